@@ -7,7 +7,7 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 
 import hepposition as hp
-from hepposition.detector.loading import presets
+from hepposition.detector.files.loading import presets
 from hepposition.detector.units import Unit
 
 PAGE = Path(__file__).with_name("setup.md")

@@ -10,7 +10,7 @@ What this module and `hepposition.jobs` list in `__all__` is the public interfac
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hepposition._version import __version__ as __version__
+from hepposition.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hepposition._api import *  # noqa: F403
@@ -34,12 +34,17 @@ def __dir__() -> list[str]:
 # `from hepposition import io` asks for the attribute first, and must not load the whole interface.
 _PARTS = frozenset(
     [
+        "chain",
         "cli",
+        "common",
         "detector",
         "errors",
         "events",
         "io",
-        "pipeline",
+        "plotting",
+        "studies",
+        "findings",
+        "version",
         "reconstruction",
         "report",
         "simulation",

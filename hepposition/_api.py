@@ -1,19 +1,20 @@
 """The public names of `hepposition`."""
 
 from hepposition import jobs
+from hepposition.chain.calibration_file import load_calibration, save_calibration
+from hepposition.chain.resolution import resolution
+from hepposition.chain.response import response
+from hepposition.chain.simulation import energy_loss_term, read_spectrum, simulate
+from hepposition.chain.single_steps import align, calibrate, triplets
+from hepposition.chain.source import read
 from hepposition.detector import Beam, Plane, Readout, Sensor, Setup
 from hepposition.errors import AnalysisWarning, InputError
 from hepposition.events import Events
-from hepposition.pipeline.calibrating import calibrate
-from hepposition.pipeline.calibration_file import load_calibration, save_calibration
-from hepposition.pipeline.measuring import resolution
-from hepposition.pipeline.modelling import response
-from hepposition.pipeline.simulating import energy_loss_term, read_spectrum, simulate
-from hepposition.pipeline.source import read
+from hepposition.findings import Finding
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.reconstruction.clustering import cluster
-from hepposition.reconstruction.cumulative import correct, in_pixel_slope
-from hepposition.reconstruction.hot_pixels import mask_hot_pixels
+from hepposition.reconstruction.clustering.clusters import cluster
+from hepposition.reconstruction.clustering.hot_pixels import mask_hot_pixels
+from hepposition.reconstruction.estimators.cumulative import correct, in_pixel_slope
 from hepposition.reconstruction.response import Response
 from hepposition.reconstruction.truth import match_truth
 from hepposition.simulation import (
@@ -25,11 +26,10 @@ from hepposition.simulation import (
     digitise,
     straggling,
 )
-from hepposition.testbeam.alignment import Alignment, align
-from hepposition.testbeam.formulae import add_scattering, fit_momentum_scan, residual_model
-from hepposition.testbeam.result import Resolution
-from hepposition.testbeam.selection import triplets
-from hepposition.testbeam.spread import reduced_rms
+from hepposition.testbeam.triplet.alignment import Alignment
+from hepposition.testbeam.triplet.formulae import add_scattering, fit_momentum_scan, residual_model
+from hepposition.testbeam.triplet.result import Resolution
+from hepposition.testbeam.widths import reduced_rms
 
 __all__ = [
     "Alignment",
@@ -38,6 +38,7 @@ __all__ = [
     "Calibration",
     "CollisionSpectrum",
     "Events",
+    "Finding",
     "InputError",
     "Plane",
     "Readout",

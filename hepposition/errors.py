@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import difflib
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Iterable
+from typing import Any
 
 __all__ = ["AnalysisWarning", "InputError"]
 
@@ -16,33 +14,15 @@ class InputError(ValueError):
 
 
 class AnalysisWarning(UserWarning):
-    """Something that changes a result, or limits how far it can be trusted."""
+    """Something that changes a result, or limits how far it can be trusted.
 
+    Attributes
+    ----------
+    finding
+        The `Finding` behind the warning, with its code and figures.
+    """
 
-_collectors: ContextVar[tuple[list[str], ...]] = ContextVar("collectors", default=())
-_muted: ContextVar[bool] = ContextVar("muted", default=False)
-
-
-def warn(message: str) -> None:
-    """Issue an `AnalysisWarning`, and note it for the results that are being built."""
-    for notes in _collectors.get():
-        if message not in notes:
-            notes.append(message)
-    if not _muted.get():
-        warnings.warn(message, AnalysisWarning, stacklevel=3)
-
-
-@contextmanager
-def collect(*, mute: bool = False) -> Iterator[list[str]]:
-    """Gather the messages given to `warn` in this thread. With `mute` they go nowhere else."""
-    notes: list[str] = []
-    outer = _collectors.set((notes,) if mute else (*_collectors.get(), notes))
-    was_muted = _muted.set(mute or _muted.get())
-    try:
-        yield notes
-    finally:
-        _collectors.reset(outer)
-        _muted.reset(was_muted)
+    finding: Any = None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import awkward as ak
 import numpy as np
 
-from hepposition._ragged import Joined
+from hepposition.common.ragged import Joined
 
 __all__ = ["Events"]
 
@@ -51,6 +51,13 @@ class Events:
 
 
 _ARRAYS = ("hits", "truth", "signals", "clusters")
+
+
+def sliced(events: Events, start: int, stop: int) -> Events:
+    """Return the events from `start` up to `stop`. The first slice has the reader's counts."""
+    arrays = {name: getattr(events, name) for name in _ARRAYS}
+    held = {name: array[start:stop] for name, array in arrays.items() if array is not None}
+    return Events(**held, dropped={} if start else events.dropped)
 
 
 def concatenate(chunks: Iterable[Events], count: int) -> Events:

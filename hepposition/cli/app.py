@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from hepposition._version import __version__
 from hepposition.cli import commands, studies
 from hepposition.cli.running import command
+from hepposition.version import __version__
 
 app = typer.Typer(
     add_completion=False,

@@ -20,7 +20,7 @@ def demo(
     overwrite: opt.Overwrite = False,
 ) -> Any:
     """Simulate a misaligned 3-Master run, analyse it, and save a report and plots."""
-    from hepposition.pipeline.demo import run_demo
+    from hepposition.jobs.demo import run_demo
 
     return run_demo(output, overwrite=overwrite, executor=executor)
 

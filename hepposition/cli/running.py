@@ -22,8 +22,8 @@ from hepposition.cli import options as opt
 from hepposition.errors import AnalysisWarning, InputError
 
 if TYPE_CHECKING:
+    from hepposition.chain.executor import Executor
     from hepposition.detector import Setup
-    from hepposition.pipeline.executor import Executor
 
 # A command's parameter, and the flags that stand in its place.
 _FLAGS = {
@@ -75,7 +75,7 @@ def listed(words: str) -> list[str]:
 
 def estimators(words: str) -> Sequence[str]:
     """The names that `--estimator` stands for."""
-    from hepposition.reconstruction.estimators import ESTIMATORS
+    from hepposition.reconstruction.estimators.quantities import ESTIMATORS
 
     return ESTIMATORS if words == "all" else listed(words)
 
@@ -93,9 +93,9 @@ def _load_setup(
     name: str | None, changes: Sequence[str] | None, files: Sequence[str]
 ) -> Setup | None:
     """`--setup`, or else what the files carry, with `--set` applied. None leaves it to the job."""
+    from hepposition.chain.charge_res import setup_or_preset
     from hepposition.detector import Setup
-    from hepposition.detector.loading import parse_value
-    from hepposition.pipeline.residuals import setup_or_preset
+    from hepposition.detector.files.loading import parse_value
 
     if name is None and not changes:
         return None
@@ -116,7 +116,7 @@ def _run(
     errors = Console(stderr=True, soft_wrap=True)
     try:
         with _reporting(errors) as progress:
-            from hepposition.pipeline.executor import Executor
+            from hepposition.chain.executor import Executor
 
             result = job(Executor(workers, scheduler, progress))
     except (InputError, OSError) as error:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import threading
 from functools import cache
 from typing import Literal
@@ -72,23 +71,10 @@ class Beam(Section):
         """The size of the particle's charge, in elementary charges."""
         return _identify(self.particle)[1]
 
-    @property
-    def _pdgid(self) -> int:
-        """The particle's number in the Particle Data Group's scheme."""
-        return _identify(self.particle)[2]
 
-    def _scattering_angle(self, material: float) -> float:
-        """Highland's rms angle in one plane of projection, in rad, after x/X₀ = `material`.
-
-        θ₀ = 13.6 MeV / (β p) · z √(x/X₀) · (1 + 0.038 ln(x z² / (X₀ β²)))
-        """
-        if self.momentum is None:
-            raise ValueError("Scattering needs beam.momentum.")
-        if material <= 0:
-            return 0.0
-        beta = self.momentum / math.hypot(self.momentum, self.mass)
-        reduced = material * (self.charge / beta) ** 2
-        return 0.0136 / self.momentum * math.sqrt(reduced) * max(0, 1 + 0.038 * math.log(reduced))
+def pdg_id(beam: Beam) -> int:
+    """Return the beam particle's number in the Particle Data Group's scheme."""
+    return _identify(beam.particle)[2]
 
 
 @cache

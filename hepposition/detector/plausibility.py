@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hepposition.detector.setup import Setup, require_setup
-from hepposition.errors import warn
+from hepposition.findings import warn
 
 
 def warn_of_odd_units(setup: Setup) -> None:

@@ -86,12 +86,15 @@ class Readout(Section):
                 f"there are {len(self.adc_values)} adc_values for {len(self.adc_edges)} "
                 "adc_edges. Give one of each for each code"
             )
-        if sum(map(sum, self._couplings)) > 1:
+        if sum(map(sum, couplings(self))) > 1:
             raise ValueError("the cross-talk to the four neighbours adds up to more than 1")
         return self
 
-    @property
-    def _couplings(self) -> tuple[tuple[float, float], ...]:
-        """Cross-talk along x and y, each after an even and after an odd pixel."""
-        pairs = (self.crosstalk, self.crosstalk_odd), (self.crosstalk_y, self.crosstalk_y_odd)
-        return tuple((even, even if odd is None else odd) for even, odd in pairs)
+
+def couplings(readout: Readout) -> tuple[tuple[float, float], ...]:
+    """Return the cross-talk along x and y, each after an even and after an odd pixel."""
+    pairs = (
+        (readout.crosstalk, readout.crosstalk_odd),
+        (readout.crosstalk_y, readout.crosstalk_y_odd),
+    )
+    return tuple((even, even if odd is None else odd) for even, odd in pairs)

@@ -4,14 +4,14 @@
 any thread or worker. `atomic` guards whatever is written.
 """
 
-from hepposition.io._part import Part
-from hepposition.io._root import created, is_root
-from hepposition.io.charge_res import is_charge_res, read_charge_res
 from hepposition.io.files import atomic, expand
-from hepposition.io.formats import is_simulated, plan, read_part, stored_seed, stored_setup
+from hepposition.io.formats.charge_res import is_charge_res, read_charge_res
+from hepposition.io.formats.ntuple import NtupleWriter
 from hepposition.io.inspection import Inspection, inspect
-from hepposition.io.ntuple import NtupleWriter
-from hepposition.io.objects import read_objects, write_objects
+from hepposition.io.parts import Part
+from hepposition.io.reading import is_simulated, plan, read_part, stored_seed, stored_setup
+from hepposition.io.root.file import created, is_root
+from hepposition.io.root.objects import read_objects, write_objects
 
 __all__ = [
     "Inspection",

@@ -12,9 +12,10 @@ from rich.table import Table
 from rich.text import Text
 
 from hepposition.errors import InputError
-from hepposition.io import _guess, allpix, formats, ntuple, roi
-from hepposition.io._root import RootFile, is_root, opened
+from hepposition.io import guess, reading
 from hepposition.io.files import Name, locate
+from hepposition.io.formats import allpix, ntuple, roi
+from hepposition.io.root.file import RootFile, is_root, opened
 
 _ADVICE = {
     "ntuple": "Hits in hepposition's ntuple, which needs no [input].",
@@ -98,7 +99,7 @@ def inspect(file: Name) -> Inspection:
     """List a file's trees, recognise its format, and give a set-up for it."""
     name = locate(file)
     if not is_root(name):
-        formats.require_roi(name)
+        reading.require_roi(name)
         return Inspection(name, "roi", _ADVICE["roi"], roi.count_events(name))
     with opened(name) as root:
         trees = tuple(
@@ -109,7 +110,7 @@ def inspect(file: Name) -> Inspection:
         if (kind := root.header("kind")) not in (None, ntuple.KIND):
             advice = f"Written by hepposition {root.header('package_version')}."
             return Inspection(name, str(kind), advice, entries, trees)
-        kind = formats.recognise(root) or "unknown"
+        kind = reading.recognise(root) or "unknown"
         try:
             setup, advice = _setup(root, kind), _ADVICE[kind]
         except InputError as error:
@@ -122,4 +123,4 @@ def _setup(root: RootFile, kind: str) -> str | None:
         return allpix.stored_setup(root).to_toml()
     if kind == "charge_res":
         return None
-    return root.header("setup") or _guess.starting_setup(root, kind)
+    return root.header("setup") or guess.starting_setup(root, kind)

@@ -12,15 +12,18 @@ import awkward as ak
 import hist
 import numpy as np
 
-from hepposition._jit import kernel
-from hepposition._ragged import Array, Flat, Hist
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
-from hepposition.detector.setup import incidence, plane_label
-from hepposition.errors import InputError, warn
-from hepposition.reconstruction import cumulative, estimators, head_tail, linking, per_size
-from hepposition.reconstruction.cumulative import BINS, MIN_CLUSTERS
+from hepposition.detector.geometry import incidence
+from hepposition.detector.setup import plane_label
+from hepposition.errors import InputError
+from hepposition.findings import warn
+from hepposition.reconstruction.clustering import linking
+from hepposition.reconstruction.estimators import cumulative, head_tail, per_size, quantities
+from hepposition.reconstruction.estimators.cumulative import BINS, MIN_CLUSTERS
+from hepposition.reconstruction.estimators.learned.models import Networks
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
-from hepposition.reconstruction.learned import Networks
 from hepposition.reconstruction.response import look_up_errors
 
 # A cluster of size 1 with less than this share of the typical charge is taken for noise.
@@ -197,9 +200,9 @@ class Calibration:
         geometry, errors = (grid.pitch[axis], grid.middle[axis]), None
         corrected = _flatten(cog, plane, size, self._curve(axis), *geometry)
         if self.estimator == "per-size":
-            bins = cumulative.position_bin(estimators.asymmetry(flat, grid, axis))
-            offset = self._per_size[axis][plane, estimators.size_bin(flat, axis), bins]
-            better = grid.position(estimators.middle(flat, axis) + offset, plane, axis)
+            bins = cumulative.position_bin(quantities.asymmetry(flat, grid, axis))
+            offset = self._per_size[axis][plane, quantities.size_bin(flat, axis), bins]
+            better = grid.position(quantities.middle(flat, axis) + offset, plane, axis)
         elif self.estimator == "head-tail":
             full, curve = self.tables[f"{name}/saturation"], self._curve(axis, "head-tail")
             edges = grid.position(head_tail.position(flat, full, axis), plane, axis)
@@ -263,19 +266,19 @@ def accumulate(
     keep = np.flatnonzero(keep if use is None else keep & use)
     plane = flat["plane"][keep]
     planes = hist.axis.Integer(0, len(setup.planes), name="plane")
-    sizes = hist.axis.Integer(1, estimators.MAX_SIZE + 1, name="size")
+    sizes = hist.axis.Integer(1, quantities.MAX_SIZE + 1, name="size")
     charges = hist.axis.Regular(640, -40, 40, name="charge", label="log2(charge)")
     log_charge = np.log2(np.maximum(flat["charge"][keep], 2.0**-40))
     histograms, tables = {}, dict(tables or {})
     for axis, name in enumerate(DIRECTIONS):
-        size = estimators.size_bin(flat, axis)[keep] + 1
-        variables = {"cog": fold(estimators.centre_of_gravity(flat, grid, axis))}
+        size = quantities.size_bin(flat, axis)[keep] + 1
+        variables = {"cog": fold(quantities.centre_of_gravity(flat, grid, axis))}
         if estimator == "head-tail":
             if (key := f"{name}/saturation") not in tables:
                 tables[key] = head_tail.saturation(flat, keep, setup, axis)
             variables[estimator] = fold(head_tail.position(flat, tables[key], axis))
         if estimator == "per-size":
-            variables[estimator] = estimators.asymmetry(flat, grid, axis)
+            variables[estimator] = quantities.asymmetry(flat, grid, axis)
         for variable, values in variables.items():
             histogram: Hist = hist.Hist(planes, sizes, cumulative.position_axis())
             histograms[f"{name}/{variable}"] = histogram.fill(plane, size, values[keep])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hepposition._ragged import Array
+from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.setup import require_setup
 

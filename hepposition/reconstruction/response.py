@@ -11,11 +11,11 @@ import hist
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hepposition._jit import kernel
-from hepposition._ragged import Array, Flat, Hist
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.reconstruction.estimators import MAX_SIZE
+from hepposition.reconstruction.estimators.quantities import MAX_SIZE
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
 
 POSITION_BINS = 49

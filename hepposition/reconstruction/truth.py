@@ -5,8 +5,8 @@ from __future__ import annotations
 import awkward as ak
 import numpy as np
 
-from hepposition._jit import kernel
-from hepposition._ragged import Array, Flat
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid

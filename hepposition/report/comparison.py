@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
+from hepposition.common.table import tables_of
+from hepposition.plotting.axes import make_room, plain, steps
 from hepposition.report.page import Page, Plot, Section
-from hepposition.report.plots import make_room, plain, steps
-from hepposition.testbeam.comparison import Comparison
+from hepposition.studies.compare.result import Comparison
 
 
 def draw_ratios(result: Comparison, shown: Sequence[tuple[str, bool]], figure: Figure) -> None:
@@ -58,7 +59,7 @@ def comparison_page(result: Comparison, inputs: Sequence[str]) -> Page:
         present = [(name, log) for name, log in shown if name in result.histograms]
         return [Plot(title, caption, partial(draw_ratios, result, present), 4.8)] * bool(present)
 
-    *others, differences = result._tables()
+    *others, differences = tables_of(result)
     name = f"Δ{result.setup.selection.direction}_3M"
     residuals = plot(
         "Residuals",

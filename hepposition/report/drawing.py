@@ -13,8 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
+from hepposition.plotting.axes import plain
 from hepposition.report.page import Page, Plot
-from hepposition.report.plots import plain
 
 _WIDTH = 11.0
 _STYLE: dict[Any, Any] = {

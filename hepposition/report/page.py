@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 import jinja2
 
 from hepposition import io
-from hepposition._ragged import Hist
-from hepposition._table import Table
-from hepposition._version import __version__
+from hepposition.common.ragged import Hist
+from hepposition.common.table import Table
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.io.files import Name, Names, is_url
+from hepposition.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,71 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import mplhep
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from hepposition._ragged import Array, Hist
-from hepposition._table import with_error
-from hepposition.reconstruction.cumulative import position_axis
-from hepposition.testbeam.binning import rebinned, residual_axes
-from hepposition.testbeam.frame import Frame
-from hepposition.testbeam.result import Resolution
-
-
-def plot_residuals(result: Resolution, *, ax: Axes | None = None) -> Any:
-    """Δx_3M with its reduced rms. Returns the artists."""
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.gca()
-    pitch, label = Frame.of(result.setup).pitch, f"Δ{result.direction}_3M [µm]"
-    histogram = rebinned(result.residuals, residual_axes([result.residuals], pitch, label)[0])
-    artists = steps(ax, histogram, label=width_label(result))
-    ax.set_ylabel("simulated triplets" if result.simulated else "triplets")
-    ax.legend()
-    return artists
-
-
-def plain(text: str, most: int = 60) -> str:
-    """A user's text on one short line that matplotlib does not take for a formula."""
-    line = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (line if len(line) <= most else f"{line[: most - 1]}…").replace("$", r"\$")
-
-
-def panels(figure: Figure, count: int, columns: int = 4) -> list[Axes]:
-    """So many axes, in rows of at most `columns`."""
-    columns = min(count, columns)
-    return [figure.add_subplot(-(-count // columns), columns, at + 1) for at in range(count)]
-
-
-def width_label(result: Resolution) -> str:
-    """An estimator and its reduced rms, for a legend."""
-    return f"{result.estimator}: {with_error(result.reduced_rms, result.reduced_rms_error, 'µm')}"
-
-
-def steps(ax: Axes, histogram: Hist, **style: Any) -> Any:
-    """A histogram as a line, with its axis's label."""
-    axis = histogram.axes[0]
-    artists = mplhep.histplot(histogram.values(), axis.edges, ax=ax, yerr=False, **style)
-    ax.set(xlabel=plain(axis.label), xlim=axis.edges[[0, -1]])
-    if axis.name == "size":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return artists
-
-
-def make_room(ax: Axes, highest: float, *, log: bool, lines: int = 0) -> None:
-    """Set the scale of counts, with room above them for so many lines of a legend."""
-    room, highest = 1.08 + 0.1 * lines, max(highest, 1)
-    if log:
-        ax.set(yscale="log", ylim=(0.5, 0.5 * (2 * highest) ** room))
-    else:
-        ax.set_ylim(0, highest * room)
+from hepposition.common.ragged import Array, Hist
+from hepposition.plotting.axes import make_room, panels, plain, steps
+from hepposition.reconstruction.estimators.cumulative import position_axis
 
 
 def draw_overlays(overlays: Sequence[tuple[Mapping[str, Hist], bool]], figure: Figure) -> None:

@@ -10,18 +10,18 @@ from functools import partial
 import hist
 import numpy as np
 
-from hepposition._ragged import Array, Flat, Hist
-from hepposition._table import Table
+from hepposition.common.ragged import Array, Flat, Hist
+from hepposition.common.table import Table, tables_of
 from hepposition.detector.setup import plane_label
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.reconstruction.cumulative import position_axis
+from hepposition.reconstruction.estimators.cumulative import position_axis
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report import plots
 from hepposition.report.page import Page, Plot, Section
-from hepposition.testbeam import distributions
 from hepposition.testbeam.binning import Axis, filled, rebinned, residual_axes
-from hepposition.testbeam.frame import Frame
-from hepposition.testbeam.result import Resolution
+from hepposition.testbeam.triplet import distributions
+from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.result import Resolution, width_label
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _Builder:
     def residuals(self, results: Sequence[Resolution]) -> Plot:
         def overlay(folder: str, axis: Axis) -> dict[str, Hist]:
             binned = self.keep(folder, {r.estimator: rebinned(r.residuals, axis) for r in results})
-            return dict(zip(map(plots.width_label, results), binned, strict=True))
+            return dict(zip(map(width_label, results), binned, strict=True))
 
         core, tails = overlay("residual", self.axes[0]), overlay("residual_tails", self.axes[1])
         shown = rebinned(self.main.residuals, self.axes[1]).values().sum()
@@ -131,7 +131,7 @@ def resolution_page(
     sample: Sample | distributions.Variables,
 ) -> Page:
     """`results` side by side under `tables`. An input without positions has variables alone."""
-    build, (cutflow, *alignment, _) = _Builder(main, results), main._tables()
+    build, (cutflow, *alignment, _) = _Builder(main, results), tables_of(main)
     residuals = [build.residuals(results)]
     if isinstance(sample, Sample):
         found = distributions.variables(sample.clusters, sample.index, main.setup)

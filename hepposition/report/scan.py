@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hepposition._ragged import Array
-from hepposition._table import with_error
+from hepposition.common.ragged import Array
+from hepposition.common.table import tables_of, with_error
 from hepposition.detector import Setup
+from hepposition.plotting.axes import plain
 from hepposition.report.page import Page, Plot, Section
-from hepposition.report.plots import plain
-from hepposition.testbeam.scan import Scan, beta_p, spell
+from hepposition.studies.scan.result import Scan, beta_p, spell
 
 _MARKERS = "osD^v"
 
@@ -74,7 +74,7 @@ def draw_momentum_fit(result: Scan, mass: float, figure: Figure) -> None:
 
 def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
     """The optimum and the plots, and then all points."""
-    points, *summary = result._tables()
+    points, *summary = tables_of(result)
     caption = "The reduced rms of the true minus the reconstructed position."
     if result.method != "truth":
         caption = "One of three planes, with scattering, as a test beam measures it."

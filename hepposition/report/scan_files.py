@@ -13,7 +13,7 @@ import numpy as np
 from hepposition.detector import Setup
 from hepposition.io import created
 from hepposition.report import page
-from hepposition.testbeam.scan import MEASURED, Scan, spell
+from hepposition.studies.scan.result import MEASURED, Scan, spell
 
 CSV, ROOT = "scan.csv", "scan.root"
 FILES = (page.PAGE, page.PLOTS, CSV, ROOT)

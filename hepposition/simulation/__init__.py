@@ -4,11 +4,11 @@
 single steps of the model, for study: the collision spectrum, straggling, and the charge cloud.
 """
 
-from hepposition.simulation.collisions import CollisionSpectrum, collision_spectrum
-from hepposition.simulation.drift import charge_profile
-from hepposition.simulation.energy_loss import Straggling, convolution, straggling
+from hepposition.simulation.deposition.collisions import CollisionSpectrum, collision_spectrum
+from hepposition.simulation.deposition.energy_loss import Straggling, convolution, straggling
 from hepposition.simulation.fluctuations import EnergyLossTerm, energy_loss_term
 from hepposition.simulation.simulator import Simulator, digitise
+from hepposition.simulation.transport.drift import charge_profile
 
 __all__ = [
     "CollisionSpectrum",

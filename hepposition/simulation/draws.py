@@ -12,8 +12,8 @@ import numba
 import numpy as np
 from scipy import special
 
-from hepposition._jit import Function
-from hepposition._ragged import Array
+from hepposition.common.jit import Function
+from hepposition.common.ragged import Array
 
 Key: TypeAlias = Any  # np.uint64
 Record: TypeAlias = Any  # an item of a structured array

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hepposition._ragged import Array
+from hepposition.common.ragged import Array
 from hepposition.detector import Setup
-from hepposition.detector.setup import incidence
-from hepposition.simulation import drift
+from hepposition.detector.geometry import incidence
 from hepposition.simulation.checks import require, whole_number
-from hepposition.simulation.collisions import CollisionSpectrum
-from hepposition.simulation.energy_loss import straggling
+from hepposition.simulation.deposition.collisions import CollisionSpectrum
+from hepposition.simulation.deposition.energy_loss import straggling
 from hepposition.simulation.tables import spectrum_for
+from hepposition.simulation.transport import drift
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ can enlarge the buffers and go on from there.
 from __future__ import annotations
 
 import zlib
-from importlib import resources
+from pathlib import Path
 from typing import NamedTuple
 
-from hepposition._jit import kernel
-from hepposition._ragged import Array
-from hepposition.simulation.clouds import LANES, ionise, secant_of
-from hepposition.simulation.delta_rays import launch, wander
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array
+from hepposition.simulation.beam.tracks import follow, track_count
+from hepposition.simulation.deposition.delta_rays import launch, wander
 from hepposition.simulation.draws import (
     CHARGE,
     STEP_OPTIONS,
@@ -27,20 +27,16 @@ from hepposition.simulation.draws import (
     uniform,
 )
 from hepposition.simulation.pixels import FULL, Pixels, put
-from hepposition.simulation.readout import read_out
-from hepposition.simulation.sharing import collect
+from hepposition.simulation.readout.chip import read_out
 from hepposition.simulation.tables import Tables
-from hepposition.simulation.tracks import follow, track_count
+from hepposition.simulation.transport.clouds import LANES, ionise, secant_of
+from hepposition.simulation.transport.sharing import collect
 
 HITS, TRUTH, SIGNALS = range(3)
 
 # numba checks its cache against a kernel's own file alone, but a default argument is part of the
 # key. With this checksum as one, loops compiled from other versions of the steps are not reused.
-_STEPS = sum(
-    zlib.crc32(entry.read_bytes())
-    for entry in resources.files("hepposition.simulation").iterdir()
-    if entry.name.endswith(".py")
-)
+_STEPS = sum(zlib.crc32(file.read_bytes()) for file in Path(__file__).parent.rglob("*.py"))
 
 
 class Truth(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepposition._ragged import Array
+from hepposition.common.ragged import Array
 from hepposition.simulation.draws import branch, inlined, step
 
 # What a step returns in place of a count when a buffer is too small for the event.

@@ -10,7 +10,7 @@ import numpy as np
 import periodictable
 from scipy import constants, optimize
 
-from hepposition._ragged import Array
+from hepposition.common.ragged import Array
 
 ATOMIC_NUMBER = 14
 ATOMS: float = periodictable.Si.number_density  # in a cm³

@@ -9,19 +9,19 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from hepposition._ragged import Array, Flat, pack
+from hepposition.common.ragged import Array, Flat, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
 from hepposition.simulation import loop, tables
+from hepposition.simulation.beam.tracks import CROSSING
 from hepposition.simulation.checks import whole_number
-from hepposition.simulation.clouds import CLOUDS, LANES
-from hepposition.simulation.collisions import CollisionSpectrum
-from hepposition.simulation.delta_rays import RAY
+from hepposition.simulation.deposition.collisions import CollisionSpectrum
+from hepposition.simulation.deposition.delta_rays import RAY
 from hepposition.simulation.pixels import Pixels
-from hepposition.simulation.readout import chip_tables
-from hepposition.simulation.sharing import EDGE
-from hepposition.simulation.tracks import CROSSING
+from hepposition.simulation.readout.chip import chip_tables
+from hepposition.simulation.transport.clouds import CLOUDS, LANES
+from hepposition.simulation.transport.sharing import EDGE
 
 # Items in each buffer for one event, at first.
 _ROOM = 4096

@@ -8,20 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepposition._ragged import Array
+from hepposition.common.ragged import Array
 from hepposition.detector import Sensor, Setup
-from hepposition.detector.setup import X0_SILICON, incidence
-from hepposition.errors import InputError, warn
-from hepposition.simulation import drift, tracks
-from hepposition.simulation.bremsstrahlung import photon_trials
+from hepposition.detector.geometry import incidence
+from hepposition.detector.material import X0_SILICON, scattering_angle
+from hepposition.errors import InputError
+from hepposition.findings import warn
+from hepposition.simulation.beam import tracks
+from hepposition.simulation.beam.bremsstrahlung import photon_trials
 from hepposition.simulation.checks import require
-from hepposition.simulation.clouds import CORE, REACH, SENSOR, SLICES
-from hepposition.simulation.collisions import CollisionSpectrum, collision_spectrum
-from hepposition.simulation.delta_rays import slowing_table
+from hepposition.simulation.deposition.collisions import CollisionSpectrum, collision_spectrum
+from hepposition.simulation.deposition.delta_rays import slowing_table
+from hepposition.simulation.deposition.energy_loss import straggling
 from hepposition.simulation.draws import quantile_table
-from hepposition.simulation.energy_loss import straggling
-from hepposition.simulation.readout import chip_tables
+from hepposition.simulation.readout.chip import chip_tables
 from hepposition.simulation.silicon import ELECTRON_MASS, PAIR_ENERGY
+from hepposition.simulation.transport import drift
+from hepposition.simulation.transport.clouds import CORE, REACH, SENSOR, SLICES
 
 # Shares of its kinetic energy that a particle may lose in all sensors together.
 _SLOWS, _STOPS = 0.1, 0.5
@@ -130,7 +133,7 @@ def _check_beam(setup: Setup, spectrum: CollisionSpectrum) -> None:
         if share > _STOPS:
             raise InputError(f"{message} Check beam.momentum, which is in GeV.")
         warn(f"{message} Its charges and scattering come out too small.")
-    if (bend := beam._scattering_angle(path / len(planes) / X0_SILICON)) > _STRAIGHT:
+    if (bend := scattering_angle(beam, path / len(planes) / X0_SILICON)) > _STRAIGHT:
         warn(
             f"{beam.particle} of {beam.momentum:g} GeV scatters by {bend:.2f} rad within a sensor, "
             "but the simulation keeps it straight there. Its clusters come out too narrow."

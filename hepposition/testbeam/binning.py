@@ -9,8 +9,8 @@ from typing import TypeAlias
 import hist
 import numpy as np
 
-from hepposition._ragged import Array, Hist
-from hepposition.testbeam.spread import groups_of, reduced_rms, robust_width
+from hepposition.common.ragged import Array, Hist
+from hepposition.testbeam.widths import groups_of, reduced_rms, robust_width
 
 Axis: TypeAlias = hist.axis.Regular | hist.axis.Variable
 _FEW_CODES = 32

@@ -6,9 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import hepposition as hp
-from hepposition.detector.loading import presets
+from hepposition.detector.files.loading import presets
+from hepposition.detector.geometry import incidence, placement
+from hepposition.detector.material import scattering_angle
 from hepposition.detector.plausibility import warn_of_odd_units
-from hepposition.detector.setup import from_toml, incidence, placement, triplet
+from hepposition.detector.setup import from_toml, triplet
 
 
 @pytest.mark.parametrize("name", presets())
@@ -85,7 +87,7 @@ def test_a_turned_plane_sees_the_beam_inclined_along_its_rows():
 
 def test_highland():
     # 13.6 MeV / 1 GeV · √0.01 · (1 + 0.038 ln 0.01)
-    assert hp.Beam(momentum=1)._scattering_angle(0.01) == pytest.approx(1.1220e-3, rel=1e-4)
+    assert scattering_angle(hp.Beam(momentum=1), 0.01) == pytest.approx(1.1220e-3, rel=1e-4)
 
 
 @pytest.mark.parametrize(

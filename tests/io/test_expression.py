@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hepposition.errors import InputError
-from hepposition.io._expression import MAX_DEPTH, MAX_LENGTH, Expression
-from hepposition.io._nested import Nested, ShapeError
+from hepposition.io.nested import Nested, ShapeError
+from hepposition.io.tables.expression import MAX_DEPTH, MAX_LENGTH, Expression
 
 NAN = math.nan
 

@@ -11,9 +11,9 @@ from rich.console import Console
 
 from hepposition import io
 from hepposition.detector import Setup
-from hepposition.detector.setup import incidence
+from hepposition.detector.geometry import incidence
 from hepposition.errors import AnalysisWarning, InputError
-from hepposition.io.bichsel import read_bichsel
+from hepposition.io.formats.bichsel import read_bichsel
 
 DATA = Path(__file__).with_name("data")
 

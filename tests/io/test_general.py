@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hepposition import io
 from hepposition.errors import AnalysisWarning, InputError
 from hepposition.events import concatenate
-from hepposition.io import _framing
+from hepposition.io.tables import event_building as _framing
 
 LAYOUTS = Path(__file__).with_name("data") / "layouts.root"
 # What data/make.C writes.

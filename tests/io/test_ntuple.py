@@ -9,7 +9,7 @@ import uproot
 from hepposition import io
 from hepposition.errors import AnalysisWarning, InputError
 from hepposition.events import Events
-from hepposition.io import ntuple
+from hepposition.io.formats import ntuple
 
 HIT = {"plane": 2, "col": 999_999, "row": 70_000, "charge": 1.5}
 TRACK = {"plane": 2, "x": 12_345_678.123456789, "y": -0.1}

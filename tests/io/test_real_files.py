@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from hepposition import io
 from hepposition.detector import Setup
-from hepposition.io.bichsel import read_bichsel
+from hepposition.io.formats.bichsel import read_bichsel
 
 TESTBEAM = Path(__file__).parents[2] / "testbeam"
 

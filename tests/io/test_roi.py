@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from hepposition import io
 from hepposition.errors import AnalysisWarning, InputError
-from hepposition.io import roi
+from hepposition.io.formats import roi
 
 
 def column(col, first, heights):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import hepposition as hp
-from hepposition.reconstruction.clustering import cluster_events, cluster_of_hit
+from hepposition.reconstruction.clustering.clusters import cluster_events, cluster_of_hit
 
 SETUP = telescope()
 STRUCTURES = {

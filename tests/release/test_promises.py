@@ -21,7 +21,7 @@ import hepposition as hp
 from hepposition import io
 from hepposition.cli import options
 from hepposition.cli.app import app
-from hepposition.reconstruction.estimators import ESTIMATORS
+from hepposition.reconstruction.estimators.quantities import ESTIMATORS
 
 HERE = Path(__file__).parent
 OLD = HERE / "version1"

@@ -16,9 +16,10 @@ from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import hepposition as hp
+from hepposition.chain import run as chain_run
 from hepposition.cli.app import app
-from hepposition.pipeline import demo, resolving
-from hepposition.report.plots import plain
+from hepposition.jobs import demo
+from hepposition.plotting.axes import plain
 
 NAME = r"<script>alert(1)</script> $\frac{ $ & {{ 7*7 }} 日本"
 PLANE = '_"><img src=x> $a^$'
@@ -108,7 +109,7 @@ def test_a_report_is_refused_before_the_work_and_a_failure_harms_none(made, monk
             report=folder,
             overwrite=True,
         )
-    monkeypatch.delattr(resolving.Run, "of")
+    monkeypatch.delattr(chain_run.Run, "of")
     with pytest.raises(hp.InputError, match="--overwrite"):
         hp.jobs.resolution(run, report=folder)
     with pytest.raises(hp.InputError, match="a file stands where its folder should be"):
@@ -142,7 +143,7 @@ def test_the_demo_runs_twice_and_spares_other_files(tmp_path, monkeypatch):
     monkeypatch.setattr(demo, "EVENTS", 5000)
     monkeypatch.chdir(tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(resolving.Run, "write_report", lambda *_: None)
+        patch.setattr(demo, "write_report", lambda *_: None)
         first = CliRunner().invoke(app, ["demo"])
     second = CliRunner().invoke(app, ["demo", "--json"])
     assert first.exit_code == second.exit_code == 0

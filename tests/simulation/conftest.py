@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from hepposition import Setup
-from hepposition.io.bichsel import read_bichsel
+from hepposition.io.formats.bichsel import read_bichsel
 from hepposition.simulation import CollisionSpectrum, Simulator
 
 

@@ -9,10 +9,12 @@ import pytest
 from scipy import integrate
 
 import hepposition as hp
-from hepposition.simulation import delta_rays, lorentz, tables
-from hepposition.simulation.clouds import CLOUDS, LANES
-from hepposition.simulation.delta_rays import RAY, launch, wander
-from hepposition.simulation.tracks import CROSSING
+from hepposition.simulation import tables
+from hepposition.simulation.beam.tracks import CROSSING
+from hepposition.simulation.deposition import delta_rays
+from hepposition.simulation.deposition.delta_rays import RAY, launch, wander
+from hepposition.simulation.transport import lorentz
+from hepposition.simulation.transport.clouds import CLOUDS, LANES
 
 DENSITY = 2.329
 

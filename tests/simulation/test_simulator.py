@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hepposition import AnalysisWarning, InputError, Setup
-from hepposition.detector.setup import placement
+from hepposition.detector.geometry import placement
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, concatenate
 from hepposition.simulation import Simulator, collision_spectrum, digitise
 

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import hepposition as hp
 from hepposition.cli.app import app
-from hepposition.pipeline import imitating
+from hepposition.studies.matched import simulation as imitating
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import pytest
 import uproot
 
 import hepposition as hp
-from hepposition.pipeline import source
+from hepposition.chain import source
 
 # Most of these runs are small, and their warnings are read from the result.
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
@@ -64,7 +64,7 @@ def test_a_difference_shows_whatever_the_chunks(master, simulated, monkeypatch):
     assert pulls(whole)["mean_cluster_size"] > 10
     assert not whole.from_data
     monkeypatch.setattr(source, "SAMPLE_HITS", 1)
-    monkeypatch.setattr("hepposition.pipeline.simulating._CHUNK_EVENTS", 4000)
+    monkeypatch.setattr("hepposition.chain.simulation._CHUNK_EVENTS", 4000)
     parts = hp.jobs.compare(run, setup, **options)
     assert parts.simulated_triplets == pytest.approx(whole.simulated_triplets, abs=3)
     for name in ("mean_cluster_size", "mean_charge"):

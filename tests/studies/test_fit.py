@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hepposition as hp
-from hepposition.testbeam.fit import Shares
+from hepposition.studies.fit.result import Shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 INJECTED = {

@@ -6,10 +6,10 @@ import pytest
 import uproot
 
 import hepposition as hp
-from hepposition.pipeline import scan_points
-from hepposition.pipeline.keys import Key
-from hepposition.pipeline.scanning import _listed
+from hepposition.detector.keys import Key
+from hepposition.jobs.scan import _listed
 from hepposition.report import page, scan_files
+from hepposition.studies.scan import points as scan_points
 
 
 @pytest.fixture(scope="module")

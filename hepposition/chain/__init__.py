@@ -1,0 +1,1 @@
+"""The analysis chain, wired once: hits, clusters, positions, triplets or tracks, result."""

@@ -1,0 +1,96 @@
+"""The 3-Master's own ntuple, `charge_res`: a residual for each triplet, and no positions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hepposition import io
+from hepposition.chain import findings as kinds
+from hepposition.chain.source import setup_for
+from hepposition.common.ragged import Array
+from hepposition.detector import Setup
+from hepposition.errors import InputError
+from hepposition.findings import collect, record
+from hepposition.io.files import Names
+from hepposition.testbeam.triplet.distributions import Variables
+from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.measurement import Tally, summarise
+from hepposition.testbeam.triplet.result import Resolution
+from hepposition.testbeam.triplet.selection import TRIPLET_STEPS
+from hepposition.testbeam.widths import residual_histogram
+
+_SAMPLE_TRIPLETS = 1_000_000
+
+
+def setup_or_preset(files: Names, setup: Setup | None) -> Setup:
+    """`setup_for`, but a `charge_res` ntuple is taken to be of the preset 3master."""
+    if setup is not None or not io.is_charge_res(first := io.expand(files)[0]):
+        return setup_for(files, setup)
+    text = (
+        f"{first} carries no set-up, and is analysed with the preset 3master. If the run had "
+        "another momentum or angle, change it with --set, or give --setup."
+    )
+    record(kinds.ASSUMED_SETUP(text))
+    return Setup.load("3master")
+
+
+@dataclass(frozen=True)
+class ResidualFiles:
+    """Files with their charge cut, which is set on the triplets of `sample`."""
+
+    files: Sequence[str]
+    setup: Setup
+    charge_limit: Array
+    sample: Variables
+
+    @classmethod
+    def of(
+        cls, files: Sequence[str], setup: Setup, estimators: Sequence[str | None]
+    ) -> ResidualFiles:
+        if set(estimators) - {None, "cog"}:
+            raise InputError(
+                f"{files[0]}: charge_res has no positions to correct. Take the estimator cog, "
+                "and no calibration."
+            )
+        # Halving what is kept, and what is taken from then on, spreads it over the whole input.
+        kept, stride = np.empty((0, 5)), 1
+        for chunk in io.read_charge_res(files):
+            rows = np.column_stack([chunk["residual"], chunk["size"], chunk["charge"]])
+            kept = np.concatenate([kept, rows[::stride]])
+            while len(kept) > _SAMPLE_TRIPLETS:
+                kept, stride = kept[::2], 2 * stride
+        limit, sound = np.full(3, np.inf), kept[np.isfinite(kept).all(axis=1)]
+        if (quantile := setup.selection.charge_quantile) < 1 and len(sound):
+            limit = np.quantile(sound[:, 2:], quantile, axis=0, method="inverted_cdf")
+        return cls(files, setup, limit, _select(kept[:, 0], kept[:, 1], kept[:, 2:], limit))
+
+    def chunks(self) -> Iterator[tuple[Variables, Counter[str]]]:
+        """The selected triplets, and the cut flow."""
+        for chunk in io.read_charge_res(self.files):
+            found = _select(chunk["residual"], chunk["size"], chunk["charge"], self.charge_limit)
+            offered = len(chunk["event"])
+            passed = Counter({TRIPLET_STEPS[0]: offered, TRIPLET_STEPS[-1]: len(found["residual"])})
+            passed["events"] = int(np.count_nonzero(np.diff(chunk["event"]))) + bool(offered)
+            yield found, passed
+
+    def resolution(self) -> Resolution:
+        """That of the centre of gravity, with which the file was made."""
+        pitch = Frame.of(self.setup).pitch
+        total = Tally(residual_histogram(np.empty(0), pitch), 0, Counter())
+        with collect() as findings:
+            for found, passed in self.chunks():
+                residuals = residual_histogram(found["residual"], pitch)
+                total += Tally(residuals, int(found["size/1"].sum()), passed)
+            result = summarise(total, self.setup, estimator="cog", simulated=False)
+        return dataclasses.replace(result, findings=tuple(findings))
+
+
+def _select(residual: Array, size: Array, charge: Array, limit: Array) -> Variables:
+    keep = (charge <= limit).all(axis=1)
+    charges = {f"charge/{role}": charge[keep, role] for role in range(3)}
+    return {"residual": residual[keep], "size/1": size[keep], **charges}

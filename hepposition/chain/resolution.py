@@ -1,0 +1,172 @@
+"""The three-plane resolution of files, of a simulation, or of events in memory."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import awkward as ak
+
+from hepposition.chain.executor import Executor
+from hepposition.chain.single_steps import check_masking
+from hepposition.chain.source import Source, as_events
+from hepposition.chain.wiring import Each, Prepared, Processed, prepare
+from hepposition.common.ragged import Flat
+from hepposition.detector import Setup
+from hepposition.detector.plausibility import warn_of_odd_units
+from hepposition.detector.setup import triplet
+from hepposition.errors import InputError
+from hepposition.events import Events
+from hepposition.findings import Finding, collect, distinct, record, warns
+from hepposition.io.files import Name
+from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.clustering.clusters import warn_of_dropped
+from hepposition.testbeam.triplet.alignment import Alignment
+from hepposition.testbeam.triplet.measurement import Tally, summarise
+from hepposition.testbeam.triplet.result import Resolution
+from hepposition.testbeam.triplet.selection import Selected, Selector, adopt
+
+
+@warns
+def resolution(
+    clusters: ak.Array | Events,
+    setup: Setup,
+    *,
+    alignment: Alignment | None = None,
+    estimator: str | None = None,
+    calibration: Calibration | Name | None = None,
+    executor: Executor | None = None,
+) -> Resolution:
+    """Measure the resolution in three planes.
+
+    Given events or hits, this does all that `hepposition resolution` does: it masks hot pixels,
+    clusters, aligns, calibrates, selects triplets and measures. Given clusters, it takes their `x`
+    and `y` as they are, and only aligns, selects and measures.
+
+    Parameters
+    ----------
+    clusters
+        `Events`, their `hits`, or clusters from `cluster` and `Calibration.apply`.
+    setup
+        Three or more planes. `selection.planes` chooses among more.
+    alignment
+        From `align`, in place of a new fit.
+    estimator
+        For events or hits: by default that of `calibration`, or else `corrected`.
+    calibration
+        For events or hits: a calibration or its file. Without one, the input calibrates itself.
+    executor
+        Where the chunks of a large input are processed.
+
+    Returns
+    -------
+    Resolution
+        Widths and resolutions in µm, with the cut flow, the alignment and the findings.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("3master")
+    >>> result = hp.resolution(hp.simulate(setup, 20_000, seed=1), setup)
+    >>> result.estimator, 3.2 < result.reduced_rms < 3.6
+    ('corrected', True)
+    """
+    executor = executor or Executor()
+    with collect() as findings:
+        warn_of_odd_units(setup)
+        triplet(setup)
+        if (events := as_events(clusters)) is None:
+            if estimator is not None or calibration is not None:
+                raise InputError(
+                    "Clusters are measured with the positions that they have. Apply a calibration "
+                    "to them first, or give the events or hits in their place."
+                )
+            result = _of_clusters(clusters, setup, alignment)
+        else:
+            source = Source.of_events(events, setup, executor)
+            if alignment is not None:
+                alignment = adopt(alignment, events.hits, source.setup)
+            chain = prepare(
+                source,
+                [estimator],
+                executor,
+                triplets=True,
+                alignment=alignment,
+                calibration=calibration,
+            )
+            result = measure(chain)[0].result
+    return dataclasses.replace(result, findings=tuple(findings))
+
+
+def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) -> Resolution:
+    flat = Flat(clusters)
+    record(*check_masking(clusters, setup))
+    selector = Selector.of(clusters, adopt(alignment, clusters, setup))
+    selected = selector.select(flat)
+    sums = Tally.of(flat, selected, selector.frame)
+    return _summarise(sums, selector, flat, selected, flat.note("estimator") or "cog", None)
+
+
+def _summarise(
+    sums: Tally,
+    selector: Selector,
+    sample: Flat,
+    selected: Selected,
+    estimator: str,
+    simulated: bool | None,
+) -> Resolution:
+    return summarise(
+        sums,
+        selector.setup,
+        estimator=estimator,
+        simulated=simulated,
+        alignment=tuple(selector.alignment.planes),
+        sample=(sample, selected),
+    )
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A result of the whole input, with the sample behind it, from which plots are filled."""
+
+    result: Resolution
+    calibration: Calibration
+    selector: Selector
+    clusters: Flat
+    selected: Selected
+
+
+def _sums(chunk: Processed) -> Each[Tally]:
+    assert chunk.chain.selector is not None
+    frame, found = chunk.chain.selector.frame, chunk.clustered
+    return Each(
+        dataclasses.replace(
+            Tally.of(Flat(chunk.positions(which)), chunk.triplets, frame),
+            hits=found.hits,
+            dropped=Counter(found.dropped),
+        )
+        for which in range(len(chunk.chain.calibrations))
+    )
+
+
+def measure(prepared: Prepared, earlier: Sequence[Finding] = ()) -> list[Measurement]:
+    """Measure each estimator on the same triplets, in one pass over the input.
+
+    Each result has the findings `earlier`, those of the shared steps, and its own.
+    """
+    source, sample, selector = prepared.source, prepared.sample, prepared.chain.selector
+    assert selector is not None
+    with collect() as reading:
+        totals = prepared.total(_sums, "measure")
+    measurements = []
+    for which, (sums, made) in enumerate(zip(totals, prepared.chain.calibrations, strict=True)):
+        placed, selected = Flat(sample.positions(which)), sample.triplets
+        with collect() as late, source.named_in_errors():
+            warn_of_dropped(sums.dropped, sums.hits)
+            result = _summarise(sums, selector, placed, selected, made.estimator, source.simulated)
+        findings = distinct(earlier, prepared.findings[which], reading, late)
+        result = dataclasses.replace(result, findings=findings)
+        measurements.append(Measurement(result, made, selector, placed, selected))
+    return measurements

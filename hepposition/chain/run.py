@@ -1,0 +1,116 @@
+"""The resolution of a run's files: one estimator, or several side by side."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hepposition import io
+from hepposition.chain.charge_res import ResidualFiles, setup_or_preset
+from hepposition.chain.executor import Executor
+from hepposition.chain.resolution import Measurement, measure
+from hepposition.chain.source import Source
+from hepposition.chain.wiring import DEFAULT_ESTIMATOR, Prepared, prepare
+from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
+from hepposition.detector import Setup
+from hepposition.detector.setup import triplet
+from hepposition.errors import InputError
+from hepposition.findings import Finding, collect, distinct
+from hepposition.io.files import Name, Names
+from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.estimators.quantities import check_estimator
+from hepposition.testbeam.triplet.result import Resolution
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SideBySide(Result, Mapping[str, Resolution]):
+    """A `Resolution` for each estimator's name, all of the same triplets."""
+
+    _results: Mapping[str, Resolution]
+
+    def __getitem__(self, estimator: str) -> Resolution:
+        return self._results[estimator]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:  # type: ignore[override]
+        """Those of all the results."""
+        return distinct(*(result.findings for result in self.values()))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of `corrected` (or of the first), and those of each under `estimators`."""
+        each = {name: result.to_dict() for name, result in self.items()}
+        return main_result(self).to_dict() | findings_json(self) | {"estimators": each}
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            (
+                name,
+                with_error(result.reduced_rms, result.reduced_rms_error),
+                with_error(result.resolution, result.resolution_error),
+                with_error(result.intrinsic_resolution, result.intrinsic_resolution_error),
+            )
+            for name, result in self.items()
+        ]
+        main = main_result(self)
+        origin = "simulated " if main.simulated else ""
+        title = f"{origin}{main.setup.name}: estimators on the same {main.triplets} triplets, in µm"
+        header = ("estimator", "reduced rms", "resolution", "intrinsic")
+        return [*tables_of(main)[:-1], Table(title, header, rows)]
+
+
+def main_result(results: Mapping[str, Resolution]) -> Resolution:
+    """Return the result of the default estimator, or else the first."""
+    return results.get(DEFAULT_ESTIMATOR) or next(iter(results.values()))
+
+
+@dataclass(frozen=True)
+class Run:
+    """Measured files. A `charge_res` ntuple has results, but no `measurements`."""
+
+    files: Sequence[str]
+    input: Prepared | ResidualFiles
+    results: SideBySide
+    measurements: Mapping[str, Measurement]
+
+    @classmethod
+    def of(
+        cls,
+        files: Names,
+        setup: Setup | None,
+        estimators: Sequence[str | None],
+        executor: Executor | None,
+        calibration: Calibration | Name | None = None,
+    ) -> Run:
+        if not estimators:
+            raise InputError("Name at least one estimator.")
+        for name in estimators:
+            check_estimator(name or "corrected")
+        executor, names = executor or Executor(), io.expand(files)
+        with collect() as findings:
+            setup = setup_or_preset(names, setup)
+            triplet(setup)
+            if io.is_charge_res(names[0]):
+                wanted = estimators if calibration is None else [DEFAULT_ESTIMATOR]
+                residuals = ResidualFiles.of(names, setup, wanted)
+                result = dataclasses.replace(residuals.resolution(), findings=tuple(findings))
+                return cls(names, residuals, SideBySide({"cog": result}), {})
+            source = Source.of_files(names, setup, executor)
+        asked = list(dict.fromkeys(estimators))
+        prepared = prepare(source, asked, executor, triplets=True, calibration=calibration)
+        made = measure(prepared, earlier=findings)
+        measurements = {measurement.result.estimator: measurement for measurement in made}
+        results = SideBySide({name: found.result for name, found in measurements.items()})
+        return cls(names, prepared, results, measurements)
+
+    @property
+    def main(self) -> Resolution:
+        """The result of `corrected`, or else the first."""
+        return main_result(self.results)

@@ -1,0 +1,222 @@
+"""A job's input, from files or from a simulation: chunks to map over, and a bounded sample.
+
+Whatever must be known before a chunk can be worked on alone (hot pixels, alignment, cuts, a job's
+own calibration) comes from the sample. It is spread over the whole input.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import awkward as ak
+
+from hepposition import io
+from hepposition.chain.executor import Executor
+from hepposition.chain.simulation import ranges, simulator_for
+from hepposition.common.ragged import Flat
+from hepposition.detector import Setup
+from hepposition.detector.plausibility import warn_of_odd_units
+from hepposition.errors import InputError
+from hepposition.events import Events, concatenate, sliced
+from hepposition.io.files import Names
+from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
+from hepposition.reconstruction.clustering.clusters import (
+    Clustered,
+    cluster_events,
+    warn_of_dropped,
+)
+from hepposition.reconstruction.clustering.hot_pixels import mask_hot_pixels
+from hepposition.simulation import Simulator
+
+SAMPLE_HITS = 2_000_000
+SAMPLE_EVENTS = 5_000_000
+
+# Takes `truth=`, and gives the chunk's events on any thread or worker.
+Chunk = Callable[..., Events]
+
+
+@dataclass(frozen=True)
+class Source:
+    """`setup` has the hot pixels of the `sample` among its masks."""
+
+    name: str
+    setup: Setup
+    chunks: Sequence[Chunk]
+    sample: Events
+    simulated: bool
+    sample_is_whole: bool
+
+    @classmethod
+    def of_files(
+        cls, files: Names, setup: Setup, executor: Executor, *, truth: bool = False
+    ) -> Source:
+        names = io.expand(files)
+        chunks = [partial(io.read_part, part, setup) for part in io.plan(names, setup)]
+        name = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
+        return cls._of(name, setup, chunks, executor, truth, any(map(io.is_simulated, names)))
+
+    @classmethod
+    def of_simulation(cls, setup: Setup, events: int, seed: int, executor: Executor) -> Source:
+        simulator = simulator_for(setup)
+        chunks = [
+            partial(_simulated, simulator, part, seed) for part in ranges(setup, events, seed)
+        ]
+        return cls._of(f"simulated {setup.name}", setup, chunks, executor, True, True)
+
+    @classmethod
+    def of_events(cls, events: Events, setup: Setup, executor: Executor) -> Source:
+        records = len(Flat(events.hits if events.clusters is None else events.clusters))
+        step = max(min(PART_EVENTS, PART_HITS * len(events) // max(records, 1)), 1)
+        chunks = [
+            partial(_held, sliced(events, start, stop))
+            for start, stop in itertools.pairwise(cuts(len(events), step))
+        ]
+        return cls._of("the events", setup, chunks, executor, True, events.truth is not None)
+
+    @classmethod
+    def _of(
+        cls,
+        name: str,
+        setup: Setup,
+        chunks: Sequence[Chunk],
+        executor: Executor,
+        truth: bool,
+        simulated: bool,
+    ) -> Source:
+        sample, whole = _sample(chunks, executor, truth)
+        return cls(name, mask_hot_pixels(sample.hits, setup), chunks, sample, simulated, whole)
+
+    def sample_clusters(self, *, profiles: bool) -> Clustered:
+        """The sample's clusters. An input without any is refused."""
+        found = clustered(self.sample, self.setup, profiles=profiles)
+        if not len(Flat(found.clusters)):
+            reasons = "".join(f"; {reason}: {count}" for reason, count in found.dropped.items())
+            raise InputError(
+                f"{self.name}: no usable hit in {len(self.sample)} events{reasons}. "
+                "Check that the set-up describes this file (`hepposition inspect`)."
+            )
+        return found
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        """Put the input's name before the errors of steps that see only arrays."""
+        try:
+            yield
+        except InputError as error:
+            if self.name in str(error):
+                raise
+            found = clustered(self.sample, self.setup, profiles=False)
+            lost = [
+                f" Of {found.hits} hits, {n} are {why}."
+                for why, n in found.dropped.items()
+                if n > found.hits / 4
+            ]
+            raise InputError(f"{self.name}: {error}{''.join(lost)}") from None
+
+
+@dataclass(frozen=True)
+class Census:
+    """Counts of what was read, which add."""
+
+    events: int = 0
+    hits: int = 0
+    clusters: int = 0
+    dropped: Counter[str] = dataclasses.field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, found: Clustered) -> Census:
+        return cls(
+            len(found.clusters), found.hits, len(Flat(found.clusters)), Counter(found.dropped)
+        )
+
+    def __add__(self, other: Census) -> Census:
+        return Census(
+            self.events + other.events,
+            self.hits + other.hits,
+            self.clusters + other.clusters,
+            self.dropped + other.dropped,
+        )
+
+    def details(self) -> dict[str, object]:
+        """The counts for a job's result, with the warnings that they call for."""
+        warn_of_dropped(self.dropped, self.hits)
+        return {"hits": self.hits, "clusters": self.clusters, "dropped": dict(self.dropped)}
+
+
+def clustered(events: Events, setup: Setup, *, profiles: bool) -> Clustered:
+    """A chunk's clusters, with what its reader dropped among the counts."""
+    found = cluster_events(events, setup, profiles=profiles)
+    return dataclasses.replace(found, dropped=Counter(found.dropped) + Counter(events.dropped))
+
+
+def setup_for(files: Names, setup: Setup | None) -> Setup:
+    """The given set-up, or else the one that all the files carry."""
+    if setup is not None:
+        warn_of_odd_units(setup)
+        return setup
+    carried = {name: io.stored_setup(name) for name in io.expand(files)}
+    first, found = next(iter(carried.items()))
+    for name, other in carried.items():
+        if other is None:
+            raise InputError(
+                f"{name}: this file carries no set-up. Give one with --setup; "
+                "`hepposition inspect` prints one to start from."
+            )
+        if other != found:
+            raise InputError(
+                f"{first} and {name} carry different set-ups. Analyse them apart, or give --setup."
+            )
+    assert found is not None
+    return found
+
+
+def read(files: Names, setup: Setup | None = None, *, executor: Executor | None = None) -> Events:
+    """All events of these files, globs or URLs, in memory. Files of ours need no `setup`."""
+    setup = setup_for(files, setup)
+    reader = partial(io.read_part, setup=setup)
+    parts = io.plan(files, setup)
+    events = concatenate((executor or Executor()).map(reader, parts, "read"), len(parts))
+    warn_of_dropped(events.dropped, len(Flat(events.hits)))
+    return events
+
+
+def _simulated(simulator: Simulator, numbers: tuple[int, int], seed: int, *, truth: bool) -> Events:
+    return simulator.run(*numbers, seed)
+
+
+def _held(events: Events, *, truth: bool) -> Events:
+    return events
+
+
+def as_events(given: ak.Array | Events) -> Events | None:
+    """Return `Events` or an array of hits as `Events`, and None for an array of clusters."""
+    if isinstance(given, Events):
+        return given
+    return None if "x" in Flat(given).fields else Events(given)
+
+
+def _load(truth: bool, chunk: Chunk) -> Events:
+    return chunk(truth=truth)
+
+
+def _sample(chunks: Sequence[Chunk], executor: Executor, truth: bool) -> tuple[Events, bool]:
+    """Return chunks from all over the input as one, and whether they are all of it."""
+    # In bit-reversed order, any first few chunks are spread evenly over the input.
+    order = sorted(range(len(chunks)), key=lambda index: f"{index:032b}"[::-1])
+    quiet = dataclasses.replace(executor, progress=None)
+    loaded = quiet.map(partial(_load, truth), [chunks[index] for index in order], "sample")
+    taken, hits, events = {}, 0, 0
+    for index, chunk in zip(order, loaded, strict=True):
+        taken[index] = chunk
+        hits += len(Flat(chunk.hits if chunk.clusters is None else chunk.clusters))
+        events += len(chunk)
+        if hits >= SAMPLE_HITS or events >= SAMPLE_EVENTS:
+            break
+    whole = len(taken) == len(chunks)
+    return concatenate((taken.pop(index) for index in sorted(taken)), len(taken)), whole

@@ -1,0 +1,205 @@
+"""The analysis chain: hits -> clusters -> positions -> triplets, for any chunk of events.
+
+`prepare` fixes on a sample what the steps must know: masks, alignment, cuts and calibrations.
+Every command, study and call in memory goes through it, so the same input and choices give the
+same number everywhere.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from operator import add
+from typing import TypeVar
+
+import awkward as ak
+
+from hepposition.chain import findings as kinds
+from hepposition.chain.calibration import given_calibration, learn, try_align
+from hepposition.chain.executor import Executor
+from hepposition.chain.source import Chunk, Source, clustered
+from hepposition.common.ragged import Flat
+from hepposition.detector import Setup
+from hepposition.errors import InputError
+from hepposition.events import Events
+from hepposition.findings import Finding, collect, distinct, record
+from hepposition.io.files import Name
+from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.clustering.clusters import Clustered
+from hepposition.reconstruction.estimators.quantities import NEED_PROFILES
+from hepposition.testbeam.triplet.alignment import Alignment, align
+from hepposition.testbeam.triplet.selection import Selected, Selector
+
+Sum = TypeVar("Sum")
+DEFAULT_ESTIMATOR = "corrected"
+
+
+@dataclass(frozen=True)
+class Chain:
+    """What is fixed on the sample, so that any thread or worker can process a chunk alone.
+
+    Attributes
+    ----------
+    setup
+        With the hot pixels among its masks.
+    calibrations
+        One for each estimator.
+    alignment
+        That of the triplet, if there are three planes with tracks.
+    selector
+        The cuts on triplets, if triplets were asked for.
+    """
+
+    setup: Setup
+    calibrations: tuple[Calibration, ...]
+    alignment: Alignment | None
+    selector: Selector | None
+
+    def process(self, events: Events) -> Processed:
+        """Cluster a chunk. The later steps run when their results are asked for."""
+        profiles = any(made.estimator in NEED_PROFILES for made in self.calibrations)
+        return Processed(self, events, clustered(events, self.setup, profiles=profiles))
+
+
+@dataclass(frozen=True)
+class Processed:
+    """One chunk on its way through the chain."""
+
+    chain: Chain
+    events: Events
+    clustered: Clustered
+
+    def positions(self, which: int = 0, *, errors: bool = False) -> ak.Array:
+        """Return the clusters with the positions of one of the chain's calibrations."""
+        calibration = self.chain.calibrations[which]
+        return calibration._place(self.clustered.clusters, self.chain.setup, errors=errors)
+
+    @cached_property
+    def triplets(self) -> Selected:
+        """The triplets that pass the cuts. They are the same for every estimator."""
+        assert self.chain.selector is not None
+        return self.chain.selector.select(Flat(self.clustered.clusters))
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """An input with its chain. `findings` has those of each calibration and of the shared steps."""
+
+    source: Source
+    sample: Processed
+    findings: tuple[tuple[Finding, ...], ...]
+    executor: Executor
+
+    @property
+    def chain(self) -> Chain:
+        return self.sample.chain
+
+    def with_chain(self, chain: Chain) -> Prepared:
+        """Return the same input with other cuts or calibrations."""
+        return dataclasses.replace(
+            self, sample=Processed(chain, self.sample.events, self.sample.clustered)
+        )
+
+    def map(
+        self, function: Callable[[Processed], Sum], step: str, *, truth: bool = False
+    ) -> Iterator[Sum]:
+        """Return `function` of each chunk, in order. It holds on to no sample."""
+        work = partial(_process, self.chain, function, truth)
+        return self.executor.map(work, self.source.chunks, step)
+
+    def total(self, function: Callable[[Processed], Sum], step: str, *, truth: bool = False) -> Sum:
+        """Return the sum of `function` over the input. A sample that is all of it is reused."""
+        if self.source.sample_is_whole and not (truth and self.source.sample.truth is None):
+            return function(self.sample)
+        return reduce(add, self.map(function, step, truth=truth))
+
+
+class Each(tuple[Sum, ...]):
+    """Sums, such as one for each estimator, that add item by item."""
+
+    def __add__(self, other: Each[Sum]) -> Each[Sum]:  # type: ignore[override]
+        return Each(map(add, self, other))
+
+
+def _process(chain: Chain, function: Callable[[Processed], Sum], truth: bool, chunk: Chunk) -> Sum:
+    return function(chain.process(chunk(truth=truth)))
+
+
+def prepare(
+    source: Source,
+    estimators: Sequence[str | None],
+    executor: Executor,
+    *,
+    triplets: bool = False,
+    alignment: Alignment | None = None,
+    calibration: Calibration | Name | None = None,
+    errors: bool = False,
+    from_truth: bool = False,
+) -> Prepared:
+    """Align and calibrate on the input's sample.
+
+    Parameters
+    ----------
+    estimators
+        None stands for that of `calibration`, or else for `corrected`. Among several, one that
+        cannot be used is left out with a finding.
+    triplets
+        Set the cuts on triplets, and refuse an input that has none.
+    alignment, calibration
+        Used in place of those from the sample.
+    errors
+        Give the calibrations an uncertainty for each hit.
+    from_truth
+        Train on the sample's truth.
+    """
+    setup = source.setup
+    profiles = calibration is not None or any(name in NEED_PROFILES for name in estimators)
+    found = source.sample_clusters(profiles=profiles)
+    sample, selector = found.clusters, None
+    with collect() as shared, source.named_in_errors():
+        if triplets:
+            alignment = alignment or align(sample, setup)
+            selector = Selector.of(sample, alignment)
+        elif calibration is None:
+            alignment = alignment or try_align(sample, setup)
+
+    def calibrated(name: str | None) -> Calibration:
+        if calibration is not None:
+            given = given_calibration(calibration, setup, name, errors=errors)
+            given._check_clusters(sample, setup)
+            return given
+        truth = source.sample.truth if from_truth else None
+        with source.named_in_errors():
+            return learn(
+                sample,
+                setup,
+                name or DEFAULT_ESTIMATOR,
+                alignment,
+                errors=errors,
+                executor=executor,
+                truth=truth,
+            )
+
+    calibrations, own = [], []
+    for name in estimators:
+        try:
+            with collect() as findings:
+                calibrations.append(calibrated(name))
+            own.append(findings)
+        except InputError as error:
+            if len(estimators) == 1 or name in (None, "cog", DEFAULT_ESTIMATOR):
+                raise
+            text = f"The estimator {name} is left out. {error}"
+            shared.append(kinds.ESTIMATOR_LEFT_OUT(text, estimator=name))
+            record(shared[-1])
+    if not calibrations:
+        raise InputError(f"{source.name}: {shared[-1].text}")
+    chain = Chain(setup, tuple(calibrations), alignment, selector)
+    return Prepared(
+        source,
+        Processed(chain, source.sample, found),
+        tuple(distinct(shared, findings) for findings in own),
+        executor,
+    )

@@ -1,0 +1,1 @@
+"""What every package shares: ragged arrays, compiled kernels, tables and text files."""

@@ -1,0 +1,1 @@
+"""Set-up files: our TOML, Corryvreckan geometries and 3-Master alignments."""

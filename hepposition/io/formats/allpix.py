@@ -1,0 +1,223 @@
+"""The object files of Allpix Squared's ROOTObjectWriter: hits, truth and geometry."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.detector import Beam, Setup
+from hepposition.detector.files.devices import Device, quantities, setup_keys
+from hepposition.detector.setup import from_dict
+from hepposition.detector.units import ENERGY, LENGTH, NUMBER, Unit
+from hepposition.errors import InputError
+from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
+from hepposition.findings import warn
+from hepposition.io.parts import PART_EVENTS, Part, cuts
+from hepposition.io.records import Records
+from hepposition.io.root.file import RootFile
+from hepposition.io.root.streamed import LayoutError, Objects
+
+PART_BYTES = 2**25
+_SOURCE = "config/DepositionGeant4"
+
+
+def recognises(root: RootFile) -> bool:
+    """Whether the file has the folders that the writer always makes."""
+    return {"config/Allpix", "detectors"} <= root.classes.keys()
+
+
+def _detectors(root: RootFile) -> list[str]:
+    folders = (key.split("/") for key in root.classes)
+    return [parts[1] for parts in folders if parts[0] == "detectors" and len(parts) == 2]
+
+
+def _setting(root: RootFile, key: str, unit: Unit, bare: str, count: int) -> list[float]:
+    try:
+        return quantities(str(root[key]), unit, bare, count)
+    except (KeyError, ValueError) as error:
+        cause = "it is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{root.name}: cannot use {key}: {cause}. Check the model.") from None
+
+
+def _word(root: RootFile, key: str, default: str) -> str:
+    return str(root[key]).strip("\"' ").lower() if key in root.classes else default
+
+
+def _sensor(root: RootFile, detector: str) -> dict[str, Any]:
+    model = f"models/{root[f'detectors/{detector}/type']}"
+    if (geometry := _word(root, f"{model}/geometry", "pixel")) != "pixel":
+        raise InputError(
+            f"{root.name}: the detector {detector} has the geometry '{geometry}', but only a "
+            "rectangular matrix can be analysed. Give a set-up that names the other detectors."
+        )
+    values = _setting(root, f"{model}/number_of_pixels", NUMBER, "", 2)
+    values += _setting(root, f"{model}/pixel_size", LENGTH, "mm", 2)
+    values += _setting(root, f"{model}/sensor_thickness", LENGTH, "mm", 1)
+    return dict(zip(("columns", "rows", "pitch_x", "pitch_y", "thickness"), values, strict=True))
+
+
+def stored_setup(root: RootFile) -> Setup:
+    """The detectors in the file's order, with z along the beam, and the beam's particle."""
+    frame, devices = _beam_frame(root), []
+    for name in _detectors(root):
+        with _explained(root):
+            point, turn = (
+                _object(root, f"detectors/{name}/{k}") for k in ("position", "orientation")
+            )
+            position = [1000 * point[f"fCoordinates.f{axis}"][0] for axis in "XYZ"]
+            rotation = turn["fM"].reshape(3, 3)
+        devices.append(Device(name, list(frame @ position), frame @ rotation, _sensor(root, name)))
+    if not devices:
+        raise InputError(f"{root.name}: the file has no detector. Simulate it again.")
+    keys = {"name": "Allpix Squared", "beam": _beam(root)}
+    return from_dict(keys | setup_keys(devices, root.name), root.name)
+
+
+def _object(root: RootFile, key: str) -> Objects:
+    return Objects(root.raw(key), np.zeros(1, np.int64), root.classes[key], root.streamers)
+
+
+def _beam_frame(root: RootFile) -> Array:
+    """The smallest rotation that lays the beam along z."""
+    if f"{_SOURCE}/beam_direction" not in root.classes:
+        return np.eye(3)
+    # Imported here, as it is slow to load and no other format needs it.
+    from scipy.spatial.transform import Rotation
+
+    direction = _setting(root, f"{_SOURCE}/beam_direction", NUMBER, "", 3)
+    return np.asarray(Rotation.align_vectors([0, 0, 1], direction)[0].as_matrix())
+
+
+def _beam(root: RootFile) -> dict[str, Any]:
+    """Particle and momentum, if the source is one of a charged particle with a kinetic energy."""
+    with suppress(ValueError):
+        particle = _word(root, f"{_SOURCE}/particle_type", "").replace("kaon", "K")
+        mass = Beam(particle=particle).mass
+        (kinetic,) = _setting(root, f"{_SOURCE}/source_energy", ENERGY, "MeV", 1)
+        return {"particle": particle, "momentum": math.sqrt(kinetic * (kinetic + 2 * mass)) or None}
+    return {}
+
+
+def _planes(root: RootFile, setup: Setup) -> dict[str, int]:
+    """Each detector's plane: that of its name, or by order if no plane has such a name."""
+    detectors = _detectors(root)
+    named = {p.name: i for i, p in enumerate(setup.planes) if p.name and p.name in detectors}
+    return named or dict(zip(detectors, range(len(setup.planes)), strict=False))
+
+
+def _branch(root: RootFile, kind: str, detector: str) -> Any:
+    """A detector's branch, which it lacks if it never had such an object."""
+    branches = root.tree(kind).branches if kind in root.trees else {}
+    if detector in branches:
+        return branches[detector]
+    # The branch of a named message is `detector_message`.
+    longer = [other for other in _detectors(root) if other.startswith(f"{detector}_")]
+    named = [
+        b for b in branches if b.startswith(f"{detector}_") and not b.startswith(tuple(longer))
+    ]
+    if len(named) > 1:
+        raise InputError(
+            f"{root.name}: {detector} has several sets of {kind} ({', '.join(named)}). "
+            "Write a file with one of them."
+        )
+    return branches[named[0]] if named else None
+
+
+def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
+    """The parts of an object file."""
+    if "PixelHit" not in root.trees:
+        raise InputError(
+            f"{root.name}: this file of Allpix Squared has no PixelHit, only "
+            f"{', '.join(root.trees) or 'its settings'}. Add a digitiser, and write its hits."
+        )
+    planes = _planes(root, setup)
+    if unread := [detector for detector in _detectors(root) if detector not in planes]:
+        warn(f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read.")
+    for detector, plane in planes.items():
+        own, given = _sensor(root, detector), setup.sensor_of(plane)
+        if not np.allclose([own["pitch_x"], own["pitch_y"]], given.pitch, rtol=1e-4):
+            warn(
+                f"{root.name}: {detector} has pixels of {own['pitch_x']:g} × {own['pitch_y']:g} "
+                f"µm, but the set-up says {given.pitch_x:g} × {given.pitch_y:g} µm. Leave out "
+                "--setup to take the file's own."
+            )
+    entries = root.tree("PixelHit").entries
+    branches = [_branch(root, kind, d) for kind in ("PixelHit", "MCParticle") for d in planes]
+    total = sum(branch.uncompressed_bytes for branch in branches if branch is not None)
+    step = size or max(1, min(PART_EVENTS, PART_BYTES * entries // max(total, 1)))
+    pairs = itertools.pairwise(cuts(entries, step))
+    return [Part(root.name, "allpix", stop - start, ((start, stop),)) for start, stop in pairs]
+
+
+def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
+    """The events of a part. The truth is that of the particles with no parent in their sensor."""
+    dropped, planes = Counter[str](), _planes(root, setup)
+    hits = [Records.empty(part.entries, HIT_TYPES)]
+    tracks = [Records.empty(part.entries, TRUTH_TYPES)]
+    truth = truth and "MCParticle" in root.trees
+    with _explained(root):
+        for detector, plane in planes.items():
+            hits.append(_hits(root, part, detector, plane).typed(HIT_TYPES, dropped, "hits"))
+            if truth:
+                own = _tracks(root, part, detector, plane)
+                tracks.append(own.typed(TRUTH_TYPES, dropped, "true tracks"))
+    true = Records.merge(tracks).array() if truth else None
+    return Events(Records.merge(hits).array(), truth=true, dropped=dict(dropped))
+
+
+def _hits(root: RootFile, part: Part, detector: str, plane: int) -> Records:
+    offsets, hits = _vectors(root, "PixelHit", detector, part)
+    col, row = (hits[f"pixel_.index_.fCoordinates.f{axis}"] for axis in "XY")
+    columns = {"plane": np.full(len(col), plane), "col": col, "row": row, "charge": hits["signal_"]}
+    return Records(offsets, columns)
+
+
+def _tracks(root: RootFile, part: Part, detector: str, plane: int) -> Records:
+    offsets, particles = _vectors(root, "MCParticle", detector, part)
+    sensor, columns = _sensor(root, detector), {"plane": np.full(offsets[-1], plane)}
+    for axis, count in (("x", "columns"), ("y", "rows")):
+        start, end = (
+            particles[f"local_{point}_point_.fCoordinates.f{axis.upper()}"]
+            for point in ("start", "end")
+        )
+        # Allpix Squared counts mm from the centre of pixel (0, 0).
+        columns[axis] = 1000 * (start + end) / 2 - sensor[f"pitch_{axis}"] * (sensor[count] - 1) / 2
+    return Records(offsets, columns).select(particles["parent_.ref_"] == 0)
+
+
+def _vectors(root: RootFile, kind: str, detector: str, part: Part) -> tuple[Array, Objects]:
+    name, ((start, stop),) = f"allpix::{kind}", part.ranges
+    branch = _branch(root, kind, detector)
+    if branch is None or start == stop:
+        nothing = Objects(np.zeros(0, np.uint8), np.zeros(0, np.int64), name, {})
+        return np.zeros(part.entries + 1, np.int64), nothing
+    if branch.num_entries != root.tree("PixelHit").entries:
+        raise LayoutError(f"{kind} of {detector} is not filled in every event")
+    borders, blocks, starts, filled = branch.entry_offsets, [], [], 0
+    first = int(np.searchsorted(borders, start, "right")) - 1
+    for index in range(first, int(np.searchsorted(borders, stop))):
+        basket = branch.basket(index)
+        blocks.append(basket.data)
+        starts.append(basket.byte_offsets[:-1].astype(np.int64) + filled)
+        filled += len(basket.data)
+    own = np.concatenate(starts)[start - borders[first] : stop - borders[first]]
+    return Objects.in_vectors(np.concatenate(blocks), own, name, root.streamers)
+
+
+@contextmanager
+def _explained(root: RootFile) -> Iterator[None]:
+    try:
+        yield
+    except LayoutError as error:
+        version = _word(root, "config/Allpix/version", "an unknown version")
+        raise InputError(
+            f"{root.name}: cannot decode these objects of Allpix Squared {version}: {error}. "
+            "Write the hits with its RCEWriter instead."
+        ) from None

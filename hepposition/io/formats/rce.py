@@ -1,0 +1,94 @@
+"""The RCE ntuple of Proteus, Judith and Allpix Squared: a tree `Plane<n>/Hits` for each plane."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections import Counter
+
+import numpy as np
+
+from hepposition.common.ragged import Flat
+from hepposition.detector import Setup
+from hepposition.detector.source import Source
+from hepposition.errors import InputError
+from hepposition.events import Events
+from hepposition.findings import warn
+from hepposition.io.parts import Part
+from hepposition.io.records import Records
+from hepposition.io.root.file import RootFile
+from hepposition.io.tables.reader import TreeReader
+from hepposition.io.tables.streams import describes_trees
+
+SOURCE = Source(tree="Plane{plane}/Hits", col="PixX", row="PixY", charge="Value")
+# The keys of an [input] without `col` that apply to this format.
+OPEN_KEYS = ("plane_values", "charge", "keep", "tables")
+
+
+def planes_of(root: RootFile) -> list[int]:
+    """The numbers of the planes that the file has."""
+    matches = (re.fullmatch(r"Plane(\d+)/Hits", name) for name in root.trees)
+    return sorted(int(match[1]) for match in matches if match)
+
+
+def recognises(root: RootFile) -> bool:
+    """Whether the file has planes of hits."""
+    return bool(planes_of(root))
+
+
+def has_zero_values(root: RootFile) -> bool:
+    """Whether a `Value` of 0 occurs among the first hits of a plane."""
+    trees = (root.tree(f"Plane{plane}/Hits") for plane in planes_of(root))
+    return any(
+        (tree.read("Value", 0, min(tree.entries, 2000)).values == 0).any()
+        for tree in trees
+        if not tree.lacks(["Value"])
+    )
+
+
+def _source(setup: Setup) -> Source:
+    given = Source() if describes_trees(setup.input) else setup.input
+    return SOURCE.model_copy(update={k: v for k, v in given if k in OPEN_KEYS and v})
+
+
+def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
+    """The parts of an RCE file."""
+    source = _source(setup)
+    present = [str(plane) for plane in planes_of(root)]
+    wanted = [str(value) for value in source.plane_values or range(len(setup.planes))]
+    if missing := [plane for plane in wanted if plane not in present]:
+        raise InputError(
+            f"{root.name}: the set-up needs Plane{missing[0]}, but the file has the planes "
+            f"{', '.join(present)}. Give one of [[planes]] for each, or set input.plane_values."
+        )
+    if not source.plane_values and len(present) > len(wanted):
+        warn(
+            f"{root.name}: the file has {len(present)} planes and the set-up {len(wanted)}, so "
+            "the first are read. Choose others with input.plane_values."
+        )
+    parts = TreeReader(root, setup, source).plan("rce", size)
+    is_analogue = any(not setup.readout_of(plane).binary for plane in range(len(setup.planes)))
+    if source.charge == SOURCE.charge and is_analogue and has_zero_values(root):
+        warn(
+            f"{root.name}: some hits have a Value of 0, which gives them no weight. If it is a "
+            'code that starts at 0, set input.charge = "Value + 1"; if binary, readout.binary.'
+        )
+    return parts
+
+
+def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
+    """The events of a part. One that the tree `Event` marks as invalid is left empty."""
+    events = TreeReader(root, setup, _source(setup)).read(part.ranges)
+    if "Event" not in root.trees or root.tree("Event").lacks(["Invalid"]):
+        return events
+    start, stop = (min(entry, root.tree("Event").entries) for entry in part.ranges[0])
+    valid = np.ones(len(events), bool)
+    valid[: stop - start] = root.tree("Event").read("Invalid", start, stop).values == 0
+    if valid.all():
+        return events
+    flat = Flat(events.hits)
+    hits = Records(flat.offsets, {field: flat[field] for field in flat.fields})
+    dropped = Counter(events.dropped) + Counter({"events marked invalid": int((~valid).sum())})
+    return dataclasses.replace(
+        events, hits=hits.select(valid[hits.event()]).array(), dropped=dict(dropped)
+    )

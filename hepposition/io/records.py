@@ -1,0 +1,90 @@
+"""Flat columns of hits, clusters or truth on their way from a reader to `Events`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import awkward as ak
+import numpy as np
+
+from hepposition.common.ragged import Array, offsets_of, pack
+from hepposition.io.nested import positions
+
+NO_PLANE = "hits of no plane in the set-up"
+CLUSTER_TYPES = {"plane": np.int16, "x": np.float64, "y": np.float64, "charge": np.float32}
+CLUSTER_TYPES |= {"size_x": np.int32, "size_y": np.int32}
+
+
+@dataclass(frozen=True)
+class Records:
+    """Columns of equal length, and the offsets of each event in them."""
+
+    offsets: Array
+    columns: Mapping[str, Array]
+
+    @classmethod
+    def empty(cls, events: int, types: Mapping[str, Any]) -> Records:
+        """Events that hold nothing."""
+        return cls(np.zeros(events + 1, np.int64), {k: np.zeros(0, t) for k, t in types.items()})
+
+    @classmethod
+    def merge(cls, sets: Sequence[Records]) -> Records:
+        """Event by event, the records of each set in turn. The sets have the same types."""
+        if len(sets) == 1:
+            return sets[0]
+        offsets = np.sum([each.offsets for each in sets], axis=0)
+        columns = {k: np.empty(offsets[-1], v.dtype) for k, v in sets[0].columns.items()}
+        free = offsets[:-1].copy()
+        for each in sets:
+            counts = np.diff(each.offsets)
+            places = np.repeat(free, counts) + positions(each.offsets)
+            for key, column in columns.items():
+                column[places] = each.columns[key]
+            free += counts
+        return cls(offsets, columns)
+
+    def event(self) -> Array:
+        """The event of each record."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+
+    def select(self, keep: Array, dropped: Counter[str] | None = None, why: str = "") -> Records:
+        """The records where `keep` holds. The others are counted in `dropped[why]`."""
+        if keep.all():
+            return self
+        if dropped is not None:
+            dropped[why] += len(keep) - int(np.count_nonzero(keep))
+        columns = {key: column[keep] for key, column in self.columns.items()}
+        return Records(offsets_of(keep)[self.offsets], columns)
+
+    def typed(self, types: Mapping[str, Any], dropped: Counter[str], what: str) -> Records:
+        """In `types`, without the records whose indices or positions these cannot hold."""
+        sound = np.ones(self.offsets[-1], bool)
+        columns = {}
+        with np.errstate(invalid="ignore", over="ignore"):
+            for key, dtype in types.items():
+                given = self.columns[key]
+                columns[key] = given.astype(dtype, copy=False)
+                if key in ("x", "y"):
+                    sound &= np.isfinite(given)
+                elif key != "charge" and not np.can_cast(given.dtype, dtype):
+                    sound &= columns[key] == given
+        flaw = "position or size is no number" if "x" in types else "index is no usable integer"
+        return Records(self.offsets, columns).select(sound, dropped, f"{what} whose {flaw}")
+
+    def array(self) -> ak.Array:
+        """As `events * var * record`."""
+        return pack(self.offsets, self.columns)
+
+
+def plane_index(values: Array, known: Sequence[Any]) -> Array:
+    """The place of each value in `known`, or -1."""
+    are_places = values.dtype.kind in "iu" and list(known) == list(range(len(known)))
+    if are_places and values.min(initial=0) >= 0 and values.max(initial=0) < len(known):
+        return values.astype(np.int16, copy=False)
+    order = np.argsort(known)
+    ordered = np.asarray(known)[order]
+    place = np.searchsorted(ordered, values).clip(max=len(known) - 1)
+    return np.where(ordered[place] == values, order[place], -1).astype(np.int16)

@@ -1,0 +1,1 @@
+"""Access to ROOT files: trees, streamed objects and histograms."""

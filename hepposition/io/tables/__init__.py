@@ -1,0 +1,1 @@
+"""Expressions and event building, for any columnar source."""

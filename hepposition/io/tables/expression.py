@@ -1,0 +1,290 @@
+"""Arithmetic on branches, in a small part of Python's syntax. No code of the user's is run.
+
+An expression speaks of one entry. Integers are widened to 64 bits and reals to doubles before
+any operation, and what has no value (an index past a table, a division by zero) is not finite.
+"""
+
+from __future__ import annotations
+
+import ast
+import functools
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.errors import InputError, suggest
+from hepposition.io.nested import Nested, ShapeError, broadcast, look_up, positions
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 200
+
+Branches: TypeAlias = Mapping[str, Nested]
+Step: TypeAlias = Callable[[Branches], Nested]
+
+
+def _wide(values: Array) -> Array:
+    return values.astype(np.float64 if values.dtype.kind == "f" else np.int64, copy=False)
+
+
+def _true(values: Array) -> Array:
+    return np.asarray((values != 0) & (values == values))
+
+
+def _growing(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
+    """An operation that goes over to doubles where integers would overflow."""
+
+    def apply(left: Array, right: Array) -> Any:
+        if left.dtype.kind == right.dtype.kind == "i":
+            a, b = (max(-int(v.min(initial=0)), int(v.max(initial=0))) for v in (left, right))
+            if (a * b if ufunc is np.multiply else a + b) >= 2**63:
+                left = left.astype(np.float64)
+        return ufunc(left, right)
+
+    return apply
+
+
+def _dividing(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
+    return lambda left, right: ufunc(left, right if right.all() else right.astype(np.float64))
+
+
+def _on_bits(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
+    def apply(left: Array, right: Array) -> Any:
+        a, b = left.astype(np.int64, copy=False), right.astype(np.int64, copy=False)
+        whole = (a == left) & (b == right)
+        return ufunc(a, b) if whole.all() else np.where(whole, ufunc(a, b), np.nan)
+
+    return apply
+
+
+def _where(condition: Array, yes: Array, no: Array) -> Array:
+    return np.where(_true(condition), yes, no)
+
+
+_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
+    ast.Add: _growing(np.add),
+    ast.Sub: _growing(np.subtract),
+    ast.Mult: _growing(np.multiply),
+    ast.Div: np.true_divide,
+    ast.FloorDiv: _dividing(np.floor_divide),
+    ast.Mod: _dividing(np.mod),
+    ast.Pow: np.float_power,
+    ast.BitAnd: _on_bits(np.bitwise_and),
+    ast.BitOr: _on_bits(np.bitwise_or),
+    ast.LShift: _on_bits(np.left_shift),
+    ast.RShift: _on_bits(np.right_shift),
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: lambda a: ~_true(a),
+    ast.And: lambda *terms: functools.reduce(np.logical_and, map(_true, terms)),
+    ast.Or: lambda *terms: functools.reduce(np.logical_or, map(_true, terms)),
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+# Each with its number of arguments.
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+    "where": (3, _where),
+    "clip": (3, np.clip),
+    "max": (2, np.maximum),
+    "min": (2, np.minimum),
+    "xor": (2, _on_bits(np.bitwise_xor)),
+    "abs": (1, np.abs),
+    "sqrt": (1, np.sqrt),
+    "exp": (1, np.exp),
+    "log": (1, np.log),
+    "floor": (1, np.floor),
+    "ceil": (1, np.ceil),
+    "round": (1, lambda a: np.floor(a + 0.5)),
+}
+_ON_LISTS = ("max", "min", "sum", "mean", "len", "argmax", "index")
+_MENDS = {
+    ast.BitXor: "'^' is ambiguous. Write ** for a power, or xor(a, b)",
+    ast.Invert: "'~' is ambiguous. Write 'not'",
+    ast.Tuple: "a comma stands outside a function. If it is a decimal comma, write a point",
+}
+
+
+def _on_lists(name: str, lists: Nested) -> Nested:
+    """A function of each innermost list. An empty list has the sum 0, and else gives NaN."""
+    if not lists.levels:
+        raise ShapeError(f"{name}() with one argument needs a branch of lists")
+    offsets, values = lists.levels[-1], _wide(lists.values)
+    counts = np.diff(offsets)
+    if name == "index":
+        return Nested(positions(offsets), lists.levels)
+    if name == "len":
+        return Nested(counts, lists.levels[:-1])
+    starts = offsets[:-1][counts > 0]
+    ufunc: np.ufunc = {"max": np.maximum, "argmax": np.maximum, "min": np.minimum}.get(name, np.add)
+    found = ufunc.reduceat(values, starts)
+    if name == "argmax":
+        is_peak = values == np.repeat(found, counts[counts > 0])
+        found = np.minimum.reduceat(np.where(is_peak, positions(offsets), np.inf), starts)
+    result = np.full(len(counts), 0.0 if name == "sum" else np.nan)
+    result[counts > 0] = found
+    return Nested(result / counts if name == "mean" else result, lists.levels[:-1])
+
+
+class Expression:
+    """A parsed expression: call it with the `branches` that it names.
+
+    >>> double = Expression("2 * gain[adc]", "input.charge", {"gain": [1.0, 1.5]})
+    >>> double.branches, double({"adc": Nested(np.array([1, 0, 7]))}).values
+    (['adc'], array([ 3.,  2., nan]))
+    """
+
+    def __init__(self, text: str, key: str, tables: Mapping[str, Sequence[float]]) -> None:
+        self.text, self.key, self._tables = text, key, tables
+        self.branches: list[str] = []
+        if len(text) > MAX_LENGTH:
+            raise self._refusal(f"it has over {MAX_LENGTH} characters. Use [input.tables]")
+        for foreign, own in (("&&", " and "), ("||", " or "), ("−", "-"), ("\n", " ")):
+            text = text.replace(foreign, own)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(text.strip(), mode="eval")
+        except (SyntaxError, ValueError) as error:
+            cause = getattr(error, "msg", str(error))
+            mend = 'Write it as in Python, and an odd name as branch("its name")'
+            raise self._refusal(f"{cause}. {mend}") from None
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        self._run = self._compile(tree.body, 0)
+
+    def __call__(self, branches: Branches) -> Nested:
+        try:
+            with np.errstate(all="ignore"):
+                return self._run(branches)
+        except ShapeError as error:
+            raise ShapeError(f"{self}: {error}") from None
+
+    def __str__(self) -> str:
+        return f"{self.key} = {self.text!r:.200}"
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"{self}: {cause}{'' if cause.endswith(('.', '?')) else '.'}")
+
+    def _too_deep(self) -> InputError:
+        return self._refusal(f"it is nested over {MAX_DEPTH} levels deep. Use [input.tables]")
+
+    def _compile(self, node: ast.expr, depth: int) -> Step:
+        if depth > MAX_DEPTH:
+            raise self._too_deep()
+
+        def apply(function: Callable[..., Any], *nodes: ast.expr) -> Step:
+            return _elementwise(function, [self._compile(child, depth + 1) for child in nodes])
+
+        if (number := _number(node)) is not None:
+            return lambda _: Nested(np.asarray(number))
+        if (name := _branch_name(node)) is not None:
+            if name in self._tables:
+                raise self._refusal(f"the table '{name}' needs an index, as in {name}[adc]")
+            if name not in self.branches:
+                self.branches.append(name)
+            return lambda branches: branches[name]
+        match node:
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], left, right)
+            case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
+                return apply(_OPERATORS[type(unary)], operand)
+            case ast.BoolOp(logical, terms):
+                return apply(_OPERATORS[type(logical)], *terms)
+            case ast.IfExp(condition, yes, no):
+                return apply(_where, condition, yes, no)
+            case ast.Compare(left, [ast.In() | ast.NotIn() as test], [listed]):
+                members, invert = self._table(listed), isinstance(test, ast.NotIn)
+                return apply(lambda values: np.isin(values, members, invert=invert), left)
+            case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
+                if any(_is_bitwise(middle) for middle in others[:-1]):
+                    raise self._refusal("& and | bind before a comparison. Write 'and' or 'or'")
+                return apply(functools.partial(_chain, ops), left, *others)
+            case ast.Subscript(ast.List() as table, index):
+                return apply(functools.partial(look_up, self._table(table)), index)
+            case ast.Subscript(ast.Name(word) as table, index) if word in self._tables:
+                return apply(functools.partial(look_up, self._table(table)), index)
+            case ast.Subscript(lists, index):
+                return self._item(self._compile(lists, depth + 1), index)
+            case ast.Call(ast.Name(word), [only], []) if word.lower() in _ON_LISTS:
+                inner = self._compile(only, depth + 1)
+                return lambda branches: _on_lists(word.lower(), inner(branches))
+            case ast.Call(ast.Name(word), arguments, []):
+                return apply(self._function(word.lower(), len(arguments)), *arguments)
+        kind = type(getattr(node, "op", node))
+        raise self._refusal(
+            _MENDS.get(kind, "only numbers, branches, tables, operators and functions may be used")
+        )
+
+    def _function(self, name: str, given: int) -> Callable[..., Any]:
+        if name not in (*_FUNCTIONS, *_ON_LISTS):
+            hint = suggest(name, [*_FUNCTIONS, *_ON_LISTS])
+            raise self._refusal(f"there is no function '{name}'. {hint}")
+        if given != (wanted := _FUNCTIONS[name][0] if name in _FUNCTIONS else 1):
+            raise self._refusal(
+                f"{name}() takes {wanted} argument(s), not {given}. Is there a decimal comma?"
+            )
+        return _FUNCTIONS[name][1]
+
+    def _table(self, node: ast.expr) -> Array:
+        if isinstance(node, ast.Name) and node.id in self._tables:
+            return np.array(self._tables[node.id], np.float64)
+        if isinstance(node, ast.List | ast.Tuple | ast.Set):
+            numbers = [_number(item) for item in node.elts]
+            if None not in numbers:
+                return np.array(numbers)
+        raise self._refusal("a table is a list of numbers, or a name in [input.tables]")
+
+    def _item(self, lists: Step, index: ast.expr) -> Step:
+        *outer, last = (index.elts if isinstance(index, ast.Tuple) else []) or [index]
+        whole = all(isinstance(s, ast.Slice) and not (s.lower or s.upper or s.step) for s in outer)
+        if not whole or not isinstance(place := _number(last), int):
+            raise self._refusal(
+                "a branch takes a fixed index, as in adc[3] or adc[:, 3], and a look-up table "
+                "must stand in [input.tables]"
+            )
+        return lambda branches: lists(branches).item(len(outer), place)
+
+
+def _elementwise(function: Callable[..., Any], steps: Sequence[Step]) -> Step:
+    def run(branches: Branches) -> Nested:
+        operands, levels = broadcast([step(branches) for step in steps])
+        return Nested(np.asarray(function(*map(_wide, operands))), levels)
+
+    return run
+
+
+def _chain(ops: Sequence[ast.cmpop], *terms: Array) -> Any:
+    links = (_OPERATORS[type(op)](*terms[i : i + 2]) for i, op in enumerate(ops))
+    return functools.reduce(np.logical_and, links)
+
+
+def _is_bitwise(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+
+def _number(node: ast.expr) -> int | float | None:
+    match node:
+        case ast.UnaryOp(ast.USub(), ast.Constant() as constant):
+            return None if (number := _number(constant)) is None else -number
+        case ast.Constant(float(value)):
+            return value
+        case ast.Constant(int(value)):
+            return int(value) if value < 2**63 else float(min(value, 2**1023))
+    return None
+
+
+def _branch_name(node: ast.expr) -> str | None:
+    """`col`, `hits.col` or `branch("odd name")`."""
+    members: list[str] = []
+    while isinstance(node, ast.Attribute):
+        members.insert(0, node.attr)
+        node = node.value
+    match node:
+        case ast.Name(name) | ast.Call(ast.Name("branch"), [ast.Constant(str(name))], []):
+            return ".".join([name, *members])
+    return None

@@ -1,0 +1,31 @@
+"""What the commands do, from Python: file-to-file jobs in bounded memory.
+
+Each takes an `Executor`, and returns a result that prints as a table and has `to_dict`,
+`findings` and `warnings`. Output is written under a temporary name, so a failure
+leaves an earlier file whole.
+"""
+
+from hepposition.chain.executor import Executor
+from hepposition.io import inspect
+from hepposition.jobs.calibrate import calibrate
+from hepposition.jobs.compare import compare
+from hepposition.jobs.convert import convert
+from hepposition.jobs.export import export
+from hepposition.jobs.reconstruct import reconstruct
+from hepposition.jobs.resolution import resolution, side_by_side
+from hepposition.jobs.scan import scan
+from hepposition.jobs.simulate import simulate
+
+__all__ = [
+    "Executor",
+    "calibrate",
+    "compare",
+    "convert",
+    "export",
+    "inspect",
+    "reconstruct",
+    "resolution",
+    "scan",
+    "side_by_side",
+    "simulate",
+]

@@ -1,0 +1,84 @@
+"""A calibration for other frameworks."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from hepposition import io
+from hepposition.chain.calibration_file import read_calibration
+from hepposition.common.table import Result, Table, findings_json
+from hepposition.errors import InputError
+from hepposition.findings import Finding, collect, warn
+from hepposition.io.files import Name
+from hepposition.io.formats import correctionlib
+from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.grid import DIRECTIONS, Grid
+from hepposition.reconstruction.response import CHARGE_EDGES
+from hepposition.version import __version__
+
+
+@dataclass(frozen=True, repr=False)
+class Exported(Result):
+    """The file that was written, and the names of the corrections to evaluate."""
+
+    output: str
+    corrections: tuple[str, ...]
+    findings: tuple[Finding, ...]
+
+    def to_dict(self) -> dict[str, object]:
+        """What `--json` prints."""
+        return vars(self) | findings_json(self)
+
+    def _tables(self) -> list[Table]:
+        return [Table(f"Wrote {self.output}", (), [("corrections", ", ".join(self.corrections))])]
+
+
+def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = False) -> Exported:
+    """Write the cumulative correction and its errors as correctionlib JSON.
+
+    The compound corrections `x` and `y` take the plane, the projected size and the centre of
+    gravity. `x_err` and `y_err` take the plane, that size, the charge and the corrected position.
+    Lengths are local µm. correctionlib need not be installed.
+
+    Parameters
+    ----------
+    calibration
+        One for `corrected` or `cog`, or its file.
+    """
+    inputs = []
+    if not isinstance(calibration, Calibration):
+        inputs, calibration = [os.fspath(calibration)], read_calibration(calibration)
+    if calibration.estimator not in ("cog", "corrected"):
+        raise InputError(
+            f"{''.join(f'{name}: ' for name in inputs)}The estimator '{calibration.estimator}' "
+            "cannot be exported to correctionlib. Calibrate with --estimator corrected."
+        )
+    directions = {name: _tables(calibration, axis) for axis, name in enumerate(DIRECTIONS)}
+    description = (
+        f"Positions by the estimator '{calibration.estimator}' for the set-up "
+        f"'{calibration.setup.name}', from hepposition {__version__}. "
+        f"Errors: {calibration.error_source}."
+    )
+    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as temporary:
+        calibration._warn_if_thin()
+        if "x/error" not in calibration.tables:
+            warn("The calibration has no errors of hits, so only positions are exported.")
+        names = correctionlib.write(temporary, directions, description)
+    return Exported(os.fspath(output), tuple(names), tuple(findings))
+
+
+def _tables(calibration: Calibration, axis: int) -> list[correctionlib.Tables]:
+    grid, errors = Grid.of(calibration.setup), calibration.tables.get(f"{DIRECTIONS[axis]}/error")
+    return [
+        correctionlib.Tables(
+            pitch=float(grid.pitch[axis, plane]),
+            middle=float(grid.middle[axis, plane]),
+            curve=None if calibration.estimator == "cog" or np.isnan(curve[0]) else curve,
+            errors=None if errors is None else errors[plane, :, : len(CHARGE_EDGES) - 1],
+            charge_edges=CHARGE_EDGES * calibration.typical_charge[plane],
+        )
+        for plane, curve in enumerate(calibration._curve(axis))
+    ]

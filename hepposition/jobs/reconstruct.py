@@ -1,0 +1,71 @@
+"""The job `reconstruct`: hits, clusters, positions and uncertainties written into our ntuple."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+
+import awkward as ak
+
+from hepposition import io
+from hepposition.chain.executor import Executor
+from hepposition.chain.source import Census, Source, setup_for
+from hepposition.chain.wiring import Processed, prepare
+from hepposition.detector import Setup
+from hepposition.events import Events
+from hepposition.findings import collect
+from hepposition.io.files import Name, Names
+from hepposition.jobs.written import Written
+from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.clustering.clusters import cluster_of_hit
+from hepposition.reconstruction.estimators.quantities import check_estimator
+
+
+def _reconstructed(chunk: Processed) -> tuple[Events, ak.Array, Census]:
+    events = chunk.events
+    if events.clusters is None:
+        events = dataclasses.replace(events, hits=cluster_of_hit(chunk.clustered, events.hits))
+    return events, chunk.positions(errors=True), Census.of(chunk.clustered)
+
+
+def reconstruct(
+    files: Names,
+    output: Name,
+    setup: Setup | None = None,
+    *,
+    estimator: str | None = None,
+    calibration: Calibration | Name | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> Written:
+    """Write the files' hits with their clusters, positions and errors into an ntuple.
+
+    Without a `calibration` it calibrates on a sample of its own input. The `estimator` is by
+    default the calibration's, or else `corrected`.
+    """
+    check_estimator(estimator or "corrected")
+    executor, names = executor or Executor(), io.expand(files)
+    inputs = (
+        names
+        if calibration is None or isinstance(calibration, Calibration)
+        else [*names, calibration]
+    )
+    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
+        setup = setup_for(names, setup)
+        source = Source.of_files(names, setup, executor)
+        prepared = prepare(source, [estimator], executor, calibration=calibration, errors=True)
+        (made,), chunks = (
+            prepared.chain.calibrations,
+            prepared.map(_reconstructed, "reconstruct", truth=True),
+        )
+        del source, prepared
+        notes = {"estimator": made.estimator, "error_source": made.error_source}
+        census = Census()
+        with io.NtupleWriter(path, setup, seed=io.stored_seed(names), notes=notes) as writer:
+            for events, clusters, counted in chunks:
+                writer.write(events, clusters)
+                census += counted
+        details = census.details() | notes
+    return Written(
+        output=os.fspath(output), events=census.events, details=details, findings=tuple(findings)
+    )

@@ -1,0 +1,93 @@
+"""The job `resolution`: three planes aligned, calibrated and measured, with a report."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from hepposition import io
+from hepposition.chain.executor import Executor
+from hepposition.chain.run import Run, SideBySide, main_result
+from hepposition.common.ragged import Flat
+from hepposition.common.table import tables_of
+from hepposition.detector import Setup
+from hepposition.findings import collect
+from hepposition.io.files import Name, Names
+from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.estimators.quantities import ESTIMATORS
+from hepposition.report import page
+from hepposition.testbeam.triplet.result import Resolution
+
+
+def resolution(
+    files: Names,
+    setup: Setup | None = None,
+    *,
+    estimator: str | None = None,
+    calibration: Calibration | Name | None = None,
+    report: Name | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> Resolution:
+    """Align, calibrate and measure, in bounded memory.
+
+    Parameters
+    ----------
+    estimator
+        By default the calibration's, or else `corrected`.
+    calibration
+        Without one, it calibrates on a sample of its own input.
+    report
+        A folder for `index.html`, `plots.pdf` and `histograms.root`.
+    """
+    return main_result(
+        _resolve(files, setup, [estimator], calibration, report, overwrite, executor)
+    )
+
+
+def side_by_side(
+    files: Names,
+    setup: Setup | None = None,
+    *,
+    estimators: Sequence[str] = ESTIMATORS,
+    calibration: Calibration | Name | None = None,
+    report: Name | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> SideBySide:
+    """`resolution` for several estimators, by default all, on the same triplets."""
+    return _resolve(files, setup, estimators, calibration, report, overwrite, executor)
+
+
+def _resolve(
+    files: Names,
+    setup: Setup | None,
+    estimators: Sequence[str | None],
+    calibration: Calibration | Name | None,
+    report: Name | None,
+    overwrite: bool,
+    executor: Executor | None,
+) -> SideBySide:
+    names = io.expand(files)
+    given = [] if calibration is None or isinstance(calibration, Calibration) else [calibration]
+    with collect(), page.reserved(report, overwrite=overwrite, inputs=[*names, *given]) as paths:
+        run = Run.of(names, setup, estimators, executor, calibration)
+        write_report(run, paths)
+    return run.results
+
+
+def write_report(run: Run, paths: Mapping[str, Path]) -> None:
+    """Fill the files that `page.reserved` gave, if it gave any."""
+    if not paths:
+        return
+    from hepposition.report.run import Sample, resolution_page
+
+    sample: Any = run.input.sample
+    if found := run.measurements.get(run.main.estimator):
+        sample = Sample(
+            Flat(sample.events.hits), found.clusters, found.selected.index, found.calibration
+        )
+    tables = tables_of(run.results)[-1:] * (len(run.results) > 1) + tables_of(run.main)[-1:]
+    results = list(run.results.values())
+    page.write(resolution_page(run.main, results, tables, run.files, sample), paths)

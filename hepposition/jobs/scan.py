@@ -1,0 +1,234 @@
+"""The `scan` job: one set-up key over simulations, or over runs that were taken at its values."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from scipy import special
+
+from hepposition import io
+from hepposition.chain.executor import Executor
+from hepposition.chain.simulation import ranges
+from hepposition.detector import Setup
+from hepposition.detector.files.loading import parse_value
+from hepposition.detector.keys import Key
+from hepposition.detector.setup import triplet
+from hepposition.detector.units import NUMBER
+from hepposition.errors import InputError
+from hepposition.findings import collect, warn
+from hepposition.io.files import Name, Names
+from hepposition.reconstruction.estimators.quantities import check_estimator
+from hepposition.report import page, scan_files
+from hepposition.studies.scan import points as scan_points
+from hepposition.studies.scan.points import Outcome, Point
+from hepposition.studies.scan.result import Scan, beta_p, spell
+from hepposition.testbeam.triplet.formulae import MomentumFit, fit_momentum_scan
+
+EVENTS = 100_000
+_MOST_POINTS = 10_000
+# One run can be analysed at several values of these keys, but was taken at one of any other.
+_ANALYSIS = ("selection.", "clustering.", "alignment.", "input.")
+# Simulations up to this size run side by side. Larger ones, and runs, are split into chunks.
+_SMALL = 300_000
+
+
+def scan(
+    setup: Setup,
+    key: str,
+    values: str | Iterable[Any] | None = None,
+    *,
+    runs: Mapping[Any, Names] | Iterable[tuple[Any, Names]] | None = None,
+    estimators: str | Sequence[str] = ("corrected",),
+    events: int = EVENTS,
+    seed: int = 0,
+    output: Name | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> Scan:
+    """The resolution at each value of a set-up key.
+
+    Parameters
+    ----------
+    values
+        To simulate: numbers, texts with units, or one text such as `"0:30:2.5"` or `"1, 2, 5"`.
+        With fewer than three planes, the first is measured against truth.
+    runs
+        In place of `values`: each value with the files that were taken at it.
+    events, seed
+        For each simulated point. Its events depend on its value, and not on the other points.
+    output
+        A folder for `scan.csv`, `scan.root`, `index.html` and `plots.pdf`. Finished points are
+        kept there, and a scan that is run again takes up those that are the same in all things.
+
+    Examples
+    --------
+    >>> found = scan(Setup.load("pixel"), "beam.angle", [0, 9, 20], events=5000)
+    >>> found.optimum["corrected"]["value"]
+    9.0
+    """
+    executor, varied = executor or Executor(), Key.of(setup, key)
+    named = [estimators] if isinstance(estimators, str) else estimators
+    if not (names := tuple(dict.fromkeys(map(check_estimator, named)))):
+        raise InputError("Name at least one estimator.")
+    if (values is None) == (runs is None):
+        raise InputError("Give either --values to simulate, or --run VALUE=FILE for each run.")
+    if values is not None:
+        ranges(setup, events, seed)
+        points = [
+            Point(value, own, names, events=events, seed=seed)
+            for value, own in (_at(setup, varied, each) for each in _listed(values, varied))
+        ]
+        if len({spell(point.value) for point in points}) < len(points):
+            raise InputError(f"A value of {varied.name} is given twice. Give each once.")
+    else:
+        triplet(setup)
+        pairs = runs.items() if isinstance(runs, Mapping) else runs or ()
+        points = [
+            Point(*_at(setup, varied, value), names, tuple(io.expand(files)))
+            for value, files in pairs
+        ]
+    if not points:
+        raise InputError(f"There is no value of {varied.name} to scan. Give at least one.")
+    if all(isinstance(point.value, float) for point in points):
+        points.sort(key=lambda point: point.value)
+    files = [file for point in points for file in point.files]
+    if varied.name.startswith(_ANALYSIS):
+        files = list(dict.fromkeys(files))
+    inputs = io.expand(files) if files else []
+
+    with page.reserved(output, scan_files.FILES, overwrite=overwrite, inputs=inputs) as paths:
+        with collect() as findings:
+            outcomes, resumed = _measure(points, output, executor)
+            result = _summarise(varied, points, outcomes, resumed)
+        result = dataclasses.replace(result, findings=tuple(findings))
+        if paths:
+            scan_files.write(result, setup, inputs, paths)
+    return result
+
+
+def _listed(values: str | Iterable[Any], key: Key) -> Iterator[Any]:
+    """Each value, with ranges START:STOP:STEP written out. STOP is included."""
+    for item in values.split(",") if isinstance(values, str) else values:
+        if (
+            not isinstance(item, str)
+            or ":" not in item
+            or (key.unit is None and item.count(":") != 2)
+        ):
+            yield item.item() if hasattr(item, "item") else item
+            continue
+        words = [word.strip() for word in item.split(":")]
+        if len(words) != 3:
+            raise InputError(f"The range '{item}' must be START:STOP:STEP, as in 0:30:2.5.")
+        try:
+            start, stop, step = numbers = [(key.unit or NUMBER)(word) for word in words]
+        except ValueError as error:
+            raise InputError(f"{key.name}: in the range '{item}', {error}.") from None
+        if (
+            len({word[-1] in "0123456789." for word, x in zip(words, numbers, strict=True) if x})
+            > 1
+        ):
+            raise InputError(f"In the range '{item}', give a unit to all numbers or to none.")
+        if key.symbol == "K":
+            step -= (key.unit or NUMBER)("0" + words[2].lstrip("+-−.0123456789"))
+        if not step or not 0 <= (stop - start) / step < _MOST_POINTS:
+            raise InputError(
+                f"The range '{item}' is START:STOP:STEP, and must reach its end within "
+                f"{_MOST_POINTS} steps, as in 0:30:2.5."
+            )
+        count = math.floor((stop - start) / step + 1e-9) + 1
+        digits = 10 - math.floor(math.log10(abs(step)))
+        yield from (round(start + at * step, digits) + 0.0 for at in range(count))
+
+
+def _at(setup: Setup, key: Key, value: Any) -> tuple[float | str, Setup]:
+    """A value as a number in the package's unit, or else as text, and the set-up that has it."""
+    own = setup.replace({key.name: parse_value(value) if isinstance(value, str) else value})
+    taken = Key.of(own, key.name).value
+    if isinstance(taken, int | float) and not isinstance(taken, bool):
+        return float(taken), own
+    return taken if isinstance(taken, str) else json.dumps(taken), own
+
+
+def _measure(
+    points: Sequence[Point], output: Name | None, executor: Executor
+) -> tuple[list[Outcome], int]:
+    """Each point's outcome, and how many were there already."""
+    records = [None if output is None else p.record(Path(output).expanduser()) for p in points]
+    done = {at: found for at, record in enumerate(records) if (found := scan_points.load(record))}
+    missing = [at for at in range(len(points)) if at not in done]
+    todo = [points[at] for at in missing]
+    if all(0 < point.events <= _SMALL for point in todo):
+        outcomes = executor.map(Point.measure, todo, "scan")
+    else:
+        in_turn = dataclasses.replace(executor, workers=1, scheduler=None)
+        outcomes = in_turn.map(lambda point: point.measure(executor), todo, "scan")
+    for at, outcome in zip(missing, outcomes, strict=True):
+        scan_points.save(outcome, records[at])
+        done[at] = outcome
+    return [done[at] for at in range(len(points))], len(points) - len(missing)
+
+
+def _summarise(
+    key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], resumed: int
+) -> Scan:
+    momentum = key.name == "beam.momentum" and len(points[0].setup.planes) >= 3
+    # The fit measures scattering, so what rests on Highland's formula is left out.
+    blank = dict.fromkeys(["intrinsic_resolution", "intrinsic_resolution_error"] * momentum)
+    rows, notes = [], dict[str, list[str]]()
+    for point, outcome in zip(points, outcomes, strict=True):
+        rows += [{"value": point.value} | row | blank for row in outcome.rows]
+        failure = [f"There is no result. {outcome.error}"] if outcome.error else []
+        for message in failure + outcome.warnings:
+            if not (momentum and message.startswith("Scattering")):
+                notes.setdefault(message, []).append(spell(point.value))
+    if not rows:
+        raise InputError(f"At {key.name} = {spell(points[0].value)}: {outcomes[0].error}")
+    for message, values in notes.items():
+        warn(f"At {key.name} = {', '.join(values)}: {message}")
+    setup = points[0].setup
+    if len({outcome.simulated for outcome in outcomes if outcome.rows}) > 1:
+        warn("Some of the runs are simulated and some are not. The scan is labelled simulated.")
+    result = Scan(
+        name=setup.name,
+        key=key.name,
+        unit=key.symbol,
+        method="three planes" if len(setup.planes) >= 3 else "truth",
+        simulated=any(outcome.simulated for outcome in outcomes),
+        rows=tuple(rows),
+        momentum_fit={},
+        resumed=resumed,
+    )
+    if momentum:
+        return dataclasses.replace(result, momentum_fit=_momentum_fits(result, setup.beam.mass))
+    for name, best in result.optimum.items():
+        if best["at_end"] and len(points) > 1:
+            warn(
+                f"The best value for {name}, {spell(best['value'])}, is at the end of the range: "
+                "the optimum may lie beyond it."
+            )
+    return result
+
+
+def _momentum_fits(result: Scan, mass: float) -> dict[str, MomentumFit]:
+    fits = {}
+    for name, rows in result.series.items():
+        p, *measured = (
+            [row[c] for row in rows] for c in ("value", "resolution", "resolution_error")
+        )
+        try:
+            fit = fits[name] = fit_momentum_scan(beta_p(p, mass), *measured)
+        except InputError as error:
+            warn(f"There is no momentum fit for {name}. {error}")
+            continue
+        if fit.ndf and special.chdtrc(fit.ndf, fit.chi2) < 1e-3:
+            warn(
+                f"The momentum fit for {name} has a χ² of {fit.chi2:.0f} for {fit.ndf} degrees of "
+                "freedom, so its errors are too small. Look for cuts or tails that change with "
+                "the momentum, and for correlated planes at a small angle."
+            )
+    return fits

@@ -1,0 +1,37 @@
+"""The job `simulate`: events streamed into an ntuple."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+
+from hepposition import io
+from hepposition.chain.executor import Executor
+from hepposition.chain.simulation import ranges, run_range, simulator_for
+from hepposition.common.ragged import Flat
+from hepposition.detector import Setup
+from hepposition.findings import collect
+from hepposition.jobs.written import Written
+
+
+def simulate(
+    setup: Setup,
+    events: int,
+    output: str | os.PathLike[str],
+    *,
+    seed: int = 0,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> Written:
+    """Stream simulated events, with their truth, set-up and seed, into an ntuple."""
+    with collect() as findings, io.atomic(output, overwrite=overwrite) as path:
+        chunks, hits = ranges(setup, events, seed), 0
+        run = partial(run_range, simulator_for(setup), seed, False)
+        with io.NtupleWriter(path, setup, seed=seed) as writer:
+            for chunk in (executor or Executor()).map(run, chunks, "simulate"):
+                writer.write(chunk)
+                hits += len(Flat(chunk.hits))
+    details = {"hits": hits, "simulated": True, "setup": setup.name, "seed": seed}
+    return Written(
+        output=os.fspath(output), events=events, details=details, findings=tuple(findings)
+    )

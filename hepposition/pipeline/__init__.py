@@ -1,1 +1,0 @@
-"""Jobs: a map over chunks on an executor, and a sum."""

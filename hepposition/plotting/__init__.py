@@ -1,0 +1,1 @@
+"""Drawing of histograms on matplotlib axes, for results and for reports."""

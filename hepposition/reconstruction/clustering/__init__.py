@@ -1,0 +1,1 @@
+"""From hits to clusters: screening, masks and linking of neighbours."""

@@ -1,0 +1,184 @@
+"""From hits to clusters with their centre of gravity."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import awkward as ak
+import numpy as np
+from vector.backends.awkward import behavior
+
+from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
+from hepposition.detector import Setup
+from hepposition.errors import InputError
+from hepposition.events import Events
+from hepposition.findings import warn
+from hepposition.reconstruction.clustering import linking
+from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
+
+REASONS = {
+    linking.NO_PLANE: "hits with a plane number outside the set-up",
+    linking.OUTSIDE: "hits outside the sensor",
+    linking.BAD_CHARGE: "hits with a negative or undefined charge",
+    linking.MASKED: "hits in masked pixels",
+    linking.DUPLICATE: "duplicate hits",
+}
+ZERO_CHARGE = "hits of zero charge (kept, with no weight)"
+_MENDS = {
+    REASONS[linking.NO_PLANE]: " Check [[planes]] and [input].",
+    REASONS[linking.OUTSIDE]: " Check sensor.columns and sensor.rows, and that indices start at 0.",
+    REASONS[linking.BAD_CHARGE]: " Check the sign and baseline of the charge.",
+    REASONS[linking.DUPLICATE]: " Of the hits in one pixel, the largest is kept.",
+    ZERO_CHARGE: " If 0 is a real code, add an offset to the charge in [input].",
+}
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """Clusters, each hit's place among all of them, and the hits by what became of them."""
+
+    clusters: ak.Array
+    label: Array
+    hits: int
+    dropped: Mapping[str, int]
+
+
+def cluster(hits: ak.Array | Events, setup: Setup, *, profiles: bool = True) -> ak.Array:
+    """Group neighbouring hits, in any order, and find each group's centre of gravity.
+
+    Parameters
+    ----------
+    hits
+        `events * var * {plane, col, row, charge}`, or `Events`.
+    setup
+        Gives pitches, masks and `clustering.connectivity`.
+    profiles
+        Keep the projected charges, which the estimators `head-tail` and `learned` need.
+
+    Returns
+    -------
+    awkward.Array
+        `events * var * cluster`, acting as 2D vectors, with `plane`, `size`, `size_x`, `size_y`,
+        `col` and `row` (the lowest), `charge`, `x_cog`, `y_cog`, `x`, `y` (local µm), `flags`,
+        and `profile_x`, `profile_y`. Hits that cannot be used are counted in a warning.
+
+    Examples
+    --------
+    >>> hits = ak.zip({"plane": [[0, 0]], "col": [[160, 161]], "row": [[5, 5]], "charge": [[3, 1]]})
+    >>> cluster(hits, Setup.load("pixel")).x.tolist()  # 25 µm · (160.25 − 159.5)
+    [[18.75]]
+    """
+    events = hits if isinstance(hits, Events) else Events(hits)
+    found = cluster_events(events, setup, profiles=profiles)
+    warn_of_dropped(found.dropped, found.hits)
+    return found.clusters
+
+
+def warn_of_dropped(dropped: Mapping[str, int], hits: int) -> None:
+    """One warning for each reason but the user's own masks."""
+    for reason, count in dropped.items():
+        if count and reason != REASONS[linking.MASKED]:
+            among = f" of {hits}" if reason in (*REASONS.values(), ZERO_CHARGE) else ""
+            warn(f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_MENDS.get(reason, '')}")
+
+
+def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> Clustered:
+    """`cluster` that counts and does not warn, for one chunk of many."""
+    grid = Grid.of(setup)
+    if events.clusters is not None:
+        return _complete(Flat(events.clusters), grid)
+    hits = Flat(events.hits)
+    label, plane, col, row, charge = screened(hits, setup, grid)
+    steps = linking.neighbour_steps(setup.clustering.connectivity)
+    offsets = linking.link(hits.offsets, plane, col, row, charge, label, steps)
+    planes, size, total, first, extent, cog = linking.gather(
+        label, plane, col, row, charge, offsets[-1]
+    )
+    flags = np.zeros(len(size), np.uint8)
+    columns: dict[str, Any] = {"plane": planes, "size": size, "charge": total, "flags": flags}
+    for axis, (name, index) in enumerate(zip(DIRECTIONS, (col, row), strict=True)):
+        sums, geometry = (
+            (first[axis], extent[axis], cog[axis]),
+            (grid.pitch[axis], grid.shape[axis]),
+        )
+        linking.project(planes, total, *sums, *geometry, flags, linking.EDGE_X << axis)
+        columns |= {INDICES[axis]: first[axis], f"size_{name}": extent[axis]}
+        columns |= {f"{name}_cog": cog[axis], name: cog[axis]}
+        if profiles:
+            ends = offsets_of(extent[axis])
+            charges = linking.profile(label, index, charge, first[axis], ends)
+            columns[f"profile_{name}"] = lists(ends, charges)
+
+    counts = np.bincount(-label[label < 0], minlength=len(REASONS) + 1)
+    dropped = {reason: int(counts[-code]) for code, reason in REASONS.items()}
+    dropped[ZERO_CHARGE] = int(np.count_nonzero(label[charge == 0] >= 0))
+    counted = {reason: count for reason, count in dropped.items() if count}
+    return Clustered(_as_vectors(offsets, columns), label, len(label), counted)
+
+
+def cluster_of_hit(found: Clustered, hits: ak.Array) -> ak.Array:
+    """`hits` with the field `cluster`: its index within the event, or -1."""
+    flat = Flat(hits)
+    first = np.repeat(Flat(found.clusters).offsets[:-1].astype(np.int32), np.diff(flat.offsets))
+    return flat.replace(cluster=np.maximum(found.label - first, -1))
+
+
+def screened(hits: Flat, setup: Setup, grid: Grid) -> tuple[Array, Array, Array, Array, Array]:
+    """`linking.screen`'s label, then plane, column, row and charge in the kernels' types."""
+
+    def narrow(field: str, dtype: type[np.integer[Any]]) -> Array:
+        """What does not fit the type becomes -1."""
+        values = hits[field]
+        if values.dtype == dtype:
+            return values
+        fits = (values >= 0) & (values <= np.iinfo(dtype).max) & (values == np.round(values))
+        return np.where(fits, values, np.float64(-1)).astype(dtype)
+
+    plane, col, row = narrow("plane", np.int16), narrow("col", np.int32), narrow("row", np.int32)
+    charge = hits.typed("charge", np.float32)
+    if binary := [index for index in range(len(setup.planes)) if setup.readout_of(index).binary]:
+        charge = np.where(np.isin(plane, binary), np.float32(1), charge)
+    label = linking.screen(plane, col, row, charge, grid.shape, _masked_keys(setup))
+    return label, plane, col, row, charge
+
+
+def _masked_keys(setup: Setup) -> Array:
+    """The sorted keys of all masked pixels and lines."""
+    keys = [np.empty(0, np.int64)]
+    for index, plane in enumerate(setup.planes):
+        if plane.mask:
+            pixels = np.array(plane.mask)
+            wrong = ((pixels < -1) | (pixels >= setup.sensor_of(index).shape)).any(axis=1)
+            if wrong.any():
+                raise InputError(
+                    f"{setup.name}: planes.{index}.mask: {pixels[wrong][0].tolist()} is outside "
+                    "the sensor. Give [col, row], counted from 0."
+                )
+            keys.append(linking.pixel_key(index, pixels[:, 0], pixels[:, 1]))
+    return np.unique(np.concatenate(keys))
+
+
+def _complete(given: Flat, grid: Grid) -> Clustered:
+    """Ready-made clusters with the fields of ours."""
+    plane, charge = given.typed("plane", np.int16), given.typed("charge", np.float64)
+    good = np.isfinite(given["x"] + given["y"] + charge) & (charge >= 0)
+    plane = plane[good]
+    flags = np.zeros(len(plane), np.uint8)
+    columns = {"plane": plane, "charge": charge[good], "flags": flags}
+    for axis, name in enumerate(DIRECTIONS):
+        position = given.typed(name, np.float64)[good]
+        size = np.maximum(given.typed(f"size_{name}", np.int32)[good], 1)
+        first = np.rint(grid.index(position, plane, axis) - (size - 1) / 2).astype(np.int32)
+        columns |= {INDICES[axis]: first, f"size_{name}": size}
+        columns |= {f"{name}_cog": position, name: position}
+    columns["size"] = columns["size_x"] + columns["size_y"] - 1
+    bad = int(np.count_nonzero(~good))
+    dropped = {"clusters with an undefined position or charge": bad} if bad else {}
+    clusters = _as_vectors(offsets_of(good)[given.offsets], columns)
+    return Clustered(clusters, np.empty(0, np.int32), 0, dropped)
+
+
+def _as_vectors(offsets: Array, columns: Mapping[str, Any]) -> ak.Array:
+    return ak.Array(pack(offsets, columns, "Vector2D"), behavior=behavior)

@@ -1,0 +1,118 @@
+"""What the learned estimator sees of a cluster, and which of its networks may see an event."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array, Flat
+from hepposition.reconstruction.estimators.quantities import profiles
+from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
+
+FEATURES = 12
+TOTAL_CHARGE = 4
+# The features from this one on change their sign in a mirror.
+_ODD = 8
+FOLDS = 5
+
+
+def describe(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: Array) -> Array:
+    """`[cluster, feature]` along one direction, free of scale and of the place on the sensor.
+
+    `typical` is each plane's charge. A plane whose `sign` is -1 is seen in a mirror.
+    """
+    name = DIRECTIONS[axis]
+    offsets, charges = profiles(clusters, axis)
+    return _describe(
+        offsets,
+        charges.astype(np.float32, copy=False),
+        clusters.typed("plane", np.int16),
+        clusters.typed(INDICES[axis], np.int32),
+        clusters.typed(f"size_{DIRECTIONS[1 - axis]}", np.int32),
+        clusters.typed(f"{name}_cog", np.float64),
+        np.array([1 / grid.pitch[axis], grid.middle[axis], 1 / typical, sign]),
+    )
+
+
+@kernel()
+def _describe(
+    offsets: Array,
+    charges: Array,
+    plane: Array,
+    first: Array,
+    across: Array,
+    cog: Array,
+    planes: Array,
+) -> Array:
+    """A charge q enters as q / (q + q₀), so that the Landau tail is bounded.
+
+    q₀ is the typical charge for the total, and that over the size for one pixel.
+    """
+    features = np.empty((len(plane), FEATURES), np.float32)
+    for k in range(len(plane)):
+        p, start, size = plane[k], offsets[k], offsets[k + 1] - offsets[k]
+        sign, last, total = planes[3, p], start + size - 1, 0.0
+        for i in range(start, last + 1):
+            total += charges[i]
+        total *= planes[2, p]
+        scale, inner = planes[2, p] * size, size > 2
+        head, tail = charges[start] * scale, charges[last] * scale
+        second, before = charges[start + inner] * scale, charges[last - inner] * scale
+        head, tail = head / (head + 1), tail / (tail + 1)
+        second, before = inner * second / (second + 1), inner * before / (before + 1)
+        middle = first[k] + (size - 1) / 2 - planes[1, p]
+        features[k, 0] = size
+        features[k, 1] = size == 1
+        features[k, 2] = size == 2
+        features[k, 3] = min(across[k], 4)
+        features[k, TOTAL_CHARGE] = total / (total + 1)
+        features[k, 5] = tail + head
+        features[k, 6] = before + second
+        features[k, 7] = min(head, tail)
+        features[k, 8] = sign * (tail - head)
+        features[k, 9] = sign * (before - second)
+        features[k, 10] = sign * (cog[k] * planes[0, p] - middle)
+        features[k, 11] = sign * (tail - head) / (tail + head + 1e-6)
+    return features
+
+
+def mirrored(features: Array) -> Array:
+    """The same clusters in a mirror."""
+    return np.where(np.arange(FEATURES) < _ODD, features, -features)
+
+
+def spread_of(features: Array) -> Array:
+    """Each feature's rms, but no less than a step that matters: the first four count pixels."""
+    least = np.where(np.arange(FEATURES) < TOTAL_CHARGE, 0.5, 0.02)
+    return np.asarray(np.maximum(features.std(axis=0, dtype=np.float64), least))
+
+
+def folds(clusters: Flat) -> Array:
+    """For each cluster the fold of its event: a hash of the places and sizes of its clusters.
+
+    It does not depend on the order of hits or events, nor on the file that holds them.
+    """
+    fields = (*INDICES, "size_x", "size_y")
+    return _folds(
+        clusters.offsets,
+        clusters.typed("plane", np.int16),
+        *(clusters.typed(field, np.int32) for field in fields),
+    )
+
+
+@kernel()
+def _folds(offsets: Array, plane: Array, col: Array, row: Array, wide: Array, high: Array) -> Array:
+    """The sum over an event's clusters of a multiply-and-shift hash, modulo the folds."""
+    fold = np.empty(len(plane), np.int64)
+    for event in range(len(offsets) - 1):
+        total = np.uint64(0)
+        for k in range(offsets[event], offsets[event + 1]):
+            mixed = np.uint64(plane[k] + 1)
+            for value in (col[k], row[k], wide[k], high[k]):
+                mixed = mixed * np.uint64(0x9E3779B97F4A7C15) + np.uint64(value)
+                mixed ^= mixed >> np.uint64(29)
+            total += mixed * np.uint64(0x9E3779B97F4A7C15)
+        chosen = (total >> np.uint64(32)) % np.uint64(FOLDS)
+        for k in range(offsets[event], offsets[event + 1]):
+            fold[k] = chosen
+    return fold

@@ -1,0 +1,1 @@
+"""Tracks from the beam through the planes: scattering and bremsstrahlung."""

@@ -1,0 +1,140 @@
+"""Tracks from the beam through the planes."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.detector import Setup, geometry
+from hepposition.detector.material import X0_AIR, X0_SILICON, material_of
+from hepposition.detector.setup import z_order
+from hepposition.simulation.beam import scattering
+from hepposition.simulation.beam.bremsstrahlung import largest_softening, photon_trials, radiate
+from hepposition.simulation.beam.scattering import SCATTERER, scatter
+from hepposition.simulation.draws import Key, Record, branch, inlined, normal, poisson, uniform
+from hepposition.simulation.transport.drift import thickness_of
+
+# Pairs stand for x and y.
+BEAM = np.dtype(
+    [
+        ("centre", "f8", 2),
+        ("spot", "f8", 2),
+        ("secant", "f8", 2),  # µm in the common frame for a µm across the beam
+        ("divergence", "f8"),
+        ("tracks", "f8"),
+        ("poisson", "?"),
+        ("largest_softening", "f8"),
+        ("photons", "f8"),  # upstream; see bremsstrahlung.photon_trials
+    ],
+    align=True,
+)
+# One plane, in the order in which the beam meets them.
+STATION = np.dtype(
+    [
+        ("plane", "i8"),
+        ("gap", SCATTERER),  # before the plane
+        ("kink", SCATTERER),
+        ("photons", "f8"),  # see bremsstrahlung.photon_trials
+        ("shift", "f8", 2),
+        ("to_local", "f8", (2, 2)),
+        ("slope", "f8", 2),  # local dx/dz and dy/dz of the beam's axis
+        ("to_slope", "f8", (2, 2)),  # their change with the angles to that axis
+        ("half_size", "f8", 2),
+    ],
+    align=True,
+)
+# A track in a plane's local frame.
+CROSSING = np.dtype([("position", "f8", 2), ("slope", "f8", 2)])
+# The branch of a track's key for the material upstream, beyond those of all planes.
+_UPSTREAM = 1 << 40
+
+
+def beam_table(setup: Setup) -> Array:
+    """The one `BEAM` of a set-up."""
+    beam = setup.beam
+    secant = 1 / np.cos(np.radians([beam.angle, beam.angle_y]))
+    centre, spot = (beam.center_x, beam.center_y), (beam.spot_x, beam.spot_y)
+    photons = photon_trials(beam, beam.upstream_material)
+    rest = beam.tracks, beam.multiplicity == "poisson", largest_softening(beam), photons
+    return np.array([(centre, spot, secant, math.radians(beam.divergence), *rest)], BEAM)
+
+
+def material_in(setup: Setup, plane: int) -> float:
+    """x/X₀ along the beam: the set-up's, or else that of the sensor's silicon."""
+    if (material := material_of(setup, plane)) is not None:
+        return material
+    path = thickness_of(setup.sensor_of(plane)) * math.hypot(1, *geometry.incidence(setup, plane))
+    return path / X0_SILICON
+
+
+def station_table(setup: Setup) -> Array:
+    """A `STATION` for each plane."""
+    order, beam, tails = z_order(setup), setup.beam, setup.telescope.scattering_tails
+    paths = [geometry.path_to(setup, plane) for plane in order]
+    secant = beam_table(setup)[0]["secant"]
+    stations = []
+    for plane, gap in zip(order, np.diff(paths, prepend=paths[0]), strict=True):
+        air = gap / X0_AIR if setup.telescope.air else 0.0
+        material = material_in(setup, plane) if plane != order[-1] else 0.0
+        matrix, shift = geometry.placement(setup, plane)
+        to_local, sensor = np.linalg.inv(matrix), setup.sensor_of(plane)
+        slope = np.array(geometry.incidence(setup, plane))
+        stations.append(
+            (
+                plane,
+                scattering.scatterer(beam, air, scattering.AIR, length=gap, tails=tails),
+                scattering.scatterer(beam, material, scattering.SILICON, length=0, tails=tails),
+                photon_trials(beam, material) if setup.telescope.bremsstrahlung else 0.0,
+                shift,
+                to_local,
+                slope,
+                np.hypot(1, slope)[:, None] * to_local * secant,
+                np.multiply(sensor.pitch, sensor.shape) / 2,
+            )
+        )
+    return np.array(stations, STATION)
+
+
+@inlined
+def track_count(beam: Record, key: Key) -> int:
+    """The number of tracks in an event."""
+    if beam.poisson:
+        return poisson(key, beam.tracks)
+    return int(beam.tracks) + int(uniform(key) < beam.tracks - int(beam.tracks))
+
+
+@inlined
+def follow(beam: Record, stations: Array, key: Key, crossings: Array) -> None:
+    """Draw a track, and fill in its `CROSSING` of each plane. The spot lies in the first."""
+    x = beam.centre[0] + beam.spot[0] * normal(branch(key, 0))
+    y = beam.centre[1] + beam.spot[1] * normal(branch(key, 1))
+    angle_x, angle_y, softening = 0.0, 0.0, 1.0
+    if beam.photons > 0:
+        softening, _ = radiate(beam.photons, branch(key, _UPSTREAM), 1.0, beam.largest_softening)
+    if beam.divergence > 0:
+        angle_x = beam.divergence * softening * normal(branch(key, 2))
+        angle_y = beam.divergence * softening * normal(branch(key, 3))
+    for index in range(len(stations)):
+        station, first = stations[index], 4 + 3 * index
+        x += angle_x * station.gap.length * beam.secant[0]
+        y += angle_y * station.gap.length * beam.secant[1]
+        if station.gap.sigma + station.gap.count > 0:
+            turn_x, turn_y, step_x, step_y = scatter(station.gap, branch(key, first), softening)
+            x, y = x + step_x * beam.secant[0], y + step_y * beam.secant[1]
+            angle_x, angle_y = angle_x + turn_x, angle_y + turn_y
+        crossing, dx, dy = crossings[station.plane], x - station.shift[0], y - station.shift[1]
+        for axis in range(2):
+            turn = station.to_slope[axis, 0] * angle_x + station.to_slope[axis, 1] * angle_y
+            crossing.position[axis] = (
+                station.to_local[axis, 0] * dx + station.to_local[axis, 1] * dy
+            )
+            crossing.slope[axis] = station.slope[axis] + turn
+        if station.kink.sigma + station.kink.count > 0:
+            scale = softening
+            if station.photons > 0:
+                own, largest = branch(key, first + 1), beam.largest_softening
+                softening, scale = radiate(station.photons, own, softening, largest)
+            turn_x, turn_y, _, _ = scatter(station.kink, branch(key, first + 2), scale)
+            angle_x, angle_y = angle_x + turn_x, angle_y + turn_y

@@ -1,0 +1,1 @@
+"""Energy deposition in silicon: collisions, straggling and δ-electrons."""

@@ -1,0 +1,1 @@
+"""The read-out chip: from a pixel's charge to a hit."""

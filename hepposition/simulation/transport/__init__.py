@@ -1,0 +1,1 @@
+"""Charge transport: field, diffusion, Lorentz drift and charge sharing."""

@@ -1,0 +1,105 @@
+"""From charge clouds to the charges of pixels."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.simulation.draws import Key, Record, inlined, step
+from hepposition.simulation.pixels import FULL, Pixels, put
+from hepposition.simulation.transport.carriers import count_carriers
+from hepposition.simulation.transport.clouds import CORE, LANES, REACH, lanes_of, share_below
+
+# Each cloud's share below one edge between pixels.
+EDGE = np.dtype([("below", "f4", LANES)])
+
+
+@inlined
+def _floor(value: Any) -> Any:
+    return np.int32(np.floor(value))
+
+
+@inlined
+def _span(sensor: Record, clouds: Record, axis: int) -> tuple[float, int, int, int, int]:
+    """In pitches from the sensor's corner: the origin, then the range of pixels that the clouds
+    reach, and that of the window to read out."""
+    origin = clouds.origin[axis] * sensor.per_um[axis] + sensor.pixels[axis] / 2
+    pixel = math.floor(origin)
+    start, per_um = np.float32(origin - pixel), np.float32(sensor.per_um[axis])
+    blur, core_scale, ring = sensor.blur[axis], sensor.core * sensor.blur[axis], sensor.ring[axis]
+    low = core_low = np.int32(2**31 - 1)
+    high = core_high = np.int32(-(2**31))
+    for lane in range(lanes_of(clouds)):
+        centre = start + clouds.centre[axis, lane] * per_um
+        half, sigma = np.float32(0.5) * clouds.width[axis, lane], clouds.sigma[lane]
+        reach = (half + np.float32(REACH) * sigma) * blur
+        core = (half + np.float32(CORE) * sigma) * core_scale
+        low, high = min(low, _floor(centre - reach)), max(high, _floor(centre + reach))
+        core_low = min(core_low, _floor(centre - core))
+        core_high = max(core_high, _floor(centre + core))
+    first, end = (
+        max(pixel + core_low - ring, 0),
+        min(pixel + core_high + ring + 1, sensor.pixels[axis]),
+    )
+    # Charge beyond the window lies outside the sensor, where one pixel takes it all.
+    return origin, max(pixel + low, first - 1), min(pixel + high + 1, end + 1), first, end
+
+
+@inlined
+def _cumulate(sensor: Record, clouds: Record, axis: int, first: float, edges: Array) -> None:
+    """Fill in edges that are a pitch apart, the first of them `first` pitches from the origin."""
+    per_um, blur = np.float32(sensor.per_um[axis]), sensor.blur[axis]
+    lowest, highest = edges[0], edges[len(edges) - 1]
+    for lane in range(LANES):
+        lowest.below[lane], highest.below[lane] = 0, 1
+    for index in range(1, len(edges) - 1):
+        edge, position = edges[np.uint64(index)], np.float32(first + index)
+        for lane in range(LANES):
+            distance = position - clouds.centre[axis, lane] * per_um
+            sigma, width = clouds.sigma[lane] * blur, clouds.width[axis, lane] * blur
+            edge.below[lane] = share_below(distance, sigma, width)
+
+
+@inlined
+def _expected(clouds: Record, cols: Array, rows: Array, col: int, row: int) -> Any:
+    """The mean charge between the edges `col`, `row` and the next."""
+    left, right = cols[np.uint64(col)], cols[np.uint64(col + 1)]
+    bottom, top = rows[np.uint64(row)], rows[np.uint64(row + 1)]
+    total = np.float32(0)
+    for lane in range(lanes_of(clouds)):
+        share = (right.below[lane] - left.below[lane]) * (top.below[lane] - bottom.below[lane])
+        total += clouds.charge[lane] * share
+    return max(total, np.float32(0))
+
+
+@step
+def collect(
+    sensor: Record, plane: int, clouds: Record, key: Key, edges: Array, signals: Pixels, end: int
+) -> int:
+    """Append the rectangle of pixels in and next to the clouds, and return the new end."""
+    x, col_low, col_high, first_col, col_end = _span(sensor, clouds, 0)
+    y, row_low, row_high, first_row, row_end = _span(sensor, clouds, 1)
+    width, height = col_end - first_col, row_end - first_row
+    across, along = col_high - col_low + 1, row_high - row_low + 1
+    if min(width, height) < 1 or min(across, along) < 2:
+        return end
+    if end + width * height > len(signals.charge) or across + along > len(edges):
+        return FULL
+    cols, rows = edges[:across], edges[across : across + along]
+    _cumulate(sensor, clouds, 0, col_low - x, cols)
+    _cumulate(sensor, clouds, 1, row_low - y, rows)
+
+    per_width = 1 / width
+    for index in range(width * height):
+        row = int((index + 0.5) * per_width)
+        put(signals, end + index, plane, first_col + index - row * width, first_row + row, 0)
+    for row in range(max(row_low, first_row), min(row_high, row_end)):
+        for col in range(max(col_low, first_col), min(col_high, col_end)):
+            at = np.uint64(end + (row - first_row) * width + col - first_col)
+            signals.charge[at] = _expected(clouds, cols, rows, col - col_low, row - row_low)
+    if sensor.carrier_statistics:
+        count_carriers(signals.charge[end : end + width * height], key)
+    return end + width * height

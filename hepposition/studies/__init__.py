@@ -1,0 +1,1 @@
+"""Studies that run the analysis chain many times: compare, fit and scan."""

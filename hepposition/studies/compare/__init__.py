@@ -1,0 +1,1 @@
+"""A measured run against a simulation of its set-up."""

@@ -1,0 +1,1 @@
+"""Simulation parameters fitted to the measured distributions."""

@@ -1,0 +1,337 @@
+"""Set-up keys adjusted until a simulation has the data's shares (`testbeam.fit`).
+
+Gauss-Newton on a model that is itself random. Every simulation has the same seed, so most of its
+noise cancels in a difference, and a derivative's span grows until the change stands well above
+what is left.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from hepposition.chain.executor import Executor
+from hepposition.common.ragged import Array
+from hepposition.detector import Setup
+from hepposition.detector.keys import Key
+from hepposition.detector.material import X0_SILICON
+from hepposition.detector.units import NUMBER
+from hepposition.errors import InputError
+from hepposition.findings import collect, warn
+from hepposition.studies.fit.result import Fit, Moments, Shares
+from hepposition.studies.matched.beam import BEAM_KEYS, varied
+from hepposition.studies.matched.simulation import Imitator, Side
+from hepposition.testbeam.triplet.alignment import ALIGNED_KEYS
+
+_MOST_ITERATIONS = 12
+_MOST_RESTARTS = 3
+_FEWEST_TRIPLETS = 500
+# Over a derivative's span the shares should move by so many standard deviations, and at least by
+# so many if the key is to count as constrained.
+_AIM, _LEAST = 20.0, 5.0
+# Keys are degenerate if, along some combination, this share of what tells them apart is noise.
+_NOISY = 0.2
+_CORRELATED = 0.95
+_BAD_CHI2 = 1e-3
+
+
+def keys_to_fit(setup: Setup, names: Sequence[str]) -> list[Key]:
+    """The keys with the values that a fit starts from. Those that cannot be fitted are refused."""
+    keys = {}
+    for key in (Key.of(setup, name) for name in names):
+        section, leaf = key.name.split(".")[0], key.name.split(".")[-1]
+        if key.name in BEAM_KEYS or leaf in ALIGNED_KEYS:
+            raise InputError(f"{key.name} is measured in the data without a fit. Leave it out.")
+        if section not in ("sensor", "readout", "beam", "telescope", "planes"):
+            raise InputError(f"{key.name} is a choice of the analysis, and cannot be fitted.")
+        if key.value is None and leaf == "material":
+            silicon = (setup.sensor.thickness or 300) / X0_SILICON
+            key = dataclasses.replace(key, value=setup.telescope.material or silicon)
+        if key.value is None:
+            raise InputError(f"{key.name} has no value to start from. Give --set {key.name}=….")
+        if not isinstance(key.value, float):
+            raise InputError(f"{key.name} is no continuous number. Try its values with --set.")
+        keys[key.name] = key
+    return list(keys.values())
+
+
+@dataclass(frozen=True)
+class _Model:
+    """The shares of a simulation with the keys at given values, on any thread or worker."""
+
+    imitator: Imitator
+    setup: Setup
+    names: Sequence[str]
+    shares: Shares
+    events: int
+    charge_limit: Array | None
+
+    def at(self, values: Array) -> Setup:
+        return varied(self.setup, dict(zip(self.names, values.tolist(), strict=True)))
+
+    def moments(self, values: Array, executor: Executor) -> Moments:
+        with collect(mute=True):
+            side = self.imitator.simulate(
+                self.at(values), self.events, "fit", executor, charge_limit=self.charge_limit
+            )
+            moments: Moments = side.total(self.shares.moments)
+        return moments
+
+    def __call__(self, values: Array) -> Moments | None:
+        """None where the set-up cannot be simulated."""
+        try:
+            return self.moments(values, Executor(1))
+        except InputError:
+            return None
+
+
+@dataclass(frozen=True)
+class _Slopes:
+    """The whitened shares' derivatives by key, which are zero for a key without effect.
+
+    `noise` is the squared length of each column's own error. `apt` says that the spans were.
+    """
+
+    matrix: Array
+    noise: Array
+    apt: bool
+
+    @property
+    def free(self) -> Array:
+        return np.asarray(self.matrix.any(axis=0))
+
+    def covariance(self) -> tuple[Array, Array]:
+        """The keys' covariance, and which of them are degenerate.
+
+        With F = JᵀJ, the noise N in J looks like information. It is (F − N)⁻¹ F (F − N)⁻¹.
+        """
+        free, keys = self.free, len(self.noise)
+        covariance, degenerate = np.full((keys, keys), np.nan), np.zeros(keys, np.bool_)
+        if free.any():
+            norm = np.linalg.norm(self.matrix[:, free], axis=0)
+            unit = self.matrix[:, free] / norm
+            information = unit.T @ unit + 1e-12 * np.eye(len(norm))
+            share, axes = linalg.eigh(np.diag(self.noise[free] / norm**2), information)
+            # Axes have unit information, so a long one is a combination that cancels.
+            weak = axes[:, (share > _NOISY) & (np.linalg.norm(axes, axis=0) > 1.5)]
+            degenerate[free] = (abs(weak) > 0.3 * abs(weak).max(axis=0)).any(axis=1)
+            scaled = axes / (1 - share.clip(0, 0.9)) / norm[:, None]
+            covariance[np.ix_(free, free)] = scaled @ scaled.T
+        return covariance, degenerate
+
+
+class _Search:
+    """The state of a fit: the values, the model's shares there, and each derivative's span."""
+
+    def __init__(
+        self, model: _Model, keys: Sequence[Key], data: Moments, start: Array, executor: Executor
+    ) -> None:
+        self.model, self.data, self.executor, self.values = model, data, executor, start
+        self.low, self.high = np.array([(key.low, key.high) for key in keys]).T
+        self.span = np.array([_first_span(key, x) for key, x in zip(keys, start, strict=True)])
+        # A share, such as x/X₀, may start far below where it begins to matter.
+        self.widest = np.maximum(30 * self.span, [0.3 * (key.unit is NUMBER) for key in keys])
+        self.here = model.moments(start, executor)
+        variances, directions = np.linalg.eigh(data.covariance)
+        kept = variances > 1e-7 * variances.max()
+        self.rotation = (directions[:, kept] / np.sqrt(variances[kept])).T
+
+    def whitened(self, shares: Array) -> Array:
+        """Differences of shares as independent standard deviations, of data and simulation."""
+        error = math.sqrt(1 / self.data.count + 1 / self.here.count)
+        return np.asarray(self.rotation @ shares / error)
+
+    def misfit(self, moments: Moments) -> Array:
+        return self.whitened(self.data.mean - moments.mean)
+
+    def slopes(self) -> _Slopes:
+        """Central differences. Each span is then adjusted for the next time."""
+        # Halfway to a bound at most: a threshold of 0 is valid, but says nothing of one of 600 e.
+        down = np.minimum(self.span, (self.values - self.low) / 2)
+        up = np.minimum(self.span, (self.high - self.values) / 2)
+        shifts = np.concatenate([-np.diag(down), np.diag(up)])
+        found = list(self.executor.map(self.model, list(self.values + shifts), "fit"))
+        valid = np.array([moments is not None for moments in found]).reshape(2, -1)
+        lower, upper = np.split(np.array([(moments or self.here).mean for moments in found]), 2)
+        change = self.whitened((upper - lower).T)
+        size = np.linalg.norm(change, axis=0)
+        factor = np.where(valid.any(axis=0), (_AIM / np.maximum(size, 1e-9)).clip(0.1, 5), 0.3)
+        before, self.span = self.span, np.minimum(self.span * factor, self.widest)
+        down, up = valid * [down, up]
+        width = np.maximum(down + up, 1e-300)
+        matrix = change * (size > _LEAST) / width
+        # How far the middle lies off the line between the ends shows the noise, at 3/4 of its size.
+        off = self.whitened((lower.T * up + upper.T * down) / width - self.here.mean[:, None])
+        # Its part along the change only stretches the key's scale; a bend fakes a new direction.
+        off -= change * (off * change).sum(axis=0) / np.maximum(size, 1e-9) ** 2
+        noise = 4 / 3 * (off**2).sum(axis=0) / np.where(matrix.any(axis=0), width, 1) ** 2
+        return _Slopes(matrix, noise, bool((abs(np.log(self.span / before)) < 0.7).all()))
+
+    def step(self, slopes: _Slopes) -> Array:
+        """To the linear model's minimum, within the bounds and a region that it may hold in."""
+        free, step = slopes.free, np.zeros(len(self.values))
+        reach = np.maximum(4 * self.span, 0.5 * abs(self.values))
+        # A key lands on its bound only from nearby.
+        low, high = (
+            np.where(abs(room) <= self.span, room, 0.7 * room).clip(-reach, reach) / self.span
+            for room in (self.low - self.values, self.high - self.values)
+        )
+        if free.any():
+            # The added rows hold back a step along a combination that only noise speaks for.
+            scaled = np.vstack([slopes.matrix, np.diag(np.sqrt(slopes.noise))]) * self.span
+            aim = np.r_[self.misfit(self.here), np.zeros(len(step))]
+            step[free] = optimize.lsq_linear(
+                scaled[:, free], aim, (low[free], high[free]), "bvls"
+            ).x
+        return np.asarray(step * self.span)
+
+    def move(self, step: Array, *, downhill: bool) -> bool:
+        """Take the step, or a part of it that can be simulated and, if asked, lowers the χ²."""
+        chi2 = np.sum(self.misfit(self.here) ** 2) if downhill else np.inf
+        for part in (1, 0.4, 0.15):
+            values = (self.values + part * step).clip(self.low, self.high)
+            try:
+                setup = self.model.imitator.adjusted(self.model.at(values), self.executor)
+                model = dataclasses.replace(self.model, setup=setup)
+                there = model.moments(values, self.executor)
+            except InputError:
+                continue
+            if np.sum(self.misfit(there) ** 2) < chi2:
+                self.model, self.values, self.here = model, values, there
+                return True
+        return False
+
+    def settle(self, slopes: _Slopes) -> None:
+        """Near the minimum, repeat steps with the same derivatives until they no longer matter."""
+        for _ in range(0 if slopes.covariance()[1].any() else 4):
+            step = self.step(slopes)
+            values = (self.values + step).clip(self.low, self.high)
+            if (abs(step) > self.span).any() or (there := self.model(values)) is None:
+                return
+            self.values, self.here = values, there
+            if np.sum((slopes.matrix @ step) ** 2) < 1:
+                return
+
+    def better_start(self, keys: Sequence[Key]) -> Array | None:
+        """A point far along one key with half the χ² or less: sizes make many local minima."""
+        spans = np.diag([_first_span(key, x) for key, x in zip(keys, self.values, strict=True)])
+        tries = [self.values + far * span for span in spans for far in (-40, -16, -6, 6, 16, 40)]
+        tries = [values for values in tries if np.all((self.low < values) & (values < self.high))]
+        found = [self.here, *self.executor.map(self.model, tries, "fit")]
+        chi2 = [
+            np.inf if moments is None else np.sum(self.misfit(moments) ** 2) for moments in found
+        ]
+        return tries[int(np.argmin(chi2)) - 1] if min(chi2) < chi2[0] / 2 else None
+
+    def run(self) -> tuple[_Slopes, bool]:
+        """The last derivatives, and whether the search has converged."""
+        for _ in range(_MOST_ITERATIONS):
+            slopes = self.slopes()
+            step = self.step(slopes)
+            near = bool((abs(step) <= self.span).all())
+            moved = self.move(step, downhill=not near)
+            if near and slopes.apt and moved:
+                self.settle(slopes)
+                return slopes, True
+            if slopes.apt and not moved:
+                break
+        return slopes, False
+
+
+def _first_span(key: Key, value: float) -> float:
+    natural = {"": 0.01, "e": 30.0, "deg": 0.5, "T": 0.2}.get(key.symbol, 1.0)
+    return 0.1 * abs(value) if value and key.symbol != "deg" else natural
+
+
+def fit_keys(
+    keys: Sequence[Key],
+    setup: Setup,
+    data: Side,
+    imitator: Imitator,
+    *,
+    events: int,
+    charges: bool,
+    executor: Executor,
+) -> tuple[Fit, Setup]:
+    """The fit from the values in `setup`, and the tuned set-up. It uses the centre of gravity.
+
+    With `charges`, their spectrum is fitted too, and the simulation is cut at the data's own
+    charge limits: a quantile of its own would jump between the codes of an ADC.
+    """
+    if (count := len(data.sample["residual"])) < _FEWEST_TRIPLETS:
+        raise InputError(f"A fit needs {_FEWEST_TRIPLETS} triplets, not {count}. Give more events.")
+    names = [key.name for key in keys]
+    pooled = not any(name.startswith("planes.") for name in names)
+    shares = Shares.of(data.sample, pooled=pooled, without=() if charges else ("charge",))
+    if (statistics := sum(map(len, shares.groups.values()))) <= len(keys):
+        raise InputError(f"This input has only {statistics} statistics to fit. Name fewer keys.")
+    model = _Model(imitator, setup, names, shares, events, data.charge_limit if charges else None)
+    first = np.array([Key.of(setup, name).value for name in names])
+    search = _Search(model, keys, data.total(shares.moments), first, executor)
+    slopes, converged = search.run()
+    for _ in range(_MOST_RESTARTS):
+        chance = special.chdtrc(len(search.rotation), np.sum(search.misfit(search.here) ** 2))
+        if chance >= _BAD_CHI2 or (start := search.better_start(keys)) is None:
+            break
+        search = _Search(search.model, keys, search.data, start, executor)
+        slopes, converged = search.run()
+
+    covariance, degenerate = slopes.covariance()
+    spread = np.sqrt(np.diag(covariance))
+    chi2 = float(np.sum(search.misfit(search.here) ** 2))
+    ndf = max(len(search.rotation) - int(np.isfinite(spread).sum()), 1)
+    scale = math.sqrt(chi2 / ndf) if special.chdtrc(ndf, chi2) < _BAD_CHI2 else 1.0
+    fit = Fit(
+        values=dict(zip(names, search.values.tolist(), strict=True)),
+        errors=dict(zip(names, np.where(degenerate, np.inf, scale * spread).tolist(), strict=True)),
+        start={key.name: key.value for key in keys},
+        units={key.name: _unit(key, search.model.setup) for key in keys},
+        correlation=(covariance / np.outer(spread, spread)).tolist(),
+        chi2=chi2,
+        ndf=ndf,
+        error_scale=scale,
+        converged=converged,
+    )
+    _diagnose(fit, keys)
+    return fit, search.model.at(search.values)
+
+
+def _unit(key: Key, setup: Setup) -> str:
+    """A threshold acts after the gain, which can take it far from electrons."""
+    return "" if "threshold" in key.name and not 0.5 < setup.readout.gain < 2 else key.symbol
+
+
+def _diagnose(fit: Fit, keys: Sequence[Key]) -> None:
+    if not fit.converged:
+        warn("The fit has not converged. Start nearer with --set, or fit fewer keys.")
+    if fit.error_scale > 1:
+        warn(
+            f"The fit's χ² is {fit.chi2:.0f} for {fit.ndf} degrees of freedom: the simulation "
+            "does not describe the data within its statistics. The values are a compromise, and "
+            f"no measurement; their errors are multiplied by {fit.error_scale:.1f}. Start "
+            "elsewhere with --set, fit other keys too, or switch on more effects."
+        )
+    if degenerate := [name for name, error in fit.errors.items() if math.isinf(error)]:
+        warn(
+            f"{' and '.join(degenerate)} are degenerate: the data fixes only a combination, and "
+            "each value alone means nothing. Fit fewer of them."
+        )
+    for at, key in enumerate(keys):
+        value, error = fit.values[key.name], fit.errors[key.name]
+        if math.isnan(error):
+            warn(f"The data does not constrain {key.name}, which is left at {value:.4g}.")
+        if not math.isfinite(error):
+            continue
+        if min(value - key.low, key.high - value) < error:
+            warn(f"{key.name} = {value:.3g} is at its bound, so its error is only a rough limit.")
+        for other, rho in zip(keys[:at], fit.correlation[at], strict=False):
+            if abs(rho) > _CORRELATED:
+                warn(
+                    f"{other.name} and {key.name} are nearly degenerate (correlation {rho:+.3f}). "
+                    "Their errors may be too small. Fit one of them."
+                )

@@ -1,0 +1,1 @@
+"""The resolution at several values of one set-up key."""

@@ -1,0 +1,18 @@
+"""The simulations that a study runs on its own: many at once, and each with its own seed."""
+
+from __future__ import annotations
+
+import hashlib
+
+from hepposition.chain.executor import Executor
+from hepposition.chain.source import Source
+from hepposition.detector import Setup
+
+
+def simulated_for(purpose: str, setup: Setup, events: int, seed: int, executor: Executor) -> Source:
+    """Events that are independent of those of `seed` itself, and of any other purpose.
+
+    So a comparison never simulates the very events of a simulated input file.
+    """
+    own = int.from_bytes(hashlib.sha256(f"{seed} {purpose}".encode()).digest()[:8])
+    return Source.of_simulation(setup, events, own, executor)

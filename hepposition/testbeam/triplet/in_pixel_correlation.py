@@ -1,0 +1,163 @@
+"""The planes' errors are correlated when tracks keep their place within the pixel.
+
+At small angles a plane's error is mostly a function of the in-pixel position. In a parallel beam
+that position is nearly the same, up to an offset, in all three planes: their errors then cancel
+or add in Δx_3M, and the plain resolution can be off by a third or much more.
+
+The cure is a fold. Each plane is modelled as x = Q(x_true + n), where Q is the quantile function
+of its own measured in-pixel positions and n is Gaussian noise. Model tracks get the fitted
+alignment and the set-up's scattering. The noise and the tracks' spread are fitted to the measured
+widths of the residual and of the slope. The model then tells how far the plain result is from the
+truth.
+
+Noise hits make some clusters of size 1 look like their neighbours of size 2. So the zone of the
+pixel that carries no information is wider than Q's step, and the model has that too.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.widths import reduced_rms, robust_width
+
+_TRACKS = 100_000
+_LEVELS = 4096
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The fitted model's tracks, along u in µm.
+
+    Attributes
+    ----------
+    errors
+        `[role, track]`: reconstructed minus true position.
+    in_pixel
+        `[role, track]`: the reconstructed position within the pixel, in pitches.
+    correction
+        What to add to the square of the plain intrinsic resolution.
+    spread
+        In pitches, the rms change of a track's in-pixel position between the nearest planes.
+    """
+
+    errors: Array
+    in_pixel: Array
+    correction: float
+    spread: float
+
+
+def _indices(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> Array:
+    """Each plane's position along u, as an index that grows with u."""
+    rows = []
+    for role, plane in enumerate(frame.planes):
+        axis = frame.local_axis(role)
+        local = grid.index(clusters[DIRECTIONS[axis]][index[role]], plane, axis)
+        rows.append(local * np.sign(frame.matrix[role, 0, axis]))
+    return np.array(rows)
+
+
+def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[Array, Array]:
+    """Centre and width, in rank, of the step that clusters of size 1 make in each cumulative."""
+    steps = []
+    for role, in_pixel in enumerate(fold(indices)):
+        single = clusters[f"size_{DIRECTIONS[frame.local_axis(role)]}"][index[role]] == 1
+        place = np.median(in_pixel[single]) if single.any() else 0
+        steps.append([np.mean(~single & (in_pixel < place)) + single.mean() / 2, single.mean()])
+    centre, width = np.array(steps).T[:, :, None]
+    return centre, width
+
+
+def is_locked(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
+    """Whether an outer plane's in-pixel position is correlated with the middle plane's."""
+    phase = np.exp(2j * np.pi * fold(_indices(clusters, index[:, :_TRACKS], frame, grid)))
+    phase -= phase.mean(axis=1, keepdims=True)
+    products = phase[::2] * phase[1].conj()
+    strength, noise = abs(products.mean(axis=1)), products.std(axis=1) / np.sqrt(products.shape[1])
+    return bool(np.any(strength > np.maximum(3.5 * noise, 0.005)))
+
+
+def is_parallel(clusters: Flat, index: Array, frame: Frame) -> bool:
+    """Whether tracks spread so little between two planes that their phases must stay correlated.
+
+    A spread of 0.45 pitches leaves a correlation of exp(−2π² · 0.45²) = 2 %.
+    """
+    step = robust_width(frame.differences(frame.points(clusters, index[:, :_TRACKS]))[2])[1]
+    spread = math.sqrt(max(step**2 - frame.pitch**2 / 6, 0))
+    return min(frame.weight, 1 - frame.weight) * spread < 0.45 * frame.pitch
+
+
+def noise_hit_chance(setup: Setup, frame: Frame) -> float | None:
+    """The chance that noise widens a one-pixel cluster along u; None if the set-up cannot tell."""
+    readout, sensor = setup.readout_of(frame.planes[1]), setup.sensor_of(frame.planes[1])
+    if not readout.noise or readout.threshold is None:
+        return None
+    corners = setup.clustering.connectivity == 8 and sensor.shape[1 - frame.axis] > 1
+    return float(1 - special.ndtr(readout.threshold / readout.noise) ** (6 if corners else 2))
+
+
+def fit_fold(
+    clusters: Flat,
+    index: Array,
+    frame: Frame,
+    grid: Grid,
+    scattering: float,
+    *,
+    noise_hits: float = 0,
+) -> Fold:
+    """Fit the model to these triplets. `noise_hits` is their `noise_hit_chance`."""
+    index = index[:, :: index.shape[1] // _TRACKS + 1]
+    points = frame.points(clusters, index)
+    residual, _, step, _ = (reduced_rms(row) for row in frame.differences(points))
+    indices = _indices(clusters, index, frame, grid)
+    levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
+    quantiles = np.quantile(fold(indices), levels, axis=1, method="inverted_cdf").T
+    bias = quantiles.mean(axis=1, keepdims=True)
+    pitch, w = frame.pitches[:, :1], frame.weight
+
+    # Model tracks pass where measured ones did, so each meets the pixel grids as the data do.
+    random = np.random.default_rng(0)
+    chosen = np.arange(_TRACKS) % index.shape[1]
+    grid_shift = (indices * pitch - points[:, 0])[:, chosen]
+    middle = points[1, 0, chosen] + random.uniform(-0.5, 0.5, _TRACKS) * frame.pitch
+    kink, direction = random.standard_normal((2, _TRACKS))
+    noise, anywhere = random.standard_normal((3, _TRACKS)), random.uniform(-1, 1, (3, _TRACKS))
+    step_centre, step_width = _steps(clusters, index, frame, indices)
+    blind = np.minimum(step_width / (1 - min(noise_hits, 0.5)), 1) / 2
+    mean_track = (
+        np.array([[-w], [0], [1 - w]]) * step.mean + np.array([[1], [0], [1]]) * residual.mean
+    )
+    tracks = middle + mean_track + np.array([[0], [0], [scattering / w]]) * kink
+
+    def model(noise_width: float, spread: float) -> tuple[Array, Array, Array]:
+        true = tracks + np.array([[-w], [0], [1 - w]]) * spread * direction
+        place = (true + grid_shift) / pitch
+        smeared = place + noise_width * noise / pitch - bias + 0.5
+        pixel = np.floor(smeared)
+        rank = smeared - pixel
+        rank = np.where(abs(rank - step_centre) < blind, step_centre + blind * anywhere, rank)
+        level = np.clip((rank * _LEVELS).astype(np.int64), 0, _LEVELS - 1)
+        in_pixel = np.take_along_axis(quantiles, level, axis=1)
+        errors = (pixel + in_pixel - place) * pitch
+        return errors, in_pixel, frame.differences((true + errors)[:, None]).std(axis=1)
+
+    measured = np.maximum([residual.value, step.value], frame.pitch / 1000)
+    fitted = optimize.least_squares(
+        lambda x: model(*(x * measured))[2] / measured - 1,
+        [0.3, 0.7],
+        bounds=([0.01, 0.01], [2, 2]),
+        diff_step=0.03,
+        xtol=3e-3,
+        max_nfev=12,
+    )
+    errors, in_pixel, widths = model(*(fitted.x * measured))
+    plain = (widths[0] ** 2 - scattering**2) / frame.divisor**2
+    spread = min(w, 1 - w) * fitted.x[1] * measured[1] / frame.pitch
+    return Fold(errors, in_pixel, float(errors[1].var() - plain), float(spread))

@@ -1,0 +1,205 @@
+"""Which clusters of three planes belong to one track."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array, Flat
+from hepposition.testbeam.triplet.frame import Frame
+
+# Matching tries all pairs, so a flooded event would take minutes and give only wrong triplets.
+MAX_CLUSTERS = 2000
+_CORE_CHI2 = 12
+# A noise hit beside a track's cluster can fit better by chance. So a cluster with under an eighth
+# of its plane's largest charge starts this far behind.
+_FAINT_CHI2 = 50
+_BLOCK = 100
+# An event's stage is the number of these steps that it passed.
+STEPS = (
+    "a cluster in each plane",
+    f"at most {MAX_CLUSTERS} clusters a plane",
+    "one cluster a plane",
+    "slope",
+    "cross direction",
+    "residual window",
+)
+
+
+@dataclass(frozen=True)
+class Windows:
+    """For each row of `Frame.differences`: its centre, its core's width, and the cut about it.
+
+    `scale` is the width, but no less than a third of a pitch: where most clusters are one pixel,
+    a difference of one pitch is no outlier, however narrow the core.
+    """
+
+    centre: Array
+    width: Array
+    scale: Array
+    limit: Array
+
+    @classmethod
+    def around(cls, centre: Array, width: Array, frame: Frame) -> Windows:
+        """Cuts so far out that they leave the 6-rms iteration's tails alone."""
+        pitch = np.tile(frame.pitches.max(axis=0), 2)
+        limit = np.maximum(width * [25, 6, 8, 8], pitch * [4, 2.5, 4, 2.5])
+        return cls(centre, width, np.maximum(width, pitch / 3), limit)
+
+    def holds(self, differences: Array) -> Array:
+        """Which triplets are inside all the cuts."""
+        return np.asarray((abs(differences - self.centre[:, None]) <= self.limit[:, None]).all(0))
+
+
+@dataclass(frozen=True)
+class Matches:
+    """`index[role]` into the flat clusters and `event` for each triplet; each event's `stage`.
+
+    `straight` is the share of an event's possible triplets that were found within the core.
+    """
+
+    index: Array
+    event: Array
+    stage: Array
+    straight: Array
+    crowded: int
+
+    def block_rates(self) -> tuple[Array, Array]:
+        """The number of events and the share of straight triplets in blocks along the events.
+
+        A block has 100 or more events that could make a triplet. With fewer, the share is NaN.
+        """
+        candidates = np.flatnonzero(self.stage >= STEPS.index("slope"))
+        if len(candidates) < _BLOCK:
+            return np.array([len(self.stage)]), np.array([np.nan])
+        starts = np.arange(len(candidates) // _BLOCK) * _BLOCK
+        sums = np.add.reduceat(self.straight[candidates], starts)
+        events = np.diff(candidates[starts[1:]], prepend=0, append=len(self.stage))
+        return events, sums / np.diff(starts, append=len(candidates))
+
+
+def match(
+    clusters: Flat, frame: Frame, windows: Windows, *, single: bool = False, isolation: float = 0
+) -> Matches:
+    """The triplets whose three clusters are each other's best choice inside the windows.
+
+    Matching uses the centre of gravity, so that every estimator is judged on the same triplets.
+    """
+    index, event, stage, straight, crowded = _match(
+        clusters.offsets,
+        frame.role[clusters["plane"]],
+        clusters.typed("x_cog", np.float64),
+        clusters.typed("y_cog", np.float64),
+        clusters.typed("charge", np.float64),
+        np.concatenate([frame.matrix, frame.shift[:, :, None]], axis=2),
+        np.array([windows.centre, windows.limit, 1 / windows.scale]),
+        frame.weight,
+        single,
+        float(isolation),
+    )
+    return Matches(index, event, stage, straight, crowded)
+
+
+@kernel()
+def _isolate(n: Array, member: Array, u: Array, v: Array, charge: Array, distance: float) -> int:
+    """Remove each cluster that has a larger one of its plane within `distance`; count them."""
+    removed = 0
+    for r in range(3):
+        keep = np.ones(n[r], np.bool_)
+        for i in range(n[r]):
+            for j in range(i):
+                if (u[r, i] - u[r, j]) ** 2 + (v[r, i] - v[r, j]) ** 2 < distance**2:
+                    mine = (charge[member[r, i]], u[r, i], v[r, i])
+                    keep[j if mine > (charge[member[r, j]], u[r, j], v[r, j]) else i] = False
+        kept = 0
+        for i in range(n[r]):
+            member[r, kept], u[r, kept], v[r, kept] = member[r, i], u[r, i], v[r, i]
+            kept += keep[i]
+        removed += n[r] - kept
+        n[r] = kept
+    return removed
+
+
+@kernel()
+def _match(
+    offsets: Array,
+    role: Array,
+    x: Array,
+    y: Array,
+    charge: Array,
+    transform: Array,
+    cuts: Array,
+    w: float,
+    single: bool,
+    isolation: float,
+) -> tuple[Array, Array, Array, Array, int]:
+    """Rank by χ² = Σ ((difference − centre) / scale)². `cuts` holds centre, limit, 1/scale."""
+    most = np.diff(offsets).max() if len(offsets) > 1 else 0
+    u, v, best = np.empty((3, most)), np.empty((3, most)), np.empty((3, most))
+    handicap = np.zeros((3, most))
+    member, partner = np.empty((3, most), np.int64), np.empty((2, most), np.int64)
+    index, events = np.empty((3, len(x) // 3), np.int64), np.empty(len(x) // 3, np.int64)
+    stage, straight = np.zeros(len(offsets) - 1, np.uint8), np.zeros(len(offsets) - 1, np.float32)
+    n = np.zeros(3, np.int64)
+    found = crowded = 0
+    for event in range(len(stage)):
+        n[0] = n[1] = n[2] = 0
+        for k in range(offsets[event], offsets[event + 1]):
+            r = role[k]
+            if r >= 0:
+                u[r, n[r]] = (
+                    transform[r, 0, 0] * x[k] + transform[r, 0, 1] * y[k] + transform[r, 0, 2]
+                )
+                v[r, n[r]] = (
+                    transform[r, 1, 0] * x[k] + transform[r, 1, 1] * y[k] + transform[r, 1, 2]
+                )
+                member[r, n[r]], best[r, n[r]] = k, np.inf
+                n[r] += 1
+        combinations = n[0] * n[1] * n[2]
+        flooded = max(n[0], n[1], n[2]) > MAX_CLUSTERS
+        if combinations == 0 or flooded or (single and combinations > 1):
+            stage[event] = (combinations > 0) * (2 - flooded)
+            continue
+        if isolation > 0 and combinations > 1:
+            crowded += _isolate(n, member, u, v, charge, isolation)
+        for r in range(3):
+            largest = 0.0
+            for i in range(n[r] if n[r] > 1 else 0):
+                largest = max(largest, charge[member[r, i]])
+            for i in range(n[r]):
+                handicap[r, i] = _FAINT_CHI2 * (charge[member[r, i]] < largest / 8)
+        reached = 3
+        for a in range(n[0]):
+            for c in range(n[2]):
+                du, dv = u[2, c] - u[0, a], v[2, c] - v[0, a]
+                su, sv = du - cuts[0, 2], dv - cuts[0, 3]
+                if abs(su) > cuts[1, 2] or abs(sv) > cuts[1, 3]:
+                    continue
+                reached = max(reached, 4)
+                for b in range(n[1]):
+                    ru = u[0, a] + w * du - u[1, b] - cuts[0, 0]
+                    rv = v[0, a] + w * dv - v[1, b] - cuts[0, 1]
+                    if abs(rv) > cuts[1, 1]:
+                        continue
+                    reached = max(reached, 5)
+                    if abs(ru) > cuts[1, 0]:
+                        continue
+                    reached = 6
+                    chi2 = (ru * cuts[2, 0]) ** 2 + (rv * cuts[2, 1]) ** 2
+                    chi2 += (su * cuts[2, 2]) ** 2 + (sv * cuts[2, 3]) ** 2
+                    chi2 += handicap[0, a] + handicap[1, b] + handicap[2, c]
+                    best[0, a], best[2, c] = min(best[0, a], chi2), min(best[2, c], chi2)
+                    if chi2 < best[1, b]:
+                        best[1, b], partner[0, b], partner[1, b] = chi2, a, c
+        stage[event] = reached
+        for b in range(n[1]):
+            a, c = partner[0, b], partner[1, b]
+            if best[1, b] < np.inf and best[1, b] == best[0, a] and best[1, b] == best[2, c]:
+                best[0, a] = best[2, c] = -1
+                index[0, found], index[1, found] = member[0, a], member[1, b]
+                index[2, found], events[found] = member[2, c], event
+                straight[event] += (best[1, b] < _CORE_CHI2) / min(n[0], n[1], n[2])
+                found += 1
+    return index[:, :found], events[:found], stage, straight, crowded

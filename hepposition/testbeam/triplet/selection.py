@@ -1,0 +1,173 @@
+"""The cuts on triplets, and the counts of what each one removes."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections import Counter
+from dataclasses import dataclass
+
+import awkward as ak
+import numpy as np
+
+from hepposition.common.ragged import Array, Flat, offsets_of, pack
+from hepposition.detector import Setup
+from hepposition.errors import InputError
+from hepposition.reconstruction.clustering import linking
+from hepposition.testbeam.triplet.alignment import Alignment, align
+from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.matching import STEPS, Matches, Windows, match
+
+IN_SYNC = "planes synchronised"
+EVENT_STEPS = ("events", IN_SYNC, *STEPS)
+TRIPLET_STEPS = ("triplets", "away from the edge", "charge quantile")
+CROWDED = "clusters near a larger one"
+
+
+@dataclass(frozen=True)
+class Selected:
+    """`index[role]` into the flat clusters and `event` of each triplet, and the cut flow."""
+
+    index: Array
+    event: Array
+    counts: Counter[str]
+    first_lost: int | None
+
+
+@dataclass(frozen=True)
+class Selector:
+    """Everything that is fixed on a sample, so that any chunk can be selected alone."""
+
+    alignment: Alignment
+    frame: Frame
+    windows: Windows
+    charge_limit: Array
+    match_rate: float
+
+    @classmethod
+    def of(cls, clusters: ak.Array, alignment: Alignment) -> Selector:
+        """Set the cuts of `[selection]` for these clusters."""
+        setup, flat = alignment.setup, Flat(clusters)
+        frame = Frame.of(setup)
+        open_cuts = cls(alignment, frame, _windows(alignment, frame), np.full(3, np.inf), 0)
+        if isinstance(setup.selection.slope, float):
+            open_cuts = open_cuts._centred(flat)
+        matches = open_cuts._match(flat)
+        best = float(matches.block_rates()[1].max())
+        synchronised = dataclasses.replace(open_cuts, match_rate=best)
+        if setup.selection.charge_quantile == 1:
+            return synchronised
+        charge = flat["charge"][synchronised._cut(flat, matches).index]
+        if not charge.size:
+            return synchronised
+        limit = np.quantile(charge, setup.selection.charge_quantile, axis=1, method="inverted_cdf")
+        return dataclasses.replace(synchronised, charge_limit=limit)
+
+    @property
+    def setup(self) -> Setup:
+        return self.alignment.setup
+
+    @property
+    def automatic_windows(self) -> Windows:
+        """The windows from the alignment, without the set-up's own cuts."""
+        return self.alignment._windows
+
+    def select(self, clusters: Flat) -> Selected:
+        """The triplets of one chunk that pass all cuts."""
+        return self._cut(clusters, self._match(clusters))
+
+    def _centred(self, clusters: Flat) -> Selector:
+        """With the slopes' centres at the medians of the triplets that no slope cut has met."""
+        uncut = dataclasses.replace(self.windows, limit=self.windows.limit * [1, 1, np.inf, 1])
+        index = dataclasses.replace(self, windows=uncut)._match(clusters).index
+        if not index.size:
+            return self
+        steps = self.frame.differences(self.frame.points(clusters, index, "_cog"))[2:]
+        centre = np.r_[self.windows.centre[:2], np.median(steps, axis=1)]
+        return dataclasses.replace(self, windows=dataclasses.replace(self.windows, centre=centre))
+
+    def _match(self, clusters: Flat) -> Matches:
+        cuts = self.setup.selection
+        return match(
+            clusters, self.frame, self.windows, single=cuts.single_cluster, isolation=cuts.isolation
+        )
+
+    def _cut(self, clusters: Flat, matches: Matches) -> Selected:
+        events, rates = matches.block_rates()
+        # A quarter of the best block's rate, where chance alone cannot bring it so low. The blocks
+        # on either side go too, as the planes part somewhere within them.
+        lost = (rates < self.match_rate / 4) & (self.match_rate >= 0.5)
+        in_sync = ~np.repeat(lost | np.r_[lost[1:], False] | np.r_[False, lost[:-1]], events)
+        stages = np.bincount(matches.stage[in_sync], minlength=len(STEPS) + 1)
+        passed = [len(in_sync), *np.cumsum(stages[::-1])[::-1].tolist()]
+
+        keep = in_sync[matches.event]
+        passed.append(int(keep.sum()))
+        for role in range(3 * self.setup.selection.drop_edge):
+            edge = linking.EDGE_X << self.frame.local_axis(role)
+            keep &= clusters["flags"][matches.index[role]] & edge == 0
+        passed.append(int(keep.sum()))
+        if np.isfinite(self.charge_limit).any():
+            keep &= (clusters["charge"][matches.index] <= self.charge_limit[:, None]).all(axis=0)
+        passed.append(int(keep.sum()))
+
+        counts = Counter(dict(zip(EVENT_STEPS + TRIPLET_STEPS, passed, strict=True)))
+        counts[CROWDED] = matches.crowded
+        first_lost = int(events[: lost.argmax()].sum()) if lost.any() else None
+        return Selected(
+            matches.index.compress(keep, axis=1), matches.event[keep], counts, first_lost
+        )
+
+
+def _windows(alignment: Alignment, frame: Frame) -> Windows:
+    """The automatic windows, with the set-up's own cuts in their place."""
+    setup = alignment.setup
+    cuts, per_slope = setup.selection, frame.depth
+    if cuts.slope_momentum is not None:
+        if setup.beam.momentum is None:
+            raise InputError(f"{setup.name}: selection.slope_momentum needs beam.momentum. Add it.")
+        per_slope *= cuts.slope_momentum / setup.beam.momentum
+    limit = alignment._windows.limit.copy()
+    for row, cut in enumerate((cuts.window, cuts.cross, cuts.slope, cuts.cross_slope)):
+        if cut == "off":
+            limit[row] = np.inf
+        elif isinstance(cut, float):
+            limit[row] = cut if row < 2 else math.radians(cut) * per_slope
+    return dataclasses.replace(alignment._windows, limit=limit)
+
+
+def on_track(clusters: Flat, alignment: Alignment) -> Array:
+    """False for the clusters of the three planes that are in no triplet: noise and background."""
+    frame = Frame.of(alignment.setup)
+    use: Array = frame.role[clusters["plane"]] < 0
+    use[match(clusters, frame, alignment._windows).index] = True
+    return use
+
+
+def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = None) -> ak.Array:
+    """The triplets that pass `setup.selection`, as `events * var * triplet`.
+
+    `first`, `middle` and `last` index the event's clusters, as in `clusters[triplets.middle]`.
+    `residual` is Δx_3M, the outer planes' prediction minus the middle plane's position, in µm;
+    `cross_residual` is the same across; `slope` is (x_C − x_A)/(z_C − z_A).
+    """
+    selector, flat = Selector.of(clusters, adopt(alignment, clusters, setup)), Flat(clusters)
+    selected = selector.select(flat)
+    differences = selector.frame.differences(selector.frame.points(flat, selected.index))
+    columns = dict(
+        zip(("first", "middle", "last"), selected.index - flat.offsets[selected.event], strict=True)
+    )
+    columns |= {"residual": differences[0], "cross_residual": differences[1]}
+    columns["slope"] = differences[2] / selector.frame.depth
+    return pack(offsets_of(np.bincount(selected.event, minlength=len(clusters))), columns)
+
+
+def adopt(alignment: Alignment | None, clusters: ak.Array, setup: Setup) -> Alignment:
+    """A given alignment's planes with the other keys of `setup`; without one, a new fit."""
+    if alignment is None:
+        return align(clusters, setup)
+    placed = setup.model_copy(update={"planes": alignment.setup.planes})
+    new, old = Frame.of(placed), Frame.of(alignment.setup)
+    if (new.planes, new.axis) != (old.planes, old.axis):
+        raise InputError("The alignment was made for other planes or the other direction. Redo it.")
+    return dataclasses.replace(alignment, setup=placed)

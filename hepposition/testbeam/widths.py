@@ -1,0 +1,110 @@
+"""Widths of residuals: the reduced rms, and a robust width to hold against it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import awkward as ak
+import hist
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hepposition.common.ragged import Array, Hist
+from hepposition.errors import InputError
+
+_CORE = 0.6826894921
+
+
+@dataclass(frozen=True)
+class ReducedRms:
+    """The rms about the mean of the values that are `kept`, with its statistical `error`."""
+
+    value: float
+    error: float
+    mean: float
+    kept: int
+
+
+def residual_histogram(residuals: Array, pitch: float) -> Hist:
+    """Count, mean and variance of residuals in narrow bins: a sum that keeps their moments.
+
+    Bins are even in asinh(10 Δ / pitch), so they cover any residual at 0.2 % of its size.
+    """
+    axis = hist.axis.Regular(16_001, -16, 16, name="residual", label="asinh(10 Δ / pitch)")
+    histogram = hist.Hist(axis, storage=hist.storage.Mean())
+    return histogram.fill(np.arcsinh(residuals * (10 / pitch)), sample=residuals)
+
+
+def groups_of(values: ArrayLike | Hist) -> tuple[Array, Array, Array]:
+    """Sorted groups of values: mean, count and summed squares about that mean."""
+    if isinstance(values, hist.Hist):
+        view: Array = np.asarray(values.view(flow=True))
+        view = view[view["count"] > 0]
+        return view["value"], view["count"], view["_sum_of_deltas_squared"]
+    if isinstance(values, ak.Array):
+        values = ak.flatten(values, axis=None)
+    flat = np.sort(np.asarray(values, np.float64), axis=None)
+    if not np.isfinite(flat).all():
+        raise InputError(f"{np.sum(~np.isfinite(flat))} values are not finite. Remove them first.")
+    return flat, np.ones(len(flat)), np.zeros(len(flat))
+
+
+def reduced_rms(values: ArrayLike | Hist, *, cut: float = 6.0) -> ReducedRms:
+    """The rms after dropping, again and again, what is more than `cut` rms from the mean.
+
+    Parameters
+    ----------
+    values
+        Residuals, or the histogram `Resolution.residuals`.
+    cut
+        6 in the paper; `math.inf` gives the plain rms.
+
+    Notes
+    -----
+    The error is √((m₄ − m₂²)/n) / (2 rms) for a fixed cut. As the cut follows the rms, a
+    fluctuation feeds back through the tails, and the error is divided by 1 − d ln rms / d ln cut.
+
+    Examples
+    --------
+    >>> reduced_rms([-1, 1] * 50 + [1000]).value
+    1.0
+    """
+    value, count, squares = groups_of(values)
+    if count.sum() < 2:
+        raise InputError("An rms needs at least two values.")
+
+    def within(centre: float, limit: float) -> tuple[slice, float, float]:
+        kept = slice(
+            value.searchsorted(centre - limit), value.searchsorted(centre + limit, "right")
+        )
+        n = count[kept].sum()
+        if n == 0:
+            raise InputError(f"A cut at {cut} rms leaves no value. Take a wider one.")
+        mean = float(count[kept] @ value[kept] / n)
+        variance = (count[kept] @ (value[kept] - mean) ** 2 + squares[kept].sum()) / n
+        return kept, mean, math.sqrt(variance)
+
+    kept, mean, rms = within(0, math.inf)
+    for _ in range(1000):
+        if rms <= 1e-12 * abs(mean):
+            return ReducedRms(0.0, 0.0, mean, int(count[kept].sum()))
+        before, (kept, mean, rms) = kept, within(mean, cut * rms)
+        if kept == before:
+            break
+    n = count[kept].sum()
+    fourth = count[kept] @ (value[kept] - mean) ** 4 / n
+    feedback = (within(mean, 1.15 * cut * rms)[2] - within(mean, 0.85 * cut * rms)[2]) / (0.3 * rms)
+    error = math.sqrt(max(fourth - rms**4, 0) / n) / (2 * rms) / (1 - min(feedback, 0.8))
+    return ReducedRms(rms, error, mean, int(n))
+
+
+def robust_width(values: Array | Hist) -> tuple[float, float]:
+    """The median, and the distance from it that holds 68 % of the values."""
+    if isinstance(values, np.ndarray):
+        median = float(np.median(values))
+        return median, float(np.quantile(abs(values - median), _CORE))
+    value, count, _ = groups_of(values)
+    median = float(np.quantile(value, 0.5, weights=count, method="inverted_cdf"))
+    width = np.quantile(abs(value - median), _CORE, weights=count, method="inverted_cdf")
+    return median, float(width)

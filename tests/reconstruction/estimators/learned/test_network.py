@@ -1,0 +1,141 @@
+"""The network, its features and its cross-fitting, on inputs whose answer is known."""
+
+import dataclasses
+
+import awkward as ak
+import numpy as np
+import pytest
+from handmade import hits_of, telescope
+from hypothesis import given
+from hypothesis import strategies as st
+
+import hepposition as hp
+from hepposition.common.ragged import Flat
+from hepposition.reconstruction.estimators.learned import network
+from hepposition.reconstruction.estimators.learned.cross_fitting import Examples, cross_fit
+from hepposition.reconstruction.estimators.learned.features import (
+    FEATURES,
+    FOLDS,
+    describe,
+    folds,
+    mirrored,
+)
+from hepposition.reconstruction.grid import Grid
+
+
+def by_numpy(weights, x):
+    for layer in range(3):
+        x = x @ weights[layer, :, : x.shape[1]].T.astype(float) + weights[layer, :, -1]
+        x = np.maximum(x, 0) if layer < 2 else x[:, :2]
+    return x.T
+
+
+@given(count=st.integers(0, 700), seed=st.integers(0, 100))
+def test_each_sample_gets_its_own_networks_result_whatever_is_beside_it(count, seed):
+    random = np.random.default_rng(seed)
+    weights = random.normal(0, 0.3, (2, *network.SHAPE)).astype(np.float32)
+    x = random.normal(size=(count, FEATURES)).astype(np.float32)
+    which = random.integers(-1, 2, count)
+    found = network.evaluate(weights, x, which)
+    expected = np.choose(which + 1, [np.nan, *(by_numpy(one, x) for one in weights)])
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    some = random.permutation(count)[: count // 3]
+    np.testing.assert_array_equal(network.evaluate(weights, x[some], which[some]), found[:, some])
+
+
+def test_first_step_goes_against_the_numerical_gradient_of_the_loss():
+    random = np.random.default_rng(0)
+    weights = random.normal(0, 0.15, network.SHAPE).astype(np.float32)
+    x = random.normal(size=(network.BLOCK, FEATURES)).astype(np.float32)
+    target, noise = random.normal(size=network.BLOCK), random.uniform(0, 1, network.BLOCK)
+
+    def loss(weights):
+        mean, log_variance = by_numpy(weights, x)
+        total = np.exp(log_variance) + noise
+        return np.mean(np.log(total) + (target - mean) ** 2 / total) / 2
+
+    gradient = np.zeros(network.SHAPE)
+    for place in np.ndindex(network.SHAPE):
+        nudged = weights.astype(float)
+        nudged[place] += 1e-6
+        gradient[place] = (loss(nudged) - loss(weights)) / 1e-6
+    moved = weights.copy()
+    network.descend(moved, x, target, noise, np.zeros(1, int), np.full(1, 1e-3), 0.0, 100.0)
+    clear = abs(gradient) > 1e-4
+    assert clear.sum() > 500
+    np.testing.assert_allclose((moved - weights)[clear], -1e-3 * np.sign(gradient[clear]), 0.01)
+
+
+def three_roles(count, gain=1.0, wrong=0.0):
+    """Each role's error is gain · |f₈| less its mean, plus a Gauss of rms 0.3 or 0.6 by f₉."""
+    random = np.random.default_rng(1)
+    x = random.normal(size=(3, count, FEATURES)).astype(np.float32)
+    x[:, :, 0] = 2
+    shift, width = gain * (abs(x[:, :, 8]) - (2 / np.pi) ** 0.5), np.where(x[:, :, 9] > 0, 0.6, 0.3)
+    factors = np.array([1, -0.3, -0.7])
+    target = factors @ random.normal(shift, width) + random.normal(0, 0.4, count)
+    target = np.where(random.random(count) < wrong, random.uniform(-30, 30, count), target)
+    fold = random.integers(FOLDS, size=count)
+    return Examples(x, factors, target, np.full(count, 0.16), fold, 4.5), shift[0], width[0]
+
+
+@pytest.mark.parametrize("wrong", [0, 0.02])
+def test_shift_and_own_error_come_out_of_a_noisy_target(wrong):
+    examples, shift, width = three_roles(30_000, wrong=wrong)
+    model = cross_fit(examples).model
+    mean, log_variance = network.evaluate(model.weights, examples.features[0], examples.fold)
+    assert np.std(mean - shift) < 0.15 * np.std(shift)
+    error = model.error_scale * np.exp(log_variance / 2)
+    for true in (0.3, 0.6):
+        assert np.median(error[width == true]) == pytest.approx(true, rel=0.15)
+
+
+def test_no_gain_is_seen_in_noise():
+    assert cross_fit(three_roles(3000, gain=0)[0]).significance[0] < 0
+
+
+def test_a_folds_network_knows_nothing_of_its_targets():
+    examples = three_roles(3000)[0]
+    spoiled = dataclasses.replace(examples, target=np.where(examples.fold == 2, 9, examples.target))
+    before, after = (cross_fit(one).model.weights for one in (examples, spoiled))
+    assert [np.array_equal(*pair) for pair in zip(before, after, strict=True)] == [
+        fold == 2 for fold in range(FOLDS)
+    ]
+
+
+def features_of(charges, first=100, unit=1.0, sign=1.0):
+    setup = telescope()
+    hits = hits_of([(0, first + i, 7, unit * charge) for i, charge in enumerate(charges)])
+    flat = Flat(hp.cluster(hits, setup))
+    return describe(flat, Grid.of(setup), 0, np.full(3, 8 * unit), np.full(3, sign))
+
+
+def test_features_of_one_cluster():
+    # The typical charge is 8, so q₀ = 2 for one of four pixels: 1, 2, 3, 6 -> 1/3, 1/2, 3/5, 3/4.
+    # The centre of gravity is (2 + 6 + 18) / 12 pixels from the first, and the middle is 1.5.
+    even = [4, 0, 0, 1, 12 / 20, 3 / 4 + 1 / 3, 3 / 5 + 1 / 2, 1 / 3]
+    odd = [3 / 4 - 1 / 3, 3 / 5 - 1 / 2, 26 / 12 - 1.5, 5 / 13]
+    assert features_of([1, 2, 3, 6])[0] == pytest.approx(even + odd, abs=1e-5)
+
+
+@given(st.lists(st.integers(1, 50), min_size=1, max_size=9), st.integers(1, 300))
+def test_features_know_neither_place_nor_gain_and_turn_in_a_mirror(charges, first):
+    plain = features_of(charges)
+    np.testing.assert_allclose(features_of(charges, first, unit=1000.0), plain, atol=1e-6)
+    np.testing.assert_allclose(features_of(charges[::-1], sign=-1.0), plain, atol=1e-6)
+    np.testing.assert_allclose(mirrored(features_of(charges[::-1])), plain, atol=1e-6)
+
+
+def test_folds_are_even_and_belong_to_the_event():
+    setup = hp.Setup.load("3master")
+    hits = hp.simulate(setup, 5000, seed=1).hits
+
+    def of_events(hits):
+        flat = Flat(hp.cluster(hits, setup))
+        each = ak.unflatten(folds(flat), np.diff(flat.offsets))
+        assert ak.all(each == each[:, 0])
+        return each[:, 0].to_numpy()
+
+    found = of_events(hits)
+    assert np.bincount(found) == pytest.approx([5000 / FOLDS] * FOLDS, abs=120)
+    np.testing.assert_array_equal(of_events(hits[::-1, ::-1])[::-1], found)
