@@ -12,14 +12,14 @@ INTRODUCTION = """\
 
 <!-- Written by docs/make_findings_page.py. -->
 
-A finding says what changed a result, or limits how far it can be trusted. Results and JSON have them
-under `findings`, and their texts under `warnings`. The command prints them, and Python issues each
-as an `AnalysisWarning`, whose `finding` is the same object.
+A finding says what changed a result, or limits how far it can be trusted. Results and JSON have
+them under `findings`, and their texts under `warnings`. The command prints them, and Python issues
+each as an `AnalysisWarning`, whose `finding` is the same object.
 
 | attribute | |
 |---|---|
 | `code` | the kind, from the tables below. Codes stay, so test these and never the text |
-| `severity` | `note`: a fault was handled, and the result stands. `warning`: the result may be off |
+| `severity` | `note`: a fault was handled, the result stands. `warning`: the result may be off |
 | `plane` | the index in `[[planes]]`, or null |
 | `figures` | the numbers behind the text, by name |
 | `text` | the same in words, for this input |
