@@ -1,78 +1,32 @@
 """What earlier releases stored still opens, and what they offered is still there.
 
-The files in `version1` were written by format version 1, from `setup.toml` there, and never change.
+The files in `version1` were written by format version 1, and never change. `ntuple.root` and
+`learned.root` are from `setup.toml` there; `test_numbers.py` says where the others come from.
 """
 
-import dataclasses
-import inspect
-import json
 import re
 from pathlib import Path
 
 import awkward as ak
 import numpy as np
 import pytest
-import typer
 import uproot
-from pydantic import BaseModel
-from typer.testing import CliRunner
+from release.interface import interface, listed
 
 import hepposition as hp
 from hepposition import io
 from hepposition.cli import options
-from hepposition.cli.app import app
 from hepposition.reconstruction.estimators import ESTIMATORS
 
 HERE = Path(__file__).parent
 OLD = HERE / "version1"
 
 
-def keys_of(model, prefix=""):
-    """Each set-up key with its default."""
-    for name, field in model.model_fields.items():
-        kinds = [field.annotation, *getattr(field.annotation, "__args__", ())]
-        inner = [k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)]
-        if inner:
-            yield from keys_of(inner[0], f"{prefix}{name}.")
-        else:
-            yield f"key {prefix}{name}" + ("" if field.is_required() else f" = {field.default!r}")
-
-
-def members_of(name, thing):
-    if not callable(thing) or (isinstance(thing, type) and issubclass(thing, Exception)):
-        yield name
-    elif isinstance(thing, type):
-        fields = (
-            [f.name for f in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
-        )
-        yield name
-        for member in {*vars(thing), *fields}:
-            if not member.startswith(("_", "model_")):
-                yield f"{name}.{member}"
-    else:
-        for place, parameter in enumerate(inspect.signature(thing).parameters.values()):
-            where = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else place
-            yield f"{name}({parameter.name}: {where})"
-
-
-def interface():
-    """One line for each thing that a user's program may rely on."""
-    lines = set(keys_of(hp.Setup))
-    for prefix, module in (("", hp), ("jobs.", hp.jobs)):
-        for name in module.__all__:
-            lines |= set(members_of(prefix + name, getattr(module, name)))
-    for name, command in typer.main.get_command(app).commands.items():
-        lines |= {f"command {name} {flag}" for option in command.params for flag in option.opts}
-    result = CliRunner().invoke(app, ["resolution", str(OLD / "ntuple.root"), "--json"])
-    found = json.loads(result.stdout)
-    lines |= {f"json {key}" for key in found}
-    lines |= {f"json {key}.{inner}" for key in ("cutflow", "alignment") for inner in found[key][0]}
-    return lines
-
-
 def test_the_interface_is_the_listed_one():
-    """To add something on purpose, add its line to interface.txt. Lines are never removed."""
-    assert interface() == set((HERE / "interface.txt").read_text(encoding="utf-8").splitlines())
+    """To add something on purpose, run `python tests/release/interface.py`. No line is removed."""
+    now, promised = interface(), listed()
+    assert sorted(promised - now) == [], "promised, and gone"
+    assert sorted(now - promised) == [], "new: list it with `python tests/release/interface.py`"
 
 
 def test_a_stored_setup_opens():
