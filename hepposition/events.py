@@ -33,7 +33,14 @@ class Events:
         Ready-made clusters of an input that has no hits: `plane`, `x`, `y` (local µm),
         `charge`, `size_x`, `size_y`.
     dropped
-        What the reader left out or mended, as counts by reason.
+        What the reader left out or repaired, as counts by reason.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> events = hp.simulate(hp.Setup.load("toy"), 100, seed=1)
+    >>> len(events), events.hits.fields
+    (100, ['plane', 'col', 'row', 'charge'])
     """
 
     hits: ak.Array
@@ -61,7 +68,7 @@ def sliced(events: Events, start: int, stop: int) -> Events:
 
 
 def concatenate(chunks: Iterable[Events], count: int) -> Events:
-    """`count` chunks as one. An array that some chunk lacks is left out."""
+    """Join `count` chunks as one. An array that some chunk lacks is left out."""
     if count == 1:
         (only,) = chunks
         return only

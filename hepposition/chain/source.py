@@ -24,6 +24,7 @@ from hepposition.detector import Setup
 from hepposition.detector.plausibility import warn_of_odd_units
 from hepposition.errors import InputError
 from hepposition.events import Events, concatenate, sliced
+from hepposition.findings import warns
 from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
 from hepposition.reconstruction.clustering.clusters import (
@@ -34,8 +35,11 @@ from hepposition.reconstruction.clustering.clusters import (
 from hepposition.reconstruction.clustering.hot_pixels import mask_hot_pixels
 from hepposition.simulation import Simulator
 
+# Enough to align and calibrate well below a result's statistical uncertainty, in about 200 MB.
 SAMPLE_HITS = 2_000_000
 SAMPLE_EVENTS = 5_000_000
+# A loss of this share of the hits is likely to be the cause of a later error.
+_TELLING_SHARE = 0.25
 
 # Takes `truth=`, and gives the chunk's events on any thread or worker.
 Chunk = Callable[..., Events]
@@ -93,7 +97,7 @@ class Source:
         return cls(name, mask_hot_pixels(sample.hits, setup), chunks, sample, simulated, whole)
 
     def sample_clusters(self, *, profiles: bool) -> Clustered:
-        """The sample's clusters. An input without any is refused."""
+        """Return the sample's clusters. An input without any is refused."""
         found = clustered(self.sample, self.setup, profiles=profiles)
         if not len(Flat(found.clusters)):
             reasons = "".join(f"; {reason}: {count}" for reason, count in found.dropped.items())
@@ -115,7 +119,7 @@ class Source:
             lost = [
                 f" Of {found.hits} hits, {n} are {why}."
                 for why, n in found.dropped.items()
-                if n > found.hits / 4
+                if n > _TELLING_SHARE * found.hits
             ]
             raise InputError(f"{self.name}: {error}{''.join(lost)}") from None
 
@@ -144,19 +148,19 @@ class Census:
         )
 
     def details(self) -> dict[str, object]:
-        """The counts for a job's result, with the warnings that they call for."""
+        """Return the counts for a job's result, with the warnings that they call for."""
         warn_of_dropped(self.dropped, self.hits)
         return {"hits": self.hits, "clusters": self.clusters, "dropped": dict(self.dropped)}
 
 
 def clustered(events: Events, setup: Setup, *, profiles: bool) -> Clustered:
-    """A chunk's clusters, with what its reader dropped among the counts."""
+    """Return a chunk's clusters, with what its reader dropped among the counts."""
     found = cluster_events(events, setup, profiles=profiles)
     return dataclasses.replace(found, dropped=Counter(found.dropped) + Counter(events.dropped))
 
 
 def setup_for(files: Names, setup: Setup | None) -> Setup:
-    """The given set-up, or else the one that all the files carry."""
+    """Return the given set-up, or else the one that all the files carry."""
     if setup is not None:
         warn_of_odd_units(setup)
         return setup
@@ -176,8 +180,34 @@ def setup_for(files: Names, setup: Setup | None) -> Setup:
     return found
 
 
+@warns
 def read(files: Names, setup: Setup | None = None, *, executor: Executor | None = None) -> Events:
-    """All events of these files, globs or URLs, in memory. Files of ours need no `setup`."""
+    """Read all events of some files into memory.
+
+    Parameters
+    ----------
+    files
+        Paths, globs or URLs, in any format of docs/formats.md.
+    setup
+        Gives the planes, and in `[input]` the layout of a file that is not recognised by itself.
+        Files of ours and of Allpix Squared carry their own.
+    executor
+        Where the parts are read; by default on all cores.
+
+    Returns
+    -------
+    Events
+        In input order, with positions in µm. What a reader dropped is counted in `dropped`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = hp.jobs.simulate(hp.Setup.load("toy"), 100, f"{folder}/run.root", seed=1)
+    ...     hp.read(f"{folder}/run.root")
+    <Events: 100 with hits, truth>
+    """
     setup = setup_for(files, setup)
     reader = partial(io.read_part, setup=setup)
     parts = io.plan(files, setup)

@@ -53,24 +53,24 @@ class Flat:
         return self._columns[field]
 
     def typed(self, field: str, dtype: DTypeLike) -> Array:
-        """A field in the type that a kernel was compiled for."""
+        """Return a field in the type that a kernel was compiled for."""
         return self[field].astype(dtype, copy=False)
 
     def nested(self, field: str) -> tuple[Array, Array]:
-        """Offsets and values of a field that holds a list for each record."""
+        """Return offsets and values of a field that holds a list for each record."""
         lists = ak.to_packed(self._content(field), highlevel=False).to_ListOffsetArray64(True)
         return np.asarray(lists.offsets), ak.to_numpy(lists.content)
 
     def event(self) -> Array:
-        """The event that each record belongs to."""
+        """Return the event that each record belongs to."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
     def note(self, name: str) -> Any:
-        """What `replace` noted on the records, or None."""
+        """Return what `replace` noted on the records, or None."""
         return self._records.parameter(name)
 
     def replace(self, notes: Mapping[str, str] | None = None, /, **columns: Array) -> ak.Array:
-        """The array again, with these fields added or replaced."""
+        """Return the array again, with these fields added or replaced."""
         kept = {field: self._content(field) for field in self.fields}
         layout = pack(self.offsets, kept | columns).layout
         records = layout.content.copy(parameters={**self._records.parameters, **(notes or {})})
@@ -86,13 +86,13 @@ class Flat:
 
 
 def lists(offsets: Array, content: Any) -> Any:
-    """The layout of lists with these offsets into a flat array or a layout."""
+    """Return the layout of lists with these offsets into a flat array or a layout."""
     index = ak.index.Index64(offsets.astype(np.int64, copy=False))
     return ak.contents.ListOffsetArray(index, _layout(content))
 
 
 def pack(offsets: Array, columns: Mapping[str, Any], name: str | None = None) -> ak.Array:
-    """`events * var * record` from flat columns, without a copy."""
+    """Build `events * var * record` from flat columns, without a copy."""
     records = ak.contents.RecordArray(
         [_layout(column) for column in columns.values()],
         list(columns),
@@ -129,7 +129,7 @@ class Joined:
 
 
 def offsets_of(counts: Array) -> Array:
-    """Offsets of lists with these lengths."""
+    """Return the offsets of lists with these lengths."""
     offsets = np.zeros(len(counts) + 1, np.int64)
     np.cumsum(counts, out=offsets[1:])
     return offsets

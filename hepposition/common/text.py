@@ -10,11 +10,12 @@ from pathlib import Path
 
 from hepposition.errors import InputError
 
+# Set-ups, masks and gain files are read whole. The largest real ones have a few MB.
 MAX_TEXT_BYTES = 64 * 2**20
 
 
 def encoding_of(head: bytes) -> str:
-    """The encoding that a file's first bytes mark; UTF-8 if they mark none."""
+    """Return the encoding that a file's first bytes mark; UTF-8 if they mark none."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -27,7 +28,7 @@ def encoding_of(head: bytes) -> str:
 
 
 def read_text(path: Path, what: str) -> str:
-    """The whole of a small text file, with `\\n` line ends. `what` names its kind in errors."""
+    """Read a small text file, with `\\n` line ends. `what` names its kind in errors."""
     try:
         with path.open("rb") as stream:
             data = stream.read(MAX_TEXT_BYTES + 1)
@@ -56,12 +57,12 @@ class Line:
     text: str
 
     def error(self, cause: str) -> InputError:
-        """The error to raise for this line."""
+        """Return the error to raise for this line."""
         end = "" if cause.endswith((".", "?")) else "."
         return InputError(f"{self.path}, line {self.number}: {self.text!r:.200}: {cause}{end}")
 
     def value(self, word: str) -> float:
-        """One of the line's words as a finite number."""
+        """Return one of the line's words as a finite number."""
         if re.search(r"\d,\d", word):
             raise self.error(
                 f"'{word}' has a decimal comma. Write a point, and part numbers by blanks"
@@ -71,11 +72,11 @@ class Line:
         except ValueError:
             value = math.nan
         if not math.isfinite(value):
-            raise self.error(f"'{word:.40}' is no number. Mend or remove the line")
+            raise self.error(f"'{word:.40}' is no number. Fix or remove the line")
         return value
 
     def numbers(self, what: str, count: int) -> list[float]:
-        """The line as exactly `count` numbers, which `what` names."""
+        """Return the line as exactly `count` numbers, which `what` names."""
         values = [self.value(word) for word in self.text.split()]
         if len(values) != count:
             raise self.error(f"expected {count} numbers: {what}")
@@ -83,6 +84,6 @@ class Line:
 
 
 def lines_of(path: Path, what: str) -> list[Line]:
-    """The lines of a small text file that hold more than blanks and a `#` comment."""
+    """Return the lines of a small text file that hold more than blanks and a `#` comment."""
     texts = (line.partition("#")[0].strip() for line in read_text(path, what).split("\n"))
     return [Line(path, number, text) for number, text in enumerate(texts, 1) if text]

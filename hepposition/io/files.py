@@ -22,18 +22,18 @@ _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def is_url(file: str) -> bool:
-    """Whether a name is an address and no local path."""
+    """Return whether a name is an address and no local path."""
     return _URL.match(file) is not None
 
 
 def locate(file: Name) -> str:
-    """A name that holds in any working folder."""
+    """Return a name that holds in any working folder."""
     name = os.fspath(file)
     return name if is_url(name) else str(Path(name).absolute())
 
 
 def expand(files: Names) -> list[str]:
-    """The files that paths, globs and URLs stand for, in the order given.
+    """Return the files that paths, globs and URLs stand for, in the order given.
 
     A glob's matches are sorted. A file that has the very name of a glob is taken as it is.
     """
@@ -75,7 +75,7 @@ def _matches(name: str) -> list[str]:
 
 
 def _identity(file: Name) -> Hashable:
-    """What two names of one file share, links included."""
+    """Return what two names of one file share, links included."""
     with suppress(OSError, ValueError):
         status = Path(file).stat()
         return (status.st_dev, status.st_ino) if status.st_ino else Path(file).resolve()
@@ -84,7 +84,7 @@ def _identity(file: Name) -> Hashable:
 
 @contextmanager
 def atomic(path: Name, *, overwrite: bool, inputs: Names = ()) -> Iterator[Path]:
-    """A temporary file beside `path`, which takes its name once the block has succeeded.
+    """Yield a temporary file beside `path`, which takes its name once the block has succeeded.
 
     On any failure the temporary file is removed, and an earlier file stays whole.
 
@@ -142,7 +142,7 @@ def _check_target(target: Path, name: Name, overwrite: bool, inputs: Names) -> N
 
 
 def _is_read_with(target: Path, file: str) -> bool:
-    """Whether `target` is the input `file`, or another plane's text of the same run."""
+    """Return whether `target` is the input `file`, or another plane's text of the same run."""
     source = Path(file).absolute()
     is_namesake = source.suffix.lower() == ".txt" and source.name.lower() == target.name.lower()
     if is_namesake and _identity(source.parent.parent) == _identity(target.parent.parent):

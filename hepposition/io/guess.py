@@ -33,7 +33,7 @@ _WORDS = {
 
 
 def starting_setup(root: RootFile, kind: str) -> str:
-    """TOML that loads, with every guess and placeholder marked."""
+    """Return TOML that loads, with every guess and placeholder marked."""
     source: dict[str, Any]
     if kind == "rce":
         planes = rce.planes_of(root)
@@ -67,7 +67,7 @@ def starting_setup(root: RootFile, kind: str) -> str:
 def _unknown(
     root: RootFile, names: Iterable[str]
 ) -> tuple[list[Tree], dict[str, str], dict[str, Any], int]:
-    """The trees of hits, the branch for each key, the keys of `[input]`, and how many planes."""
+    """Return the trees of hits, the branch for each key, the keys of `[input]`, and the planes."""
     candidates = [(tree, _roles(tree)) for tree in map(root.tree, names)]
     if not candidates:
         raise InputError("The file has no tree, so it holds no hits.")
@@ -91,7 +91,7 @@ def _unknown(
 
 
 def _roles(tree: Tree) -> dict[str, str]:
-    """For each key the plainest name with a likely word, among the branches that fit `col`."""
+    """Return for each key the plainest name with a likely word, of the branches that fit `col`."""
     words = {
         name: re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
         for name in sorted(tree.branches, key=len)
@@ -127,7 +127,7 @@ def _numbers(tree: Tree, name: str | None) -> Array:
 
 
 def _expression(tree: Tree, name: str, roles: dict[str, str]) -> str:
-    """The branch, or its largest sample if it has several for each hit."""
+    """Return the branch, or its largest sample if it has several for each hit."""
     own, index = _sample(tree, name), _sample(tree, roles.get("col"))
     is_deeper = own is not None and index is not None and len(own.levels) > len(index.levels)
     return f"max({_quoted(name)})" if is_deeper else _quoted(name)
@@ -139,7 +139,7 @@ def _quoted(name: str) -> str:
 
 
 def _pair(key: str, value: Any) -> str:
-    """A key of TOML on one line."""
+    """Return a key of TOML on one line."""
     if not isinstance(value, list):
         return tomli_w.dumps({key: value}).strip()
     return f"{key} = [{', '.join(_pair('v', item).removeprefix('v = ') for item in value)}]"

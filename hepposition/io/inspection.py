@@ -19,11 +19,11 @@ from hepposition.io.root.file import RootFile, is_root, opened
 
 _ADVICE = {
     "ntuple": "Hits in hepposition's ntuple, which needs no [input].",
-    "rce": "An RCE ntuple. It has no geometry: save the set-up below, and mend the marked lines.",
+    "rce": "An RCE ntuple. It has no geometry: save the set-up below, and fix the marked lines.",
     "allpix": "Objects simulated by Allpix Squared, with their geometry: no --setup is needed.",
     "charge_res": "The 3-Master's residuals, with no hits: for `resolution` and `compare` only.",
     "roi": "ROI text of one plane. The other planes' files are read from the folders beside it.",
-    "unknown": "No known format. Save the set-up below, and mend the marked lines.",
+    "unknown": "No known format. Save the set-up below, and fix the marked lines.",
 }
 
 
@@ -66,7 +66,7 @@ class Inspection:
     setup: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        """The same in the types of JSON."""
+        """Return the attributes by name, in the types of JSON."""
         return dataclasses.asdict(self) | {"trees": list(map(dataclasses.asdict, self.trees))}
 
     def _heading(self) -> str:
@@ -91,12 +91,33 @@ class Inspection:
 
 
 def _printable(text: str) -> str:
-    """Without the control characters by which a name could steer a terminal."""
+    """Return the text without the control characters by which a name could steer a terminal."""
     return "".join(char if char.isprintable() or char == "\n" else "�" for char in text)
 
 
 def inspect(file: Name) -> Inspection:
-    """List a file's trees, recognise its format, and give a set-up for it."""
+    """List a file's trees, recognise its format, and give a set-up for it.
+
+    Parameters
+    ----------
+    file
+        A path or URL.
+
+    Returns
+    -------
+    Inspection
+        The format, the trees with their branches, and a set-up as TOML text.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = hp.jobs.simulate(hp.Setup.load("toy"), 100, f"{folder}/run.root", seed=1)
+    ...     found = hp.jobs.inspect(f"{folder}/run.root")
+    >>> found.format, found.entries
+    ('ntuple', 100)
+    """
     name = locate(file)
     if not is_root(name):
         reading.require_roi(name)

@@ -27,7 +27,7 @@ class Nested:
 
     @classmethod
     def of(cls, array: ak.Array) -> Nested:
-        """From an awkward array of numbers, in lists of fixed or varying length."""
+        """Convert an awkward array of numbers, in lists of fixed or varying length."""
         layout = ak.to_layout(array)
         levels: list[Array] = []
         while True:
@@ -50,7 +50,7 @@ class Nested:
 
     @classmethod
     def join(cls, pieces: Sequence[Nested]) -> Nested:
-        """The entries of one or more pieces, one after the other."""
+        """Return the entries of one or more pieces, one after the other."""
         if len(pieces) == 1:
             return pieces[0]
         levels = zip(*(piece.levels for piece in pieces), strict=True)
@@ -60,7 +60,7 @@ class Nested:
         )
 
     def cut(self, start: int, stop: int) -> Nested:
-        """The entries from `start` up to `stop`."""
+        """Return the entries from `start` up to `stop`."""
         levels = []
         for offsets in self.levels:
             levels.append(offsets[start : stop + 1] - offsets[start])
@@ -68,7 +68,7 @@ class Nested:
         return Nested(self.values[start:stop], tuple(levels))
 
     def item(self, depth: int, index: int) -> Nested:
-        """Item `index` of each list at level `depth`; NaN or an empty list where it is missing."""
+        """Return item `index` of each list at level `depth`; NaN or [] where it is missing."""
         if depth >= len(self.levels):
             raise ShapeError("it has more indices than the branch has dimensions")
         offsets = self.levels[depth]
@@ -86,12 +86,12 @@ class Nested:
 
 
 def positions(offsets: Array) -> Array:
-    """Each item's place in its list."""
+    """Return each item's place in its list."""
     return np.asarray(np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets)))
 
 
 def look_up(table: Array, index: Array) -> Array:
-    """`table[index]`, and NaN where the index is negative, too large or no whole number."""
+    """Return `table[index]`, and NaN where the index is negative, too large or no whole number."""
     valid = (index >= 0) & (index < len(table))
     if index.dtype.kind == "f":
         valid &= index == np.floor(index)
@@ -101,7 +101,7 @@ def look_up(table: Array, index: Array) -> Array:
 
 
 def broadcast(operands: Sequence[Nested]) -> tuple[list[Array], tuple[Array, ...]]:
-    """The operands' values, the shallower ones repeated for each item of the deepest."""
+    """Return the operands' values, the shallower ones repeated for each item of the deepest."""
     levels = max((operand.levels for operand in operands), key=len)
     flat = []
     for operand in operands:

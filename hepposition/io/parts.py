@@ -9,6 +9,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 
+# A part of this size takes some tens of MB, and far longer to process than to schedule.
 PART_EVENTS = 100_000
 PART_HITS = 1_000_000
 
@@ -36,7 +37,7 @@ class Part:
 
 
 def cuts(entries: int, step: int, borders: Sequence[Array] = ()) -> list[int]:
-    """0, …, `entries` in steps of about `step`. No entries give one empty range.
+    """Return 0, …, `entries` in steps of about `step`. No entries give one empty range.
 
     A cut moves by up to half a step onto one of `borders`, the earlier arrays being preferred.
 

@@ -1,4 +1,4 @@
-"""Tells formats apart, and hands each file to its reader."""
+"""Recognise each file's format, and hand the file to its reader."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from types import ModuleType
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.events import Events
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.io import findings as kinds
 from hepposition.io.files import Name, Names, expand, locate
 from hepposition.io.formats import allpix, charge_res, ntuple, rce, roi
 from hepposition.io.parts import Part
@@ -27,7 +28,7 @@ _KNOWN: dict[str, ModuleType] = {
 
 
 def recognise(root: RootFile) -> str | None:
-    """The name of a file's format, if it is one that needs no `[input]`."""
+    """Return the name of a file's format, if it is one that needs no `[input]`."""
     if ntuple.is_ours(root):
         return "ntuple"
     return next((name for name, module in _KNOWN.items() if module.recognises(root)), None)
@@ -96,15 +97,16 @@ def _warn_of_unused_keys(root: RootFile, setup: Setup, known: str) -> None:
             return
     used = rce.OPEN_KEYS if known == "rce" and not describes_trees(setup.input) else ()
     if unused := [f"input.{key}" for key in given if key not in used]:
-        warn(
+        text = (
             f"{root.name}: the file is read in the format '{known}', without {', '.join(unused)}. "
             "For [input] to apply, it must name a tree and a position branch that the file has: "
             "check their spelling."
         )
+        record(kinds.INPUT_KEYS_UNUSED(text, keys=unused))
 
 
 def read_part(part: Part, setup: Setup, *, truth: bool = True) -> Events:
-    """The events of one part, with their truth if the file has it and `truth` is set."""
+    """Return the events of one part, with their truth if the file has it and `truth` is set."""
     if part.format == "roi":
         return roi.read(part, setup)
     with opened(part.file) as root:
@@ -113,7 +115,7 @@ def read_part(part: Part, setup: Setup, *, truth: bool = True) -> Events:
 
 
 def stored_setup(file: Name) -> Setup | None:
-    """The set-up that a file carries: ours, or the geometry of Allpix Squared."""
+    """Return the set-up that a file carries: ours, or the geometry of Allpix Squared."""
     if not is_root(name := locate(file)):
         require_roi(name)
         return None
@@ -124,7 +126,7 @@ def stored_setup(file: Name) -> Setup | None:
 
 
 def is_simulated(file: Name) -> bool:
-    """Whether a file says that it was simulated, here or by Allpix Squared."""
+    """Return whether a file says that it was simulated, here or by Allpix Squared."""
     if not is_root(name := locate(file)):
         return False
     with opened(name) as root:
@@ -133,7 +135,7 @@ def is_simulated(file: Name) -> bool:
 
 
 def stored_seed(files: Sequence[str]) -> int | None:
-    """The seed of an input that is one simulated ntuple of ours."""
+    """Return the seed of an input that is one simulated ntuple of ours."""
     if len(files) != 1 or not is_root(name := locate(files[0])):
         return None
     with opened(name) as root:

@@ -27,12 +27,12 @@ class Records:
 
     @classmethod
     def empty(cls, events: int, types: Mapping[str, Any]) -> Records:
-        """Events that hold nothing."""
+        """Return events that hold nothing."""
         return cls(np.zeros(events + 1, np.int64), {k: np.zeros(0, t) for k, t in types.items()})
 
     @classmethod
     def merge(cls, sets: Sequence[Records]) -> Records:
-        """Event by event, the records of each set in turn. The sets have the same types."""
+        """Merge sets of the same types: event by event, the records of each set in turn."""
         if len(sets) == 1:
             return sets[0]
         offsets = np.sum([each.offsets for each in sets], axis=0)
@@ -47,11 +47,11 @@ class Records:
         return cls(offsets, columns)
 
     def event(self) -> Array:
-        """The event of each record."""
+        """Return the event of each record."""
         return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
     def select(self, keep: Array, dropped: Counter[str] | None = None, why: str = "") -> Records:
-        """The records where `keep` holds. The others are counted in `dropped[why]`."""
+        """Return the records where `keep` holds. The others are counted in `dropped[why]`."""
         if keep.all():
             return self
         if dropped is not None:
@@ -60,7 +60,7 @@ class Records:
         return Records(offsets_of(keep)[self.offsets], columns)
 
     def typed(self, types: Mapping[str, Any], dropped: Counter[str], what: str) -> Records:
-        """In `types`, without the records whose indices or positions these cannot hold."""
+        """Convert to `types`. Records whose indices or positions these cannot hold are counted."""
         sound = np.ones(self.offsets[-1], bool)
         columns = {}
         with np.errstate(invalid="ignore", over="ignore"):
@@ -75,12 +75,12 @@ class Records:
         return Records(self.offsets, columns).select(sound, dropped, f"{what} whose {flaw}")
 
     def array(self) -> ak.Array:
-        """As `events * var * record`."""
+        """Return the records as `events * var * record`."""
         return pack(self.offsets, self.columns)
 
 
 def plane_index(values: Array, known: Sequence[Any]) -> Array:
-    """The place of each value in `known`, or -1."""
+    """Return the place of each value in `known`, or -1."""
     are_places = values.dtype.kind in "iu" and list(known) == list(range(len(known)))
     if are_places and values.min(initial=0) >= 0 and values.max(initial=0) < len(known):
         return values.astype(np.int16, copy=False)

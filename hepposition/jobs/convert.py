@@ -25,7 +25,35 @@ def convert(
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Written:
-    """Write the hits of files in any format into an ntuple, which is quicker to read than text."""
+    """Write the hits of files in any format into an ntuple, which is quicker to read than text.
+
+    Parameters
+    ----------
+    files
+        Paths, globs or URLs.
+    output
+        The ROOT file to write.
+    setup
+        Describes the files, unless they carry a set-up. It is stored in the output.
+    overwrite
+        Replace an existing output.
+    executor
+        Where the parts are read; by default on all cores.
+
+    Returns
+    -------
+    Written
+        The numbers of events and hits, and what the reader dropped.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = hp.jobs.simulate(hp.Setup.load("toy"), 100, f"{folder}/run.root", seed=1)
+    ...     hp.jobs.convert(f"{folder}/run.root", f"{folder}/copy.root").events
+    100
+    """
     names, events, hits, dropped = io.expand(files), 0, 0, Counter[str]()
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=names) as path:
         setup = setup_for(names, setup)

@@ -1,3 +1,5 @@
+from contextlib import contextmanager
+
 import awkward as ak
 import pytest
 import uproot
@@ -5,6 +7,7 @@ import uproot
 from hepposition import io
 from hepposition.detector import Setup
 from hepposition.events import concatenate
+from hepposition.findings import collect
 
 
 @pytest.fixture(scope="session")
@@ -44,3 +47,26 @@ def write_trees():
         return path
 
     return write
+
+
+@pytest.fixture
+def rce(write_trees, tmp_path):
+    trees = {
+        f"Plane{p}/Hits": {"PixX": [[p], [], [7], [8]], "PixY": [[1], [], [2], [3]]}
+        | {"Value": [[0.0], [], [4.0], [5.0]]}
+        for p in range(4)
+    }
+    return write_trees(tmp_path / "rce.root", trees | {"Event": {"Invalid": [False, False, True]}})
+
+
+@pytest.fixture(scope="session")
+def finds():
+    """A block that must give findings of exactly these codes. It yields the findings."""
+
+    @contextmanager
+    def finds(*codes):
+        with collect(mute=True) as findings:
+            yield findings
+        assert sorted(finding.code for finding in findings) == sorted(codes)
+
+    return finds

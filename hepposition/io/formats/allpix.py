@@ -18,18 +18,20 @@ from hepposition.detector.setup import from_dict
 from hepposition.detector.units import ENERGY, LENGTH, NUMBER, Unit
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.io import findings as kinds
 from hepposition.io.parts import PART_EVENTS, Part, cuts
 from hepposition.io.records import Records
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import LayoutError, Objects
 
+# Objects take about 200 bytes per hit, so a part is bounded by its bytes and not by its hits.
 PART_BYTES = 2**25
 _SOURCE = "config/DepositionGeant4"
 
 
 def recognises(root: RootFile) -> bool:
-    """Whether the file has the folders that the writer always makes."""
+    """Return whether the file has the folders that the writer always makes."""
     return {"config/Allpix", "detectors"} <= root.classes.keys()
 
 
@@ -64,7 +66,7 @@ def _sensor(root: RootFile, detector: str) -> dict[str, Any]:
 
 
 def stored_setup(root: RootFile) -> Setup:
-    """The detectors in the file's order, with z along the beam, and the beam's particle."""
+    """Return the detectors in the file's order, with z along the beam, and the beam's particle."""
     frame, devices = _beam_frame(root), []
     for name in _detectors(root):
         with _explained(root):
@@ -85,7 +87,7 @@ def _object(root: RootFile, key: str) -> Objects:
 
 
 def _beam_frame(root: RootFile) -> Array:
-    """The smallest rotation that lays the beam along z."""
+    """Return the smallest rotation that lays the beam along z."""
     if f"{_SOURCE}/beam_direction" not in root.classes:
         return np.eye(3)
     # Imported here, as it is slow to load and no other format needs it.
@@ -96,7 +98,7 @@ def _beam_frame(root: RootFile) -> Array:
 
 
 def _beam(root: RootFile) -> dict[str, Any]:
-    """Particle and momentum, if the source is one of a charged particle with a kinetic energy."""
+    """Return particle and momentum (GeV), if the source gives a charged particle's energy."""
     with suppress(ValueError):
         particle = _word(root, f"{_SOURCE}/particle_type", "").replace("kaon", "K")
         mass = Beam(particle=particle).mass
@@ -106,14 +108,14 @@ def _beam(root: RootFile) -> dict[str, Any]:
 
 
 def _planes(root: RootFile, setup: Setup) -> dict[str, int]:
-    """Each detector's plane: that of its name, or by order if no plane has such a name."""
+    """Return each detector's plane: that of its name, or by order if no plane has such a name."""
     detectors = _detectors(root)
     named = {p.name: i for i, p in enumerate(setup.planes) if p.name and p.name in detectors}
     return named or dict(zip(detectors, range(len(setup.planes)), strict=False))
 
 
 def _branch(root: RootFile, kind: str, detector: str) -> Any:
-    """A detector's branch, which it lacks if it never had such an object."""
+    """Return a detector's branch, which it lacks if it never had such an object."""
     branches = root.tree(kind).branches if kind in root.trees else {}
     if detector in branches:
         return branches[detector]
@@ -131,7 +133,7 @@ def _branch(root: RootFile, kind: str, detector: str) -> Any:
 
 
 def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """The parts of an object file."""
+    """Return the parts of an object file."""
     if "PixelHit" not in root.trees:
         raise InputError(
             f"{root.name}: this file of Allpix Squared has no PixelHit, only "
@@ -139,15 +141,17 @@ def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
         )
     planes = _planes(root, setup)
     if unread := [detector for detector in _detectors(root) if detector not in planes]:
-        warn(f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read.")
+        text = f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
+        record(kinds.PLANES_NOT_READ(text, detectors=unread))
     for detector, plane in planes.items():
         own, given = _sensor(root, detector), setup.sensor_of(plane)
         if not np.allclose([own["pitch_x"], own["pitch_y"]], given.pitch, rtol=1e-4):
-            warn(
+            text = (
                 f"{root.name}: {detector} has pixels of {own['pitch_x']:g} × {own['pitch_y']:g} "
                 f"µm, but the set-up says {given.pitch_x:g} × {given.pitch_y:g} µm. Leave out "
                 "--setup to take the file's own."
             )
+            record(kinds.PITCH_DIFFERS(text, plane=plane, pitch=[own["pitch_x"], own["pitch_y"]]))
     entries = root.tree("PixelHit").entries
     branches = [_branch(root, kind, d) for kind in ("PixelHit", "MCParticle") for d in planes]
     total = sum(branch.uncompressed_bytes for branch in branches if branch is not None)
@@ -157,7 +161,7 @@ def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
 
 
 def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """The events of a part. The truth is that of the particles with no parent in their sensor."""
+    """Read a part. The truth is that of the particles with no parent in their sensor."""
     dropped, planes = Counter[str](), _planes(root, setup)
     hits = [Records.empty(part.entries, HIT_TYPES)]
     tracks = [Records.empty(part.entries, TRUTH_TYPES)]

@@ -13,7 +13,7 @@ from hepposition.io.files import Name
 
 
 def read_bichsel(path: Name) -> tuple[Array, Array]:
-    """The energy in eV, and E² · dΣ/dE in eV/cm.
+    """Return the energy in eV, and E² · dΣ/dE in eV/cm.
 
     After a line `START`, each line holds an index and these two numbers.
     """

@@ -10,7 +10,8 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.io import findings as kinds
 from hepposition.io.files import Name, Names, expand, locate
 from hepposition.io.parts import PART_HITS, Part, cuts
 from hepposition.io.root.file import RootFile, is_root, opened
@@ -20,7 +21,7 @@ _BRANCHES = ("dx3tree", "clqAiiitree", "clqBiiitree", "clqCiiitree", "nrowBtree"
 
 
 def recognises(root: RootFile) -> bool:
-    """Whether the file has the tree."""
+    """Return whether the file has the tree."""
     return TREE in root.trees
 
 
@@ -33,7 +34,7 @@ def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
 
 
 def is_charge_res(file: Name) -> bool:
-    """Whether a file is a `charge_res` ntuple."""
+    """Return whether a file is a `charge_res` ntuple."""
     if not is_root(locate(file)):
         return False
     with opened(locate(file)) as root:
@@ -41,7 +42,7 @@ def is_charge_res(file: Name) -> bool:
 
 
 def read_charge_res(files: Names) -> Iterator[dict[str, Array]]:
-    """Chunks of triplets.
+    """Read the triplets in chunks.
 
     Yields
     ------
@@ -59,10 +60,12 @@ def read_charge_res(files: Names) -> Iterator[dict[str, Array]]:
             with opened(file) as root:
                 read = [root.tree(TREE).read(name, start, stop) for name in _BRANCHES]
             if any(branch.levels for branch in read):
-                raise InputError(f"{file}: charge_res must hold one triplet an entry, not lists.")
+                raise InputError(f"{file}: charge_res must hold one triplet per entry, not lists.")
             residual, *charges, size, event = (branch.values for branch in read)
             if not (sound := np.isfinite(residual) & np.isfinite(size)).all():
-                warn(f"{file}: {np.count_nonzero(~sound)} triplets with no residual are left out.")
+                lost = np.count_nonzero(~sound)
+                text = f"{file}: {lost} triplets with no residual are left out."
+                record(kinds.RESIDUALS_UNDEFINED(text, triplets=lost))
             yield {
                 "residual": -1000 * residual[sound].astype(np.float64),
                 "charge": 1000 * np.stack(charges, axis=1)[sound].astype(np.float64),

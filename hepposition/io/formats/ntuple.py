@@ -20,7 +20,8 @@ from hepposition.detector.setup import from_toml
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.io import findings as kinds
 from hepposition.io.files import Name
 from hepposition.io.nested import ShapeError, broadcast
 from hepposition.io.parts import Part
@@ -110,7 +111,8 @@ class NtupleWriter:
                 "cannot mix. Write them to separate files."
             )
         if "true" in given and "true" not in self._types:
-            warn("The first input has no truth, so that of later inputs is not written.")
+            text = "The first input has no truth, so that of later inputs is not written."
+            record(kinds.NOT_WRITTEN(text, array="truth"))
         groups = {
             name: Records(given[name].offsets, {key: given[name][key] for key in types})
             if name in given
@@ -139,7 +141,7 @@ def _cut(records: Records, start: int, stop: int) -> ak.Array:
 
 
 def is_ours(root: RootFile) -> bool:
-    """Whether hepposition wrote the file. Another kind or a newer version is refused."""
+    """Return whether hepposition wrote the file. Another kind or a newer version is refused."""
     if root.header("kind") is None:
         return False
     root.require(KIND, FORMAT_VERSION)
@@ -147,19 +149,19 @@ def is_ours(root: RootFile) -> bool:
 
 
 def recognises(root: RootFile) -> bool:
-    """Whether the file has a tree `events` with `hit_` branches, whoever wrote it."""
+    """Return whether the file has a tree `events` with `hit_` branches, whoever wrote it."""
     branches = [f"hit_{key}" for key in HIT_TYPES]
     return TREE in root.trees and len(root.tree(TREE).lacks(branches)) <= 1
 
 
 def stored_setup(root: RootFile) -> Setup | None:
-    """The set-up with which the file was written."""
+    """Return the set-up with which the file was written."""
     text = root.header("setup")
     return None if text is None else from_toml(text, root.name)
 
 
 def is_simulated(root: RootFile) -> bool:
-    """Whether the file has a seed or truth."""
+    """Return whether the file has a seed or truth."""
     return root.header("seed") is not None or _has_truth(root)
 
 
@@ -172,12 +174,12 @@ def _reader(root: RootFile, setup: Setup) -> TreeReader:
 
 
 def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """The parts of an ntuple."""
+    """Return the parts of an ntuple."""
     return _reader(root, setup).plan(KIND, size)
 
 
 def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """The events of a part."""
+    """Return the events of a part."""
     events = _reader(root, setup).read(part.ranges)
     if not (truth and _has_truth(root)):
         return events

@@ -13,7 +13,8 @@ from hepposition.detector import Setup
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
 from hepposition.events import Events
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.io import findings as kinds
 from hepposition.io.parts import Part
 from hepposition.io.records import Records
 from hepposition.io.root.file import RootFile
@@ -23,24 +24,26 @@ from hepposition.io.tables.streams import describes_trees
 SOURCE = Source(tree="Plane{plane}/Hits", col="PixX", row="PixY", charge="Value")
 # The keys of an [input] without `col` that apply to this format.
 OPEN_KEYS = ("plane_values", "charge", "keep", "tables")
+# A code that starts at 0 shows within so many events.
+_SAMPLE_ENTRIES = 2000
 
 
 def planes_of(root: RootFile) -> list[int]:
-    """The numbers of the planes that the file has."""
+    """Return the numbers of the planes that the file has."""
     matches = (re.fullmatch(r"Plane(\d+)/Hits", name) for name in root.trees)
     return sorted(int(match[1]) for match in matches if match)
 
 
 def recognises(root: RootFile) -> bool:
-    """Whether the file has planes of hits."""
+    """Return whether the file has planes of hits."""
     return bool(planes_of(root))
 
 
 def has_zero_values(root: RootFile) -> bool:
-    """Whether a `Value` of 0 occurs among the first hits of a plane."""
+    """Return whether a `Value` of 0 occurs among the first hits of a plane."""
     trees = (root.tree(f"Plane{plane}/Hits") for plane in planes_of(root))
     return any(
-        (tree.read("Value", 0, min(tree.entries, 2000)).values == 0).any()
+        (tree.read("Value", 0, min(tree.entries, _SAMPLE_ENTRIES)).values == 0).any()
         for tree in trees
         if not tree.lacks(["Value"])
     )
@@ -52,7 +55,7 @@ def _source(setup: Setup) -> Source:
 
 
 def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """The parts of an RCE file."""
+    """Return the parts of an RCE file."""
     source = _source(setup)
     present = [str(plane) for plane in planes_of(root)]
     wanted = [str(value) for value in source.plane_values or range(len(setup.planes))]
@@ -62,22 +65,24 @@ def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
             f"{', '.join(present)}. Give one of [[planes]] for each, or set input.plane_values."
         )
     if not source.plane_values and len(present) > len(wanted):
-        warn(
+        text = (
             f"{root.name}: the file has {len(present)} planes and the set-up {len(wanted)}, so "
             "the first are read. Choose others with input.plane_values."
         )
+        record(kinds.PLANES_NOT_READ(text, detectors=present[len(wanted) :]))
     parts = TreeReader(root, setup, source).plan("rce", size)
     is_analogue = any(not setup.readout_of(plane).binary for plane in range(len(setup.planes)))
     if source.charge == SOURCE.charge and is_analogue and has_zero_values(root):
-        warn(
+        text = (
             f"{root.name}: some hits have a Value of 0, which gives them no weight. If it is a "
             'code that starts at 0, set input.charge = "Value + 1"; if binary, readout.binary.'
         )
+        record(kinds.CHARGE_CODE_FROM_ZERO(text))
     return parts
 
 
 def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """The events of a part. One that the tree `Event` marks as invalid is left empty."""
+    """Return the events of a part. One that the tree `Event` marks as invalid is left empty."""
     events = TreeReader(root, setup, _source(setup)).read(part.ranges)
     if "Event" not in root.trees or root.tree("Event").lacks(["Invalid"]):
         return events

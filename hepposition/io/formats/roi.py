@@ -17,13 +17,15 @@ from hepposition.common.text import Line, encoding_of, lines_of
 from hepposition.detector import Sensor, Setup
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.io import findings as kinds
 from hepposition.io.formats import roi_text as kernels
 from hepposition.io.parts import Part, cuts
 from hepposition.io.records import Records
 
 # An event takes about a hundred times the memory as text that it takes as hits.
 PART_EVENTS = 10_000
+# In bytes. A full chip takes 0.4 MB on one line, and a header a few kB.
 MAX_LINE = 2**22
 MAX_HEADER = 2**20
 
@@ -66,13 +68,13 @@ class _Text:
         return units if self._unit.itemsize == 1 else units.clip(max=255).astype(np.uint8)
 
     def body(self) -> int | None:
-        """Where the events start, if this is ROI text."""
+        """Return where the events start, if this is ROI text."""
         head = self.read(0, MAX_HEADER).tobytes()
         match = _START.search(head)
         return match.end() if match and _FIRST_EVENT.match(head, match.end()) else None
 
     def event_starts(self) -> Iterator[Array]:
-        """Where each event starts, block by block."""
+        """Yield where each event starts, block by block."""
         if (at := self.body()) is None:
             raise InputError(f"{self.path}: no line START is followed by events. Give ROI text.")
         while at < self.length:
@@ -86,7 +88,7 @@ class _Text:
             at += len(block)
 
     def line(self, at: int) -> Line:
-        """The line that starts here."""
+        """Return the line that starts here."""
         blocks = (self.read(start, min(start + MAX_LINE, at)) for start in range(0, at, MAX_LINE))
         breaks = np.sum([[(b == 10).sum(), (b == 13).sum()] for b in blocks], axis=0)
         text = self.read(at, at + 10_000).tobytes().splitlines()[0].decode("latin-1")
@@ -94,17 +96,17 @@ class _Text:
 
 
 def recognises(file: str) -> bool:
-    """Whether a file is ROI text."""
+    """Return whether a file is ROI text."""
     return _Text(Path(file)).body() is not None
 
 
 def count_events(file: str) -> int:
-    """The number of events in one plane's file."""
+    """Return the number of events in one plane's file."""
     return sum(map(len, _Text(Path(file)).event_starts()))
 
 
 def files_of(file: str, setup: Setup) -> list[Path]:
-    """The file of each plane of the run that `file` belongs to."""
+    """Return the file of each plane of the run that `file` belongs to."""
     path, folders = Path(file), setup.input.roi.folders
     if len(setup.planes) == 1:
         return [path]
@@ -131,7 +133,7 @@ def _in_any_case(path: Path) -> Path:
 
 
 def plan(file: str, setup: Setup, size: int | None) -> list[Part]:
-    """The parts of a run, of which `file` is any one plane's."""
+    """Return the parts of a run, of which `file` is any one plane's."""
     step, edges, lengths = size or PART_EVENTS, [], []
     for plane, path in enumerate(files_of(file, setup)):
         _calibrated(setup, plane, np.zeros((0, 3)), warns=True)
@@ -143,17 +145,18 @@ def plan(file: str, setup: Setup, size: int | None) -> list[Part]:
         edges.append(list(itertools.pairwise([text.body() or 0, *starts[1:], text.length])))
         lengths.append(events)
     if len(set(lengths)) > 1:
-        warn(
+        message = (
             f"{file}: the planes differ in their number of events ({', '.join(map(str, lengths))})."
             f" The first {min(lengths)} are read. If a plane missed events before its end, it is "
             "out of step from there on."
         )
+        record(kinds.UNEQUAL_LENGTHS(message, entries=lengths))
     sizes = np.diff(cuts(min(lengths), step)).tolist()
     return [Part(file, "roi", n, tuple(ranges)) for n, *ranges in zip(sizes, *edges, strict=False)]
 
 
 def read(part: Part, setup: Setup) -> Events:
-    """The events of a part. The planes are matched by the order of their events."""
+    """Return the events of a part. The planes are matched by the order of their events."""
     dropped, planes, roi = Counter[str](), [], setup.input.roi
     for plane, path in enumerate(files_of(part.file, setup)):
         text, (start, stop) = _Text(path), part.ranges[plane]
@@ -186,19 +189,19 @@ def _own(setup: Setup, key: str, values: Sequence[Item], plane: int) -> Item:
 
 
 def _on_sensor(sensor: Sensor, col: Array, row: Array) -> tuple[Array, Array]:
-    """The sensor's pixel on the chip's, whose pitch is 50 × 50 µm."""
+    """Return the sensor's pixel on the chip's, whose pitch is 50 × 50 µm."""
     short, long = 2 * row + 1 - col % 2, (col + 1) // 2
     layouts = {(50.0, 50.0): (col, row), (25.0, 100.0): (short, long), (100.0, 25.0): (long, short)}
     if sensor.pitch not in layouts:
         raise InputError(
             "ROI text comes from sensors of 25 × 100 or 50 × 50 µm, but the set-up has "
-            f"{sensor.pitch_x:g} × {sensor.pitch_y:g} µm. Mend sensor.pitch_x and sensor.pitch_y."
+            f"{sensor.pitch_x:g} × {sensor.pitch_y:g} µm. Fix sensor.pitch_x and sensor.pitch_y."
         )
     return layouts[sensor.pitch]
 
 
 def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -> Array:
-    """The hits' weights: dph, or 1000 · ke · (v(dph) − v(0)) electrons.
+    """Return the hits' weights: dph, or 1000 · ke · (v(dph) − v(0)) electrons.
 
     v = p0 − p1 · ln((1 − U) / U) inverts the gain curve, with U = (dph − p3) / p2 held below 1.
     """
@@ -210,7 +213,8 @@ def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -
         raise InputError(f"{path}: no such gain file. Name each plane's in input.roi.gain.")
     gain = _read_gain(path, path.stat().st_mtime_ns, path.stat().st_size)
     if warns and (missing := np.isnan(gain).any(axis=2).sum()):
-        warn(f"{path}: {missing} pixels have no gain, so their hits have no charge.")
+        text = f"{path}: {missing} pixels have no gain, so their hits have no charge."
+        record(kinds.GAIN_MISSING(text, plane=plane, pixels=missing))
     _, p1, p2, p3 = gain[hits[:, 0].astype(np.intp), hits[:, 1].astype(np.intp)].T
     with np.errstate(all="ignore"):
         levels = (np.stack([hits[:, 2], np.zeros(len(hits))]) - p3) / p2

@@ -8,6 +8,7 @@ from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array
 
 COLUMNS, ROWS = 155, 160
+# The authors' analysis empties events beyond these, which are showers or read-out faults.
 MAX_PIXELS = 400
 MAX_HITS = 50
 
@@ -50,13 +51,13 @@ def _next_word(text: Array, at: int) -> int:
 
 @_leaf
 def _next_line(text: Array, at: int) -> int:
-    """The first character of the next line that has any."""
+    """Return the first character of the next line that has any."""
     return _next_word(text, _line_end(text, at))
 
 
 @_leaf
 def _flag(text: Array, at: int) -> int:
-    """The letter that is a line's second word, in lower case. 0 if the line starts no event."""
+    """Return the letter that is a line's second word, in lower case; 0 if it starts no event."""
     while at < len(text) and text[at] > _SPACE:
         at += 1
     at = _skip_blanks(text, at)
@@ -68,7 +69,7 @@ def _flag(text: Array, at: int) -> int:
 
 @kernel()
 def event_starts(text: Array) -> Array:
-    """Where each event's first line starts."""
+    """Return where each event's first line starts."""
     starts, found = np.empty(len(text) // 4 + 1, np.int64), 0
     at = _next_word(text, 0)
     while at < len(text):
@@ -96,7 +97,7 @@ def _sign(text: Array, at: int) -> tuple[float, int]:
 
 @_leaf
 def _number(text: Array, start: int) -> tuple[float, int]:
-    """A decimal number, or NaN, and where it ends."""
+    """Return a decimal number, or NaN, and where it ends."""
     sign, start = _sign(text, start)
     value, at = _digits(text, start, 0.0)
     digits, power = at - start, 0.0
@@ -114,7 +115,7 @@ def _number(text: Array, start: int) -> tuple[float, int]:
 
 @_leaf
 def _pixels(text: Array, at: int, pixels: Array) -> tuple[int, int]:
-    """Read triples into `pixels`, as far as they fit. Gives the end, and their number or -fault."""
+    """Read triples into `pixels`, as far as they fit. Return the end and their number or -fault."""
     words = 0
     while at < len(text) and not _is_break(text[at]):
         value, at = _number(text, at)
@@ -129,7 +130,7 @@ def _pixels(text: Array, at: int, pixels: Array) -> tuple[int, int]:
 
 @kernel()
 def _hits(pixels: Array, threshold: float, tsunami: float, edges: Array, hits: Array) -> int:
-    """Rows (col, row, dph) above the threshold, as far as they fit. Gives their number.
+    """Fill `hits` with (col, row, dph) above the threshold, as far as they fit. Return how many.
 
     dph = ph − tsunami · ph_before − (ph_lowest + ph_highest) / 2 within a column, whose lowest
     and highest row are no hits. `edges` is scratch: those two rows, their ph, and ph_before.
@@ -167,7 +168,7 @@ def _on_chip(pixels: Array) -> bool:
 def parse(
     text: Array, threshold: float, tsunami: float, offsets: Array, hits: Array, counts: Array
 ) -> tuple[int, int]:
-    """Fill `offsets` and `hits` with the events that start `text`. Gives a fault and its place."""
+    """Fill `offsets` and `hits` with the first events of `text`. Return a fault and its place."""
     flat, edges = np.empty(3 * MAX_PIXELS), np.empty((COLUMNS, 5))
     at = _next_word(text, 0)
     for event in range(len(offsets) - 1):

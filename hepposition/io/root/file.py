@@ -77,12 +77,12 @@ class RootFile:
             return dict(self._directory.file.streamers)
 
     def raw(self, key: str) -> Array:
-        """The bytes of an object, uncompressed."""
+        """Return the bytes of an object, uncompressed."""
         with _metadata_lock:
             return np.asarray(self._directory.key(key).get_uncompressed_chunk_cursor()[0].raw_data)
 
     def tree(self, name: str) -> Tree:
-        """The newest cycle of a TTree or RNTuple."""
+        """Return the newest cycle of a TTree or RNTuple."""
         if name not in self.trees:
             listed = f"The file has {', '.join(self.trees[:50]) or 'no tree'}."
             hint = suggest(name, self.trees)
@@ -96,7 +96,7 @@ class RootFile:
             return self._trees[name]
 
     def header(self, key: str) -> str | None:
-        """One of the strings that describe a file of ours."""
+        """Return one of the strings that describe a file of ours."""
         return str(self[f"{HEADER}/{key}"]) if f"{HEADER}/{key}" in self.classes else None
 
     def require(self, kind: str, version: int) -> None:
@@ -114,7 +114,7 @@ class RootFile:
 
 
 def is_root(file: str) -> bool:
-    """Whether a file starts as ROOT files do. A URL is taken for one."""
+    """Return whether a file starts as ROOT files do. A URL is taken for one."""
     if is_url(file):
         return True
     try:
@@ -131,7 +131,7 @@ def is_root(file: str) -> bool:
 
 @contextmanager
 def opened(file: str) -> Iterator[RootFile]:
-    """A ROOT file. Whatever uproot raises while it is read becomes an `InputError`."""
+    """Open a ROOT file. Whatever uproot raises while it is read becomes an `InputError`."""
     if not is_root(file):
         raise InputError(f"{file}: this is not a ROOT file. Check the name.")
     try:
@@ -159,7 +159,7 @@ def opened(file: str) -> Iterator[RootFile]:
 
 @functools.lru_cache(maxsize=4)
 def _open_local(file: str, stamp: tuple[int, ...]) -> RootFile:
-    """`stamp` tells a file from an earlier one of the same name."""
+    """Open a local file. `stamp` tells a file from an earlier one of the same name."""
     size = stamp[1]
     directory = uproot.ReadOnlyFile(file, handler=_LocalSource, array_cache=None, object_cache=None)
     if directory.fEND > size:
@@ -178,7 +178,7 @@ def _open_local(file: str, stamp: tuple[int, ...]) -> RootFile:
 
 @contextmanager
 def created(path: Name, kind: str, version: int, header: Mapping[str, str]) -> Iterator[Any]:
-    """A new file of ours, marked with its kind and versions."""
+    """Create a file of ours, marked with its kind and versions."""
     with Path(path).open("w+b") as stream:
         directory = uproot.recreate(stream, compression=uproot.ZSTD(1))
         marks = {"kind": kind, "format_version": str(version), "package_version": __version__}

@@ -36,7 +36,7 @@ def write_objects(path: Name, objects: Mapping[str, Stored], *, kind: str, versi
 
 
 def read_objects(path: Name, *, kind: str, version: int) -> dict[str, Any]:
-    """What `write_objects` wrote. Another kind, or a version above `version`, is refused."""
+    """Return what `write_objects` wrote. Another kind, or a version above `version`, is refused."""
     with opened(locate(path)) as root:
         root.require(kind, version)
         contents = json.loads(root.header("contents") or "")
@@ -73,7 +73,7 @@ def _root_axis(axis: Any) -> Any:
 
 
 def _own_bins(histogram: Any) -> tuple[slice, ...]:
-    """Where a histogram's bins lie among ROOT's, which always has both flow bins."""
+    """Return where a histogram's bins lie among ROOT's, which always has both flow bins."""
     return tuple(
         slice(1 - axis.traits.underflow, 1 + axis.size + axis.traits.overflow)
         for axis in histogram.axes

@@ -33,7 +33,7 @@ def _numbers(data: Array, positions: Array, dtype: str) -> Array:
 
 
 def _ends(data: Array, positions: Array) -> Array:
-    """Where objects end that start with their byte count."""
+    """Return where objects end that start with their byte count."""
     counts = _numbers(data, positions, ">u4").astype(np.int64)
     if (counts >> 30 != 1).any():
         raise LayoutError("an object has no byte count")
@@ -53,7 +53,7 @@ class Objects:
     def in_vectors(
         cls, data: Array, starts: Array, name: str, streamers: Mapping[str, Mapping[int, Any]]
     ) -> tuple[Array, Objects]:
-        """The offsets and objects of each `vector<name*>` that begins at one of `starts`."""
+        """Return the offsets and objects of each `vector<name*>` that begins at `starts`."""
         ends, counts = _ends(data, starts), _numbers(data, starts + 6, ">u4").astype(np.int64)
         if (counts * 8 > ends - starts).any():
             raise LayoutError("a vector is shorter than its length says")
@@ -71,7 +71,7 @@ class Objects:
         return offsets, cls(data, positions, name, streamers)
 
     def __getitem__(self, path: str) -> Array:
-        """The numbers at a dotted path of members. A TRef gives the ID of its target, or 0."""
+        """Return the numbers at a dotted path of members. A TRef gives its target's ID, or 0."""
         if not len(self.positions):
             return np.zeros(0)
         if self.name == "TRef":
@@ -97,7 +97,7 @@ class Objects:
         return any(element.name == member for info in versions for element in info.elements)
 
     def _layout(self) -> tuple[list[Any], Array]:
-        """The members, and where they start. A class without a version gives its checksum."""
+        """Return the members and their start. A class without a version gives its checksum."""
         _ends(self.data, self.positions)
         versions = _numbers(self.data, self.positions + 4, ">u2")
         if (versions != versions[0]).any():

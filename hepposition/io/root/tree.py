@@ -1,4 +1,4 @@
-"""One face for TTrees and RNTuples, which gives branches as flat arrays."""
+"""Common interface to TTree and RNTuple, which gives branches as flat arrays."""
 
 from __future__ import annotations
 
@@ -35,11 +35,11 @@ class Tree:
         self._blocks: dict[str, dict[int, Nested]] = {}
 
     def types(self) -> dict[str, str]:
-        """The C++ type of each branch."""
+        """Return the C++ type of each branch."""
         return {name: str(branch.typename) for name, branch in self.branches.items()}
 
     def lacks(self, names: Iterable[str]) -> list[str]:
-        """Those of `names` that are no branch."""
+        """Return those of `names` that are no branch."""
         return [name for name in names if self._find(name) is None]
 
     def require(self, names: Iterable[str], user: str) -> None:
@@ -53,7 +53,7 @@ class Tree:
             )
 
     def _find(self, name: str) -> tuple[Any, str | None] | None:
-        """A branch, and the leaf that is meant if it is a list of leaves."""
+        """Return a branch, and the leaf that is meant if it is a list of leaves."""
         if name in self.branches:
             return self.branches[name], None
         parent, _, leaf = name.rpartition(".")
@@ -70,7 +70,7 @@ class Tree:
         return found
 
     def borders(self, names: Sequence[str]) -> Array:
-        """The entries at which all these branches start a new compressed block."""
+        """Return the entries at which all these branches start a new compressed block."""
         if not self._is_ttree:
             firsts = [cluster.num_first_entry for cluster in self._source.cluster_summaries]
             return np.array([*firsts, self.entries], np.int64)
@@ -78,7 +78,7 @@ class Tree:
         return functools.reduce(np.intersect1d, each) if each else np.zeros(0, np.int64)
 
     def density(self, name: str) -> float:
-        """About how many numbers a branch holds in an entry."""
+        """Return about how many numbers a branch holds in an entry."""
         if not self._is_ttree:
             sample = min(self.entries, 10_000)
             return len(self.read(name, 0, sample).values) / max(sample, 1)
@@ -90,7 +90,7 @@ class Tree:
         return float(max(branch.uncompressed_bytes / max(self.entries, 1) - overhead, 0) / width)
 
     def read(self, name: str, start: int, stop: int) -> Nested:
-        """Entries of one branch. A block far larger than the request is kept for the next one."""
+        """Read entries of one branch. A block far larger than the request is kept for the next."""
         if (borders := self._borders.get(name)) is None:
             borders = self._borders[name] = self.borders([name])
         first = int(np.searchsorted(borders, start, "right")) - 1
@@ -136,7 +136,7 @@ class Tree:
 
 
 def _whole_baskets(branch: Any, start: int, stop: int) -> Nested | None:
-    """A C array's entries with one copy in place of uproot's three, if they fill a few baskets.
+    """Read a C array with one copy in place of uproot's three, if the entries fill a few baskets.
 
     That is how the parts of our own ntuple lie.
     """

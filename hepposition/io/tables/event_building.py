@@ -1,4 +1,4 @@
-"""Where events start in trees whose entries are not events."""
+"""Event building: group a table's rows into events by trigger number."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class EventKeys:
         self.branches = list(dict.fromkeys(b for each in expressions for b in each.branches))
 
     def read(self, start: int, stop: int) -> Nested:
-        """The keys of these entries, as 64-bit patterns with one column for each expression."""
+        """Return the keys of these entries, as 64-bit patterns with one column per expression."""
         branches = {name: self.tree.read(name, start, stop) for name in self.branches}
         columns, levels = broadcast([each(branches) for each in self._expressions])
         if len(levels) > 1 or not all(column.ndim for column in columns):
@@ -33,7 +33,7 @@ class EventKeys:
         return Nested(np.stack([_comparable(column) for column in columns], axis=1), levels)
 
     def frame(self, start: int, stop: int) -> tuple[int, Array, Array | None, int]:
-        """The events that start in these entries, however far they reach.
+        """Return the events that start in these entries, however far they reach.
 
         Returns the entry at which to stop reading, the events' offsets in rows of keys counted
         from `start`, the entries' offsets in those rows if there is a row for each hit, and how
@@ -75,7 +75,7 @@ class EventKeys:
         return None
 
     def numbers(self, start: int, stop: int) -> Array:
-        """The event number of each entry, on which several trees are joined."""
+        """Return the event number of each entry, on which several trees are joined."""
         branches = {name: self.tree.read(name, start, stop) for name in self.branches}
         key = self._expressions[0](branches)
         if len(self._expressions) > 1 or key.levels or not key.values.ndim:
@@ -86,7 +86,7 @@ class EventKeys:
         return key.values.astype(np.float64 if key.values.dtype.kind == "f" else np.int64)
 
     def entries_below(self, numbers: Array) -> Array:
-        """How many entries have an event number below each of `numbers`."""
+        """Return how many entries have an event number below each of `numbers`."""
         counts = np.zeros(len(numbers), np.int64)
         for ascending in self._scan():
             counts += np.searchsorted(ascending, numbers)

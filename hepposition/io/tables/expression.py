@@ -18,6 +18,7 @@ from hepposition.common.ragged import Array
 from hepposition.errors import InputError, suggest
 from hepposition.io.nested import Nested, ShapeError, broadcast, look_up, positions
 
+# These keep parsing quick, and within Python's limit on recursion.
 MAX_LENGTH = 20_000
 MAX_DEPTH = 200
 
@@ -34,7 +35,7 @@ def _true(values: Array) -> Array:
 
 
 def _growing(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
-    """An operation that goes over to doubles where integers would overflow."""
+    """Return an operation that goes over to doubles where integers would overflow."""
 
     def apply(left: Array, right: Array) -> Any:
         if left.dtype.kind == right.dtype.kind == "i":
@@ -103,7 +104,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "round": (1, lambda a: np.floor(a + 0.5)),
 }
 _ON_LISTS = ("max", "min", "sum", "mean", "len", "argmax", "index")
-_MENDS = {
+_FIXES = {
     ast.BitXor: "'^' is ambiguous. Write ** for a power, or xor(a, b)",
     ast.Invert: "'~' is ambiguous. Write 'not'",
     ast.Tuple: "a comma stands outside a function. If it is a decimal comma, write a point",
@@ -111,7 +112,7 @@ _MENDS = {
 
 
 def _on_lists(name: str, lists: Nested) -> Nested:
-    """A function of each innermost list. An empty list has the sum 0, and else gives NaN."""
+    """Apply a function to each innermost list. An empty list has the sum 0, and else gives NaN."""
     if not lists.levels:
         raise ShapeError(f"{name}() with one argument needs a branch of lists")
     offsets, values = lists.levels[-1], _wide(lists.values)
@@ -151,8 +152,8 @@ class Expression:
                 tree = ast.parse(text.strip(), mode="eval")
         except (SyntaxError, ValueError) as error:
             cause = getattr(error, "msg", str(error))
-            mend = 'Write it as in Python, and an odd name as branch("its name")'
-            raise self._refusal(f"{cause}. {mend}") from None
+            fix = 'Write it as in Python, and an odd name as branch("its name")'
+            raise self._refusal(f"{cause}. {fix}") from None
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
         self._run = self._compile(tree.body, 0)
@@ -217,7 +218,7 @@ class Expression:
                 return apply(self._function(word.lower(), len(arguments)), *arguments)
         kind = type(getattr(node, "op", node))
         raise self._refusal(
-            _MENDS.get(kind, "only numbers, branches, tables, operators and functions may be used")
+            _FIXES.get(kind, "only numbers, branches, tables, operators and functions may be used")
         )
 
     def _function(self, name: str, given: int) -> Callable[..., Any]:
@@ -279,7 +280,7 @@ def _number(node: ast.expr) -> int | float | None:
 
 
 def _branch_name(node: ast.expr) -> str | None:
-    """`col`, `hits.col` or `branch("odd name")`."""
+    """Return the branch in `col`, `hits.col` or `branch("odd name")`."""
     members: list[str] = []
     while isinstance(node, ast.Attribute):
         members.insert(0, node.attr)

@@ -15,7 +15,8 @@ from hepposition.detector import Setup
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.io import findings as kinds
 from hepposition.io.nested import Nested, ShapeError, broadcast
 from hepposition.io.parts import PART_EVENTS, PART_HITS, Part, cuts
 from hepposition.io.records import CLUSTER_TYPES, NO_PLANE, Records, plane_index
@@ -45,7 +46,7 @@ class TreeReader:
         self._keys = [EventKeys(tree, event) for tree in self._trees.values()] if event else []
 
     def plan(self, format: str, size: int | None) -> list[Part]:
-        """Parts of `size` entries, or of a size that bounds memory."""
+        """Return parts of `size` entries, or of a size that bounds memory."""
         lengths = {name: tree.entries for name, tree in self._trees.items()}
         with self._explained():
             if len(self._keys) > 1:
@@ -53,11 +54,12 @@ class TreeReader:
             else:
                 if len(set(lengths.values())) > 1:
                     listed = ", ".join(f"{name} {length}" for name, length in lengths.items())
-                    warn(
+                    text = (
                         f"{self._file}: the planes differ in their number of entries ({listed}). "
                         f"The first {min(lengths.values())} are read. If a plane missed events "
                         "before its end, it is out of step from there on."
                     )
+                    record(kinds.UNEQUAL_LENGTHS(text, entries=list(lengths.values())))
                 edges = self._cuts(min(lengths, key=lengths.__getitem__), size)
                 ranges = [(pair,) * len(lengths) for pair in itertools.pairwise(edges)]
         return [Part(self._file, format, sum(b - a for a, b in r) // len(r), r) for r in ranges]
@@ -84,7 +86,7 @@ class TreeReader:
         return list(zip(*map(itertools.pairwise, edges), strict=True))
 
     def read(self, ranges: Ranges) -> Events:
-        """The events of one part."""
+        """Return the events of one part."""
         dropped = Counter[str]()
         with self._explained():
             found = self._chosen(list(self._records(ranges, dropped)), dropped)
@@ -110,7 +112,7 @@ class TreeReader:
         return Records(view.offsets, {**view.columns, "charge": charge})
 
     def _records(self, ranges: Ranges, dropped: Counter[str]) -> Iterator[Records]:
-        """Each stream's columns as the file has them, in events."""
+        """Return each stream's columns as the file has them, in events."""
         spans = dict(zip(self._trees, ranges, strict=True))
         frames: dict[str, Array] = {}
         key_rows = None
@@ -141,7 +143,7 @@ class TreeReader:
             yield Records(offsets - offsets[0], columns)
 
     def _evaluate(self, stream: Stream, branches: dict[str, Nested], entries: int) -> Records:
-        """A stream's columns, entry by entry."""
+        """Return a stream's columns, entry by entry."""
         values = [expression(branches) for expression in stream.columns.values()]
         for expression, value in zip(stream.columns.values(), values, strict=True):
             if len(value.levels) > 1:
@@ -162,7 +164,7 @@ class TreeReader:
         return Records(offsets, dict(zip(stream.columns, full, strict=True)))
 
     def _chosen(self, found: list[Records], dropped: Counter[str]) -> list[Records]:
-        """Each stream's own records. What no stream takes from a set of branches is counted."""
+        """Return each stream's own records, and count those that no stream takes."""
         chosen = []
         claims: dict[tuple[object, ...], list[tuple[Array, Array]]] = {}
         for stream, records in zip(self._streams, found, strict=True):
@@ -209,7 +211,7 @@ def _parse(root: RootFile, setup: Setup, source: Source) -> tuple[list[Stream], 
 
 
 def applies(root: RootFile, setup: Setup) -> bool:
-    """Whether `[input]` is meant for this file: it has a branch from which a position is read."""
+    """Return whether `[input]` is meant for this file: it has a branch that gives a position."""
     origins = (stream.origin for stream in _parse(root, setup, setup.input)[0])
     return any(
         tree in root.trees and len(root.tree(tree).lacks(branches)) < len(branches)
@@ -218,10 +220,10 @@ def applies(root: RootFile, setup: Setup) -> bool:
 
 
 def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """The parts of a file that `setup.input` describes."""
+    """Return the parts of a file that `setup.input` describes."""
     return TreeReader(root, setup, setup.input).plan("general", size)
 
 
 def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """The events of a part."""
+    """Return the events of a part."""
     return TreeReader(root, setup, setup.input).read(part.ranges)

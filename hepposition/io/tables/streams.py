@@ -40,12 +40,12 @@ class Stream:
 
 
 def describes_trees(source: Source) -> bool:
-    """Whether `[input]` says where positions are."""
+    """Return whether `[input]` says where positions are."""
     return bool(source.col or source.row or source.x or source.y)
 
 
 def streams_of(source: Source, planes: int, only_tree: str) -> list[Stream]:
-    """The streams of a set-up with this many planes. `only_tree` serves if none is named."""
+    """Return the streams of a set-up with this many planes. `only_tree` serves if none is named."""
     keys = dict(source) | {"tree": source.tree or only_tree}
     streams = _view(keys, planes, is_y_view=False)
     if source.y_strips:
@@ -55,7 +55,7 @@ def streams_of(source: Source, planes: int, only_tree: str) -> list[Stream]:
 
 
 def parsed(text: str, key: str, tables: Mapping[str, tuple[float, ...]]) -> Expression:
-    """The expression of the key `input.<key>`, parsed once."""
+    """Return the expression of the key `input.<key>`, parsed once."""
     return _parsed(text, key, tuple(tables.items()))
 
 

@@ -10,11 +10,12 @@ from hepposition.common.ragged import Array, offsets_of
 from hepposition.io.nested import positions
 from hepposition.io.records import Records
 
+# Per event and plane. More would exhaust memory, and only a read-out fault gives so many.
 MAX_CROSSINGS = 1_000_000
 
 
 def crossings(x: Records, y: Records, *, keep_ghosts: bool, dropped: Counter[str]) -> Records:
-    """A hit wherever an x strip and a y strip of the same event and plane cross.
+    """Return a hit wherever an x strip and a y strip of the same event and plane cross.
 
     With Qx and Qy the views' sums, the hit has the charge qx · qy · (Qx + Qy) / (Qx · Qy). The
     plane's charge is then that of both views, and each projection has its view's shape.

@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hepposition import io
-from hepposition.errors import AnalysisWarning, InputError
+from hepposition.errors import InputError
 from hepposition.events import concatenate
 from hepposition.io.tables import event_building as _framing
 
-LAYOUTS = Path(__file__).with_name("data") / "layouts.root"
+LAYOUTS = Path(__file__).parents[1] / "data" / "layouts.root"
 # What data/make.C writes.
 WRITTEN = [[(i, 10 * e + i, e + 2 * i, 100 + e + i) for i in range(e % 4)] for e in range(12)]
 PLAIN = {"tree": "events", "plane": "plane", "col": "col", "row": "row", "charge": "max(samples)"}
@@ -122,11 +122,12 @@ def test_an_event_that_never_ends_is_refused(master, read, write_trees, tmp_path
         read(path, master.replace({"input": {"plane": "c", "col": "c", "event": "c"}}), size=4)
 
 
-def test_planes_of_unequal_length_end_with_the_shortest(master, read, write_trees, tmp_path):
+def test_planes_of_unequal_length_end_with_the_shortest(master, read, finds, write_trees, tmp_path):
     trees = {f"p{n}": {"c": [[n]] * n} for n in (4, 3, 5)}
     setup = master.replace({"input": {"tree": "p{plane}", "plane_values": [4, 3, 5], "col": "c"}})
-    with pytest.warns(AnalysisWarning, match="p4 4, p3 3, p5 5"):
+    with finds("unequal-lengths") as found:
         events = read(write_trees(tmp_path / "a.root", trees), setup, size=2)
+    assert found[0].figures == {"entries": [4, 3, 5]}
     assert events.hits.col.tolist() == [[4, 3, 5]] * 3
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hepposition import io
-from hepposition.errors import AnalysisWarning, InputError
+from hepposition.errors import InputError
 from hepposition.io.formats import roi
 
 
@@ -123,15 +123,16 @@ def test_the_authors_limits(parse):
     }
 
 
-def test_gain_inverts_the_fermi_curve(parse, tmp_path):
+def test_gain_inverts_the_fermi_curve(parse, finds, tmp_path):
     p0, p1, p2, p3 = 150.0, 120.0, 900.0, -200.0
     (gain := tmp_path / "gain.dat").write_text(f"10 1 {p0} {p1} {p2} {p3}\n9 1 nan nan nan nan\n")
     zero = p0 - p1 * math.log(p2 / -p3 - 1)
     height = p3 + p2 / (1 + math.exp((p0 - zero - 250) / p1))
     text = f"START\n1 F 0\n{column(10, 0, [0, height, 0])}{column(9, 0, [0, 50, 0])}\n"
     keys = {"input.roi": {"weight": "charge", "gain": str(gain), "ke": 0.04}}
-    with pytest.warns(AnalysisWarning, match="24799 pixels have no gain"):
+    with finds("gain-missing") as found:
         charge = parse(text, keys).hits.charge[0].tolist()
+    assert found[0].figures == {"pixels": 24_799}
     assert charge == pytest.approx([250 * 0.04 * 1000, math.nan], nan_ok=True)
     gain.write_text("10 1 150,5 120 900 -200\n")
     with pytest.raises(InputError, match=r"line 1.*decimal comma"):
@@ -141,13 +142,14 @@ def test_gain_inverts_the_fermi_curve(parse, tmp_path):
         parse(text, keys)
 
 
-def test_a_run_is_three_files(master, read, tmp_path):
+def test_a_run_is_three_files(master, read, finds, tmp_path):
     for folder, more in (("a", ""), ("B", "5 E 100\n"), ("c", "")):
         (tmp_path / folder).mkdir()
         (tmp_path / folder / "roi1.txt").write_text(RUN + more, "utf-8")
     for files in (tmp_path / "B" / "roi1.txt", tmp_path / "*" / "roi1.txt"):
-        with pytest.warns(AnalysisWarning, match=r"\(4, 5, 4\)"):
+        with finds("unequal-lengths") as found:
             events = read(files, master, size=3)
+        assert found[0].figures == {"entries": [4, 5, 4]}
         assert [len(event) for event in events.hits] == [9, 0, 0, 9]
     assert (io.inspect(files.parents[1] / "B" / "roi1.txt").entries) == 5
     given, other = tmp_path / "a" / "roi1.txt", tmp_path / "c" / "roi1.txt"

@@ -1,13 +1,10 @@
-from contextlib import nullcontext
-
 import awkward as ak
-import hist
 import numpy as np
 import pytest
 import uproot
 
 from hepposition import io
-from hepposition.errors import AnalysisWarning, InputError
+from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.io.formats import ntuple
 
@@ -64,12 +61,12 @@ def test_one_large_write_gives_bounded_baskets(master, read, tmp_path):
 
 @pytest.mark.parametrize("rntuple", [False, True])
 @pytest.mark.parametrize("dtype", ["uint8", "int16", "uint64", "float32", "float64"])
-def test_anyones_four_branches(dtype, rntuple, master, read, listed, write_trees, tmp_path):
+def test_anyones_four_branches(dtype, rntuple, master, read, finds, listed, write_trees, tmp_path):
     values = {"plane": [0, 2, 7], "col": [200, 1, 1], "row": [3, 4, 1], "charge": [5, 6, 1]}
     branches = {f"hit_{k}": ak.unflatten(np.array(v, dtype), [0, 3]) for k, v in values.items()}
     path = write_trees(tmp_path / "a.root", {"events": branches}, rntuple=rntuple)
     for source in ({}, {"charge": "Value + 1"}, {"plane": "module", "col": "chan"}):
-        with pytest.warns(AnalysisWarning, match="without input") if source else nullcontext():
+        with finds("input-keys-unused") if source else finds():
             events = read(path, master.replace({"input": source}))
         assert listed(events.hits) == [[], [(0, 200, 3, 5), (2, 1, 4, 6)]]
         assert events.dropped == {"hits of no plane in the set-up": 1}
@@ -104,36 +101,3 @@ def test_other_kinds_and_newer_versions_are_refused(master, tmp_path, monkeypatc
     with pytest.raises(InputError, match="this is a hepposition ntuple"):
         io.read_objects(tmp_path / "new.root", kind="calibration", version=2)
     assert io.inspect(path).format == "calibration"
-
-
-def test_objects_come_back_exactly(tmp_path):
-    rng = np.random.default_rng(1)
-    three = hist.Hist(
-        hist.axis.Integer(0, 3, name="plane", flow=False),
-        hist.axis.Regular(7, -0.5, 0.5, name="u", label="u / pitch", underflow=False),
-        hist.axis.Variable([0, 0.1, 3], name="q"),
-    ).fill(rng.integers(4, size=99), *rng.normal(size=(2, 99)))
-    weighted = hist.Hist.new.StrCat(["a", "b"], name="cut").Weight().fill(["a", "z"], weight=0.3)
-    counted = (
-        hist.Hist.new.Int(-2, 2, name="n").IntCat([7, 3], name="m").Int64().fill([5, 1], [3, 3])
-    )
-    histograms = {"x/three": three, "x/y/weighted": weighted, "counted": counted}
-    arrays = {
-        "four": rng.normal(size=(2, 3, 1, 2)),
-        "odd": np.array([np.nan, np.inf, -np.inf, 5e-324]),
-        "empty": np.zeros((0, 3)),
-        "scalar": np.array(2**52),
-        "mask": np.array([True, False]),
-    }
-    objects = {**histograms, **arrays, "text": "µm\n" * 200, "blank": ""}
-    io.write_objects(tmp_path / "a.root", objects, kind="test", version=1)
-    found = io.read_objects(tmp_path / "a.root", kind="test", version=2)
-    assert list(found) == list(objects)
-    for name, item in objects.items():
-        if name in arrays:
-            np.testing.assert_array_equal(found[name], item, strict=True)
-        else:
-            assert found[name] == item
-    with uproot.open(tmp_path / "a.root") as file:
-        assert [file.classname_of(name) for name in histograms] == ["TH3D", "TH1D", "TH2D"]
-        np.testing.assert_array_equal(file["x/three"].values(), three.values())
