@@ -75,7 +75,8 @@ def section(path, model):
     if not path:
         return below
     title = "[[planes]]" if path == ["planes"] else f"[{'.'.join(path)}]"
-    about = " ".join(model.__doc__.split()).partition("`")[2].partition("`")[2].lstrip(":. ")
+    summary = " ".join(model.__doc__.partition("Parameters\n")[0].split())
+    about = summary.partition("`")[2].partition("`")[2].lstrip(":. ")
     header = ["| key | unit or choices | default | meaning |", "|---|---|---|---|"]
     return ["", f"## `{title}`", "", about[:1].upper() + about[1:], "", *header, *rows, *below]
 

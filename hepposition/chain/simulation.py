@@ -13,15 +13,37 @@ from hepposition.detector.geometry import incidence
 from hepposition.detector.plausibility import warn_of_odd_units
 from hepposition.errors import InputError
 from hepposition.events import Events, concatenate
+from hepposition.findings import warns
 from hepposition.io.formats.bichsel import read_bichsel
 from hepposition.simulation import CollisionSpectrum, EnergyLossTerm, Simulator
 
+# A chunk has at most so many events, and about so many hits: some tens of MB for each worker.
 _CHUNK_EVENTS = 100_000
 _CHUNK_HITS = 1_000_000
 
 
 def read_spectrum(file: str | os.PathLike[str]) -> CollisionSpectrum:
-    """A collision spectrum from a table in Bichsel's format."""
+    """Read a collision spectrum from a table in Bichsel's format.
+
+    Parameters
+    ----------
+    file
+        After a line `START`, rows of an index, the energy in eV, and E² dΣ/dE in eV/cm.
+
+    Returns
+    -------
+    CollisionSpectrum
+        The table's two columns, in those units.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     table = pathlib.Path(folder, "rutherford.dat")
+    ...     _ = table.write_text("START\\n1 10 2e5\\n2 100 2e5\\n3 1000 2e5\\n")
+    ...     read_spectrum(table)
+    <CollisionSpectrum: 10 to 1e+03 eV, mean free path 0.5051 µm>
+    """
     return CollisionSpectrum(*read_bichsel(file))
 
 
@@ -30,15 +52,38 @@ def _table_of(setup: Setup) -> CollisionSpectrum | None:
 
 
 def simulator_for(setup: Setup) -> Simulator:
-    """A simulator with the collision spectrum that the set-up names, or with our own."""
+    """Return a simulator with the collision spectrum that the set-up names, or with our own."""
     return Simulator(setup, spectrum=_table_of(setup))
 
 
+@warns
 def energy_loss_term(setup: Setup, events: int, *, seed: int = 0, plane: int = 0) -> EnergyLossTerm:
-    """Section 5 of the paper: each simulated track's energy loss, and the shift along x it causes.
+    """Simulate the position shift from energy-loss fluctuations alone (the paper's section 5).
 
-    The result has `loss` in eV, and in µm the mean depth of the loss times sin θ (`shift_sin`, the
-    paper's form) and times tan θ (`shift_tan`, in the sensor's plane).
+    All energy stays on the track, and there is no drift, noise or threshold.
+
+    Parameters
+    ----------
+    setup
+        The beam, and the sensor's thickness and angle.
+    events
+        The number of tracks.
+    seed
+        A whole number from 0 to 2⁶⁴ − 1.
+    plane
+        The plane whose sensor and angle are taken.
+
+    Returns
+    -------
+    EnergyLossTerm
+        For each track its `loss` in eV, and in µm the mean depth of the loss times sin θ
+        (`shift_sin`, the paper's form) and times tan θ (`shift_tan`, in the sensor's plane).
+
+    Examples
+    --------
+    >>> term = energy_loss_term(Setup.load("pixel").replace({"beam.angle": 45}), 5000, seed=1)
+    >>> round(float(term.shift_sin.std()))
+    8
     """
     return simulation.energy_loss_term(
         setup, events, seed=seed, spectrum=_table_of(setup), plane=plane
@@ -46,7 +91,7 @@ def energy_loss_term(setup: Setup, events: int, *, seed: int = 0, plane: int = 0
 
 
 def ranges(setup: Setup, events: int, seed: int) -> list[tuple[int, int]]:
-    """Event numbers in chunks that bound the memory."""
+    """Return the ranges of event numbers of chunks that bound the memory."""
     warn_of_odd_units(setup)
     if events < 1 or not 0 <= seed < 2**64:
         raise InputError(f"Give at least one event and a seed from 0 up, not {events} and {seed}.")
@@ -60,9 +105,11 @@ def ranges(setup: Setup, events: int, seed: int) -> list[tuple[int, int]]:
 
 
 def run_range(simulator: Simulator, seed: int, signals: bool, numbers: tuple[int, int]) -> Events:
+    """Simulate one chunk of `ranges`."""
     return simulator.run(*numbers, seed, signals=signals)
 
 
+@warns
 def simulate(
     setup: Setup,
     events: int,
@@ -73,8 +120,24 @@ def simulate(
 ) -> Events:
     """Simulate events in memory. The same seed gives the same events, however they are split.
 
-    With `signals`, the noise-free charges are kept too, and `digitise` can apply other
-    thresholds to the same events.
+    Parameters
+    ----------
+    setup
+        Sensors, read-out, beam and planes.
+    events
+        The number of events, empty ones included.
+    seed
+        A whole number from 0 to 2⁶⁴ − 1.
+    signals
+        Also keep the noise-free charges, so that `digitise` can apply other thresholds to the
+        same events.
+    executor
+        Where the chunks run. By default on all cores.
+
+    Returns
+    -------
+    Events
+        Hits with charges in electrons, and each track's true positions in local µm.
 
     Examples
     --------

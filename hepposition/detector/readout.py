@@ -1,4 +1,4 @@
-"""The chip."""
+"""The `[readout]` section of a set-up."""
 
 from __future__ import annotations
 
@@ -12,7 +12,18 @@ from hepposition.detector.units import Charge, Number
 
 
 class Readout(Section):
-    """`[readout]`: what turns a pixel's charge into a hit."""
+    """`[readout]`: what turns a pixel's charge into a hit.
+
+    Parameters
+    ----------
+    **keys
+        The keys of `[readout]` in docs/setup.md: charges in electrons, or texts with their unit.
+
+    Examples
+    --------
+    >>> Readout(noise=275, threshold="1.2 ke").threshold
+    1200.0
+    """
 
     noise: Charge | None = Field(default=None, ge=0, description="Gaussian noise of each pixel.")
     threshold: Charge | None = Field(

@@ -1,4 +1,4 @@
-"""The silicon."""
+"""The `[sensor]` section of a set-up."""
 
 from __future__ import annotations
 
@@ -9,11 +9,23 @@ from pydantic import Field
 from hepposition.detector.section import Section
 from hepposition.detector.units import Density, Energy, Length, MagneticField, Temperature, Voltage
 
+# Pixels along one direction: a pixel's address has 20 bits for each.
 MAX_PIXELS = 1_000_000
 
 
 class Sensor(Section):
-    """`[sensor]`. Analysis needs the pitches and the numbers of pixels; simulation needs more."""
+    """`[sensor]`. Analysis needs the pitches and the numbers of pixels; simulation needs more.
+
+    Parameters
+    ----------
+    **keys
+        The keys of `[sensor]` in docs/setup.md: lengths in µm, or texts with their unit.
+
+    Examples
+    --------
+    >>> Sensor(pitch_x=25, pitch_y="0.1 mm", columns=320, rows=78).pitch
+    (25.0, 100.0)
+    """
 
     pitch_x: Length = Field(gt=0, description="Pitch along x, from column to column.")
     pitch_y: Length = Field(gt=0, description="Pitch along y; for strips, their length.")
@@ -59,10 +71,10 @@ class Sensor(Section):
 
     @property
     def pitch(self) -> tuple[float, float]:
-        """Pitch along x and y."""
+        """Pitch along x and y, in µm."""
         return self.pitch_x, self.pitch_y
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Pixels along x and y."""
+        """Number of pixels along x and y."""
         return self.columns, self.rows

@@ -1,4 +1,4 @@
-"""From a set-up to simulated hits.
+"""Fast simulation of a test beam: tracks, energy deposition, charge transport and read-out.
 
 `Simulator` makes events, and `digitise` reads kept charges out again. The other functions give
 single steps of the model, for study: the collision spectrum, straggling, and the charge cloud.

@@ -1,4 +1,4 @@
-"""What a simulation needs of a set-up."""
+"""Checks of the keys and numbers that a simulation needs."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def require(setup: Setup, plane: int, *keys: str) -> None:
 
 
 def whole_number(value: int, name: str, bits: int) -> np.uint64:
-    """A seed or an event number as a kernel takes it."""
+    """Return a seed or an event number as a kernel takes it, or refuse it."""
     try:
         if 0 <= operator.index(value) < 2**bits:
             return np.uint64(value)

@@ -30,7 +30,7 @@ def step(function: Function, **options: Any) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A `step` whose code is copied into its callers."""
+    """Compile a `step` whose code is copied into its callers."""
     return step(function, forceinline=True)
 
 
@@ -45,7 +45,7 @@ _FRACTION_BITS = 46
 
 
 def quantile_table(isf: Callable[[Array], Array]) -> Array:
-    """The table for `lookup`, from the value that is exceeded with a given probability."""
+    """Return the table for `lookup`, from a distribution's inverse survival function."""
     tail = ((_FIRST_NODE + np.arange(_NODES, dtype=np.int64)) << _FRACTION_BITS).view(np.float64)
     return np.concatenate([isf(1 - np.maximum(tail, 2.0**-53)), isf(tail)], dtype=np.float32)
 
@@ -57,7 +57,7 @@ _COSINE = np.cos(np.arange(1024) * 2 * np.pi / 1024)
 
 @inlined
 def branch(key: Key, index: Any) -> Key:
-    """Output number `index` of the SplitMix64 generator that starts at `key`."""
+    """Return output number `index` of the SplitMix64 generator that starts at `key`."""
     z = key + (np.uint64(index) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -66,13 +66,13 @@ def branch(key: Key, index: Any) -> Key:
 
 @inlined
 def uniform(bits: Key) -> float:
-    """A number between 0 and 1, and neither of them."""
+    """Return a uniform random number in the open interval (0, 1)."""
     return float(np.int64(bits >> np.uint64(11)) | 1) * 2.0**-53
 
 
 @inlined
 def locate(bits: Key) -> tuple[Any, Any]:
-    """The node and fraction of a draw: the floating-point bits of its tail's probability."""
+    """Return a draw's node and fraction: the floating-point bits of its tail probability."""
     side = np.int64(bits) >> 63
     tail = np.float64((np.int64(bits) ^ side) | 2**10).view(np.int64)
     node = (tail >> _FRACTION_BITS) - (_FIRST_NODE + 64 * 64) + (side & _NODES)
@@ -81,33 +81,33 @@ def locate(bits: Key) -> tuple[Any, Any]:
 
 @inlined
 def interpolate(table: Array, node: Any, fraction: Any) -> Any:
-    """The value at a place that `locate` gave."""
+    """Return the table's value at a node and fraction from `locate`."""
     low = table[node]
     return low + fraction * np.float32(2**-24) * (table[node + np.uint32(1)] - low)
 
 
 @inlined
 def lookup(table: Array, bits: Key) -> Any:
-    """A draw by the inverse cumulative, which rises with `bits`."""
+    """Draw from a quantile table. The value rises with `bits`."""
     node, fraction = locate(bits)
     return interpolate(table, node, fraction)
 
 
 @inlined
 def normal(bits: Key) -> Any:
-    """A standard normal number."""
+    """Draw from the standard normal distribution."""
     return lookup(_NORMAL, bits)
 
 
 @inlined
 def exponential(bits: Key) -> Any:
-    """An exponential number of mean 1."""
+    """Draw from the exponential distribution of mean 1."""
     return lookup(_EXPONENTIAL, bits)
 
 
 @inlined
 def poisson(key: Key, mean: float) -> int:
-    """How many exponential waiting times fit into `mean`."""
+    """Draw a Poisson count: the number of exponential waiting times that fit into `mean`."""
     count = 0
     while mean > 0:
         mean -= exponential(branch(key, count))
@@ -117,6 +117,6 @@ def poisson(key: Key, mean: float) -> int:
 
 @inlined
 def direction(bits: Key) -> tuple[float, float]:
-    """Cosine and sine of one of 1024 equally likely angles."""
+    """Draw one of 1024 equally likely azimuths, and return its cosine and sine."""
     index = np.int64(bits >> np.uint64(54))
     return _COSINE[index], _COSINE[(index - 256) & 1023]

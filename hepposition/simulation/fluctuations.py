@@ -1,4 +1,4 @@
-"""What energy-loss fluctuations alone do to the position (the paper's section 5)."""
+"""The position shift from energy-loss fluctuations alone (the paper's section 5)."""
 
 from __future__ import annotations
 
@@ -44,7 +44,10 @@ def energy_loss_term(
     spectrum: CollisionSpectrum | None = None,
     plane: int = 0,
 ) -> EnergyLossTerm:
-    """The energy-weighted shift along x of one track an event, with all energy left on the track.
+    """Return each track's energy loss and its shift along x, with all energy left on the track.
+
+    `hepposition.energy_loss_term` describes the parameters. Here the collision spectrum is an
+    argument, since this package opens no file.
 
     Examples
     --------

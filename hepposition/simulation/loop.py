@@ -48,7 +48,7 @@ class Truth(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """Room for one event."""
+    """Working buffers for one event."""
 
     crossings: Array
     clouds: Array

@@ -1,4 +1,4 @@
-"""Lists of pixels in flat columns, and finding a pixel in one."""
+"""Lists of pixels in flat columns, and a hash table to find a pixel in one."""
 
 from __future__ import annotations
 
@@ -31,13 +31,13 @@ def put(pixels: Pixels, index: int, plane: int, col: int, row: int, charge: floa
 
 @inlined
 def address(col: int, row: int) -> np.int64:
-    """One number for each pixel of a plane."""
+    """Return a number that is unique to a pixel within its plane."""
     return np.int64(row) * 2**20 + col
 
 
 @inlined
 def slots_for(count: int) -> int:
-    """The size of the hash table of `count` pixels: at most 4 × `count` or 64."""
+    """Return the size of the hash table of `count` pixels: at most 4 × `count` or 64."""
     size = 64
     while size < 2 * count:
         size *= 2
@@ -46,7 +46,7 @@ def slots_for(count: int) -> int:
 
 @inlined
 def slot_of(pixels: Pixels, table: Array, col: int, row: int) -> np.uint64:
-    """The slot that holds this pixel's index, or else the free one, with −1, where it belongs."""
+    """Return the slot that holds this pixel's index, or else the free one (−1) for it."""
     mask = np.uint64(len(table) - 1)
     # Pixels near each other do not collide, even in the smallest table.
     slot = np.uint64(np.int64(row) * 0x9E3779C9 + col) & mask

@@ -33,7 +33,7 @@ _loading = threading.Lock()
 
 @cache
 def dielectric_function() -> tuple[Array, Array]:
-    """Energies in eV, a factor exp(`LOG_STEP`) apart, and the complex ε at each.
+    """Return energies in eV, a factor exp(`LOG_STEP`) apart, and the complex ε at each.
 
     Above 30 eV, ε₂ = E_p² f₂ / E² from the X-ray scattering factor. Below, one Lorentz
     oscillator stands for the valence band. The Thomas-Reiche-Kuhn sum fixes its strength, the
@@ -68,7 +68,7 @@ def dielectric_function() -> tuple[Array, Array]:
 
 
 def _kramers_kronig(imaginary: Array) -> Array:
-    """ε₁(E) = 1 + 2/π P∫ ε₂(E') / (1 − E²/E'²) d ln E', summed over every other point."""
+    """Return ε₁(E) = 1 + 2/π P∫ ε₂(E') / (1 − E²/E'²) d ln E', summed over every other point."""
     lag = np.arange(1 - len(imaginary), len(imaginary))
     odd = lag % 2 == 1
     weights = np.zeros(len(lag))

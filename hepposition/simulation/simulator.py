@@ -1,4 +1,4 @@
-"""Simulated events for a set-up."""
+"""The simulator of a set-up, and the digitisation of noise-free charges."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from hepposition.common.ragged import Array, Flat, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
+from hepposition.findings import warns
 from hepposition.simulation import loop, tables
 from hepposition.simulation.beam.tracks import CROSSING
 from hepposition.simulation.checks import whole_number
@@ -23,7 +24,7 @@ from hepposition.simulation.readout.chip import chip_tables
 from hepposition.simulation.transport.clouds import CLOUDS, LANES
 from hepposition.simulation.transport.sharing import EDGE
 
-# Items in each buffer for one event, at first.
+# Initial size of each working buffer. They double until the largest event fits.
 _ROOM = 4096
 
 
@@ -32,6 +33,8 @@ class Simulator:
 
     Parameters
     ----------
+    setup
+        Sensors, read-out, beam and planes.
     spectrum
         Collisions in silicon. By default `collision_spectrum(setup.beam)`.
 
@@ -43,6 +46,7 @@ class Simulator:
     True
     """
 
+    @warns
     def __init__(self, setup: Setup, *, spectrum: CollisionSpectrum | None = None) -> None:
         self.setup = setup
         self._tables = tables.build(setup, spectrum)
@@ -51,14 +55,23 @@ class Simulator:
         return f"<Simulator of {self.setup.name}>"
 
     def run(self, start: int, stop: int, seed: int, *, signals: bool = False) -> Events:
-        """The events numbered from `start` up to `stop`, on one thread that frees the GIL.
+        """Simulate a range of events, on one thread that releases the GIL.
 
         An event depends on the seed and its number alone, not on the range that it is made in.
 
         Parameters
         ----------
+        start, stop
+            The number of the first event, and that after the last.
+        seed
+            A whole number from 0 to 2⁶⁴ − 1.
         signals
             Also keep the noise-free charges, for `digitise`.
+
+        Returns
+        -------
+        Events
+            Hits with charges in electrons, and true positions in local µm.
         """
         key, first = whole_number(seed, "seed", 64), int(whole_number(start, "first event", 62))
         events = int(whole_number(stop - start, "number of events", 62))
@@ -87,8 +100,9 @@ class Simulator:
                 output.make_room(done, room)
 
 
+@warns
 def digitise(signals: ak.Array, setup: Setup, *, seed: int, start: int = 0) -> ak.Array:
-    """Hits from noise-free charges, with the set-up's `[readout]`.
+    """Digitise noise-free charges: apply the set-up's cross-talk, noise, threshold and ADC.
 
     With the seed and the read-out of the run that made `signals`, this gives that run's hits.
     With another threshold, each pixel still has the same noise.
@@ -97,8 +111,18 @@ def digitise(signals: ak.Array, setup: Setup, *, seed: int, start: int = 0) -> a
     ----------
     signals
         `Events.signals` of `simulate(..., signals=True)`.
+    setup
+        The simulated planes and sensors, with the `[readout]` to apply.
+    seed
+        The seed of the noise.
     start
         The number of the first event.
+
+    Returns
+    -------
+    awkward.Array
+        Hits as `events * var * {plane, col, row, charge}`. The charge is in electrons times
+        `readout.gain`, or the ADC's value.
 
     Examples
     --------
@@ -159,6 +183,6 @@ class _Output:
                 self.columns[index][:used] = column[:used]
 
     def array(self) -> ak.Array:
-        """The finished array."""
+        """Return the finished array."""
         columns = (column[: self.offsets[-1]] for column in self.columns)
         return pack(self.offsets, dict(zip(self.names, columns, strict=True)))

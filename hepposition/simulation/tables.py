@@ -11,11 +11,10 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector import Sensor, Setup
 from hepposition.detector.geometry import incidence
-from hepposition.detector.material import X0_SILICON, scattering_angle
 from hepposition.errors import InputError
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.simulation import limits
 from hepposition.simulation.beam import tracks
-from hepposition.simulation.beam.bremsstrahlung import photon_trials
 from hepposition.simulation.checks import require
 from hepposition.simulation.deposition.collisions import CollisionSpectrum, collision_spectrum
 from hepposition.simulation.deposition.delta_rays import slowing_table
@@ -26,11 +25,7 @@ from hepposition.simulation.silicon import ELECTRON_MASS, PAIR_ENERGY
 from hepposition.simulation.transport import drift
 from hepposition.simulation.transport.clouds import CORE, REACH, SENSOR, SLICES
 
-# Shares of its kinetic energy that a particle may lose in all sensors together.
-_SLOWS, _STOPS = 0.1, 0.5
-# The rms angle in rad up to which a track counts as straight within a sensor.
-_STRAIGHT = 0.05
-# Pixels that a single cloud may cover.
+# Pixels that a single cloud may cover. More comes from a wrong unit, and would take hours.
 _LARGEST_CLOUD = 1e6
 
 
@@ -48,7 +43,7 @@ class Tables(NamedTuple):
 
 
 def spectrum_for(setup: Setup, spectrum: CollisionSpectrum | None) -> CollisionSpectrum:
-    """The given spectrum, or else the package's own for the beam."""
+    """Return the given spectrum, or else the package's own for the beam."""
     if spectrum is not None:
         return spectrum
     if setup.beam.spectrum is not None:
@@ -66,11 +61,10 @@ def build(setup: Setup, spectrum: CollisionSpectrum | None) -> Tables:
     planes = range(len(setup.planes))
     for plane in planes:
         _check_plane(setup, plane, has_spectrum=spectrum is not None)
-    if setup.beam.upstream_material and not photon_trials(setup.beam, 1.0):
-        warn(f"beam.upstream_material has no effect on {setup.beam.particle}: only e± radiate.")
+    record(*limits.check_upstream_material(setup))
     if any(setup.sensor_of(plane).model == "drift" for plane in planes):
         spectrum = spectrum_for(setup, spectrum)
-        _check_beam(setup, spectrum)
+        record(*limits.check_beam(setup, spectrum))
 
     slices: list[Array] = []
     quantiles: list[Array] = []
@@ -112,34 +106,6 @@ def _check_plane(setup: Setup, plane: int, *, has_spectrum: bool) -> None:
         )
 
 
-def _check_beam(setup: Setup, spectrum: CollisionSpectrum) -> None:
-    """In a sensor a particle keeps its energy and direction, and its loss scales with the path."""
-    beam, planes = setup.beam, range(len(setup.planes))
-    slopes = [math.hypot(*incidence(setup, plane)) for plane in planes]
-    if (change := max(slopes) * math.radians(beam.divergence)) > 0.1:
-        warn(
-            f"beam.divergence changes the path in a sensor by {change:.0%} (rms). The simulation "
-            "follows this to first order only."
-        )
-    if beam.momentum is None:
-        return
-    path = sum(drift.thickness_of(setup.sensor_of(p)) * math.hypot(1, slopes[p]) for p in planes)
-    kinetic = (math.hypot(beam.momentum, beam.mass) - beam.mass) * 1e9
-    if (share := spectrum.stopping_power * path / kinetic) > _SLOWS:
-        message = (
-            f"{setup.name}: {beam.particle} of {beam.momentum:g} GeV would lose {share:.0%} of its "
-            "kinetic energy in the sensors, but the simulation does not slow it down."
-        )
-        if share > _STOPS:
-            raise InputError(f"{message} Check beam.momentum, which is in GeV.")
-        warn(f"{message} Its charges and scattering come out too small.")
-    if (bend := scattering_angle(beam, path / len(planes) / X0_SILICON)) > _STRAIGHT:
-        warn(
-            f"{beam.particle} of {beam.momentum:g} GeV scatters by {bend:.2f} rad within a sensor, "
-            "but the simulation keeps it straight there. Its clusters come out too narrow."
-        )
-
-
 def _sensor_record(
     setup: Setup,
     sensor: Sensor,
@@ -148,21 +114,21 @@ def _sensor_record(
     slices: list[Array],
     quantiles: list[Array],
 ) -> Array:
-    """A sensor's record. The tables that it points to are appended to the two lists."""
-    record = np.zeros((), SENSOR)
+    """Return a sensor's `SENSOR` record, and append the tables it points to to the two lists."""
+    entry = np.zeros((), SENSOR)
     count, secant = drift.slice_count(sensor, slopes), math.hypot(1, *slopes)
-    record["pixels"], record["per_um"] = sensor.shape, 1 / np.array(sensor.pitch)
-    record["thickness"], record["secant"] = drift.thickness_of(sensor), secant
-    record["slices"], record["carrier_statistics"] = count, sensor.carrier_statistics
-    record["first_slices"], record["losses"] = sum(map(len, slices)), len(quantiles)
+    entry["pixels"], entry["per_um"] = sensor.shape, 1 / np.array(sensor.pitch)
+    entry["thickness"], entry["secant"] = drift.thickness_of(sensor), secant
+    entry["slices"], entry["carrier_statistics"] = count, sensor.carrier_statistics
+    entry["first_slices"], entry["losses"] = sum(map(len, slices)), len(quantiles)
     slices.append(drift.slice_table(sensor, count))
     toy, widest = sensor.model == "toy", float(slices[-1]["sigma"].max())
-    record["core"], record["cloud_width"] = (0, 0) if toy else (1, sensor.cloud_width)
+    entry["core"], entry["cloud_width"] = (0, 0) if toy else (1, sensor.cloud_width)
     shared = np.array([True, not drift.rows_are_separate(sensor)])
     margin = (REACH if toy else REACH - CORE) * widest / np.array(sensor.pitch) * shared
-    record["ring"] = np.ceil(margin)
-    record["blur"] = np.where(shared, record["per_um"], 1e-15)
-    reach = (2 * REACH * widest + sensor.cloud_width) * record["blur"]
+    entry["ring"] = np.ceil(margin)
+    entry["blur"] = np.where(shared, entry["per_um"], 1e-15)
+    reach = (2 * REACH * widest + sensor.cloud_width) * entry["blur"]
     if np.prod(np.minimum(1 + reach, sensor.shape)) > _LARGEST_CLOUD:
         raise InputError(
             f"{setup.name}: a charge cloud covers over a million pixels. Check sensor.pitch_x, "
@@ -170,22 +136,20 @@ def _sensor_record(
         )
     if toy or spectrum is None:
         quantiles.append(quantile_table(np.ones_like))
-        return record
+        return entry
 
     cut = sensor.delta_cut * 1e9 if sensor.delta_rays else math.inf
-    quantiles.append(
-        _charge_table(spectrum.below(cut), float(record["thickness"]) * secant / count)
-    )
+    quantiles.append(_charge_table(spectrum.below(cut), float(entry["thickness"]) * secant / count))
     if (rate := float(spectrum.rate_above(cut))) > 0:
         momentum = setup.beam.momentum or 0.0
-        record["recoil"] = (math.hypot(momentum, setup.beam.mass) + ELECTRON_MASS / 1e9) / momentum
-        record["delta_rate"], record["delta_energies"] = rate, len(quantiles)
+        entry["recoil"] = (math.hypot(momentum, setup.beam.mass) + ELECTRON_MASS / 1e9) / momentum
+        entry["delta_rate"], entry["delta_energies"] = rate, len(quantiles)
         rates, energy = spectrum.rate_above(spectrum.energy), spectrum.energy
         quantiles.append(quantile_table(lambda share: np.interp(-share * rate, -rates, energy)))
-    return record
+    return entry
 
 
 @lru_cache(maxsize=64)
 def _charge_table(spectrum: CollisionSpectrum, path: float) -> Array:
-    """The quantile table of the electrons freed along `path`."""
+    """Return the quantile table of the electrons freed along `path` µm."""
     return quantile_table(straggling(spectrum, path).isf) / np.float32(PAIR_ENERGY)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from hepposition import Setup
+from hepposition.findings import collect
 from hepposition.io.formats.bichsel import read_bichsel
 from hepposition.simulation import CollisionSpectrum, Simulator
 
@@ -21,6 +22,18 @@ def run():
         return Simulator(setup, spectrum=spectrum).run(0, n, seed, signals=True)
 
     return simulate
+
+
+@pytest.fixture(scope="session")
+def findings_of():
+    """The findings of a call, by their codes."""
+
+    def call(function, *args, **kwargs):
+        with collect(mute=True) as findings:
+            function(*args, **kwargs)
+        return {finding.code: finding for finding in findings}
+
+    return call
 
 
 @pytest.fixture(scope="session")

@@ -85,7 +85,7 @@ def test_types(run):
         }
     )
 )
-@pytest.mark.filterwarnings("ignore:readout.threshold .* is below 2 σ")
+@pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 def test_hits_are_unique_and_inside_any_sensor(changes):
     setup = BUSY.replace(changes)
     events = Simulator(setup).run(0, 4, 1, signals=True)
@@ -208,16 +208,18 @@ def test_unusable_set_ups_are_refused(preset, changes, message):
 
 
 @pytest.mark.parametrize(
-    ("changes", "message"),
+    ("changes", "code"),
     [
-        ({"beam.particle": "p", "beam.momentum": 0.13}, "kinetic energy"),
-        ({"beam.momentum": "2 MeV"}, "keeps it straight"),
-        ({"beam.angle": 70, "beam.divergence": 5}, "first order"),
+        ({"beam.particle": "p", "beam.momentum": 0.13}, "particle-slows-down"),
+        ({"beam.momentum": "2 MeV"}, "scattering-in-sensor"),
+        ({"beam.angle": 70, "beam.divergence": 5}, "large-divergence"),
+        ({"beam.particle": "p", "beam.upstream_material": 0.1}, "upstream-material-ignored"),
     ],
 )
-def test_the_models_limits_are_warned_of(changes, message):
-    with pytest.warns(AnalysisWarning, match=message):
+def test_the_models_limits_are_warned_of(changes, code):
+    with pytest.warns(AnalysisWarning) as caught:
         Simulator(Setup.load("pixel").replace(changes))
+    assert [warning.message.finding.code for warning in caught] == [code]
 
 
 @pytest.mark.parametrize(

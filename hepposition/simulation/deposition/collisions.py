@@ -14,8 +14,9 @@ from hepposition.common.ragged import Array
 from hepposition.detector import Beam
 from hepposition.detector.beam import pdg_id
 from hepposition.errors import InputError
-from hepposition.findings import warn
+from hepposition.findings import record, warns
 from hepposition.simulation import silicon
+from hepposition.simulation.findings import HIGHLY_CHARGED_ION
 from hepposition.simulation.silicon import ELECTRON_MASS
 
 # The model needs a particle much faster than the K electrons: five times their binding energy.
@@ -33,7 +34,14 @@ class CollisionSpectrum:
     energy
         Energy lost in a collision, in eV, rising.
     weighted
-        E² dΣ/dE in eV/cm, where Σ counts collisions by length.
+        E² dΣ/dE in eV/cm, where Σ counts collisions per unit length.
+
+    Examples
+    --------
+    Rutherford's law has a constant E² dΣ/dE. From 10 eV to 1 keV:
+
+    >>> CollisionSpectrum(np.array([10.0, 1000.0]), np.array([2e5, 2e5]))
+    <CollisionSpectrum: 10 to 1e+03 eV, mean free path 0.5051 µm>
     """
 
     energy: Array
@@ -75,11 +83,44 @@ class CollisionSpectrum:
         return float(np.trapezoid(self.weighted, np.log(self.energy)) * 1e-4)
 
     def rate_above(self, energy: ArrayLike) -> Array:
-        """Collisions in a µm that lose more than `energy` eV."""
+        """Return the rate of collisions that lose more than an energy.
+
+        Parameters
+        ----------
+        energy
+            Energy transfers in eV.
+
+        Returns
+        -------
+        numpy.ndarray
+            Collisions per µm, in the shape of `energy`.
+
+        Examples
+        --------
+        >>> spectrum = collision_spectrum(Beam(momentum=5))
+        >>> round(150 * float(spectrum.rate_above(1e5)), 2)  # above 100 keV, in 150 µm
+        0.03
+        """
         return np.asarray(np.interp(np.asarray(energy, float), self.energy, self._rates))
 
     def below(self, energy: float) -> CollisionSpectrum:
-        """The spectrum without the collisions above `energy` eV."""
+        """Return the spectrum without its hard collisions, as for a restricted energy loss.
+
+        Parameters
+        ----------
+        energy
+            The largest energy transfer that is kept, in eV.
+
+        Returns
+        -------
+        CollisionSpectrum
+            The same spectrum, which ends at `energy`.
+
+        Examples
+        --------
+        >>> float(collision_spectrum(Beam(momentum=5)).below(1e4).energy[-1])
+        10000.0
+        """
         if energy >= self.energy[-1]:
             return self
         kept = np.append(self.energy[self.energy < energy], energy)
@@ -94,11 +135,22 @@ class CollisionSpectrum:
         return self.energy.tobytes() + self.weighted.tobytes()
 
 
+@warns
 def collision_spectrum(beam: Beam) -> CollisionSpectrum:
-    """The collision spectrum of the beam's particle, from the photoabsorption-ionisation model.
+    """Compute a particle's collision spectrum with the photoabsorption-ionisation (PAI) model.
 
     It ends at the largest energy transfer, with Møller's form for electrons, Bhabha's for
     positrons, and that of spin 0 for all others. A particle too slow for the model is refused.
+
+    Parameters
+    ----------
+    beam
+        Its `particle` and `momentum` are used.
+
+    Returns
+    -------
+    CollisionSpectrum
+        Energy transfers in eV, and E² dΣ/dE in eV/cm.
 
     Examples
     --------
@@ -117,22 +169,23 @@ def collision_spectrum(beam: Beam) -> CollisionSpectrum:
             "or a table as beam.spectrum."
         )
     if (born := beam.charge * constants.alpha / beta) > _BORN_LIMIT:
-        warn(
+        text = (
             f"For {what}, zα/β = {born:.2f}. The collision model scales with z² and takes the "
             "ion as bare, so its energy loss is off by more than 2 %."
         )
+        record(HIGHLY_CHARGED_ION(text, born_parameter=born))
     return _allison_cobb(Beam(particle=beam.particle, momentum=beam.momentum))
 
 
 def _speed(beam: Beam) -> tuple[float, float]:
-    """β and γ."""
+    """Return β and γ."""
     beta_gamma = (beam.momentum or 0.0) / beam.mass
     gamma = math.hypot(1, beta_gamma)
     return beta_gamma / gamma, gamma
 
 
 def largest_transfer(beam: Beam) -> float:
-    """The most energy in eV that a free electron can take. Of two electrons, the slower counts."""
+    """Return the largest energy transfer in eV. Of two electrons, the slower is the δ-electron."""
     beta, gamma = _speed(beam)
     ratio = ELECTRON_MASS / (beam.mass * 1e9)
     largest = 2 * ELECTRON_MASS * (beta * gamma) ** 2 / (1 + 2 * gamma * ratio + ratio**2)
@@ -140,7 +193,7 @@ def largest_transfer(beam: Beam) -> float:
 
 
 def _free_electron(beam: Beam, energy: Array) -> Array:
-    """The cross section on a free electron over Rutherford's."""
+    """Return the cross section on a free electron over Rutherford's."""
     beta, gamma = _speed(beam)
     if abs(pdg_id(beam)) != 11:
         return 1 - beta**2 * energy / largest_transfer(beam)
@@ -155,7 +208,7 @@ def _free_electron(beam: Beam, energy: Array) -> Array:
 
 
 def _close(energy: Array, loss: Array, transfer: Array) -> Array:
-    """The close collisions' C(E) = ∫ E'L (1 + E'/E + c E'²/E²) dE', for E' up to E/b.
+    """Return the close collisions' C(E) = ∫ E'L (1 + E'/E + c E'²/E²) dE', for E' up to E/b.
 
     Allison and Cobb have b = 1, and the 1 alone. The second term is the bound electron's motion,
     4⟨K⟩/3E, since a sum rule makes 4⟨K⟩/3 the mean E'. Bethe's sum rules for the first two moments
@@ -171,7 +224,7 @@ def _close(energy: Array, loss: Array, transfer: Array) -> Array:
 
 @lru_cache(maxsize=64)
 def _allison_cobb(beam: Beam) -> CollisionSpectrum:
-    """With L = Im(−1/ε) and Θ = arg(1 − β² ε*):
+    """Return the PAI spectrum. With L = Im(−1/ε) and Θ = arg(1 − β² ε*):
 
     dΣ/dE = z²α / (π β² ħc) · [L ln(2mc²β² / (E |1 − β²ε|)) + (β² − ε₁/|ε|²) Θ + C / E²]
     """

@@ -25,15 +25,18 @@ RAY = np.dtype(
 # The step at one energy: its length, its loss, and the mean cosine of scattering in each half.
 RUNG = np.dtype([(name, "f8") for name in ("length", "loss", "first_half", "second_half")])
 
-_SLOWEST, _FASTEST = 1024.0, 1e13  # eV
+# The table's range in eV. Below it an electron goes less than 0.1 µm, and is stopped.
+_SLOWEST, _FASTEST = 1024.0, 1e13
 _RUNG_BITS = 48
 _FIRST_RUNG = int(np.float64(_SLOWEST).view(np.int64)) >> _RUNG_BITS
 # A step takes this share of the remaining range, within these limits in µm.
 _STEP_SHARE, _SHORTEST_STEP, _LONGEST_STEP = 0.12, 0.5, 5.0
+# After this many transport mean free paths, the direction is as good as random.
+_ISOTROPIC = 5
 
 
 def stopping_power(energy: Array) -> Array:
-    """Bethe's collision loss of an electron in eV/µm, with the density effect's asymptote."""
+    """Return an electron's collision loss in eV/µm: Bethe's, with the density effect's limit."""
     tau = energy / ELECTRON_MASS
     momentum2 = tau * (tau + 2)
     beta2 = momentum2 / (tau + 1) ** 2
@@ -47,7 +50,7 @@ def stopping_power(energy: Array) -> Array:
 
 
 def electron_range(energy: Array) -> Array:
-    """The path in µm on which an electron of `energy` eV slows down continuously."""
+    """Return the continuous-slowing-down (CSDA) range in µm of an electron of `energy` eV."""
     grid = np.geomspace(_SLOWEST, _FASTEST, 2048)
     slowness = grid / stopping_power(grid)
     ranges = slowness[0] + integrate.cumulative_trapezoid(slowness, np.log(grid), initial=0)
@@ -55,7 +58,7 @@ def electron_range(energy: Array) -> Array:
 
 
 def _transport_rate(energy: Array) -> Array:
-    """1/λ₁ in 1/µm, with ⟨cos θ⟩ = exp(−s/λ₁), for Rutherford's law with Molière's screening."""
+    """Return 1/λ₁ in 1/µm, with ⟨cos θ⟩ = exp(−s/λ₁), for screened Rutherford scattering."""
     z = silicon.ATOMIC_NUMBER
     momentum2 = energy / ELECTRON_MASS * (energy / ELECTRON_MASS + 2)
     beta2 = momentum2 / (1 + momentum2)
@@ -67,7 +70,7 @@ def _transport_rate(energy: Array) -> Array:
 
 @cache
 def slowing_table() -> Array:
-    """The `RUNG`s, 16 in each doubling of the energy."""
+    """Return the `RUNG`s of the table of steps, 16 in each doubling of the energy."""
     energy = ((_FIRST_RUNG + np.arange(16 * 33, dtype=np.int64)) << _RUNG_BITS).view(np.float64)
     ranges = electron_range(energy)
     table = np.zeros(len(energy), RUNG)
@@ -75,13 +78,13 @@ def slowing_table() -> Array:
     after = np.interp(ranges - length, ranges, energy, left=0)
     table["length"], table["loss"] = length, energy - after
     for half, at in (("first_half", energy), ("second_half", np.maximum(after, _SLOWEST))):
-        table[half] = np.exp(-np.minimum(_transport_rate(at) * length / 2, 5))
+        table[half] = np.exp(-np.minimum(_transport_rate(at) * length / 2, _ISOTROPIC))
     return table
 
 
 @inlined
 def emission_cosine(energy: float, recoil: float) -> float:
-    """cos θ = T/p · (E + m)/P on a free electron; `recoil` is the beam's (E + m)/P."""
+    """Return cos θ = T/p · (E + m)/P on a free electron; `recoil` is the beam's (E + m)/P."""
     return min(1.0, recoil * math.sqrt(energy / (energy + 2 * ELECTRON_MASS)))
 
 
@@ -98,7 +101,7 @@ def _turn(ray: Record, cosine: float, bits: Key) -> None:
 
 @inlined
 def _deflection(mean: float, bits: Key) -> float:
-    """cos θ from Henyey and Greenstein's law with this mean."""
+    """Draw cos θ from the Henyey-Greenstein distribution with this mean."""
     ratio = (1 - mean * mean) / (1 - mean + 2 * mean * uniform(bits))
     return min(max((1 + mean * mean - ratio * ratio) / (2 * mean), -1.0), 1.0)
 
@@ -117,7 +120,7 @@ def launch(
 
 @inlined
 def _rung(slowing: Array, energy: float) -> tuple[int, float]:
-    """The rung below an energy, found by its floating-point bits, and the way to the next."""
+    """Return the rung below an energy, from its floating-point bits, and the fraction above."""
     bits = np.float64(max(energy, _SLOWEST)).view(np.int64)
     index = min(int(bits >> _RUNG_BITS) - _FIRST_RUNG, len(slowing) - 2)
     fraction = (bits & 2**_RUNG_BITS - 1) * 2.0**-_RUNG_BITS

@@ -24,11 +24,13 @@ _PADDED = 4 * _STEPS
 _DAMPING = 24 / _PADDED
 # From this many collisions on, the distribution is smooth on the finest grid.
 _MANY = 100
+# The tail ends at this probability, since rounding limits the sums to about 10⁻¹³.
+_SMALLEST_TAIL = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Straggling:
-    """A distribution of energy loss. All energies are in eV.
+    """A straggling function: the distribution of the energy loss. All energies are in eV.
 
     Attributes
     ----------
@@ -36,6 +38,13 @@ class Straggling:
         Rising losses, from 0.
     survival
         The probability to lose more than each.
+
+    Examples
+    --------
+    >>> from hepposition import Beam, collision_spectrum
+    >>> loss = straggling(collision_spectrum(Beam(momentum=5)), 150)
+    >>> round(loss.most_probable / 1e3), round(loss.fwhm / 1e3)  # in keV
+    (41, 17)
     """
 
     energy: Array
@@ -66,20 +75,94 @@ class Straggling:
         return float(high - low)
 
     def pdf(self, energy: ArrayLike) -> Array:
-        """The probability density in 1/eV."""
+        """Return the probability density of the energy loss.
+
+        Parameters
+        ----------
+        energy
+            Losses in eV.
+
+        Returns
+        -------
+        numpy.ndarray
+            The density in 1/eV, in the shape of `energy`.
+
+        Examples
+        --------
+        >>> from hepposition import Beam, collision_spectrum
+        >>> loss = straggling(collision_spectrum(Beam(momentum=5)), 150)
+        >>> bool(loss.pdf(loss.most_probable) > loss.pdf(60e3) > loss.pdf(120e3))
+        True
+        """
         return np.asarray(np.interp(np.asarray(energy, float), *self._density(), left=0, right=0))
 
     def cdf(self, energy: ArrayLike) -> Array:
-        """The probability to lose at most `energy`."""
+        """Return the cumulative distribution of the energy loss.
+
+        Parameters
+        ----------
+        energy
+            Losses in eV.
+
+        Returns
+        -------
+        numpy.ndarray
+            The probability to lose at most each.
+
+        Examples
+        --------
+        >>> from hepposition import Beam, collision_spectrum
+        >>> loss = straggling(collision_spectrum(Beam(momentum=5)), 150)
+        >>> round(float(loss.cdf(loss.most_probable)), 1)
+        0.3
+        """
         above = np.interp(np.asarray(energy, float), self.energy, self.survival, left=1)
         return np.asarray(1 - above)
 
     def isf(self, probability: ArrayLike) -> Array:
-        """The loss that is exceeded with this probability."""
+        """Return the inverse survival function: the loss that is exceeded with a probability.
+
+        Parameters
+        ----------
+        probability
+            From 0 to 1.
+
+        Returns
+        -------
+        numpy.ndarray
+            Losses in eV, in the shape of `probability`.
+
+        Examples
+        --------
+        >>> from hepposition import Beam, collision_spectrum
+        >>> loss = straggling(collision_spectrum(Beam(momentum=5)), 150)
+        >>> round(float(loss.isf(0.5)) / 1e3)  # the median in keV
+        45
+        """
         return np.asarray(np.interp(-np.asarray(probability, float), -self.survival, self.energy))
 
     def sample(self, n: int, seed: int | np.random.Generator | None = None) -> Array:
-        """`n` random losses, by the inverse cumulative."""
+        """Draw random energy losses.
+
+        Parameters
+        ----------
+        n
+            How many.
+        seed
+            A seed or generator, as `numpy.random.default_rng` takes it.
+
+        Returns
+        -------
+        numpy.ndarray
+            `n` losses in eV.
+
+        Examples
+        --------
+        >>> from hepposition import Beam, collision_spectrum
+        >>> loss = straggling(collision_spectrum(Beam(momentum=5)), 150)
+        >>> loss.sample(1000, seed=1).shape
+        (1000,)
+        """
         return self.isf(1 - np.random.default_rng(seed).random(n))
 
     def _density(self) -> tuple[Array, Array]:
@@ -89,7 +172,19 @@ class Straggling:
 
 @lru_cache(maxsize=64)
 def straggling(spectrum: CollisionSpectrum, path: float) -> Straggling:
-    """The energy loss along `path` µm of silicon: the Poisson sum over all `convolution`s.
+    """Compute the distribution of the energy loss in silicon: a Poisson sum of `convolution`s.
+
+    Parameters
+    ----------
+    spectrum
+        The single collisions, from `collision_spectrum` or `read_spectrum`.
+    path
+        The path length in µm.
+
+    Returns
+    -------
+    Straggling
+        The distribution of the loss in eV.
 
     Examples
     --------
@@ -106,7 +201,27 @@ def straggling(spectrum: CollisionSpectrum, path: float) -> Straggling:
 
 
 def convolution(spectrum: CollisionSpectrum, n: int) -> Straggling:
-    """The energy loss in exactly `n` collisions: the n-fold convolution of the spectrum."""
+    """Compute the distribution of the energy loss in exactly `n` collisions.
+
+    Parameters
+    ----------
+    spectrum
+        The single collisions, from `collision_spectrum` or `read_spectrum`.
+    n
+        The number of collisions, from 1 on.
+
+    Returns
+    -------
+    Straggling
+        The n-fold convolution of the spectrum, in eV.
+
+    Examples
+    --------
+    >>> from hepposition import Beam, collision_spectrum
+    >>> spectrum = collision_spectrum(Beam(momentum=5))
+    >>> round(convolution(spectrum, 1).most_probable)  # the plasmon
+    16
+    """
     if n < 1 or n != int(n):
         raise InputError(f"A convolution needs a whole number of collisions from 1 on, not {n}.")
     return _sum_of_collisions(spectrum, n, lambda single: single**n)
@@ -115,7 +230,7 @@ def convolution(spectrum: CollisionSpectrum, n: int) -> Straggling:
 def _sum_of_collisions(
     spectrum: CollisionSpectrum, mean: float, generating: Callable[[Array], Array]
 ) -> Straggling:
-    """The sum of a number of collisions that has this mean and this generating function.
+    """Return the sum of a number of collisions with this mean and generating function.
 
     A sum below some energy holds no collision above it. So a fine grid gives the peak exactly,
     and ever coarser grids give the tail, up to the largest transfer.
@@ -138,15 +253,14 @@ def _sum_of_collisions(
         reach *= _COARSER
 
     survival = np.minimum.accumulate(np.concatenate(survivals).clip(0, 1))
-    # Rounding limits the sums to about 10⁻¹³.
-    last = min(int(np.count_nonzero(survival > 1e-12)), len(survival) - 1)
+    last = min(int(np.count_nonzero(survival > _SMALLEST_TAIL)), len(survival) - 1)
     result = Straggling(np.concatenate(energies)[: last + 1], np.append(survival[:last], 0.0))
     result.energy.flags.writeable = result.survival.flags.writeable = False
     return result
 
 
 def _transform(spectrum: CollisionSpectrum, step: float, *, smooth: bool) -> Array:
-    """⟨exp(−sE/step)⟩ of the collisions within the grid, at s = damping + iω.
+    """Return ⟨exp(−sE/step)⟩ of the collisions within the grid, at s = damping + iω.
 
     Each loss is shared between its two neighbours on the grid, which keeps the mean. For a
     `smooth` sum the variance that this adds is taken out again, and losses below one step enter

@@ -1,4 +1,4 @@
-"""The chip: cross-talk, noise, gain, threshold, faulty pixels and the ADC, in this order."""
+"""Digitisation: cross-talk, noise, gain, threshold, faulty pixels and the ADC, in this order."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy import special
 from hepposition.common.ragged import Array
 from hepposition.detector import Readout, Setup
 from hepposition.detector.readout import couplings
-from hepposition.findings import warn
+from hepposition.findings import Finding, record
 from hepposition.simulation.checks import require
 from hepposition.simulation.draws import (
     NOISE,
@@ -25,6 +25,7 @@ from hepposition.simulation.draws import (
     step,
     uniform,
 )
+from hepposition.simulation.findings import THRESHOLD_IN_NOISE
 from hepposition.simulation.pixels import FULL, Pixels, address, merge, put, slot_of, slots_for
 from hepposition.simulation.transport.drift import rows_are_separate
 
@@ -53,6 +54,9 @@ CODE = np.dtype([("edge", "f8"), ("value", "f8")])
 _CUT = 4.0
 # Below a threshold of so many standard deviations of the noise, its window shows in the hits.
 _LOWEST_THRESHOLD = 2.0
+# Pixels that cannot fire are skipped. The noise is allowed this fraction of the lowest threshold,
+# and at most so many standard deviations; the charge has the rest. They change the speed alone.
+_QUIET_NOISE_FRACTION, _QUIET_SIGMAS = 0.75, 3.0
 
 
 def _codes(readout: Readout) -> list[tuple[float, float]]:
@@ -64,32 +68,37 @@ def _codes(readout: Readout) -> list[tuple[float, float]]:
 
 
 def _quiet(readout: Readout) -> tuple[float, int]:
-    """A charge, and random bits of the noise, that together stay below every pixel's threshold."""
+    """Return a charge, and random bits of the noise, that together stay below every threshold."""
     threshold = max((readout.threshold or 0.0) - _CUT * readout.threshold_spread, 0.0)
     lowest = threshold / (readout.gain * (1 + _CUT * readout.gain_spread))
-    sigmas = min(0.75 * lowest / readout.noise, 3.0) if readout.noise else 3.0
-    return 0.999 * lowest - sigmas * (readout.noise or 0.0), int(
-        special.ndtr(sigmas - 0.01) * 2**64
-    )
+    sigmas = _QUIET_SIGMAS
+    if readout.noise:
+        sigmas = min(_QUIET_NOISE_FRACTION * lowest / readout.noise, sigmas)
+    # Both are a little lower than they could be, to be safe from rounding.
+    charge = 0.999 * lowest - sigmas * (readout.noise or 0.0)
+    return charge, int(special.ndtr(sigmas - 0.01) * 2**64)
 
 
-def _check_threshold(setup: Setup) -> None:
-    """Noise is added around a track alone, so the hits that it makes show where the track was."""
+def _check_threshold(setup: Setup) -> list[Finding]:
+    """Return a finding for the first plane whose threshold lies within the noise."""
     for plane in range(len(setup.planes)):
         readout = setup.readout_of(plane)
         threshold, noise = readout.threshold or 0.0, readout.gain * (readout.noise or 0.0)
-        if setup.sensor_of(plane).model == "drift" and threshold < _LOWEST_THRESHOLD * noise:
-            warn(
+        lowest = _LOWEST_THRESHOLD * noise
+        if setup.sensor_of(plane).model == "drift" and threshold < lowest:
+            text = (
                 f"readout.threshold = {threshold:g} is below {_LOWEST_THRESHOLD:g} σ of the noise "
                 f"(gain × noise = {noise:g}). Noise is simulated only in a window that follows the "
                 "track, so its hits carry the true position, and the resolution comes out too "
-                f"good. Trust thresholds from {_LOWEST_THRESHOLD * noise:g} on."
+                f"good. Trust thresholds from {lowest:g} on."
             )
-            return
+            figures = {"threshold": threshold, "noise": noise, "lowest_threshold": lowest}
+            return [THRESHOLD_IN_NOISE(text, plane=plane, **figures)]
+    return []
 
 
 def chip_tables(setup: Setup) -> tuple[Array, Array]:
-    """A `CHIP` for each plane, and the `CODE`s of them all."""
+    """Return a `CHIP` for each plane, and the ADC `CODE`s of them all."""
     chips = np.zeros(len(setup.planes), CHIP)
     codes: list[tuple[float, float]] = []
     for plane, chip in enumerate(chips):
@@ -108,13 +117,13 @@ def chip_tables(setup: Setup) -> tuple[Array, Array]:
         own = _codes(readout)
         chip["codes"] = len(codes), len(codes) + len(own)
         codes += own
-    _check_threshold(setup)
+    record(*_check_threshold(setup))
     return chips, np.array(codes, CODE)
 
 
 @step
 def _crosstalk(chip: Record, signals: Pixels, start: int, table: Array, coupled: Array) -> None:
-    """The charges of the signals from `start` on, after each gave its neighbours their share."""
+    """Write to `coupled` the charges of the signals from `start` on, after cross-talk."""
     for index in range(len(coupled)):
         coupled[index] = signals.charge[np.uint64(start + index)]
     for index in range(len(coupled)):
@@ -140,7 +149,7 @@ def _clipped(bits: Key) -> Any:
 
 @inlined
 def _pixel(chip: Record, plane: int, col: int, row: int) -> tuple[float, float]:
-    """A pixel's own gain and threshold, the same in every run. A dead one never fires."""
+    """Return a pixel's gain and threshold, the same in every run. A dead pixel has gain 0."""
     if not chip.uneven:
         return chip.gain, chip.threshold
     key, first = branch(~chip.pattern, plane), 3 * address(col, row)
@@ -174,7 +183,7 @@ def _add_noise_hits(
 
 @inlined
 def _encode(codes: Array, charge: float) -> Any:
-    """The value of the last code whose edge the charge reaches, or else of the first."""
+    """Return the value of the last ADC code whose edge the charge reaches, or of the first."""
     low, high = 0, len(codes)
     while high - low > 1:
         middle = (low + high) // 2

@@ -14,13 +14,13 @@ _MANY = 10.0
 
 @inlined
 def pair_count(bits: Key, mean: float) -> float:
-    """A whole number of pairs with the variance F × `mean`."""
+    """Draw a whole number of pairs with the variance F × `mean`."""
     return float(max(0, math.floor(mean + math.sqrt(FANO * mean) * normal(bits) + 0.5)))
 
 
 @inlined
 def binomial(bits: Key, trials: float, probability: float) -> float:
-    """The number of successes: by inversion for a small mean, else after Cornish and Fisher."""
+    """Draw a binomial count: by inversion for a small mean, else by Cornish-Fisher."""
     rare = min(probability, 1 - probability)
     mean = trials * rare
     if mean > _MANY:

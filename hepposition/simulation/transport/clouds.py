@@ -56,7 +56,7 @@ CLOUDS = np.dtype(
 
 
 def _tail_polynomial() -> tuple[Any, ...]:
-    """g(t) = φ(t) − t Q(t) as u² P(u), with u = 1 − t/REACH. It is good to 10⁻⁶."""
+    """Return P of g(t) = φ(t) − t Q(t) = u² P(u), with u = 1 − t/REACH. It is good to 10⁻⁶."""
     u = (1 + np.cos(np.linspace(0, math.pi, 200))) / 2
     t = REACH * (1 - u)
     exact = np.exp(-t * t / 2) / math.sqrt(2 * math.pi) - t * special.ndtr(-t)
@@ -71,7 +71,7 @@ _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 
 @inlined
 def _tail(distance: Any) -> Any:
-    """g(t) at `distance` = t/REACH."""
+    """Return g(t) at `distance` = t/REACH."""
     u, c = max(_ONE - abs(distance), _ZERO), _TAIL
     v = u - _HALF
     high = (((c[0] * v + c[1]) * v + c[2]) * v + c[3]) * v + c[4]
@@ -80,7 +80,7 @@ def _tail(distance: Any) -> Any:
 
 @inlined
 def share_below(distance: Any, sigma: Any, width: Any) -> Any:
-    """The cumulative of Gauss ⊗ box: the box's own, plus σ/w (g(|d + w/2|/σ) − g(|d − w/2|/σ))."""
+    """Return the cumulative of Gauss ⊗ box: the box's + σ/w (g(|d + w/2|/σ) − g(|d − w/2|/σ))."""
     # A much narrower box changes nothing, but would cost digits.
     width = max(width, sigma * np.float32(1 / 16))
     per_width, per_reach = _ONE / width, np.float32(1 / REACH) / sigma
@@ -92,13 +92,13 @@ def share_below(distance: Any, sigma: Any, width: Any) -> Any:
 
 @inlined
 def lanes_of(clouds: Record) -> Any:
-    """`LANES`, hidden from the compiler: it would unroll a short loop, and not vectorise it."""
+    """Return `LANES`, hidden from the compiler, which would unroll and not vectorise a loop."""
     return clouds.lanes & (LANES | LANES // 2)
 
 
 @inlined
 def secant_of(crossing: Record) -> float:
-    """A track's path over the thickness."""
+    """Return a track's path length over the thickness."""
     return math.sqrt(1 + crossing.slope[0] ** 2 + crossing.slope[1] ** 2)
 
 

@@ -25,12 +25,12 @@ TOY_WIDTHS = (2.0, 5.0)
 
 
 def _field_gradient(sensor: Sensor) -> float:
-    """q N / ε in V/µm²."""
+    """Return q N / ε in V/µm²."""
     return float(constants.e * sensor.doping / (silicon.PERMITTIVITY * constants.epsilon_0) * 1e-6)
 
 
 def thickness_of(sensor: Sensor) -> float:
-    """The thickness in µm, or 0 for the toy model, which has none."""
+    """Return the thickness in µm, or 0 for the toy model, which has none."""
     return 0.0 if sensor.model == "toy" else sensor.thickness or 0.0
 
 
@@ -47,12 +47,12 @@ def check_depleted(setup: Setup, plane: int) -> None:
 
 
 def field(sensor: Sensor, z: Array) -> Array:
-    """E(z) = U/d + z q N / ε, in V/µm."""
+    """Return E(z) = U/d + z q N / ε, in V/µm."""
     return (sensor.bias or 0.0) / thickness_of(sensor) + z * _field_gradient(sensor)
 
 
 def diffusion(sensor: Sensor, z: Array) -> Array:
-    """σ in µm after the drift from `z`: σ² = 2kT/q ∫ dz/E."""
+    """Return σ in µm after the drift from `z`: σ² = 2kT/q ∫ dz/E."""
     distance, start = thickness_of(sensor) / 2 - z, field(sensor, z)
     rise = np.maximum(_field_gradient(sensor) * distance / start, 1e-300)
     integral = distance / start * (np.log1p(rise) / rise)
@@ -64,12 +64,12 @@ def _slice_edges(sensor: Sensor, slices: int) -> Array:
 
 
 def slice_centres(sensor: Sensor, slices: int) -> Array:
-    """The depth of each slice's centre."""
+    """Return the z of each slice's centre in µm."""
     return _slice_edges(sensor, 2 * slices)[1::2]
 
 
 def slice_count(sensor: Sensor, slopes: tuple[float, float]) -> int:
-    """`sensor.slices`, or as many more as keep a slice's track within half a pitch."""
+    """Return `sensor.slices`, or as many more as keep a slice's track within half a pitch."""
     if sensor.model == "toy":
         return len(TOY_WIDTHS)
     pitches = thickness_of(sensor) * np.max(np.abs(slopes) / sensor.pitch)
@@ -77,14 +77,14 @@ def slice_count(sensor: Sensor, slopes: tuple[float, float]) -> int:
 
 
 def _sideways(sensor: Sensor, slices: int) -> Array:
-    """The shift along x, by the magnetic field, of charge from each edge and centre of a slice."""
+    """Return the Lorentz shift in µm along x of charge from each edge and centre of a slice."""
     z = _slice_edges(sensor, 16 * slices)
     tangent = lorentz.lorentz_tangent(sensor, field(sensor, (z[1:] + z[:-1]) / 2))
     return np.append(np.cumsum((tangent * np.diff(z))[::-1])[::-1], 0.0)[::8]
 
 
 def slice_table(sensor: Sensor, count: int) -> Array:
-    """The `SLICES` of a sensor. The toy model's two Gauss functions stand as two slices."""
+    """Return the `SLICES` of a sensor. The toy model's two Gauss functions stand as two slices."""
     columns: dict[str, Any] = {"sigma": np.array(TOY_WIDTHS), "weight": np.full(count, 1 / count)}
     if sensor.model == "drift":
         z, sideways = slice_centres(sensor, count), _sideways(sensor, count)
@@ -99,21 +99,28 @@ def slice_table(sensor: Sensor, count: int) -> Array:
 
 
 def rows_are_separate(sensor: Sensor) -> bool:
-    """Whether no charge passes from row to row."""
+    """Return whether no charge passes from row to row."""
     return sensor.separate_rows or sensor.model == "toy"
 
 
 def charge_profile(setup: Setup, x: ArrayLike, *, plane: int = 0) -> Array:
-    """dQ/dx at the electrodes, in 1/µm, of a track through x = 0 with a total charge of 1.
+    """Compute the charge profile at the electrodes, for a track through x = 0.
 
     The charge lies evenly along the track, and diffuses as in the paper's section 3.
 
     Parameters
     ----------
+    setup
+        The sensor and the beam's angle.
     x
         Positions in µm.
     plane
         The plane whose sensor and angle are taken.
+
+    Returns
+    -------
+    numpy.ndarray
+        dQ/dx in 1/µm, in the shape of `x`, for a total charge of 1.
 
     Examples
     --------

@@ -26,7 +26,7 @@ _CARRIERS = {
 
 
 def mobility(sensor: Sensor, field: Array) -> Array:
-    """μ = v_m / E_c / (1 + (E/E_c)^β)^(1/β) in cm²/Vs, for a field in V/µm."""
+    """Return μ = v_m / E_c / (1 + (E/E_c)^β)^(1/β) in cm²/Vs, for a field in V/µm."""
     velocity, critical, beta = (
         factor * sensor.temperature**power for factor, power in _CARRIERS[sensor.carriers][:3]
     )
@@ -34,5 +34,5 @@ def mobility(sensor: Sensor, field: Array) -> Array:
 
 
 def lorentz_tangent(sensor: Sensor, field: Array) -> Array:
-    """dx/dz of the drift towards +z, with B along +y: tan θ_L = ± r_H μ B."""
+    """Return dx/dz of the drift towards +z, with B along +y: tan θ_L = ± r_H μ B."""
     return _CARRIERS[sensor.carriers].hall * mobility(sensor, field) * 1e-4 * sensor.magnetic_field

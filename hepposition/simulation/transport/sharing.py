@@ -1,4 +1,4 @@
-"""From charge clouds to the charges of pixels."""
+"""Charge sharing: integrate the charge clouds over the pixels."""
 
 from __future__ import annotations
 
@@ -24,8 +24,9 @@ def _floor(value: Any) -> Any:
 
 @inlined
 def _span(sensor: Record, clouds: Record, axis: int) -> tuple[float, int, int, int, int]:
-    """In pitches from the sensor's corner: the origin, then the range of pixels that the clouds
-    reach, and that of the window to read out."""
+    """Return, in pitches from the sensor's corner: the clouds' origin, the range of pixels that
+    they reach, and that of the window to read out.
+    """
     origin = clouds.origin[axis] * sensor.per_um[axis] + sensor.pixels[axis] / 2
     pixel = math.floor(origin)
     start, per_um = np.float32(origin - pixel), np.float32(sensor.per_um[axis])
@@ -65,7 +66,7 @@ def _cumulate(sensor: Record, clouds: Record, axis: int, first: float, edges: Ar
 
 @inlined
 def _expected(clouds: Record, cols: Array, rows: Array, col: int, row: int) -> Any:
-    """The mean charge between the edges `col`, `row` and the next."""
+    """Return the mean charge between the edges `col`, `row` and the next."""
     left, right = cols[np.uint64(col)], cols[np.uint64(col + 1)]
     bottom, top = rows[np.uint64(row)], rows[np.uint64(row + 1)]
     total = np.float32(0)

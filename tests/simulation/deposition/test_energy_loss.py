@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hepposition import AnalysisWarning, Beam, InputError, Setup
+from hepposition import Beam, InputError, Setup
 from hepposition.simulation import (
     CollisionSpectrum,
     collision_spectrum,
@@ -104,13 +104,13 @@ def test_collisions_scale_with_the_charge_squared():
     assert proton.mean_free_path / alpha.mean_free_path == pytest.approx(4, rel=1e-3)
 
 
-def test_the_models_limits_are_reported():
+def test_the_models_limits_are_reported(findings_of):
     with pytest.raises(InputError, match="too slow"):
         collision_spectrum(beam_of("alpha", 0.0055))
     with pytest.raises(InputError, match=r"beam\.momentum"):
         collision_spectrum(Beam())
-    with pytest.warns(AnalysisWarning, match="bare"):
-        collision_spectrum(Beam(particle="Pb208", momentum=2000))
+    lead = Beam(particle="Pb208", momentum=2000)
+    assert list(findings_of(collision_spectrum, lead)) == ["highly-charged-ion"]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hepposition import AnalysisWarning, InputError, Setup
+from hepposition import InputError, Setup
 from hepposition.simulation import Simulator, digitise
 
 COLS, ROWS = 320, 78
@@ -34,7 +34,7 @@ def test_noise_is_gaussian_and_independent():
         assert abs(np.mean(noise * np.roll(noise, 1, axis))) < 0.01 * 275**2
 
 
-@pytest.mark.filterwarnings("ignore:readout.threshold .* is below 2 σ")
+@pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 @pytest.mark.parametrize(("charge", "gain"), [(0, 1), (150, 1), (700, 1), (0, 0.6), (0, 2)])
 def test_the_share_above_threshold(charge, gain):
     fired = np.count_nonzero(read(everywhere(charge, 20), noise=275, gain=gain))
@@ -42,7 +42,7 @@ def test_the_share_above_threshold(charge, gain):
     assert abs(fired - expected) < 4 * expected**0.5
 
 
-@pytest.mark.filterwarnings("ignore:readout.threshold .* is below 2 σ")
+@pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 @given(st.floats(0, 1500), st.sampled_from([0, 0.2]))
 def test_a_higher_threshold_only_removes_hits(threshold, spread):
     charges = np.linspace(0, 1000, 1200).reshape(1, 40, 30)
@@ -52,7 +52,7 @@ def test_a_higher_threshold_only_removes_hits(threshold, spread):
 
 
 @pytest.mark.parametrize("gain", [0.004, 1, 2])
-def test_a_threshold_within_the_noise_is_warned_of(run, gain):
+def test_a_threshold_within_the_noise_is_warned_of(run, findings_of, gain):
     signals = run("3master", n=5).signals
     own = {"planes.2.readout.gain": gain, "planes.2.readout.noise": 300}
     safe, low = (
@@ -61,8 +61,8 @@ def test_a_threshold_within_the_noise_is_warned_of(run, gain):
     )
     for use in (Simulator, lambda setup: digitise(signals, setup, seed=1)):
         use(safe)
-        with pytest.warns(AnalysisWarning, match=f"too good. Trust thresholds from {600 * gain:g}"):
-            use(low)
+        found = findings_of(use, low)["threshold-in-noise"]
+        assert (found.plane, found.figures["lowest_threshold"]) == (2, pytest.approx(600 * gain))
     Simulator(Setup.load("toy").replace({"readout.threshold": 0}))
 
 

@@ -1,8 +1,7 @@
-"""δ-electrons, Lorentz drift and carrier statistics."""
+"""δ-electrons, against tables and measured ranges."""
 
 import math
 
-import awkward as ak
 import numba
 import numpy as np
 import pytest
@@ -13,37 +12,9 @@ from hepposition.simulation import tables
 from hepposition.simulation.beam.tracks import CROSSING
 from hepposition.simulation.deposition import delta_rays
 from hepposition.simulation.deposition.delta_rays import RAY, launch, wander
-from hepposition.simulation.transport import lorentz
 from hepposition.simulation.transport.clouds import CLOUDS, LANES
 
 DENSITY = 2.329
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"sensor.delta_cut": "50 keV"},
-        {"sensor.delta_rays": True, "sensor.delta_cut": 100},
-        {"sensor.carriers": "holes"},
-        {"readout.pattern": 7},
-        {"readout.crosstalk_odd": 0},
-    ],
-)
-def test_an_effect_that_is_off_changes_nothing(run, changes):
-    assert ak.array_equal(run("3master", changes, n=500).hits, run("3master", n=500).hits)
-
-
-def test_the_full_preset_without_its_effects_is_the_papers_model(run):
-    keys = ["sensor.delta_rays", "sensor.carrier_statistics", "telescope.air"]
-    off = dict.fromkeys([*keys, "telescope.scattering_tails", "telescope.bremsstrahlung"], False)
-    assert ak.array_equal(run("3master-full", off, n=500).hits, run("3master", n=500).hits)
-
-
-def test_the_full_preset_gives_the_measured_widths(run):
-    setup = hp.Setup.load("3master-full")
-    result = hp.resolution(hp.cluster(run("3master-full", n=100_000).hits, setup), setup)
-    assert result.reduced_rms == pytest.approx(3.96, rel=0.05)
-    assert hp.reduced_rms(result.residuals, cut=3).value == pytest.approx(3.41, rel=0.05)
 
 
 def test_electrons_slow_down_as_in_estar():
@@ -133,67 +104,3 @@ def test_delta_electrons_widen_clusters_and_carry_energy_away(run, total, shift)
     assert np.sum(abs(shift(local)) > 15) == 0
     # Electrons above 100 keV, which 2.7 % of the tracks make, go farther than that.
     assert 0.005 < np.mean(abs(shift(free)) > 15) < 0.027
-
-
-def test_the_lorentz_angle_is_that_of_the_cms_pixel_barrel():
-    # CMS simulates its 285 µm sensors at 150 V with tan θ = 0.106 a tesla.
-    sensor = hp.Setup.load("pixel").replace({"sensor.magnetic_field": 1}).sensor
-    assert lorentz.lorentz_tangent(sensor, np.array(150 / 285)) == pytest.approx(0.106, rel=0.05)
-
-
-@pytest.mark.parametrize(
-    ("carriers", "hall", "velocity", "critical", "beta"),
-    [
-        ("electrons", 1.15, 1.53e9 * 250**-0.87, 1.01 * 250**1.55, 2.57e-2 * 250**0.66),
-        ("holes", -0.9, 1.62e8 * 250**-0.52, 1.24 * 250**1.68, 0.46 * 250**0.17),
-    ],
-)
-def test_the_mean_shift_is_the_integral_of_the_lorentz_angle(
-    run, shift, carriers, hall, velocity, critical, beta
-):
-    # Jacoboni and Canali's mobility at 250 K. The share z/d + ½ of the charge passes the depth z.
-    def tangent(z):
-        field = (150 / 150 + 6.96e-3 * z) * 1e4
-        return hall * 2e-4 * velocity / (critical**beta + field**beta) ** (1 / beta)
-
-    expected = integrate.quad(lambda z: tangent(z) * (z / 150 + 0.5), -75, 75)[0]
-    changes = {"sensor.magnetic_field": 2, "sensor.temperature": 250, "sensor.carriers": carriers}
-    assert shift(run("pixel", changes, n=50_000)).mean() == pytest.approx(expected, abs=0.08)
-
-
-def test_the_shift_at_3_8_tesla_reverses_with_the_field(run, shift):
-    up, down = (run("pixel", {"sensor.magnetic_field": b, "sensor.bias": 120}) for b in (3.8, -3.8))
-    assert 17 < shift(up).mean() < 32
-    assert shift(down).mean() == pytest.approx(-shift(up).mean(), rel=0.005)
-    assert abs(shift(up, "y").mean()) < 0.7
-
-
-def test_a_track_along_the_drift_gives_the_narrowest_cloud(run):
-    def size(angle):
-        changes = {"sensor.magnetic_field": 3.8, "sensor.doping": 0, "beam.angle": angle}
-        return ak.mean(ak.num(run("pixel", changes, n=5000).hits))
-
-    sensor = hp.Setup.load("pixel").replace({"sensor.magnetic_field": 3.8}).sensor
-    best = math.degrees(math.atan(lorentz.lorentz_tangent(sensor, np.array(1.0))))
-    assert size(best) < min(size(best - 3), size(best + 3))
-
-
-@pytest.mark.parametrize("thickness", [3, 150])
-def test_carriers_are_whole_with_fano_and_binomial_variance(run, total, thickness):
-    changes = {"sensor.thickness": thickness, "sensor.pitch_x": 4, "sensor.columns": 4000}
-    mean = run("pixel", changes).signals
-    counted = run("pixel", changes | {"sensor.carrier_statistics": True}).signals
-    assert ak.all(counted.charge % 1 == 0)
-    pairs = total(mean)
-    many = pairs > 50
-    assert np.var(((total(counted) - pairs) / pairs**0.5)[many]) == pytest.approx(0.115, rel=0.05)
-
-    mean, counted = mean.charge[many], counted.charge[many]
-    share = mean / pairs[many]
-    variance = ak.flatten(mean * (1 - share) + 0.115 * mean * share)
-    mean, counted = ak.flatten(mean), ak.flatten(counted)
-    for low, high in ((0.1, 2), (2, 10), (10, 30), (30, 1e4)):
-        chosen = (mean > low) & (mean < high)
-        pulls = ak.to_numpy((counted - mean)[chosen] / variance[chosen] ** 0.5)
-        assert abs(pulls.mean()) < 4 / len(pulls) ** 0.5
-        assert pulls.var() == pytest.approx(1, abs=8 / len(pulls) ** 0.5 + 0.01)
