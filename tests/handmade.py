@@ -1,7 +1,10 @@
 """Small inputs built with NumPy alone, which share nothing with the package's simulation."""
 
+from contextlib import contextmanager
+
 import awkward as ak
 import numpy as np
+import pytest
 
 import hepposition as hp
 
@@ -60,3 +63,23 @@ def simulated_clusters(setup, events, seed=1):
     """Clusters with their truth."""
     run = hp.simulate(setup, events, seed=seed)
     return hp.match_truth(hp.cluster(run, setup), run.truth, setup)
+
+
+def by_code(result):
+    """The findings of a result, or of its JSON, by their codes."""
+    found = (
+        result["findings"] if isinstance(result, dict) else [f.to_dict() for f in result.findings]
+    )
+    return {finding["code"]: finding for finding in found}
+
+
+@contextmanager
+def finds(code):
+    """Expects a warning of this code, and gives a list that then holds its findings."""
+    findings = []
+    with pytest.warns(hp.AnalysisWarning) as caught:
+        yield findings
+    seen = [getattr(warning.message, "finding", None) for warning in caught]
+    assert None not in seen, [str(warning.message) for warning in caught]
+    findings += [finding for finding in seen if finding.code == code]
+    assert findings, f"no {code} among {[finding.code for finding in seen]}"

@@ -19,7 +19,7 @@ from hepposition.findings import collect, record
 from hepposition.io.files import Names
 from hepposition.testbeam.triplet.distributions import Variables
 from hepposition.testbeam.triplet.frame import Frame
-from hepposition.testbeam.triplet.measurement import Tally, summarise
+from hepposition.testbeam.triplet.measurement import TripletSums, summarise
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.selection import TRIPLET_STEPS
 from hepposition.testbeam.widths import residual_histogram
@@ -81,11 +81,11 @@ class ResidualFiles:
     def resolution(self) -> Resolution:
         """That of the centre of gravity, with which the file was made."""
         pitch = Frame.of(self.setup).pitch
-        total = Tally(residual_histogram(np.empty(0), pitch), 0, Counter())
+        total = TripletSums(residual_histogram(np.empty(0), pitch), 0, Counter())
         with collect() as findings:
             for found, passed in self.chunks():
                 residuals = residual_histogram(found["residual"], pitch)
-                total += Tally(residuals, int(found["size/1"].sum()), passed)
+                total += TripletSums(residuals, int(found["size/1"].sum()), passed)
             result = summarise(total, self.setup, estimator="cog", simulated=False)
         return dataclasses.replace(result, findings=tuple(findings))
 

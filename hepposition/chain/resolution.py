@@ -24,7 +24,7 @@ from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 from hepposition.testbeam.triplet.alignment import Alignment
-from hepposition.testbeam.triplet.measurement import Tally, summarise
+from hepposition.testbeam.triplet.measurement import TripletSums, summarise
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.selection import Selected, Selector, adopt
 
@@ -105,12 +105,12 @@ def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) 
     record(*check_masking(clusters, setup))
     selector = Selector.of(clusters, adopt(alignment, clusters, setup))
     selected = selector.select(flat)
-    sums = Tally.of(flat, selected, selector.frame)
+    sums = TripletSums.of(flat, selected, selector.frame)
     return _summarise(sums, selector, flat, selected, flat.note("estimator") or "cog", None)
 
 
 def _summarise(
-    sums: Tally,
+    sums: TripletSums,
     selector: Selector,
     sample: Flat,
     selected: Selected,
@@ -138,12 +138,12 @@ class Measurement:
     selected: Selected
 
 
-def _sums(chunk: Processed) -> Each[Tally]:
+def _sums(chunk: Processed) -> Each[TripletSums]:
     assert chunk.chain.selector is not None
     frame, found = chunk.chain.selector.frame, chunk.clustered
     return Each(
         dataclasses.replace(
-            Tally.of(Flat(chunk.positions(which)), chunk.triplets, frame),
+            TripletSums.of(Flat(chunk.positions(which)), chunk.triplets, frame),
             hits=found.hits,
             dropped=Counter(found.dropped),
         )

@@ -1,4 +1,4 @@
-"""A dotted set-up key as something to vary: its value, unit and bounds."""
+"""A dotted set-up key that a scan or a fit varies: its value, unit and bounds."""
 
 from __future__ import annotations
 
@@ -23,11 +23,12 @@ class Key:
     unit: Unit | None
     low: float
     high: float
+    default: Any = None
 
     @classmethod
     def of(cls, setup: Setup, name: str) -> Key:
         node: Any = setup
-        name, plane, notes = name.strip().lower(), None, []
+        name, plane, notes, default = name.strip().lower(), None, [], None
         for part in name.split("."):
             if node is setup.planes and (part == "*" or part.isdecimal()):
                 plane = 0 if part == "*" else int(part)
@@ -39,6 +40,7 @@ class Key:
             elif isinstance(node, BaseModel) and part in type(node).model_fields:
                 field = type(node).model_fields[part]
                 node, notes = getattr(node, part), [*field.metadata, *_nested(field.annotation)]
+                default = field.get_default(call_default_factory=True)
             else:
                 known = type(node).model_fields if isinstance(node, BaseModel) else ()
                 hint = suggest(part, known) if known else "Give one such as planes.1.z."
@@ -54,7 +56,7 @@ class Key:
         units = [getattr(func, "args", [func])[0] for func in validators]
         unit = next((unit for unit in units if isinstance(unit, Unit)), None)
         low, high = [-math.inf, *bounds("ge", "gt")], [math.inf, *bounds("le", "lt")]
-        return cls(name, node, unit, max(low), min(high))
+        return cls(name, node, unit, max(low), min(high), default)
 
     @property
     def symbol(self) -> str:

@@ -9,8 +9,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from scipy import special
-
 from hepposition import io
 from hepposition.chain.executor import Executor
 from hepposition.chain.simulation import ranges
@@ -20,16 +18,17 @@ from hepposition.detector.keys import Key
 from hepposition.detector.setup import triplet
 from hepposition.detector.units import NUMBER
 from hepposition.errors import InputError
-from hepposition.findings import collect, warn
+from hepposition.findings import collect
 from hepposition.io.files import Name, Names
 from hepposition.reconstruction.estimators.quantities import check_estimator
 from hepposition.report import page, scan_files
-from hepposition.studies.scan import points as scan_points
+from hepposition.studies.scan import storage
 from hepposition.studies.scan.points import Outcome, Point
-from hepposition.studies.scan.result import Scan, beta_p, spell
-from hepposition.testbeam.triplet.formulae import MomentumFit, fit_momentum_scan
+from hepposition.studies.scan.result import Scan, spell
+from hepposition.studies.scan.summary import summarise
 
 EVENTS = 100_000
+# A range with more points is a slip in its step.
 _MOST_POINTS = 10_000
 # One run can be analysed at several values of these keys, but was taken at one of any other.
 _ANALYSIS = ("selection.", "clustering.", "alignment.", "input.")
@@ -50,20 +49,35 @@ def scan(
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Scan:
-    """The resolution at each value of a set-up key.
+    """Measure the resolution at each value of a set-up key.
 
     Parameters
     ----------
+    setup
+        The set-up that all points share.
+    key
+        The key to vary, such as `beam.angle` or `planes.*.material`.
     values
         To simulate: numbers, texts with units, or one text such as `"0:30:2.5"` or `"1, 2, 5"`.
         With fewer than three planes, the first is measured against truth.
     runs
         In place of `values`: each value with the files that were taken at it.
+    estimators
+        One or more position estimators. Each gets a row for each value.
     events, seed
         For each simulated point. Its events depend on its value, and not on the other points.
     output
         A folder for `scan.csv`, `scan.root`, `index.html` and `plots.pdf`. Finished points are
-        kept there, and a scan that is run again takes up those that are the same in all things.
+        stored there. A scan that is run again reuses those with the same set-up, files and options.
+    overwrite
+        Replace the results that are in `output` already.
+    executor
+        Where the points are processed.
+
+    Returns
+    -------
+    Scan
+        A row for each value and estimator with its widths in µm, and each estimator's optimum.
 
     Examples
     --------
@@ -104,7 +118,7 @@ def scan(
     with page.reserved(output, scan_files.FILES, overwrite=overwrite, inputs=inputs) as paths:
         with collect() as findings:
             outcomes, resumed = _measure(points, output, executor)
-            result = _summarise(varied, points, outcomes, resumed)
+            result = summarise(varied, points, outcomes, resumed)
         result = dataclasses.replace(result, findings=tuple(findings))
         if paths:
             scan_files.write(result, setup, inputs, paths)
@@ -112,7 +126,7 @@ def scan(
 
 
 def _listed(values: str | Iterable[Any], key: Key) -> Iterator[Any]:
-    """Each value, with ranges START:STOP:STEP written out. STOP is included."""
+    """Give each value, with ranges START:STOP:STEP written out. STOP is included."""
     for item in values.split(",") if isinstance(values, str) else values:
         if (
             not isinstance(item, str)
@@ -146,7 +160,7 @@ def _listed(values: str | Iterable[Any], key: Key) -> Iterator[Any]:
 
 
 def _at(setup: Setup, key: Key, value: Any) -> tuple[float | str, Setup]:
-    """A value as a number in the package's unit, or else as text, and the set-up that has it."""
+    """Return a value in the package's unit, or else as text, and the set-up that has it."""
     own = setup.replace({key.name: parse_value(value) if isinstance(value, str) else value})
     taken = Key.of(own, key.name).value
     if isinstance(taken, int | float) and not isinstance(taken, bool):
@@ -157,9 +171,11 @@ def _at(setup: Setup, key: Key, value: Any) -> tuple[float | str, Setup]:
 def _measure(
     points: Sequence[Point], output: Name | None, executor: Executor
 ) -> tuple[list[Outcome], int]:
-    """Each point's outcome, and how many were there already."""
-    records = [None if output is None else p.record(Path(output).expanduser()) for p in points]
-    done = {at: found for at, record in enumerate(records) if (found := scan_points.load(record))}
+    """Return each point's outcome, and how many of them were stored already."""
+    files = [
+        None if output is None else storage.file_of(p, Path(output).expanduser()) for p in points
+    ]
+    done = {at: found for at, file in enumerate(files) if (found := storage.load(file))}
     missing = [at for at in range(len(points)) if at not in done]
     todo = [points[at] for at in missing]
     if all(0 < point.events <= _SMALL for point in todo):
@@ -168,67 +184,6 @@ def _measure(
         in_turn = dataclasses.replace(executor, workers=1, scheduler=None)
         outcomes = in_turn.map(lambda point: point.measure(executor), todo, "scan")
     for at, outcome in zip(missing, outcomes, strict=True):
-        scan_points.save(outcome, records[at])
+        storage.save(outcome, files[at])
         done[at] = outcome
     return [done[at] for at in range(len(points))], len(points) - len(missing)
-
-
-def _summarise(
-    key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], resumed: int
-) -> Scan:
-    momentum = key.name == "beam.momentum" and len(points[0].setup.planes) >= 3
-    # The fit measures scattering, so what rests on Highland's formula is left out.
-    blank = dict.fromkeys(["intrinsic_resolution", "intrinsic_resolution_error"] * momentum)
-    rows, notes = [], dict[str, list[str]]()
-    for point, outcome in zip(points, outcomes, strict=True):
-        rows += [{"value": point.value} | row | blank for row in outcome.rows]
-        failure = [f"There is no result. {outcome.error}"] if outcome.error else []
-        for message in failure + outcome.warnings:
-            if not (momentum and message.startswith("Scattering")):
-                notes.setdefault(message, []).append(spell(point.value))
-    if not rows:
-        raise InputError(f"At {key.name} = {spell(points[0].value)}: {outcomes[0].error}")
-    for message, values in notes.items():
-        warn(f"At {key.name} = {', '.join(values)}: {message}")
-    setup = points[0].setup
-    if len({outcome.simulated for outcome in outcomes if outcome.rows}) > 1:
-        warn("Some of the runs are simulated and some are not. The scan is labelled simulated.")
-    result = Scan(
-        name=setup.name,
-        key=key.name,
-        unit=key.symbol,
-        method="three planes" if len(setup.planes) >= 3 else "truth",
-        simulated=any(outcome.simulated for outcome in outcomes),
-        rows=tuple(rows),
-        momentum_fit={},
-        resumed=resumed,
-    )
-    if momentum:
-        return dataclasses.replace(result, momentum_fit=_momentum_fits(result, setup.beam.mass))
-    for name, best in result.optimum.items():
-        if best["at_end"] and len(points) > 1:
-            warn(
-                f"The best value for {name}, {spell(best['value'])}, is at the end of the range: "
-                "the optimum may lie beyond it."
-            )
-    return result
-
-
-def _momentum_fits(result: Scan, mass: float) -> dict[str, MomentumFit]:
-    fits = {}
-    for name, rows in result.series.items():
-        p, *measured = (
-            [row[c] for row in rows] for c in ("value", "resolution", "resolution_error")
-        )
-        try:
-            fit = fits[name] = fit_momentum_scan(beta_p(p, mass), *measured)
-        except InputError as error:
-            warn(f"There is no momentum fit for {name}. {error}")
-            continue
-        if fit.ndf and special.chdtrc(fit.ndf, fit.chi2) < 1e-3:
-            warn(
-                f"The momentum fit for {name} has a χ² of {fit.chi2:.0f} for {fit.ndf} degrees of "
-                "freedom, so its errors are too small. Look for cuts or tails that change with "
-                "the momentum, and for correlated planes at a small angle."
-            )
-    return fits

@@ -13,9 +13,12 @@ from hepposition.plotting.axes import make_room, plain, steps
 from hepposition.report.page import Page, Plot, Section
 from hepposition.studies.compare.result import Comparison
 
+# Only ratios known to this share set the axis. One off the axis is marked from so many σ.
+_WELL_KNOWN, _SIGNIFICANT = 0.3, 3
+
 
 def draw_ratios(result: Comparison, shown: Sequence[tuple[str, bool]], figure: Figure) -> None:
-    """For each name, and whether its scale is log: data on the simulation, over their ratio."""
+    """Draw data on simulation, above their ratio. `shown` has names, each with a log switch."""
     grid = figure.subplots(2, len(shown), sharex="col", height_ratios=(3, 1), squeeze=False)
     for (name, log), (top, bottom) in zip(shown, grid.T, strict=True):
         data, model = result.histograms[name]
@@ -37,12 +40,12 @@ def draw_ratios(result: Comparison, shown: Sequence[tuple[str, bool]], figure: F
         both = some & (raw > 0)
         ratio = seen[both] / expected[both]
         error = ratio * np.sqrt(1 / seen[both] + 1 / raw[both])
-        known = ratio[error < 0.3 * ratio]
+        known = ratio[error < _WELL_KNOWN * ratio]
         high = np.clip(1.15 * known.max(initial=1), 1.2, 8)
         low = np.clip(1.25 - high / 4, 0, min(0.85 * known.min(initial=1), 0.8))
         bottom.axhline(1, color="C0", lw=1)
         bottom.errorbar(centres[both], ratio, error, **dots)
-        clear = abs(seen - expected) > 3 * np.sqrt(expected + 1)
+        clear = abs(seen - expected) > _SIGNIFICANT * np.sqrt(expected + 1)
         for off, place, marker in (
             (seen > high * expected, 0.93, "^"),
             (seen < low * expected, 0.07, "v"),
@@ -53,7 +56,7 @@ def draw_ratios(result: Comparison, shown: Sequence[tuple[str, bool]], figure: F
 
 
 def comparison_page(result: Comparison, inputs: Sequence[str]) -> Page:
-    """The table of differences, then each distribution with its ratio."""
+    """Return the page: the table of differences, then each distribution with its ratio."""
 
     def plot(title: str, caption: str, *shown: tuple[str, bool]) -> list[Plot]:
         present = [(name, log) for name, log in shown if name in result.histograms]
@@ -69,7 +72,7 @@ def comparison_page(result: Comparison, inputs: Sequence[str]) -> Page:
     )
     clusters = plot(
         "Clusters",
-        "The middle plane's cluster size, and its centre of gravity within the pixel.",
+        "The middle plane's cluster size, and its in-pixel position by the centre of gravity.",
         ("size", True),
         ("in_pixel", False),
     )
@@ -82,12 +85,12 @@ def comparison_page(result: Comparison, inputs: Sequence[str]) -> Page:
     )
     origin = (
         "The simulation has the data's alignment and cuts, and the charge cut at its own "
-        "quantile. The difference is simulation minus data. Errors are statistical."
+        "quantile. The difference is simulation minus data. Uncertainties are statistical."
     )
     if result.fit:
         origin += " The simulation was fitted to this very input, so it is no prediction."
     how = (
-        "All selected triplets of both sides, with the simulation scaled to the data's number. The "
+        "All selected triplets, with the simulation scaled to the data's number. The "
         "ratio is data over simulation; a red triangle marks a significant one off the scale."
     )
     return Page(

@@ -30,7 +30,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Plot:
-    """`draw` fills an empty figure, which is `height` inches high and as wide as the page."""
+    """A plot. `draw` fills an empty figure, `height` inches high and as wide as the page."""
 
     title: str
     caption: str
@@ -50,7 +50,7 @@ class Section:
 
 @dataclass(frozen=True, kw_only=True)
 class Page:
-    """`origin` says what is simulated, and stands on each plot. `setup` ends the page."""
+    """A report. `origin` says what is simulated, and stands on each plot. `setup` ends the page."""
 
     title: str
     origin: str
@@ -66,7 +66,7 @@ class Page:
 def reserved(
     folder: Name | None, names: Sequence[str] = FILES, *, overwrite: bool, inputs: Names = ()
 ) -> Iterator[dict[str, Path]]:
-    """Temporary files by name, which move into `folder` if the block succeeds. None has no files.
+    """Give temporary files by name, which move into `folder`, if any, when the block succeeds.
 
     What cannot be written is refused on entry, before any work is done.
     """
@@ -105,5 +105,5 @@ def write(page: Page, paths: Mapping[str, Path]) -> None:
 
 
 def png_name(title: str) -> str:
-    """The file of a plot that is saved alone."""
+    """Return the file name of a plot that is saved alone."""
     return f"{title.lower().replace(' ', '-')}.png"

@@ -13,9 +13,12 @@ from hepposition.common.ragged import Array, Hist
 from hepposition.plotting.axes import make_room, panels, plain, steps
 from hepposition.reconstruction.estimators.cumulative import position_axis
 
+# A profile leaves out bins with fewer triplets, whose rms means little.
+_LEAST_ENTRIES = 10
+
 
 def draw_overlays(overlays: Sequence[tuple[Mapping[str, Hist], bool]], figure: Figure) -> None:
-    """A panel for each: histograms by their label in the legend, and whether the scale is log."""
+    """Draw a panel for each overlay: histograms by their legend labels, and a log switch."""
     for ax, (histograms, log) in zip(panels(figure, len(overlays)), overlays, strict=True):
         for label, histogram in histograms.items():
             steps(ax, histogram, label=label)
@@ -27,7 +30,7 @@ def draw_overlays(overlays: Sequence[tuple[Mapping[str, Hist], bool]], figure: F
 
 
 def draw_maps(maps: Sequence[tuple[str, Hist]], unit: str, figure: Figure) -> None:
-    """A panel for each titled map, on one logarithmic scale. Strips get a profile."""
+    """Draw a panel for each titled map, on one logarithmic scale. Strips get a profile."""
     axes = panels(figure, len(maps))
     norm, mesh = LogNorm(1, max(10, *(counts.values().max() for _, counts in maps))), None
     for ax, (title, counts) in zip(axes, maps, strict=True):
@@ -47,10 +50,10 @@ def draw_maps(maps: Sequence[tuple[str, Hist]], unit: str, figure: Figure) -> No
 
 
 def draw_profiles(maps: Sequence[Hist], figure: Figure) -> None:
-    """The residual's mean and rms against a position, where a bin has enough triplets."""
+    """Draw the residual's mean and rms against a position, where a bin has enough triplets."""
     for ax, counts in zip(panels(figure, len(maps)), maps, strict=True):
         position, residual = counts.axes
-        enough = counts.values().sum(axis=1) >= 10
+        enough = counts.values().sum(axis=1) >= _LEAST_ENTRIES
         weights = counts.values()[enough]
         total = weights.sum(axis=1)
         mean = weights @ residual.centers / total
@@ -68,7 +71,7 @@ def draw_profiles(maps: Sequence[Hist], figure: Figure) -> None:
 
 
 def draw_curves(curves: Mapping[str, Mapping[str, Array]], figure: Figure) -> None:
-    """For each direction, the corrected position against the centre of gravity, by plane."""
+    """Draw the η correction: corrected position against centre of gravity, for each plane."""
     for ax, (direction, planes) in zip(panels(figure, len(curves)), curves.items(), strict=True):
         ax.plot([-0.5, 0.5], [-0.5, 0.5], ":", color="grey", label="no correction")
         for (label, curve), line in zip(planes.items(), ("-", "--", "-."), strict=False):

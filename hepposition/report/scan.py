@@ -24,12 +24,12 @@ def _columns(rows: Sequence[dict[str, Any]], *names: str) -> Array:
 
 
 def draw_scan(result: Scan, figure: Figure) -> None:
-    """Each estimator's resolution with its optimum, and beside it the mean cluster size."""
+    """Draw each estimator's resolution with its optimum, and beside it the mean cluster size."""
     left, right = figure.subplots(1, 2, width_ratios=(2, 1))
     words = any(isinstance(row["value"], str) for row in result.rows)
     line = "" if words else "-"
 
-    def places(rows: Sequence[dict[str, Any]]) -> list[Any]:
+    def positions(rows: Sequence[dict[str, Any]]) -> list[Any]:
         return [plain(spell(row["value"]), 20) if words else row["value"] for row in rows]
 
     for at, (name, rows) in enumerate(result.series.items()):
@@ -38,12 +38,16 @@ def draw_scan(result: Scan, figure: Figure) -> None:
         value = plain(f"{spell(best['value'])} {result.unit}".strip(), 20)
         label = f"{name}: {best['resolution']:.2f} µm at {value}{end}"
         widths = _columns(rows, "resolution", "resolution_error")
-        left.errorbar(places(rows), *widths, fmt=_MARKERS[at] + line, c=colour, ms=4, label=label)
-        left.plot(places([best]), best["resolution"], "*", c=colour, mec="k", ms=15, zorder=3)
+        left.errorbar(
+            positions(rows), *widths, fmt=_MARKERS[at] + line, c=colour, ms=4, label=label
+        )
+        left.plot(positions([best]), best["resolution"], "*", c=colour, mec="k", ms=15, zorder=3)
         if np.isfinite(truth := _columns(rows, "true_resolution")[0]).any():
-            left.plot(places(rows), truth, "x" + 2 * line, c=colour, label=f"{name} against truth")
+            left.plot(
+                positions(rows), truth, "x" + 2 * line, c=colour, label=f"{name} against truth"
+            )
         if not at:
-            right.plot(places(rows), _columns(rows, "mean_cluster_size")[0], "ko" + line, ms=4)
+            right.plot(positions(rows), _columns(rows, "mean_cluster_size")[0], "ko" + line, ms=4)
     label = plain(result.label)
     left.set(xlabel=label, ylabel="resolution [µm]", ylim=(0, 1.15 * left.get_ylim()[1]))
     right.set(xlabel=label, ylabel="mean cluster size", ylim=(0, 1.15 * right.get_ylim()[1]))
@@ -51,7 +55,7 @@ def draw_scan(result: Scan, figure: Figure) -> None:
 
 
 def draw_momentum_fit(result: Scan, mass: float, figure: Figure) -> None:
-    """σ² against 1/(βp)², with each estimator's straight line."""
+    """Draw σ² against 1/(βp)², with each estimator's straight line."""
     ax = figure.subplots()
     for at, (name, rows) in enumerate(result.series.items()):
         if (fit := result.momentum_fit.get(name)) is None:
@@ -73,7 +77,7 @@ def draw_momentum_fit(result: Scan, mass: float, figure: Figure) -> None:
 
 
 def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
-    """The optimum and the plots, and then all points."""
+    """Return the page: the optimum and the plots, and then all points."""
     points, *summary = tables_of(result)
     caption = "The reduced rms of the true minus the reconstructed position."
     if result.method != "truth":
@@ -92,7 +96,7 @@ def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
         inputs=inputs,
         warnings=result.warnings,
         sections=[
-            Section("Result", "Errors are statistical.", summary, plots),
+            Section("Result", "Uncertainties are statistical.", summary, plots),
             Section("Points", tables=[points]),
         ],
         setup=setup,

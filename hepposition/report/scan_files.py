@@ -48,7 +48,7 @@ def write(result: Scan, setup: Setup, inputs: Sequence[str], paths: Mapping[str,
 
 
 def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would take for a formula is marked as text."""
+    """Return a CSV cell. Text that a spreadsheet would take for a formula is marked as text."""
     formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if formula else value
 

@@ -1,4 +1,4 @@
-"""The simulations that a study runs on its own: many at once, and each with its own seed."""
+"""Independent seeds for the simulations that a study runs."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from hepposition.detector import Setup
 
 
 def simulated_for(purpose: str, setup: Setup, events: int, seed: int, executor: Executor) -> Source:
-    """Events that are independent of those of `seed` itself, and of any other purpose.
+    """Simulate events that are independent of those of `seed` itself, and of other purposes.
 
     So a comparison never simulates the very events of a simulated input file.
     """

@@ -1,1 +1,1 @@
-"""From positions in three planes to a resolution."""
+"""Test-beam analysis: from the positions in several planes to residuals and resolutions."""

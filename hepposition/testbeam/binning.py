@@ -1,4 +1,4 @@
-"""Bins that suit the values. Pixels and coarse ADCs make them discrete, and careless bins comb."""
+"""Histogram axes for discrete values, such as pixels and ADC codes, free of binning artefacts."""
 
 from __future__ import annotations
 
@@ -13,17 +13,29 @@ from hepposition.common.ragged import Array, Hist
 from hepposition.testbeam.widths import groups_of, reduced_rms, robust_width
 
 Axis: TypeAlias = hist.axis.Regular | hist.axis.Variable
+# Up to so many distinct charges, each gets its own bin.
 _FEW_CODES = 32
+# With more distinct values than this, or than this in one bin, a quantity counts as continuous.
+_CONTINUOUS, _CONTINUOUS_PER_BIN = 2000, 50
+# With fewer distinct in-pixel positions, 12 bins would show a comb.
+_COARSE = 300
+# A dip lies below both neighbours by so many standard deviations, and by this share of them.
+_DIP_SIGMAS, _DIP_DEPTH = 3, 0.1
+# A gap has under this share of the peaks beside it. A peak has at least so many entries, and
+# this share of the highest bin, so that chance in the tails makes none.
+_GAP_SHARE, _PEAK_ENTRIES, _PEAK_SHARE = 0.2, 20, 0.05
+# In rms: wider bins would hide the core, and bins below the second are merged for the tails.
+_WIDEST_BIN, _FINE_BIN = 2.5, 0.25
 
 
 def filled(axes: Iterable[Axis], *values: Array) -> Hist:
-    """A histogram of these values."""
+    """Return a histogram of these values."""
     histogram: Hist = hist.Hist(*axes)
     return histogram.fill(*values)
 
 
 def rebinned(residuals: Hist, axis: Axis) -> Hist:
-    """A `residual_histogram` on another axis. Each of its bins is spread over its own rms."""
+    """Return a `residual_histogram` on another axis. Each bin is spread over its own rms."""
     histogram: Hist = hist.Hist(axis)
     mean, count, squares = groups_of(residuals)
     ends = mean[:, None] + np.sqrt(3 * squares / count)[:, None] * [-1, 1]
@@ -34,7 +46,7 @@ def rebinned(residuals: Hist, axis: Axis) -> Hist:
 
 
 def residual_axes(overlaid: Sequence[Hist], pitch: float, label: str) -> tuple[Axis, Axis]:
-    """An axis for the core of each `residual_histogram`, and a wider one for the tails.
+    """Return an axis for the core of each `residual_histogram`, and a wider one for the tails.
 
     Bins are a simple fraction of the pitch, and one is centred on the median.
     """
@@ -48,13 +60,13 @@ def residual_axes(overlaid: Sequence[Hist], pitch: float, label: str) -> tuple[A
         ends = centre - half * width, centre + half * width
         return hist.axis.Regular(int(2 * half), *ends, name="residual", label=label)
 
-    widths = [width for width in widths if least <= width <= max(2.5 * rms, 2 * least)]
+    widths = [width for width in widths if least <= width <= max(_WIDEST_BIN * rms, 2 * least)]
     width = _without_comb(widths, lambda width: [rebinned(each, axis(width)) for each in overlaid])
-    return axis(width), axis(3 * width if width < rms / 4 else width, reach=12)
+    return axis(width), axis(3 * width if width < _FINE_BIN * rms else width, reach=12)
 
 
 def charge_axis(charges: Array, label: str) -> Axis:
-    """From 0 to past most charges. An ADC's codes get whole bins."""
+    """Return an axis from 0 to beyond most charges. Each bin has a whole number of ADC codes."""
     if 1 < len(codes := np.unique(charges)) <= _FEW_CODES:
         padded = np.r_[2 * codes[0] - codes[1], codes, 2 * codes[-1] - codes[-2]]
         return hist.axis.Variable((padded[1:] + padded[:-1]) / 2, name="charge", label=label)
@@ -62,7 +74,7 @@ def charge_axis(charges: Array, label: str) -> Axis:
     least = top / min(60, 2 * math.sqrt(len(charges)))
     codes = codes[codes <= top]
     step = float(np.diff(codes).min(initial=top))
-    if len(codes) > 2000 or step < least / 50:
+    if len(codes) > _CONTINUOUS or step < least / _CONTINUOUS_PER_BIN:
         return hist.axis.Regular(round(top / least), 0, top, name="charge", label=label)
 
     def axis(width: float) -> Axis:
@@ -76,7 +88,7 @@ def charge_axis(charges: Array, label: str) -> Axis:
 
 
 def pixel_axis(indices: Array, name: str, label: str, most: int = 128) -> Axis:
-    """Over the pixels that occur, with a whole number in each bin: more, if entries are few."""
+    """Return an axis over the pixels that occur. With few entries, pixels are grouped."""
     most = min(most, max(16, math.isqrt(indices.size // 8)))
     first, last = (int(indices.min()), int(indices.max())) if indices.size else (0, 0)
     group = math.ceil((last - first + 1) / most)
@@ -85,22 +97,22 @@ def pixel_axis(indices: Array, name: str, label: str, most: int = 128) -> Axis:
 
 
 def size_axis(sizes: Array, label: str) -> Axis:
-    """A bin for each size, up to past the common ones."""
+    """Return an axis with a bin for each cluster size, up to beyond the common ones."""
     largest = int(np.quantile(sizes, 0.995)) + 2
     return hist.axis.Regular(largest, 0.5, largest + 0.5, name="size", label=label)
 
 
 def in_pixel_axis(positions: Array, label: str, most: int = 36) -> Axis:
-    """Once round the pitch, with bins centred on the pixel's centre, 0, and on its border, 1/2."""
+    """Return a circular axis over one pitch, with bins on the pixel's centre and its border."""
     distinct = len(np.unique(positions.round(4)))
-    bins = most if distinct > 2000 else 12 if distinct > 300 else 6
+    bins = most if distinct > _CONTINUOUS else 12 if distinct > _COARSE else 6
     return hist.axis.Regular(
         bins, -0.5 / bins, 1 - 0.5 / bins, name="in_pixel", label=label, circular=True
     )
 
 
 def _without_comb(widths: list[float], binned: Callable[[float], list[Hist]]) -> float:
-    """The first width at which the counts have no dips, or else the one with the fewest.
+    """Return the first bin width at which the counts have no dips, or else the one with the fewest.
 
     A dip is a bin clearly below both its neighbours, or a nearly empty one between two peaks.
     """
@@ -108,10 +120,13 @@ def _without_comb(widths: list[float], binned: Callable[[float], list[Hist]]) ->
     def dips(width: float) -> int:
         counts = np.array([histogram.values() for histogram in binned(width)]).T
         here, beside = counts[1:-1], np.minimum(counts[:-2], counts[2:])
-        single = beside - here > np.maximum(3 * np.sqrt(beside + here), 0.1 * beside)
+        single = beside - here > np.maximum(
+            _DIP_SIGMAS * np.sqrt(beside + here), _DIP_DEPTH * beside
+        )
         left, right = np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
         peaks = np.minimum(left, right)[1:-1]
-        gap = (here < 0.2 * peaks) & (peaks > np.maximum(20, 0.05 * counts.max(axis=0)))
+        high = peaks > np.maximum(_PEAK_ENTRIES, _PEAK_SHARE * counts.max(axis=0))
+        gap = (here < _GAP_SHARE * peaks) & high
         return int(np.sum(single | gap))
 
     return min(widths, key=dips)

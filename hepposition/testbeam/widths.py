@@ -1,4 +1,4 @@
-"""Widths of residuals: the reduced rms, and a robust width to hold against it."""
+"""Widths of residuals: the reduced rms, and a robust width of the core."""
 
 from __future__ import annotations
 
@@ -13,12 +13,33 @@ from numpy.typing import ArrayLike
 from hepposition.common.ragged import Array, Hist
 from hepposition.errors import InputError
 
+# The paper's reduced rms drops what lies beyond so many rms.
+RMS_CUT = 6.0
+# The share of a Gaussian within one standard deviation.
 _CORE = 0.6826894921
+# An rms below this share of the mean is rounding: the values are all equal.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class ReducedRms:
-    """The rms about the mean of the values that are `kept`, with its statistical `error`."""
+    """The result of `reduced_rms`, in the unit of its values.
+
+    Attributes
+    ----------
+    value, error
+        The rms about `mean`, and its statistical uncertainty.
+    mean
+        Of the values that are kept.
+    kept
+        How many values lie within the last cut.
+
+    Examples
+    --------
+    >>> found = reduced_rms([-1, 1] * 50 + [1000])
+    >>> found.value, found.mean, found.kept
+    (1.0, 0.0, 100)
+    """
 
     value: float
     error: float
@@ -27,7 +48,7 @@ class ReducedRms:
 
 
 def residual_histogram(residuals: Array, pitch: float) -> Hist:
-    """Count, mean and variance of residuals in narrow bins: a sum that keeps their moments.
+    """Return the residuals' count, mean and variance in narrow bins. These add over chunks.
 
     Bins are even in asinh(10 Δ / pitch), so they cover any residual at 0.2 % of its size.
     """
@@ -37,7 +58,7 @@ def residual_histogram(residuals: Array, pitch: float) -> Hist:
 
 
 def groups_of(values: ArrayLike | Hist) -> tuple[Array, Array, Array]:
-    """Sorted groups of values: mean, count and summed squares about that mean."""
+    """Return the mean, count and summed squares about the mean of each bin or value, sorted."""
     if isinstance(values, hist.Hist):
         view: Array = np.asarray(values.view(flow=True))
         view = view[view["count"] > 0]
@@ -50,20 +71,25 @@ def groups_of(values: ArrayLike | Hist) -> tuple[Array, Array, Array]:
     return flat, np.ones(len(flat)), np.zeros(len(flat))
 
 
-def reduced_rms(values: ArrayLike | Hist, *, cut: float = 6.0) -> ReducedRms:
-    """The rms after dropping, again and again, what is more than `cut` rms from the mean.
+def reduced_rms(values: ArrayLike | Hist, *, cut: float = RMS_CUT) -> ReducedRms:
+    """Compute the rms, iteratively dropping values more than `cut` rms from the mean.
 
     Parameters
     ----------
     values
         Residuals, or the histogram `Resolution.residuals`.
     cut
-        6 in the paper; `math.inf` gives the plain rms.
+        In rms: 6 in the paper. `math.inf` gives the plain rms.
+
+    Returns
+    -------
+    ReducedRms
+        The rms as `value` and its statistical uncertainty as `error`, in the unit of `values`.
 
     Notes
     -----
-    The error is √((m₄ − m₂²)/n) / (2 rms) for a fixed cut. As the cut follows the rms, a
-    fluctuation feeds back through the tails, and the error is divided by 1 − d ln rms / d ln cut.
+    The uncertainty is √((m₄ − m₂²)/n) / (2 rms) for a fixed cut. As the cut follows the rms, a
+    fluctuation feeds back through the tails, which divides it by 1 − d ln rms / d ln cut.
 
     Examples
     --------
@@ -87,7 +113,7 @@ def reduced_rms(values: ArrayLike | Hist, *, cut: float = 6.0) -> ReducedRms:
 
     kept, mean, rms = within(0, math.inf)
     for _ in range(1000):
-        if rms <= 1e-12 * abs(mean):
+        if rms <= _ROUNDING * abs(mean):
             return ReducedRms(0.0, 0.0, mean, int(count[kept].sum()))
         before, (kept, mean, rms) = kept, within(mean, cut * rms)
         if kept == before:
@@ -100,7 +126,7 @@ def reduced_rms(values: ArrayLike | Hist, *, cut: float = 6.0) -> ReducedRms:
 
 
 def robust_width(values: Array | Hist) -> tuple[float, float]:
-    """The median, and the distance from it that holds 68 % of the values."""
+    """Return the median, and the distance from it that holds 68 % of the values."""
     if isinstance(values, np.ndarray):
         median = float(np.median(values))
         return median, float(np.quantile(abs(values - median), _CORE))

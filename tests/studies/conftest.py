@@ -8,12 +8,12 @@ from typer.testing import CliRunner
 
 import hepposition as hp
 from hepposition.cli.app import app
-from hepposition.studies.matched import simulation as imitating
+from hepposition.studies.matched import simulation as matched
 
 
 @pytest.fixture(autouse=True)
 def short_pilots(monkeypatch):
-    monkeypatch.setattr(imitating, "_PILOT_TRACKS", 8000)
+    monkeypatch.setattr(matched, "_PILOT_TRACKS", 8000)
 
 
 @pytest.fixture(scope="session")

@@ -5,6 +5,7 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
+from handmade import by_code
 
 import hepposition as hp
 from hepposition.chain import source
@@ -76,7 +77,7 @@ def test_charges_in_another_unit_are_not_set_against_each_other(simulated, cli):
     result = cli("compare", run, "--setup", "3master", "--events", 10_000)
     assert result["charge_scale"] == pytest.approx(0.01, rel=0.02)
     assert "mean_charge" not in result["differences"]
-    assert any("another unit" in warning for warning in result["warnings"])
+    assert "charge-unit-differs" in by_code(result)
     size = result["differences"]["mean_cluster_size"]
     assert abs(size["difference"]) < 3.5 * size["error"]
     message = cli("compare", run, "--setup", "3master", "--fit", "readout.gain", status=2)
@@ -101,7 +102,7 @@ def test_charge_res_needs_no_set_up(master, cli, tmp_path):
     )
     assert measured["triplets"] == pytest.approx(expected.triplets, abs=3)
     assert measured["reduced_rms"] == pytest.approx(expected.reduced_rms, rel=1e-3)
-    assert "preset 3master" in measured["warnings"][0]
+    assert "assumed-setup" in by_code(measured)
     slower = cli("resolution", "res.root", "--set", "beam.momentum=5")
     assert slower["scattering"] == pytest.approx(measured["scattering"] * 5.6 / 5)
     result = cli("compare", "res.root", "--events", 10_000, "--report", "c")
@@ -126,8 +127,7 @@ def test_intt_run_61(reference, tmp_path):
     assert result.differences["reduced_rms"].data == pytest.approx(50.47, rel=0.01)
     assert result.charge_scale == 1
     assert [counts.axes[0].size for counts in result.histograms["hit_charge"]] == [8, 8]
-    for cause in ("slopes against position", "Without telescope.material"):
-        assert any(cause in warning for warning in result.warnings)
+    assert {"residual-misalignment", "simulation-lacks-material"} <= set(by_code(result))
     page = (tmp_path / "index.html").read_text("utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;" in page

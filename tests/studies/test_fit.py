@@ -3,9 +3,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from handmade import by_code
 
 import hepposition as hp
-from hepposition.studies.fit.result import Shares
+from hepposition.studies.fit.result import Fractions
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 INJECTED = {
@@ -47,24 +48,25 @@ def test_a_key_without_effect_and_one_at_its_bound_are_named(master, simulated):
     assert math.isnan(result.fit.errors[keys[0]])
     assert result.fit.values == {keys[0]: 0.015, keys[1]: 0}
     assert result.fit.error_scale == pytest.approx(math.sqrt(result.fit.chi2 / result.fit.ndf))
-    for words in ("does not constrain planes.2.material", "at its bound", "does not describe"):
-        assert any(words in warning for warning in result.warnings)
+    found = by_code(result)
+    assert [found[code]["figures"]["key"] for code in ("fit-unconstrained", "fit-at-bound")] == keys
+    assert "fit-bad-chi2" in found
     assert "not constrained" in repr(result)
 
 
 def test_degenerate_keys_are_named(master, simulated):
     keys = ["beam.momentum", "telescope.material"]
     result = hp.jobs.compare(simulated({}, 3000), master, fit=keys, events=4000)
-    assert any("degenerate" in warning for warning in result.warnings)
+    assert {"fit-degenerate", "fit-correlated"} & set(by_code(result))
 
 
 def test_shares_have_the_binomial_covariance_and_no_tie_on_an_edge():
     sizes = np.repeat([1, 2, 3, 9], [300, 500, 195, 5])
     found = {"size/1": sizes, "residual": np.zeros(1000)}
-    shares = Shares.of(found, pooled=True)
-    moments = shares.moments(found)
-    assert shares.groups["size/1",].tolist() == [1.5, 2.5]
-    # cov = p_i (1 − p_j) for cumulative shares with p_i ≤ p_j
+    fractions = Fractions.of(found, pooled=True)
+    moments = fractions.moments(found)
+    assert fractions.groups["size/1",].tolist() == [1.5, 2.5]
+    # cov = p_i (1 − p_j) for cumulative fractions with p_i ≤ p_j
     assert moments.mean == pytest.approx([0.3, 0.8])
     assert moments.covariance.ravel() == pytest.approx([0.21, 0.06, 0.06, 0.16])
 

@@ -1,15 +1,18 @@
 import csv
+import json
 import math
 import os
 
 import pytest
 import uproot
+from handmade import by_code, finds
 
 import hepposition as hp
 from hepposition.detector.keys import Key
 from hepposition.jobs.scan import _listed
 from hepposition.report import page, scan_files
-from hepposition.studies.scan import points as scan_points
+from hepposition.studies.scan import storage
+from hepposition.studies.scan.points import Point
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +33,7 @@ def test_binary_pixels_give_the_pitch_over_root_12(cli, tmp_path):
         assert row["value"] == pitch
         assert row["resolution"] == pytest.approx(pitch / math.sqrt(12), rel=0.04)
     assert (result["optimum"]["cog"]["value"], result["optimum"]["cog"]["at_end"]) == (500, True)
-    assert "end of the range" in result["warnings"][0]
+    assert by_code(result)["scan-optimum-at-end"]["figures"] == {"estimator": "cog", "value": 500}
 
     widths = [row["resolution"] for row in result["rows"]]
     with (tmp_path / "out/scan.csv").open(encoding="utf-8") as stream:
@@ -122,10 +125,65 @@ def test_runs_are_measured_as_by_resolution_and_again_if_changed(simulated, cli,
 
 
 def test_a_point_that_fails_is_named_and_the_rest_stand(pixel):
-    with pytest.warns(hp.AnalysisWarning):
+    with finds("scan-point-failed") as found:
         result = hp.jobs.scan(pixel, "sensor.bias", [10, 150], events=2000)
     assert [row["value"] for row in result.rows] == [150]
+    assert found[0].figures == {"scan_values": [10]}
     assert "sensor.bias = 10: There is no result" in result.warnings[0]
+
+
+def test_a_stored_point_keeps_its_findings_and_one_with_texts_alone_loads(
+    master, tmp_path, undrawn
+):
+    def scan():
+        options = {"estimators": "cog", "events": 200, "output": tmp_path, "overwrite": True}
+        with pytest.warns(hp.AnalysisWarning):
+            return hp.jobs.scan(master, "beam.angle", [20], **options)
+
+    first, again = scan(), scan()
+    assert (again.resumed, by_code(again)) == (1, by_code(first))
+    figures = {"triplets": first.rows[0]["selected"], "scan_values": [20]}
+    assert by_code(again)["few-triplets"]["figures"] == figures
+
+    (file,) = (tmp_path / "points").iterdir()
+    stored = json.loads(file.read_text("utf-8"))
+    stored["warnings"] = [finding["text"] for finding in stored.pop("findings")]
+    file.write_text(json.dumps(stored), "utf-8")
+    old = scan()
+    assert (old.resumed, old.warnings) == (1, first.warnings)
+    assert set(by_code(old)) == {"scan-stored-warning"}
+
+
+def test_a_new_key_changes_a_points_file_only_away_from_its_default(pixel, tmp_path):
+    class LaterSensor(hp.Sensor):
+        grain: float = 0.0
+
+    class LaterPlane(hp.Plane):
+        colour: str = "grey"
+
+    class LaterSetup(hp.Setup):
+        sensor: LaterSensor
+        planes: tuple[LaterPlane, ...]
+        cooling: LaterPlane = LaterPlane()
+
+    def file(setup):
+        return storage.file_of(Point(1.0, setup, ("cog",), events=100), tmp_path)
+
+    keys = pixel.model_dump()
+    changes = [
+        {"sensor": keys["sensor"] | {"grain": 1}},
+        {"planes": [keys["planes"][0] | {"colour": "red"}]},
+        {"cooling": {"z": 1}},
+    ]
+    assert file(LaterSetup(**keys)) == file(pixel)
+    assert len({file(LaterSetup(**keys | change)) for change in [{}, *changes]}) == 4
+
+
+def test_a_momentum_scan_does_not_doubt_highlands_formula(master):
+    slow, options = master.replace({"beam.momentum": 0.8}), {"estimators": "cog", "events": 3000}
+    with finds("scattering-dominates"):
+        hp.jobs.scan(slow, "beam.angle", [8.75], **options)
+    assert not hp.jobs.scan(slow, "beam.momentum", [0.8, 5], **options).findings
 
 
 def test_text_values_stay_text(pixel, tmp_path):
@@ -184,5 +242,5 @@ def test_ranges(pixel, key, text, values):
     ],
 )
 def test_bad_input_is_refused(cli, monkeypatch, words, cause):
-    monkeypatch.delattr(scan_points, "measure")
+    monkeypatch.delattr("hepposition.studies.scan.points.measure")
     assert cause in cli("scan", "3master", "--key", *words.split(), status=2)

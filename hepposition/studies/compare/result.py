@@ -1,4 +1,4 @@
-"""Data and simulation in the same bins, and their differences with errors."""
+"""Data and simulation in the same bins, and their differences with uncertainties."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from hepposition.testbeam.triplet.distributions import Variables, cluster_axes
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.widths import reduced_rms, residual_histogram, robust_width
 
+# The tails begin at so many reduced rms, where a Gaussian has only 0.3 % left.
 TAIL = 3
 _LABELS = {
     "mean_cluster_size": "mean cluster size along {x}",
@@ -34,7 +35,7 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class Sums:
-    """One side's histograms and means, which add over chunks."""
+    """The histograms and means of the data or the simulation. They add over chunks."""
 
     residuals: Hist
     histograms: Mapping[str, Hist]
@@ -46,8 +47,8 @@ class Sums:
 
 
 @dataclass(frozen=True)
-class Gauge:
-    """What is compared, and in which bins. It is set on a sample of the data."""
+class Observables:
+    """The quantities that are compared and their bins, set on a sample of the data."""
 
     axes: Mapping[str, Axis]
     across: bool
@@ -56,13 +57,13 @@ class Gauge:
     tail: float
 
     @classmethod
-    def of(cls, sample: Variables, setup: Setup) -> Gauge:
+    def of(cls, sample: Variables, setup: Setup) -> Observables:
         axes, residuals = cluster_axes(sample, setup.selection.direction), sample["residual"]
         centre, tail = robust_width(residuals)[0], TAIL * reduced_rms(residuals).value
         return cls(axes, "cross_size/1" in sample, Frame.of(setup).pitch, centre, tail)
 
     def sums(self, found: Variables, charge_scale: float = 1.0) -> Sums:
-        """Of these triplets, with their charges multiplied by `charge_scale`."""
+        """Return the sums of these triplets, with their charges multiplied by `charge_scale`."""
         found = {name: v * charge_scale if "charge" in name else v for name, v in found.items()}
         size = found["size/1"]
         columns = {"mean_cluster_size": size, "size_1": 100 * (size == 1)}
@@ -76,7 +77,7 @@ class Gauge:
 
 
 def quantities(sums: Sums, quantile: float, limit: float) -> dict[str, tuple[float, float]]:
-    """Each compared value with its error. The charges were cut at their `quantile`, `limit`."""
+    """Return each value with its uncertainty. Charges were cut at `limit`, their `quantile`."""
     moments, rms = sums.moments, reduced_rms(sums.residuals)
     variances = dict(zip(moments.names, np.diag(moments.covariance).clip(0), strict=True))
     means = dict(zip(moments.names, moments.mean.tolist(), strict=True))
@@ -91,7 +92,7 @@ def quantities(sums: Sums, quantile: float, limit: float) -> dict[str, tuple[flo
 
 
 def paired_histograms(data: Sums, simulation: Sums, setup: Setup) -> dict[str, tuple[Hist, Hist]]:
-    """Data and simulation by name, each with its own counts."""
+    """Return the histograms of data and simulation by name, each with its own counts."""
     pairs = {
         name.split("/")[0]: (counts, simulation.histograms[name])
         for name, counts in data.histograms.items()
@@ -104,14 +105,28 @@ def paired_histograms(data: Sums, simulation: Sums, setup: Setup) -> dict[str, t
 
 
 def charge_ratio(data: Array, simulated: Array) -> float:
-    """The data's typical charge over the simulation's: that of their middle halves."""
+    """Return the data's charge over the simulation's, from their interquartile means."""
     middles = [np.quantile(q, np.linspace(0.25, 0.75, 21)).mean() for q in (data, simulated)]
     return float(middles[0] / middles[1]) if min(middles) > 0 else 1.0
 
 
 @dataclass(frozen=True)
 class Difference:
-    """One quantity on both sides, with statistical errors."""
+    """One quantity in data and simulation, in that quantity's unit.
+
+    Attributes
+    ----------
+    data, data_error
+        The measured value and its statistical uncertainty.
+    simulation, simulation_error
+        The same in the simulation.
+
+    Examples
+    --------
+    >>> row = Difference(10.0, 0.3, 11.0, 0.4)
+    >>> row.difference, row.error
+    (1.0, 0.5)
+    """
 
     data: float
     data_error: float
@@ -125,11 +140,11 @@ class Difference:
 
     @property
     def error(self) -> float:
-        """The error of `difference`."""
+        """The uncertainty of `difference`."""
         return math.hypot(self.data_error, self.simulation_error)
 
     def to_dict(self) -> dict[str, float]:
-        """The four values, `difference` and `error`."""
+        """Return the four values, `difference` and `error`."""
         return vars(self) | {"difference": self.difference, "error": self.error}
 
 
@@ -139,6 +154,12 @@ class Comparison(Result):
 
     Attributes
     ----------
+    estimator
+        The position estimator of both.
+    events, triplets, simulated_events, simulated_triplets
+        The numbers of events and of selected triplets, in the data and in the simulation.
+    seed
+        From which the simulation's own seed is derived.
     simulated
         Whether the input, which stands as `data`, is itself simulated.
     differences
@@ -151,6 +172,8 @@ class Comparison(Result):
         The set-up keys that were measured in the data, beside the alignment.
     fit
         The fitted keys, if any. The simulation has their values.
+    findings
+        What limits the comparison. `warnings` has their texts.
     setup
         What was simulated.
     histograms
@@ -173,7 +196,7 @@ class Comparison(Result):
     histograms: Mapping[str, tuple[Hist, Hist]]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: all but `setup` and `histograms`."""
+        """Return what `--json` prints: all but `setup` and `histograms`."""
         names = [f.name for f in fields(self) if f.name not in ("setup", "histograms")]
         return {name: getattr(self, name) for name in names} | {
             "differences": {name: row.to_dict() for name, row in self.differences.items()},

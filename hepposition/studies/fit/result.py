@@ -1,8 +1,8 @@
-"""What a fit of set-up keys compares, and its result.
+"""The observables of a fit of simulation parameters, and its result.
 
-The statistics are shares: of triplets whose cluster size, charge, asymmetry or residual lies below
-an edge. A share has no tail, its covariance is that of a mean, and it moves smoothly with the keys
-even where an ADC makes the values discrete.
+The observables are fractions of the triplets: those whose cluster size, charge, asymmetry or
+residual lies below an edge. A fraction has no tail, its covariance is that of a mean, and it moves
+smoothly with the parameters even where an ADC makes the values discrete.
 """
 
 from __future__ import annotations
@@ -26,8 +26,10 @@ _QUANTILES = {
     "asymmetry": (0.2, 0.4, 0.6, 0.8, 0.95),
     "residual": (0.3, 0.55, 0.75, 0.9, 0.97),
 }
-# With fewer triplets on one side of an edge, its share is far from Gaussian.
+# With fewer triplets on one side of an edge, its fraction is far from Gaussian.
 _FEWEST = 20
+# Values closer than this share of the largest are equal but for single-precision rounding.
+_ROUNDING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -54,19 +56,19 @@ class Moments:
 
     @property
     def covariance(self) -> Array:
-        """Of single entries."""
+        """That of single entries, not of their mean."""
         return np.asarray(self.products / self.count - np.outer(self.mean, self.mean))
 
 
 @dataclass(frozen=True)
-class Shares:
-    """Groups of variables with their edges. A group's shares are averaged over its members."""
+class Fractions:
+    """Groups of variables with their edges. A group's fractions are averaged over its members."""
 
     groups: Mapping[tuple[str, ...], Array]
     centre: float
 
     @classmethod
-    def of(cls, sample: Variables, *, pooled: bool, without: Collection[str] = ()) -> Shares:
+    def of(cls, sample: Variables, *, pooled: bool, without: Collection[str] = ()) -> Fractions:
         """Set the edges on the data. If `pooled`, the three planes make one group."""
         unset, groups = cls({}, float(np.median(sample["residual"]))), {}
         for kind in (kind for kind in _QUANTILES if kind not in without):
@@ -76,7 +78,7 @@ class Shares:
         return cls(groups, unset.centre)
 
     def moments(self, found: Variables) -> Moments:
-        """The shares among these triplets are the result's `mean`."""
+        """Return moments whose `mean` holds the fractions among these triplets."""
         columns: dict[str, Array] = {}
         for group, edges in self.groups.items():
             values = self._values(found, group)
@@ -89,10 +91,10 @@ class Shares:
 
 
 def _edges(values: Array, quantiles: tuple[float, ...]) -> Array:
-    """Near these quantiles, and halfway between distinct values, so that no tie lies on one."""
+    """Return edges near these quantiles, halfway between distinct values to avoid ties."""
     distinct, counts = np.unique(values, return_counts=True)
     below = np.cumsum(counts)[:-1]
-    gaps = np.diff(distinct) > 1e-7 * abs(distinct).max()
+    gaps = np.diff(distinct) > _ROUNDING * abs(distinct).max()
     usable = np.flatnonzero(
         gaps & (np.minimum(below, values.size - below) >= _FEWEST * len(values))
     )
@@ -108,11 +110,15 @@ class Fit(Tabular):
 
     Attributes
     ----------
+    values, start, units
+        Each key's fitted value, its start value, and their unit.
     errors
-        From the statistics of both data and simulation, multiplied by `error_scale`. NaN for a
-        key that the data does not constrain, and infinite for one that is degenerate with others.
+        The statistical uncertainties from data and simulation, multiplied by `error_scale`. NaN
+        for a key that the data does not constrain, and infinite for a degenerate one.
     correlation
         In the order of `values`.
+    chi2, ndf, converged
+        The goodness of the fit, and whether it has reached a minimum.
     error_scale
         √(χ²/ndf) if the χ² is too large to be chance, and else 1.
     """
@@ -128,7 +134,7 @@ class Fit(Tabular):
     converged: bool
 
     def to_dict(self) -> dict[str, Any]:
-        """All attributes."""
+        """Return all attributes by name."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def _tables(self) -> list[Table]:
@@ -141,5 +147,5 @@ class Fit(Tabular):
             fitted = with_error(self.values[key], error, unit) + lack
             rows.append((key, with_error(self.start[key], None, unit), fitted, partner))
         header = ("key", "start", "fit", "largest correlation")
-        scaled = f", errors × {self.error_scale:.1f}" * (self.error_scale > 1)
+        scaled = f", uncertainties × {self.error_scale:.1f}" * (self.error_scale > 1)
         return [Table(f"Fit: χ²/ndf = {self.chi2:.1f}/{self.ndf}{scaled}", header, rows)]

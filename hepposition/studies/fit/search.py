@@ -1,8 +1,8 @@
-"""Set-up keys adjusted until a simulation has the data's shares (`testbeam.fit`).
+"""Fit simulation parameters to the measured distributions.
 
-Gauss-Newton on a model that is itself random. Every simulation has the same seed, so most of its
-noise cancels in a difference, and a derivative's span grows until the change stands well above
-what is left.
+The method is Gauss-Newton on a Monte Carlo model. Every simulation has the same seed, so most of
+its noise cancels in a difference. The span of a numerical derivative grows until the change stands
+well above the noise that is left.
 """
 
 from __future__ import annotations
@@ -22,26 +22,37 @@ from hepposition.detector.keys import Key
 from hepposition.detector.material import X0_SILICON
 from hepposition.detector.units import NUMBER
 from hepposition.errors import InputError
-from hepposition.findings import collect, warn
-from hepposition.studies.fit.result import Fit, Moments, Shares
+from hepposition.findings import collect, record
+from hepposition.studies.fit.checks import check_fit
+from hepposition.studies.fit.result import Fit, Fractions, Moments
 from hepposition.studies.matched.beam import BEAM_KEYS, varied
-from hepposition.studies.matched.simulation import Imitator, Side
+from hepposition.studies.matched.simulation import MatchedSimulation, SelectedTriplets
 from hepposition.testbeam.triplet.alignment import ALIGNED_KEYS
 
-_MOST_ITERATIONS = 12
-_MOST_RESTARTS = 3
+# Each iteration simulates twice for each key, so these bound the time.
+_MOST_ITERATIONS, _MOST_RESTARTS = 12, 3
+# With fewer triplets, too few fractions are Gaussian.
 _FEWEST_TRIPLETS = 500
-# Over a derivative's span the shares should move by so many standard deviations, and at least by
-# so many if the key is to count as constrained.
+# Over a derivative's span the fractions should move by so many standard deviations, and at least
+# by so many if the key is to count as constrained.
 _AIM, _LEAST = 20.0, 5.0
-# Keys are degenerate if, along some combination, this share of what tells them apart is noise.
-_NOISY = 0.2
-_CORRELATED = 0.95
+# A span was suitable if it needs to change by less than this in its logarithm: a factor of 2.
+_SUITABLE_SPAN = 0.7
+# Keys are degenerate along a combination whose information is noise to this share, whose axis is
+# so long that the keys cancel in it, and in which they have this share of the largest weight.
+_NOISY, _CANCELLING, _INVOLVED = 0.2, 1.5, 0.3
+# A combination of fractions with under this share of the largest variance is a constraint.
+_SINGULAR = 1e-7
+# A χ² with a smaller p-value is not chance.
 _BAD_CHI2 = 1e-3
+# A restart must lower the χ² to this share, or it is not worth another fit.
+_BETTER_START = 0.5
+# Charges that differ by more than this factor are taken to be in different units.
+SAME_UNIT = 2.0
 
 
 def keys_to_fit(setup: Setup, names: Sequence[str]) -> list[Key]:
-    """The keys with the values that a fit starts from. Those that cannot be fitted are refused."""
+    """Return the keys with their start values. Refuse those that cannot be fitted."""
     keys = {}
     for key in (Key.of(setup, name) for name in names):
         section, leaf = key.name.split(".")[0], key.name.split(".")[-1]
@@ -62,12 +73,12 @@ def keys_to_fit(setup: Setup, names: Sequence[str]) -> list[Key]:
 
 @dataclass(frozen=True)
 class _Model:
-    """The shares of a simulation with the keys at given values, on any thread or worker."""
+    """The fractions of a simulation with the keys at given values, on any thread or worker."""
 
-    imitator: Imitator
+    matched: MatchedSimulation
     setup: Setup
     names: Sequence[str]
-    shares: Shares
+    fractions: Fractions
     events: int
     charge_limit: Array | None
 
@@ -76,14 +87,14 @@ class _Model:
 
     def moments(self, values: Array, executor: Executor) -> Moments:
         with collect(mute=True):
-            side = self.imitator.simulate(
+            triplets = self.matched.simulate(
                 self.at(values), self.events, "fit", executor, charge_limit=self.charge_limit
             )
-            moments: Moments = side.total(self.shares.moments)
+            moments: Moments = triplets.total(self.fractions.moments)
         return moments
 
     def __call__(self, values: Array) -> Moments | None:
-        """None where the set-up cannot be simulated."""
+        """Return the moments, or None where the set-up cannot be simulated."""
         try:
             return self.moments(values, Executor(1))
         except InputError:
@@ -91,22 +102,23 @@ class _Model:
 
 
 @dataclass(frozen=True)
-class _Slopes:
-    """The whitened shares' derivatives by key, which are zero for a key without effect.
+class _Derivatives:
+    """The whitened fractions' derivatives by key, which are zero for a key without effect.
 
-    `noise` is the squared length of each column's own error. `apt` says that the spans were.
+    `noise` is the squared length of each column's statistical noise. `suitable` says that no span
+    was far too short or too long.
     """
 
     matrix: Array
     noise: Array
-    apt: bool
+    suitable: bool
 
     @property
     def free(self) -> Array:
         return np.asarray(self.matrix.any(axis=0))
 
     def covariance(self) -> tuple[Array, Array]:
-        """The keys' covariance, and which of them are degenerate.
+        """Return the keys' covariance, and which of them are degenerate.
 
         With F = JᵀJ, the noise N in J looks like information. It is (F − N)⁻¹ F (F − N)⁻¹.
         """
@@ -118,15 +130,15 @@ class _Slopes:
             information = unit.T @ unit + 1e-12 * np.eye(len(norm))
             share, axes = linalg.eigh(np.diag(self.noise[free] / norm**2), information)
             # Axes have unit information, so a long one is a combination that cancels.
-            weak = axes[:, (share > _NOISY) & (np.linalg.norm(axes, axis=0) > 1.5)]
-            degenerate[free] = (abs(weak) > 0.3 * abs(weak).max(axis=0)).any(axis=1)
+            weak = axes[:, (share > _NOISY) & (np.linalg.norm(axes, axis=0) > _CANCELLING)]
+            degenerate[free] = (abs(weak) > _INVOLVED * abs(weak).max(axis=0)).any(axis=1)
             scaled = axes / (1 - share.clip(0, 0.9)) / norm[:, None]
             covariance[np.ix_(free, free)] = scaled @ scaled.T
         return covariance, degenerate
 
 
 class _Search:
-    """The state of a fit: the values, the model's shares there, and each derivative's span."""
+    """The state of a fit: the values, the model's fractions there, and each derivative's span."""
 
     def __init__(
         self, model: _Model, keys: Sequence[Key], data: Moments, start: Array, executor: Executor
@@ -138,19 +150,19 @@ class _Search:
         self.widest = np.maximum(30 * self.span, [0.3 * (key.unit is NUMBER) for key in keys])
         self.here = model.moments(start, executor)
         variances, directions = np.linalg.eigh(data.covariance)
-        kept = variances > 1e-7 * variances.max()
+        kept = variances > _SINGULAR * variances.max()
         self.rotation = (directions[:, kept] / np.sqrt(variances[kept])).T
 
-    def whitened(self, shares: Array) -> Array:
-        """Differences of shares as independent standard deviations, of data and simulation."""
+    def whitened(self, fractions: Array) -> Array:
+        """Return differences of fractions as independent pulls, of data and simulation together."""
         error = math.sqrt(1 / self.data.count + 1 / self.here.count)
-        return np.asarray(self.rotation @ shares / error)
+        return np.asarray(self.rotation @ fractions / error)
 
-    def misfit(self, moments: Moments) -> Array:
+    def pulls(self, moments: Moments) -> Array:
         return self.whitened(self.data.mean - moments.mean)
 
-    def slopes(self) -> _Slopes:
-        """Central differences. Each span is then adjusted for the next time."""
+    def derivatives(self) -> _Derivatives:
+        """Return central differences. Each span is then adjusted for the next time."""
         # Halfway to a bound at most: a threshold of 0 is valid, but says nothing of one of 600 e.
         down = np.minimum(self.span, (self.values - self.low) / 2)
         up = np.minimum(self.span, (self.high - self.values) / 2)
@@ -170,11 +182,13 @@ class _Search:
         # Its part along the change only stretches the key's scale; a bend fakes a new direction.
         off -= change * (off * change).sum(axis=0) / np.maximum(size, 1e-9) ** 2
         noise = 4 / 3 * (off**2).sum(axis=0) / np.where(matrix.any(axis=0), width, 1) ** 2
-        return _Slopes(matrix, noise, bool((abs(np.log(self.span / before)) < 0.7).all()))
+        return _Derivatives(
+            matrix, noise, bool((abs(np.log(self.span / before)) < _SUITABLE_SPAN).all())
+        )
 
-    def step(self, slopes: _Slopes) -> Array:
-        """To the linear model's minimum, within the bounds and a region that it may hold in."""
-        free, step = slopes.free, np.zeros(len(self.values))
+    def step(self, derivatives: _Derivatives) -> Array:
+        """Return the step to the linear model's minimum, within the bounds and a trust region."""
+        free, step = derivatives.free, np.zeros(len(self.values))
         reach = np.maximum(4 * self.span, 0.5 * abs(self.values))
         # A key lands on its bound only from nearby.
         low, high = (
@@ -182,9 +196,11 @@ class _Search:
             for room in (self.low - self.values, self.high - self.values)
         )
         if free.any():
-            # The added rows hold back a step along a combination that only noise speaks for.
-            scaled = np.vstack([slopes.matrix, np.diag(np.sqrt(slopes.noise))]) * self.span
-            aim = np.r_[self.misfit(self.here), np.zeros(len(step))]
+            # The added rows hold back a step along a combination that only noise favours.
+            scaled = (
+                np.vstack([derivatives.matrix, np.diag(np.sqrt(derivatives.noise))]) * self.span
+            )
+            aim = np.r_[self.pulls(self.here), np.zeros(len(step))]
             step[free] = optimize.lsq_linear(
                 scaled[:, free], aim, (low[free], high[free]), "bvls"
             ).x
@@ -192,55 +208,55 @@ class _Search:
 
     def move(self, step: Array, *, downhill: bool) -> bool:
         """Take the step, or a part of it that can be simulated and, if asked, lowers the χ²."""
-        chi2 = np.sum(self.misfit(self.here) ** 2) if downhill else np.inf
+        chi2 = np.sum(self.pulls(self.here) ** 2) if downhill else np.inf
         for part in (1, 0.4, 0.15):
             values = (self.values + part * step).clip(self.low, self.high)
             try:
-                setup = self.model.imitator.adjusted(self.model.at(values), self.executor)
+                setup = self.model.matched.adjusted(self.model.at(values), self.executor)
                 model = dataclasses.replace(self.model, setup=setup)
                 there = model.moments(values, self.executor)
             except InputError:
                 continue
-            if np.sum(self.misfit(there) ** 2) < chi2:
+            if np.sum(self.pulls(there) ** 2) < chi2:
                 self.model, self.values, self.here = model, values, there
                 return True
         return False
 
-    def settle(self, slopes: _Slopes) -> None:
+    def settle(self, derivatives: _Derivatives) -> None:
         """Near the minimum, repeat steps with the same derivatives until they no longer matter."""
-        for _ in range(0 if slopes.covariance()[1].any() else 4):
-            step = self.step(slopes)
+        for _ in range(0 if derivatives.covariance()[1].any() else 4):
+            step = self.step(derivatives)
             values = (self.values + step).clip(self.low, self.high)
             if (abs(step) > self.span).any() or (there := self.model(values)) is None:
                 return
             self.values, self.here = values, there
-            if np.sum((slopes.matrix @ step) ** 2) < 1:
+            if np.sum((derivatives.matrix @ step) ** 2) < 1:
                 return
 
     def better_start(self, keys: Sequence[Key]) -> Array | None:
-        """A point far along one key with half the χ² or less: sizes make many local minima."""
+        """Look far along each key for a much lower χ², as cluster sizes make local minima."""
         spans = np.diag([_first_span(key, x) for key, x in zip(keys, self.values, strict=True)])
         tries = [self.values + far * span for span in spans for far in (-40, -16, -6, 6, 16, 40)]
         tries = [values for values in tries if np.all((self.low < values) & (values < self.high))]
         found = [self.here, *self.executor.map(self.model, tries, "fit")]
         chi2 = [
-            np.inf if moments is None else np.sum(self.misfit(moments) ** 2) for moments in found
+            np.inf if moments is None else np.sum(self.pulls(moments) ** 2) for moments in found
         ]
-        return tries[int(np.argmin(chi2)) - 1] if min(chi2) < chi2[0] / 2 else None
+        return tries[int(np.argmin(chi2)) - 1] if min(chi2) < _BETTER_START * chi2[0] else None
 
-    def run(self) -> tuple[_Slopes, bool]:
-        """The last derivatives, and whether the search has converged."""
+    def run(self) -> tuple[_Derivatives, bool]:
+        """Minimise. Return the last derivatives, and whether the search has converged."""
         for _ in range(_MOST_ITERATIONS):
-            slopes = self.slopes()
-            step = self.step(slopes)
+            derivatives = self.derivatives()
+            step = self.step(derivatives)
             near = bool((abs(step) <= self.span).all())
             moved = self.move(step, downhill=not near)
-            if near and slopes.apt and moved:
-                self.settle(slopes)
-                return slopes, True
-            if slopes.apt and not moved:
+            if near and derivatives.suitable and moved:
+                self.settle(derivatives)
+                return derivatives, True
+            if derivatives.suitable and not moved:
                 break
-        return slopes, False
+        return derivatives, False
 
 
 def _first_span(key: Key, value: float) -> float:
@@ -251,14 +267,14 @@ def _first_span(key: Key, value: float) -> float:
 def fit_keys(
     keys: Sequence[Key],
     setup: Setup,
-    data: Side,
-    imitator: Imitator,
+    data: SelectedTriplets,
+    matched: MatchedSimulation,
     *,
     events: int,
     charges: bool,
     executor: Executor,
 ) -> tuple[Fit, Setup]:
-    """The fit from the values in `setup`, and the tuned set-up. It uses the centre of gravity.
+    """Return the fit from the values in `setup`, and the tuned set-up, by the centre of gravity.
 
     With `charges`, their spectrum is fitted too, and the simulation is cut at the data's own
     charge limits: a quantile of its own would jump between the codes of an ADC.
@@ -267,23 +283,23 @@ def fit_keys(
         raise InputError(f"A fit needs {_FEWEST_TRIPLETS} triplets, not {count}. Give more events.")
     names = [key.name for key in keys]
     pooled = not any(name.startswith("planes.") for name in names)
-    shares = Shares.of(data.sample, pooled=pooled, without=() if charges else ("charge",))
-    if (statistics := sum(map(len, shares.groups.values()))) <= len(keys):
-        raise InputError(f"This input has only {statistics} statistics to fit. Name fewer keys.")
-    model = _Model(imitator, setup, names, shares, events, data.charge_limit if charges else None)
+    fractions = Fractions.of(data.sample, pooled=pooled, without=() if charges else ("charge",))
+    if (statistics := sum(map(len, fractions.groups.values()))) <= len(keys):
+        raise InputError(f"This input has only {statistics} observables to fit. Name fewer keys.")
+    model = _Model(matched, setup, names, fractions, events, data.charge_limit if charges else None)
     first = np.array([Key.of(setup, name).value for name in names])
-    search = _Search(model, keys, data.total(shares.moments), first, executor)
-    slopes, converged = search.run()
+    search = _Search(model, keys, data.total(fractions.moments), first, executor)
+    derivatives, converged = search.run()
     for _ in range(_MOST_RESTARTS):
-        chance = special.chdtrc(len(search.rotation), np.sum(search.misfit(search.here) ** 2))
+        chance = special.chdtrc(len(search.rotation), np.sum(search.pulls(search.here) ** 2))
         if chance >= _BAD_CHI2 or (start := search.better_start(keys)) is None:
             break
         search = _Search(search.model, keys, search.data, start, executor)
-        slopes, converged = search.run()
+        derivatives, converged = search.run()
 
-    covariance, degenerate = slopes.covariance()
+    covariance, degenerate = derivatives.covariance()
     spread = np.sqrt(np.diag(covariance))
-    chi2 = float(np.sum(search.misfit(search.here) ** 2))
+    chi2 = float(np.sum(search.pulls(search.here) ** 2))
     ndf = max(len(search.rotation) - int(np.isfinite(spread).sum()), 1)
     scale = math.sqrt(chi2 / ndf) if special.chdtrc(ndf, chi2) < _BAD_CHI2 else 1.0
     fit = Fit(
@@ -297,41 +313,11 @@ def fit_keys(
         error_scale=scale,
         converged=converged,
     )
-    _diagnose(fit, keys)
+    record(*check_fit(fit, keys))
     return fit, search.model.at(search.values)
 
 
 def _unit(key: Key, setup: Setup) -> str:
-    """A threshold acts after the gain, which can take it far from electrons."""
-    return "" if "threshold" in key.name and not 0.5 < setup.readout.gain < 2 else key.symbol
-
-
-def _diagnose(fit: Fit, keys: Sequence[Key]) -> None:
-    if not fit.converged:
-        warn("The fit has not converged. Start nearer with --set, or fit fewer keys.")
-    if fit.error_scale > 1:
-        warn(
-            f"The fit's χ² is {fit.chi2:.0f} for {fit.ndf} degrees of freedom: the simulation "
-            "does not describe the data within its statistics. The values are a compromise, and "
-            f"no measurement; their errors are multiplied by {fit.error_scale:.1f}. Start "
-            "elsewhere with --set, fit other keys too, or switch on more effects."
-        )
-    if degenerate := [name for name, error in fit.errors.items() if math.isinf(error)]:
-        warn(
-            f"{' and '.join(degenerate)} are degenerate: the data fixes only a combination, and "
-            "each value alone means nothing. Fit fewer of them."
-        )
-    for at, key in enumerate(keys):
-        value, error = fit.values[key.name], fit.errors[key.name]
-        if math.isnan(error):
-            warn(f"The data does not constrain {key.name}, which is left at {value:.4g}.")
-        if not math.isfinite(error):
-            continue
-        if min(value - key.low, key.high - value) < error:
-            warn(f"{key.name} = {value:.3g} is at its bound, so its error is only a rough limit.")
-        for other, rho in zip(keys[:at], fit.correlation[at], strict=False):
-            if abs(rho) > _CORRELATED:
-                warn(
-                    f"{other.name} and {key.name} are nearly degenerate (correlation {rho:+.3f}). "
-                    "Their errors may be too small. Fit one of them."
-                )
+    """Return a key's unit. A threshold acts after the gain, which can change the unit."""
+    in_electrons = 1 / SAME_UNIT < setup.readout.gain < SAME_UNIT
+    return "" if "threshold" in key.name and not in_electrons else key.symbol

@@ -1,4 +1,4 @@
-"""The beam as a run's tracks show it, and a set-up whose simulation shows the same."""
+"""Measure a run's beam, and tune the simulated beam and planes to it."""
 
 from __future__ import annotations
 
@@ -24,12 +24,15 @@ BEAM_KEYS = tuple(
     f"beam.{key}"
     for key in ("center_x", "center_y", "spot_x", "spot_y", "divergence", "tracks", "multiplicity")
 )
+# In degrees. A wider spread of slopes comes from wrong matches, and is no beam.
 _MOST_DIVERGENCE = 10.0
+# With fewer tracks per event, a Poisson distribution cannot be told from a fixed number.
+_MANY_TRACKS = 1.3
 
 
 @dataclass(frozen=True)
-class SeenBeam:
-    """What the triplets show, with resolution, scattering and cuts in it.
+class MeasuredBeam:
+    """The beam as the triplets measure it, which includes resolution, scattering and cuts.
 
     Attributes
     ----------
@@ -38,7 +41,7 @@ class SeenBeam:
     slope
         The rms slope along the measured direction, with its tails clipped, in degrees.
     tracks, tracks_variance
-        Of the number of matches in events that have any.
+        Mean and variance of the number of triplets, in events that have any.
     """
 
     centre: Array
@@ -48,7 +51,7 @@ class SeenBeam:
     tracks_variance: float
 
     @classmethod
-    def of(cls, clusters: Flat, selector: Selector) -> SeenBeam:
+    def of(cls, clusters: Flat, selector: Selector) -> MeasuredBeam:
         setup, frame, windows = selector.setup, selector.frame, selector.automatic_windows
         index = selector.select(clusters).index
         if index.shape[1] < MIN_TRIPLETS:
@@ -66,10 +69,10 @@ class SeenBeam:
         return cls(first.mean(axis=1), spot, slope, counts.mean(), counts.var())
 
     def first_guess(self, setup: Setup) -> Setup:
-        """`setup` with all `BEAM_KEYS` as they are seen, which `refined` improves."""
+        """Return `setup` with the measured `BEAM_KEYS`: a start that `refined` improves."""
         rate, fraction = _poisson_mean(self.tracks), self.tracks % 1
         poisson, fixed = self.tracks * (1 + rate - self.tracks), fraction * (1 - fraction)
-        varies = self.tracks > 1.3 and self.tracks_variance > (poisson + fixed) / 2
+        varies = self.tracks > _MANY_TRACKS and self.tracks_variance > (poisson + fixed) / 2
         return self.aimed(setup).replace(
             {
                 "beam.divergence": min(self.slope, _MOST_DIVERGENCE),
@@ -79,13 +82,13 @@ class SeenBeam:
         )
 
     def aimed(self, setup: Setup) -> Setup:
-        """`setup` with its spot on the same pixels of the first plane."""
+        """Return `setup` with its beam spot on the measured pixels of the first plane."""
         matrix, shift = placement(setup, Frame.of(setup).planes[0])
         values = np.r_[matrix @ self.centre + shift, np.sqrt(matrix**2 @ self.spot**2)]
         return setup.replace(dict(zip(BEAM_KEYS, values.tolist(), strict=False)))
 
-    def refined(self, setup: Setup, simulated: SeenBeam) -> Setup:
-        """`setup` with divergence and tracks that make up for what its simulation differs by."""
+    def refined(self, setup: Setup, simulated: MeasuredBeam) -> Setup:
+        """Return `setup` with divergence and tracks corrected for its simulation's mismatch."""
         beam = setup.beam
         variance = max(beam.divergence**2 + self.slope**2 - simulated.slope**2, 0)
         extra = (self.tracks - 1) / max(simulated.tracks - 1, 1e-9)
@@ -96,11 +99,11 @@ class SeenBeam:
         }
         return self.aimed(setup).replace(keys)
 
-    def with_same_slope(self, setup: Setup, simulate: Callable[[Setup], SeenBeam]) -> Setup:
-        """`setup` with the divergence at which its simulation shows this slope.
+    def with_same_slope(self, setup: Setup, simulate: Callable[[Setup], MeasuredBeam]) -> Setup:
+        """Return `setup` with the divergence at which its simulation has this slope.
 
         The slopes of a beam with slow particles have tails beyond the windows. Their variance
-        then does not add as `refined` takes it to, so the root is sought.
+        then does not add as `refined` assumes, so the divergence is found numerically.
         """
 
         @cache
@@ -118,12 +121,12 @@ class SeenBeam:
 
 
 def _poisson_mean(mean: float) -> float:
-    """λ of a Poisson distribution that has this mean without its zeros: λ / (1 − e^−λ)."""
+    """Return λ of a Poisson distribution that has this mean without its zeros: λ / (1 − e^−λ)."""
     return float(mean + special.lambertw(-mean * math.exp(-mean)).real) if mean > 1 else 0.0
 
 
 def repositioned(setup: Setup, found: Setup, wanted: Setup) -> Setup:
-    """`setup` with its planes moved, so that its alignment gives `wanted` and no longer `found`.
+    """Return `setup` with planes moved, so that its alignment gives `wanted` and not `found`.
 
     An alignment is not the true geometry: it also holds the Lorentz shift, and what a beam's
     divergence leaves in the scales. Simulated as it is, it would have them twice.
@@ -138,7 +141,7 @@ def repositioned(setup: Setup, found: Setup, wanted: Setup) -> Setup:
 
 
 def varied(setup: Setup, changes: dict[str, Any]) -> Setup:
-    """`setup.replace` that leaves the planes where the beam meets them, even if the angle moves."""
+    """Change keys as `setup.replace` does, but keep the beam on the same pixels at any angle."""
     new, offsets = setup.replace(changes), {}
     for index, plane in enumerate(new.planes):
         dx, dy = (placement(setup, index)[1] - placement(new, index)[1]).tolist()

@@ -1,4 +1,4 @@
-"""A measured run and a simulation that imitates it, each as triplets that can be summed."""
+"""A simulation matched to a measured run, and the selected triplets of either."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.findings import collect
-from hepposition.studies.matched.beam import SeenBeam, repositioned
+from hepposition.studies.matched.beam import MeasuredBeam, repositioned
 from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS, Alignment, align
 from hepposition.testbeam.triplet.distributions import Variables, variables
@@ -29,6 +29,7 @@ from hepposition.testbeam.triplet.selection import Selector
 
 Sum = TypeVar("Sum")
 
+# A pilot simulation of so many tracks measures the beam and the alignment well enough.
 _PILOT_TRACKS = 40_000
 # By default the simulation has this many triplets for each of the data's, within these bounds.
 _EXCESS, _FEWEST, _MOST = 5, 50_000, 500_000
@@ -50,15 +51,15 @@ def _of_chunk(function: Callable[[Variables], Sum], calibrated: bool, chunk: Pro
 
 
 @dataclass(frozen=True)
-class Side:
-    """The data or the simulation: a sample of its triplets, and a way to sum over them all."""
+class SelectedTriplets:
+    """The triplets of the data or the simulation: a sample, and a way to sum over them all."""
 
     sample: Variables
     charge_limit: Array
     total: Callable[[Callable[[Variables], Any]], Any]
 
     @classmethod
-    def of(cls, prepared: Prepared, *, calibrated: bool = True) -> Side:
+    def of(cls, prepared: Prepared, *, calibrated: bool = True) -> SelectedTriplets:
         source, sample = prepared.source, _variables(calibrated, prepared.sample)
         if (count := len(sample["residual"])) < MIN_TRIPLETS:
             raise InputError(
@@ -76,7 +77,7 @@ class Side:
         return cls(sample, prepared.chain.selector.charge_limit, total)
 
     @classmethod
-    def of_run(cls, run: Run, *, calibrated: bool) -> Side:
+    def of_run(cls, run: Run, *, calibrated: bool) -> SelectedTriplets:
         if isinstance(given := run.input, Prepared):
             return cls.of(given, calibrated=calibrated)
         return cls(
@@ -87,22 +88,22 @@ class Side:
 
 
 @dataclass(frozen=True)
-class Imitator:
+class MatchedSimulation:
     """Simulates set-ups, and analyses them with the data's own alignment and windows.
 
-    So discrete residuals fall on the same values on both sides. An input without positions has
+    So discrete residuals fall on the same values in both. An input without positions has
     no `alignment`, and each simulation is aligned on itself.
     """
 
     alignment: Alignment | None
-    beam: SeenBeam | None
+    beam: MeasuredBeam | None
     seed: int
 
     @classmethod
-    def of(cls, run: Run, seed: int, *, measure_beam: bool) -> Imitator:
+    def of(cls, run: Run, seed: int, *, measure_beam: bool) -> MatchedSimulation:
         if (made := run.measurements.get(run.main.estimator)) is None:
             return cls(None, None, seed)
-        beam = SeenBeam.of(made.clusters, made.selector) if measure_beam else None
+        beam = MeasuredBeam.of(made.clusters, made.selector) if measure_beam else None
         return cls(made.selector.alignment, beam, seed)
 
     def simulate(
@@ -114,21 +115,21 @@ class Imitator:
         *,
         estimator: str = "cog",
         charge_limit: Array | None = None,
-    ) -> Side:
-        """The charge cut is at `charge_limit`, or else at the simulation's own quantile."""
+    ) -> SelectedTriplets:
+        """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
         source = simulated_for(purpose, setup, events, self.seed, executor)
         prepared = prepare(source, [estimator], executor, triplets=True, alignment=self.alignment)
         if charge_limit is not None and (selector := prepared.chain.selector):
             selector = dataclasses.replace(selector, charge_limit=charge_limit)
             prepared = prepared.with_chain(dataclasses.replace(prepared.chain, selector=selector))
-        return Side.of(prepared)
+        return SelectedTriplets.of(prepared)
 
     def first_guess(self, setup: Setup) -> Setup:
-        """`setup` with the beam as the data shows it."""
+        """Return `setup` with the data's measured beam."""
         return self.beam.first_guess(setup) if self.beam else setup
 
     def adjusted(self, setup: Setup, executor: Executor, rounds: int = 1) -> Setup:
-        """`setup` with beam and planes moved, so that a short simulation of it shows the data's."""
+        """Return `setup` with beam and planes tuned, so that a pilot simulation has the data's."""
         if (alignment := self.alignment) is None:
             return setup
 
@@ -140,30 +141,30 @@ class Imitator:
                 with source.named_in_errors():
                     yield clusters
 
-        def seen_in(clusters: ak.Array) -> SeenBeam:
-            return SeenBeam.of(Flat(clusters), Selector.of(clusters, alignment))
+        def beam_in(clusters: ak.Array) -> MeasuredBeam:
+            return MeasuredBeam.of(Flat(clusters), Selector.of(clusters, alignment))
 
-        def seen_with(trial: Setup) -> SeenBeam:
+        def beam_with(trial: Setup) -> MeasuredBeam:
             with pilot(trial) as clusters:
-                return seen_in(clusters)
+                return beam_in(clusters)
 
         for _ in range(rounds):
             with pilot(setup) as clusters:
                 setup = repositioned(setup, align(clusters, alignment.setup).setup, alignment.setup)
                 if self.beam is not None:
-                    setup = self.beam.refined(setup, seen_in(clusters))
+                    setup = self.beam.refined(setup, beam_in(clusters))
         if self.beam is not None and setup.beam.upstream_material:
-            setup = self.beam.with_same_slope(setup, seen_with)
+            setup = self.beam.with_same_slope(setup, beam_with)
         return setup
 
 
 def pilot_events(setup: Setup) -> int:
-    """Enough for a first look."""
+    """Return the number of events for a short pilot simulation."""
     return math.ceil(_PILOT_TRACKS / max(setup.beam.tracks, 0.1))
 
 
-def enough_events(triplets: int, pilot: Side, setup: Setup) -> int:
-    """So many that the simulation adds little to the errors of data with so many `triplets`."""
+def enough_events(triplets: int, pilot: SelectedTriplets, setup: Setup) -> int:
+    """Return the events to simulate, so that they add little to the data's uncertainties."""
     wanted = min(max(_EXCESS * triplets, _FEWEST), _MOST)
     gain = min(wanted / len(pilot.sample["residual"]), 200)
     return math.ceil(gain * pilot_events(setup) / 100) * 100

@@ -1,20 +1,16 @@
-"""One point of a scan: how it is measured, and how it is kept for a scan that is run again."""
+"""The measurement of one point of a scan."""
 
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-import json
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hepposition import io
 from hepposition.chain.executor import Executor
 from hepposition.chain.resolution import Measurement, measure
 from hepposition.chain.run import Run
@@ -22,13 +18,8 @@ from hepposition.chain.source import Source
 from hepposition.chain.wiring import Each, Prepared, Processed, prepare
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.files.loading import PATH_KEYS
-from hepposition.detector.keys import Key
 from hepposition.errors import InputError
-from hepposition.findings import collect
-from hepposition.io import is_root
-from hepposition.io.files import is_url, locate
-from hepposition.io.formats import roi
+from hepposition.findings import Finding, collect
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.linking import EDGE_X
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -38,7 +29,6 @@ from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.widths import reduced_rms, residual_histogram
-from hepposition.version import __version__
 
 Row = dict[str, Any]
 
@@ -48,7 +38,7 @@ class Outcome:
     """A row for each estimator, or else the `error` that kept the point from being measured."""
 
     rows: list[Row]
-    warnings: list[str]
+    findings: list[Finding]
     simulated: bool
     error: str | None = None
 
@@ -65,7 +55,7 @@ class Point:
     seed: int = 0
 
     def measure(self, executor: Executor | None = None) -> Outcome:
-        """By default on one thread, for points that run side by side."""
+        """Measure the point. By default that takes one thread, for points that run side by side."""
         executor, simulated = executor or Executor(1), not self.files
         with collect(mute=True) as findings:
             try:
@@ -82,8 +72,8 @@ class Point:
                     else:
                         rows = _against_truth(self._one_plane(source, executor))
             except InputError as error:
-                return Outcome([], [f.text for f in findings], simulated, str(error))
-        return Outcome(rows, [f.text for f in findings], simulated)
+                return Outcome([], findings, simulated, str(error))
+        return Outcome(rows, findings, simulated)
 
     def _simulated(self, purpose: str, executor: Executor) -> Source:
         purpose = f"{purpose} {spell(self.value)}"
@@ -100,41 +90,6 @@ class Point:
         chain = dataclasses.replace(plain.chain, calibrations=tuple(made))
         return dataclasses.replace(plain, sample=chain.process(source.sample))
 
-    def record(self, folder: Path) -> Path | None:
-        """The file in which this very point is kept. What is read from a URL is not kept."""
-        if any(map(is_url, self.files)):
-            return None
-        read = list(self.files)
-        for file in (file for file in self.files if not is_root(file) and roi.recognises(file)):
-            read += map(str, roi.files_of(file, self.setup))
-        for named in (Key.of(self.setup, key).value or () for key in PATH_KEYS):
-            read += [named] if isinstance(named, str) else named
-        stamps = [(locate(file), _stamp(Path(file))) for file in read]
-        options = self.value, self.estimators, self.events, self.seed
-        identity = json.dumps([__version__, self.setup.model_dump(mode="json"), stamps, options])
-        return folder / "points" / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.json"
-
-
-def _stamp(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
-
-
-def load(record: Path | None) -> Outcome | None:
-    """A finished point. One that is missing or damaged is measured again."""
-    try:
-        found = Outcome(**json.loads(record.read_text("utf-8"))) if record else None
-        whole = found and all(row.keys() == {"estimator", *MEASURED} for row in found.rows)
-    except (OSError, ValueError, TypeError, AttributeError):
-        return None
-    return found if whole else None
-
-
-def save(outcome: Outcome, record: Path | None) -> None:
-    """Keep a point that could be measured."""
-    if record is not None and outcome.error is None:
-        with io.atomic(record, overwrite=True) as path:
-            path.write_text(json.dumps(dataclasses.asdict(outcome)), "utf-8")
-
 
 def _filled(estimator: str, **values: Any) -> Row:
     return {"estimator": estimator} | dict.fromkeys(MEASURED) | values
@@ -142,40 +97,40 @@ def _filled(estimator: str, **values: Any) -> Row:
 
 def _row(result: Resolution) -> Row:
     own = {name: getattr(result, name) for name in MEASURED if hasattr(result, name)}
-    if result.intrinsic_method == "fold" and (folded := result.intrinsic_resolution):
-        # The optimum and the momentum fit must not follow the planes' sub-pitch correlation.
-        own["resolution"] = math.hypot(folded, (result.scattering or 0) / result.divisor)
-        own["resolution_error"] = own["intrinsic_resolution_error"] * folded / own["resolution"]
+    if result.intrinsic_method == "fold" and (intrinsic := result.intrinsic_resolution):
+        # The optimum and the momentum fit must not be biased by correlated in-pixel positions.
+        own["resolution"] = math.hypot(intrinsic, (result.scattering or 0) / result.divisor)
+        own["resolution_error"] = own["intrinsic_resolution_error"] * intrinsic / own["resolution"]
     return _filled(result.estimator, **own, selected=result.triplets)
 
 
 def _three_planes(source: Source, estimators: Sequence[str], executor: Executor) -> list[Row]:
-    """As in a test beam, and beside it the middle plane against truth in the sample's triplets."""
+    """Measure as in a test beam, and also the middle plane against truth in the sample."""
 
     def truth(made: Measurement) -> Row:
         clusters = Flat(match_truth(made.clusters.replace(), source.sample.truth, source.setup))
-        errors = _errors(clusters, source.setup)[made.selected.index[1]]
-        rms = reduced_rms(errors[np.isfinite(errors)])
+        residuals = _true_residuals(clusters, source.setup)[made.selected.index[1]]
+        rms = reduced_rms(residuals[np.isfinite(residuals)])
         return {"true_resolution": rms.value, "true_resolution_error": rms.error}
 
     prepared = prepare(source, estimators, executor, triplets=True)
     return [_row(made.result) | truth(made) for made in measure(prepared)]
 
 
-def _errors(clusters: Flat, setup: Setup) -> Array:
+def _true_residuals(clusters: Flat, setup: Setup) -> Array:
     name = setup.selection.direction
     return np.asarray(clusters[f"{name}_true"] - clusters[name])
 
 
 def _on_tracks(clusters: Flat, setup: Setup) -> Array:
-    """Which clusters are the first plane's, belong to a track, and pass the cut on edges."""
+    """Tell which clusters are the first plane's, belong to a track, and pass the cut on edges."""
     edge = (EDGE_X * setup.selection.drop_edge) << DIRECTIONS.index(setup.selection.direction)
     matched = (clusters["plane"] == 0) & np.isfinite(clusters["x_true"])
     return np.asarray(matched & (clusters["flags"] & edge == 0))
 
 
 def _truth_sums(limit: float, chunk: Processed) -> Each[Any]:
-    """Events, clusters and their summed size, and then each calibration's residuals."""
+    """Return events, clusters and their summed size, and then each calibration's residuals."""
     events, setup = chunk.events, chunk.chain.setup
     direction = setup.selection.direction
     flat = Flat(match_truth(chunk.clustered.clusters, events.truth, setup))
@@ -188,7 +143,7 @@ def _truth_sums(limit: float, chunk: Processed) -> Each[Any]:
 
 
 def _against_truth(prepared: Prepared) -> list[Row]:
-    """The reduced rms of x_true − x in the first plane, after the set-up's charge cut."""
+    """Measure the reduced rms of x_true − x in the first plane, after the set-up's charge cut."""
     setup, sample = prepared.chain.setup, prepared.sample
     flat = Flat(match_truth(sample.clustered.clusters, sample.events.truth, setup))
     charges, quantile = flat["charge"][_on_tracks(flat, setup)], setup.selection.charge_quantile

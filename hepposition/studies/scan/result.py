@@ -16,6 +16,8 @@ from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.findings import Finding
 from hepposition.testbeam.triplet.formulae import MomentumFit
 
+# A value within so many standard deviations of the optimum is compatible with it.
+_COMPATIBLE = 2
 _WIDTHS = {
     "reduced_rms": "reduced rms",
     "resolution": "resolution",
@@ -32,16 +34,18 @@ MEASURED = (
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Scan(Result):
-    """A row for each value and estimator. Widths are in µm, with statistical errors.
+    """A row for each value and estimator. Widths are in µm, with statistical uncertainties.
 
     Attributes
     ----------
-    unit
-        That of the values.
+    name, key, unit
+        The set-up's name, the scanned key, and the unit of its values.
+    simulated
+        Whether any point is simulated.
     method
         "truth": `resolution` is the reduced rms of x_true − x in one simulated plane.
-        "three planes": it is measured as `hepposition resolution` does, and corrected for the
-        planes' sub-pitch correlation where the intrinsic resolution is.
+        "three planes": it is measured as `hepposition resolution` does, and corrected for
+        correlated in-pixel positions where the intrinsic resolution is.
     rows
         `value`, `estimator`, `events`, `selected` (triplets, or clusters), `mean_cluster_size`,
         and with an `_error` each: `reduced_rms`, `resolution`, `intrinsic_resolution` and
@@ -50,6 +54,8 @@ class Scan(Result):
         For `beam.momentum` and three planes, each estimator's fit of `resolution` against βp.
     resumed
         The number of points that an earlier run had finished.
+    findings
+        Those of a point name it in their figure `scan_values`. `warnings` has their texts.
     """
 
     name: str
@@ -89,14 +95,14 @@ class Scan(Result):
                 for row in rows
                 if row is not best
                 and row["resolution"] - best["resolution"]
-                < 2 * math.hypot(row["resolution_error"], best["resolution_error"])
+                < _COMPATIBLE * math.hypot(row["resolution_error"], best["resolution_error"])
             ]
             at_end = bool(numbers) and best["value"] in (min(numbers), max(numbers))
             found[name] = best | {"at_end": at_end, "compatible": compatible}
         return found
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: the attributes and `optimum`."""
+        """Return what `--json` prints: the attributes and `optimum`."""
         return dataclasses.asdict(self) | {"optimum": self.optimum} | findings_json(self)
 
     def _tables(self) -> list[Table]:
@@ -151,10 +157,10 @@ class Scan(Result):
 
 
 def beta_p(momentum: ArrayLike, mass: float) -> Array:
-    """βp = p²/E in GeV, which scattering falls with."""
+    """Return βp = p²/E in GeV. The scattering angle is inversely proportional to it."""
     return np.asarray(np.square(momentum) / np.hypot(momentum, mass))
 
 
 def spell(value: float | str) -> str:
-    """A scan's value as text."""
+    """Return a scan's value as text."""
     return value if isinstance(value, str) else f"{value:.10g}"

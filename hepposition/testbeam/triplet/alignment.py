@@ -1,8 +1,9 @@
-"""The outer planes' places, fitted to the data's own triplets."""
+"""Triplet alignment: position and orientation of the outer planes, fitted to the data."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,24 +14,61 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.errors import InputError
-from hepposition.findings import warn
+from hepposition.findings import Finding, record
 from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import Frame
-from hepposition.testbeam.triplet.matching import Windows, match
+from hepposition.testbeam.triplet.matching import RELIABLE_MATCH_RATE, Windows, match
 from hepposition.testbeam.triplet.prealignment import locate
 from hepposition.testbeam.widths import robust_width
 
+ALIGNED_KEYS = ("offset_x", "offset_y", "rotation", "scale_x", "scale_y")
+# Fewer triplets give neither a width nor offsets worth the name.
 MIN_TRIPLETS = 20
 # With fewer, rotation and scale would take up a noticeable part of the residual itself.
 _MIN_FOR_SLOPES = 200
+# So many clusters align far better than any residual needs.
 _MOST_CLUSTERS = 200_000
-ALIGNED_KEYS = ("offset_x", "offset_y", "rotation", "scale_x", "scale_y")
+# The step of numerical derivatives, in µm, degrees or scale.
 _STEP = 1e-4
+# Blocks of events that match at under this share of the best rate may be out of synchronisation.
+_POOR_RATE = 0.6
+# The fit has converged when a step moves the residuals by under the first share of their width.
+# A last step above the second is reported.
+_CONVERGED, _NOT_CONVERGED = 0.02, 0.2
+_MOST_ITERATIONS = 25
+# In the first iterations, the fit goes on while the windows shrink below this share.
+_EARLY_ITERATIONS, _SHRINKING = 5, 0.8
+# A scale further from 1 than this is a wrong pitch or tilt, and beyond these bounds no fit at all.
+_LARGE_SCALE, _SCALE_BOUNDS = 0.05, (0.1, 10)
+# A dependence on the slope with this share of the variance widens the result by 0.5 %.
+_MOST_SLOPE_SHARE = 0.01
+# Fitted scales explain a dependence on the slope up to this multiple of their own effect.
+_SCALE_EXPLAINS = 1.5
+# A trend of the slope is followed if it has so many σ, or its noise is below this share of the
+# residual. It also needs a beam spot of so many times the slopes' spread.
+_TREND_SIGMAS, _HARMLESS_NOISE, _LEAST_SPOT = 3, 0.2, 3
+# A rotation or scale is fitted if this share of its effect is in a direction with a lever arm.
+_LEAST_LEVER_SHARE = 0.4
 
 
 @dataclass(frozen=True, repr=False)
 class Alignment:
-    """`setup` with the outer planes where the fit puts them. The middle plane stays."""
+    """The result of `align`: the outer planes are moved, and the middle plane stays.
+
+    Attributes
+    ----------
+    setup
+        The set-up with the fitted offsets (µm), rotations (degrees) and scales.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("3master")
+    >>> alignment = hp.align(hp.cluster(hp.simulate(setup, 2000, seed=1), setup), setup)
+    >>> abs(alignment.setup.planes[0].offset_x) < 2
+    True
+    """
 
     setup: Setup
     _windows: Windows
@@ -67,11 +105,12 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
 
     widest = windows.limit
 
-    for round_ in range(25):
+    for iteration in range(_MOST_ITERATIONS):
         matches = match(flat, frame, windows)
-        # Stretches in which the planes are out of step would pull the fit.
+        # Stretches in which the planes are out of synchronisation would pull the fit.
         events, rates = matches.block_rates()
-        poor = np.repeat((rates < 0.6 * rates.max()) & (rates.max() >= 0.5), events)
+        best = rates.max()
+        poor = np.repeat((rates < _POOR_RATE * best) & (best >= RELIABLE_MATCH_RATE), events)
         index = matches.index[:, ~poor[matches.event]]
         if index.shape[1] < MIN_TRIPLETS:
             raise InputError(
@@ -79,31 +118,48 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
                 f"{MIN_TRIPLETS} are needed. Give more events, and check the planes' z."
             )
         points = frame.points(flat, index, "_cog")
-        setup, pull = _fit_step(setup, points, _windows(frame, points))
+        setup, moved = _fit_step(setup, points, _windows(frame, points))
         frame, before = Frame.of(setup), windows.scale
         windows = _windows(frame, frame.points(flat, index, "_cog"))
         # Where wrong matches abound, windows that followed the width would grow without end.
         windows = dataclasses.replace(windows, limit=np.minimum(windows.limit, 2 * widest))
-        if pull < 0.02 and (round_ > 5 or np.all(windows.scale > 0.8 * before)):
+        steady = iteration > _EARLY_ITERATIONS or np.all(windows.scale > _SHRINKING * before)
+        if moved < _CONVERGED and steady:
             break
-    if pull > 0.2:
-        warn("The alignment has not settled. Look at the correlations in a report (--report).")
+    if moved > _NOT_CONVERGED:
+        text = "The alignment has not converged. Look at the correlations in a report (--report)."
+        record(kinds.ALIGNMENT_NOT_CONVERGED(text, last_step=moved))
     for _ in range(4):
-        if (straightened := _straighten(setup, frame.points(flat, index, "_cog"))) is setup:
+        if (undone := _undo_false_scales(setup, frame.points(flat, index, "_cog"))) is setup:
             break
-        setup, frame = straightened, Frame.of(straightened)
+        setup, frame = undone, Frame.of(undone)
     points = frame.points(flat, index, "_cog")
-    _warn_of_lean(setup, points)
-    windows = _windows(frame, points)
-    if index.shape[1] < _MIN_FOR_SLOPES and (setup.alignment.rotation or setup.alignment.scale):
-        warn(f"With {index.shape[1]} triplets, rotation and scale are not aligned.")
-    for plane in (setup.planes[frame.planes[role]] for role in (0, 2)):
-        if setup.alignment.scale and max(abs(plane.scale_x - 1), abs(plane.scale_y - 1)) > 0.05:
-            warn(
-                f"The alignment scales an outer plane by {plane.scale_x:.3f} and "
-                f"{plane.scale_y:.3f}. Check the set-up's pitches, tilts and z."
+    record(*_check_slope_dependence(setup, points), *_check_fitted_keys(setup, index.shape[1]))
+    return Alignment(setup, _windows(frame, points))
+
+
+def matched_triplets(clusters: Flat, alignment: Alignment) -> Array:
+    """Return `[role, triplet]`: flat indices of the triplets in the alignment's own windows."""
+    return match(clusters, Frame.of(alignment.setup), alignment._windows).index
+
+
+def _check_fitted_keys(setup: Setup, triplets: int) -> Iterator[Finding]:
+    if triplets < _MIN_FOR_SLOPES and (setup.alignment.rotation or setup.alignment.scale):
+        yield kinds.OFFSETS_ONLY(
+            f"With {triplets} triplets, rotation and scale are not aligned. They need "
+            f"{_MIN_FOR_SLOPES}.",
+            triplets=triplets,
+        )
+    for index in Frame.of(setup).planes[::2]:
+        x, y = setup.planes[index].scale_x, setup.planes[index].scale_y
+        if setup.alignment.scale and max(abs(x - 1), abs(y - 1)) > _LARGE_SCALE:
+            yield kinds.LARGE_SCALE(
+                f"The alignment scales {plane_label(setup, index)} by {x:.3f} and {y:.3f}. Check "
+                "the set-up's pitches, tilts and z.",
+                plane=index,
+                scale_x=x,
+                scale_y=y,
             )
-    return Alignment(setup, windows)
 
 
 def _windows(frame: Frame, points: Array) -> Windows:
@@ -115,10 +171,10 @@ def _core(differences: Array, windows: Windows) -> Array:
     return dataclasses.replace(windows, limit=4 * windows.scale).holds(differences)
 
 
-def _lean(frame: Frame, points: Array) -> tuple[float, float, float]:
-    """d(residual)/d(last − first), the part that no track explains, and that part's variance share.
+def _slope_dependence(frame: Frame, points: Array) -> tuple[float, float, float]:
+    """Return d(residual)/d(last − first), its unexplained part, and that part's variance share.
 
-    Errors of hits and kinks give the two a covariance between −1/(1 − w) and 1/w times the
+    Hit resolution and kinks give the two a covariance between −1/(1 − w) and 1/w times the
     residual's variance. Anything beyond is a wrong w.
     """
     differences = frame.differences(points)
@@ -132,40 +188,47 @@ def _lean(frame: Frame, points: Array) -> tuple[float, float, float]:
     return float(covariance / steps), float(excess / steps), float(excess**2 / steps / variance)
 
 
-def _straighten(setup: Setup, points: Array) -> Setup:
-    """Take back opposite scales of the outer planes as far as the residual contradicts them.
+def _undo_false_scales(setup: Setup, points: Array) -> Setup:
+    """Undo opposite scales of the outer planes, as far as the residual contradicts them.
 
     A diverging beam looks like such scales in the slopes, but they would change the weight w.
     """
     frame = Frame.of(setup)
-    lean, w = _lean(frame, points)[1], frame.weight
+    excess, w = _slope_dependence(frame, points)[1], frame.weight
     keys = [f"scale_{DIRECTIONS[frame.local_axis(role)]}" for role in range(3)]
     scales = [getattr(setup.planes[p], key) for p, key in zip(frame.planes, keys, strict=True)]
     opposite = w * (1 - w) * (scales[2] - scales[0])
-    if setup.alignment.scale and lean * opposite > 0 and abs(lean) < 1.5 * abs(opposite):
-        steps = {0: lean / (1 - w), 2: -lean / w}
+    if (
+        setup.alignment.scale
+        and excess * opposite > 0
+        and abs(excess) < _SCALE_EXPLAINS * abs(opposite)
+    ):
+        steps = {0: excess / (1 - w), 2: -excess / w}
         return _moved(
             setup, {(frame.planes[r], keys[r]): step * scales[r] for r, step in steps.items()}
         )
     return setup
 
 
-def _warn_of_lean(setup: Setup, points: Array) -> None:
+def _check_slope_dependence(setup: Setup, points: Array) -> Iterator[Finding]:
     frame = Frame.of(setup)
-    total, _, share = _lean(frame, points)
-    if share > 0.01:
+    total, _, share = _slope_dependence(frame, points)
+    if share > _MOST_SLOPE_SHARE:
         first, _, last = (setup.planes[plane].z for plane in frame.planes)
-        warn(
+        z = first + (frame.weight - total) * (last - first)
+        yield kinds.RESIDUAL_AGAINST_SLOPE(
             "The residual grows with the track's slope, which widens the result. It is as if the "
-            f"middle plane stood near z = {first + (frame.weight - total) * (last - first):.0f} "
-            "µm: check the planes' z and pitches."
+            f"middle plane stood near z = {z:.0f} µm: check the planes' z and pitches.",
+            plane=frame.planes[1],
+            z=z,
+            variance_share=share,
         )
 
 
 def _moved(setup: Setup, changes: dict[tuple[int, str], float]) -> Setup:
-    planes = list(setup.planes)
+    planes, (low, high) = list(setup.planes), _SCALE_BOUNDS
     for (index, key), step in changes.items():
-        if key.startswith("scale") and not 0.1 < getattr(planes[index], key) + step < 10:
+        if key.startswith("scale") and not low < getattr(planes[index], key) + step < high:
             raise InputError(
                 f"No triplets: {plane_label(setup, index)} cannot be aligned with the middle "
                 "plane. They are out of synchronisation, or the set-up's pitches are wrong."
@@ -175,7 +238,7 @@ def _moved(setup: Setup, changes: dict[tuple[int, str], float]) -> Setup:
 
 
 def _trends(differences: Array, basis: Array, gram: Array) -> Array:
-    """Each difference as a linear function of the `basis` (1, u, v), less what a beam can fake.
+    """Fit each difference as linear in `basis` (1, u, v), without trends that divergence gives.
 
     Slopes that spread over much of the spot grow with the position even in aligned planes, and
     their trends are so noisy that following them would mix the slope into the residual.
@@ -184,13 +247,14 @@ def _trends(differences: Array, basis: Array, gram: Array) -> Array:
     trends: Array = differences @ basis.T @ np.linalg.pinv(gram, hermitian=True) / count
     rest, spot = (differences - trends @ basis).std(axis=1), np.sqrt(np.diag(gram)[1:])
     noise = rest[2:, None] / np.maximum(spot * np.sqrt(count), 1e-300)
-    harmful = (noise * rest[2:] > 0.2 * rest[:2, None]) & (abs(trends[2:, 1:]) < 3 * noise)
-    trends[2:, 1:][harmful | np.diag(spot < 3 * rest[2:])] = 0
+    harmful = noise * rest[2:] > _HARMLESS_NOISE * rest[:2, None]
+    harmful &= abs(trends[2:, 1:]) < _TREND_SIGMAS * noise
+    trends[2:, 1:][harmful | np.diag(spot < _LEAST_SPOT * rest[2:])] = 0
     return trends
 
 
 def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, float]:
-    """One Gauss-Newton step, and how far it moves the differences, in their widths.
+    """Take one Gauss-Newton step. Also return how far it moves the differences, in their widths.
 
     Each difference is linear in the track's position (1, u, v). That is taken in the first plane:
     a later one would be correlated with the track's scattering, and the fit would absorb some.
@@ -201,7 +265,7 @@ def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, flo
     core = _core(differences, windows)
     track = points[0][:, core]
     centre = track.mean(axis=1)
-    # A beam little wider than the errors of its hits gives no lever for a rotation or a scale.
+    # A beam little wider than the hit resolution gives no lever arm for a rotation or a scale.
     pitch = frame.pitches.max(axis=0)
     least = np.maximum(10 * np.minimum(windows.width[:2], pitch / 3), pitch / 10)
     lever = (track.std(axis=1) > least) & (core.size >= _MIN_FOR_SLOPES)
@@ -218,7 +282,8 @@ def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, flo
             change[role, :, 0] += (nudged.shift[role] - frame.shift[role]) / _STEP
             slopes = abs(change[role, :, 1:])
             chosen = setup.alignment.rotation if key == "rotation" else setup.alignment.scale
-            if key.startswith("offset") or (chosen and (slopes * lever).sum() > 0.4 * slopes.sum()):
+            has_lever = (slopes * lever).sum() > _LEAST_LEVER_SHARE * slopes.sum()
+            if key.startswith("offset") or (chosen and has_lever):
                 parameters.append((frame.planes[role], key))
                 effects.append(frame.differences(change) / width[:, None])
 

@@ -1,4 +1,4 @@
-"""What is known of each selected triplet, and the histograms of a run's report."""
+"""Variables of the selected triplets, and the histograms of a run's report."""
 
 from __future__ import annotations
 
@@ -19,12 +19,13 @@ from hepposition.testbeam.triplet.prealignment import pairs
 # An array with a value for each triplet, by name. "size/1" is of the middle plane, of role 1.
 Variables: TypeAlias = dict[str, Array]
 
+# More hit maps do not fit on a page.
 _MOST_MAPS = 12
 _INDEX_NAMES = ("column", "row")
 
 
 def variables(clusters: Flat, index: Array, setup: Setup) -> Variables:
-    """The residual of the triplets `index`, and each plane's cluster along the measured direction.
+    """Return the residual of the triplets `index`, and the variables of each plane's cluster.
 
     `in_pixel` and `asymmetry` are of the centre of gravity, whatever the estimator.
     """
@@ -45,7 +46,7 @@ def variables(clusters: Flat, index: Array, setup: Setup) -> Variables:
 
 
 def cluster_axes(found: Variables, direction: str) -> dict[str, Axis]:
-    """Axes for those of the middle plane's variables that an input has."""
+    """Return axes for those of the middle plane's variables that an input has."""
     makers = {
         "size/1": (binning.size_axis, f"cluster size along {direction}"),
         "charge/1": (binning.charge_axis, "cluster charge"),
@@ -56,7 +57,7 @@ def cluster_axes(found: Variables, direction: str) -> dict[str, Axis]:
 
 
 def hit_maps(hits: Flat, setup: Setup) -> dict[int, Hist]:
-    """Column against row by plane, for the triplet and as many other planes as fit on a page."""
+    """Return hit maps by plane, for the triplet and as many other planes as fit on a page."""
     planes = list(dict.fromkeys([*Frame.of(setup).planes, *range(len(setup.planes))]))
     maps = {}
     for plane in sorted(planes[:_MOST_MAPS]):
@@ -69,7 +70,7 @@ def hit_maps(hits: Flat, setup: Setup) -> dict[int, Hist]:
 
 
 def correlations(clusters: Flat, setup: Setup) -> dict[str, Hist]:
-    """Each outer plane's pixel against the middle plane's, for all pairs of clusters in events."""
+    """Return each outer plane's pixel against the middle plane's, for all pairs of clusters."""
     frame, grid, found = Frame.of(setup), Grid.of(setup), {}
     members = {role: pairs(clusters, frame.planes[role], frame.planes[1]) for role in (0, 2)}
     for across, word in enumerate(("along", "across")):
@@ -87,17 +88,17 @@ def correlations(clusters: Flat, setup: Setup) -> dict[str, Hist]:
 
 
 def residual_maps(clusters: Flat, index: Array, setup: Setup, axis: Axis) -> dict[str, Hist]:
-    """The residual against the track's pixel in both directions, and against its place in it."""
+    """Return the residual against the track's column, row and in-pixel position."""
     frame, grid, found = Frame.of(setup), Grid.of(setup), {}
     points, residuals = frame.points(clusters, index), frame.residuals(clusters, index)
     for across, word in enumerate(("along", "across")):
         own = frame.axis ^ across
-        # The mean of the three points has an error that is not correlated with the residual's.
+        # The mean of the three points fluctuates independently of the residual.
         track = grid.index(points[:, across].mean(axis=0), frame.planes[1], own)
         pixel = np.floor(track + 0.5)
         label = f"{_INDEX_NAMES[own]} in the middle plane"
         if (pixels := binning.pixel_axis(pixel, "pixel", label, most=24)).size > 1:
             found[word] = filled([pixels, axis], pixel, residuals)
     predicted = fold(grid.index(points[1, 0] + residuals, frame.planes[1], frame.axis))
-    places = binning.in_pixel_axis(predicted, "prediction − pixel's centre [pitch]", most=12)
-    return found | {"in_pixel": filled([places, axis], predicted, residuals)}
+    in_pixel = binning.in_pixel_axis(predicted, "prediction − pixel's centre [pitch]", most=12)
+    return found | {"in_pixel": filled([in_pixel, axis], predicted, residuals)}

@@ -186,11 +186,11 @@ class Triplets:
 
         triplets = clusters, index, frame, sample.grid
         noise_hits = in_pixel_correlation.noise_hit_chance(setup, frame) or 0
-        model = in_pixel_correlation.fit_fold(*triplets, scattering or 0, noise_hits=noise_hits)
-        locked = in_pixel_correlation.is_locked(*triplets) or in_pixel_correlation.is_parallel(
-            clusters, index, frame
+        model = in_pixel_correlation.fit_model(*triplets, scattering or 0, noise_hits=noise_hits)
+        locked = in_pixel_correlation.needs_correction(*triplets)
+        shares = (
+            model.residuals / frame.pitch * np.array([[1 - frame.weight], [-1], [frame.weight]])
         )
-        shares = model.errors / frame.pitch * np.array([[1 - frame.weight], [-1], [frame.weight]])
         common = shares.sum(axis=0) ** 2 - (shares**2).sum(axis=0)
         noise = means_by(_phase_bin(model.in_pixel[1]), common, _PHASE_BINS + 1)[where]
         noise += ((scattering or 0) / frame.pitch) ** 2

@@ -1,17 +1,17 @@
-"""The planes' errors are correlated when tracks keep their place within the pixel.
+"""Correct the three-plane resolution for correlated in-pixel positions (parallel beam, near 0°).
 
-At small angles a plane's error is mostly a function of the in-pixel position. In a parallel beam
-that position is nearly the same, up to an offset, in all three planes: their errors then cancel
-or add in Δx_3M, and the plain resolution can be off by a third or much more.
+At small angles a plane's residual x − x_true is mostly a function of the in-pixel position. In a
+parallel beam that position is nearly the same, up to an offset, in all three planes. Their
+residuals then cancel or add in Δx_3M, and the plain resolution can be off by a third or much more.
 
-The cure is a fold. Each plane is modelled as x = Q(x_true + n), where Q is the quantile function
-of its own measured in-pixel positions and n is Gaussian noise. Model tracks get the fitted
+The correction comes from a model. Each plane measures x = Q(x_true + n), where Q is the quantile
+function of its own measured in-pixel positions and n is Gaussian noise. Model tracks get the fitted
 alignment and the set-up's scattering. The noise and the tracks' spread are fitted to the measured
 widths of the residual and of the slope. The model then tells how far the plain result is from the
 truth.
 
-Noise hits make some clusters of size 1 look like their neighbours of size 2. So the zone of the
-pixel that carries no information is wider than Q's step, and the model has that too.
+Noise hits make some clusters of size 1 look like clusters of size 2. So the zone of the pixel that
+carries no information on the position is wider than Q's step, and the model has that too.
 """
 
 from __future__ import annotations
@@ -28,17 +28,21 @@ from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.widths import reduced_rms, robust_width
 
-_TRACKS = 100_000
-_LEVELS = 4096
+# So many model tracks give a width to 0.2 %, and so many quantiles resolve far below any residual.
+_TRACKS, _LEVELS = 100_000, 4096
+# A correlation counts from so many standard deviations, and from this strength: less has no effect.
+_SIGNIFICANT, _LEAST_CORRELATION = 3.5, 0.005
+# Tracks that spread by so many pitches keep a correlation of exp(−2π² · 0.45²) = 2 %.
+_PARALLEL_SPREAD = 0.45
 
 
 @dataclass(frozen=True)
-class Fold:
+class CorrelationModel:
     """The fitted model's tracks, along u in µm.
 
     Attributes
     ----------
-    errors
+    residuals
         `[role, track]`: reconstructed minus true position.
     in_pixel
         `[role, track]`: the reconstructed position within the pixel, in pitches.
@@ -48,14 +52,14 @@ class Fold:
         In pitches, the rms change of a track's in-pixel position between the nearest planes.
     """
 
-    errors: Array
+    residuals: Array
     in_pixel: Array
     correction: float
     spread: float
 
 
 def _indices(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> Array:
-    """Each plane's position along u, as an index that grows with u."""
+    """Return each plane's position along u, as a pixel index that grows with u."""
     rows = []
     for role, plane in enumerate(frame.planes):
         axis = frame.local_axis(role)
@@ -65,7 +69,7 @@ def _indices(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> Array:
 
 
 def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[Array, Array]:
-    """Centre and width, in rank, of the step that clusters of size 1 make in each cumulative."""
+    """Return centre and width of the step that size-1 clusters make in each plane's cumulative."""
     steps = []
     for role, in_pixel in enumerate(fold(indices)):
         single = clusters[f"size_{DIRECTIONS[frame.local_axis(role)]}"][index[role]] == 1
@@ -75,27 +79,29 @@ def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[
     return centre, width
 
 
-def is_locked(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
-    """Whether an outer plane's in-pixel position is correlated with the middle plane's."""
+def is_correlated(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
+    """Tell whether an outer plane's in-pixel position is correlated with the middle plane's."""
     phase = np.exp(2j * np.pi * fold(_indices(clusters, index[:, :_TRACKS], frame, grid)))
     phase -= phase.mean(axis=1, keepdims=True)
     products = phase[::2] * phase[1].conj()
     strength, noise = abs(products.mean(axis=1)), products.std(axis=1) / np.sqrt(products.shape[1])
-    return bool(np.any(strength > np.maximum(3.5 * noise, 0.005)))
+    return bool(np.any(strength > np.maximum(_SIGNIFICANT * noise, _LEAST_CORRELATION)))
 
 
 def is_parallel(clusters: Flat, index: Array, frame: Frame) -> bool:
-    """Whether tracks spread so little between two planes that their phases must stay correlated.
-
-    A spread of 0.45 pitches leaves a correlation of exp(−2π² · 0.45²) = 2 %.
-    """
+    """Tell whether tracks spread so little that their in-pixel positions stay correlated."""
     step = robust_width(frame.differences(frame.points(clusters, index[:, :_TRACKS]))[2])[1]
     spread = math.sqrt(max(step**2 - frame.pitch**2 / 6, 0))
-    return min(frame.weight, 1 - frame.weight) * spread < 0.45 * frame.pitch
+    return min(frame.weight, 1 - frame.weight) * spread < _PARALLEL_SPREAD * frame.pitch
+
+
+def needs_correction(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
+    """Tell whether the in-pixel positions are seen to be correlated, or must be in this beam."""
+    return is_correlated(clusters, index, frame, grid) or is_parallel(clusters, index, frame)
 
 
 def noise_hit_chance(setup: Setup, frame: Frame) -> float | None:
-    """The chance that noise widens a one-pixel cluster along u; None if the set-up cannot tell."""
+    """Return the chance that noise widens a size-1 cluster along u, if the set-up can tell."""
     readout, sensor = setup.readout_of(frame.planes[1]), setup.sensor_of(frame.planes[1])
     if not readout.noise or readout.threshold is None:
         return None
@@ -103,7 +109,7 @@ def noise_hit_chance(setup: Setup, frame: Frame) -> float | None:
     return float(1 - special.ndtr(readout.threshold / readout.noise) ** (6 if corners else 2))
 
 
-def fit_fold(
+def fit_model(
     clusters: Flat,
     index: Array,
     frame: Frame,
@@ -111,7 +117,7 @@ def fit_fold(
     scattering: float,
     *,
     noise_hits: float = 0,
-) -> Fold:
+) -> CorrelationModel:
     """Fit the model to these triplets. `noise_hits` is their `noise_hit_chance`."""
     index = index[:, :: index.shape[1] // _TRACKS + 1]
     points = frame.points(clusters, index)
@@ -145,8 +151,8 @@ def fit_fold(
         rank = np.where(abs(rank - step_centre) < blind, step_centre + blind * anywhere, rank)
         level = np.clip((rank * _LEVELS).astype(np.int64), 0, _LEVELS - 1)
         in_pixel = np.take_along_axis(quantiles, level, axis=1)
-        errors = (pixel + in_pixel - place) * pitch
-        return errors, in_pixel, frame.differences((true + errors)[:, None]).std(axis=1)
+        residuals = (pixel + in_pixel - place) * pitch
+        return residuals, in_pixel, frame.differences((true + residuals)[:, None]).std(axis=1)
 
     measured = np.maximum([residual.value, step.value], frame.pitch / 1000)
     fitted = optimize.least_squares(
@@ -157,7 +163,7 @@ def fit_fold(
         xtol=3e-3,
         max_nfev=12,
     )
-    errors, in_pixel, widths = model(*(fitted.x * measured))
+    residuals, in_pixel, widths = model(*(fitted.x * measured))
     plain = (widths[0] ** 2 - scattering**2) / frame.divisor**2
     spread = min(w, 1 - w) * fitted.x[1] * measured[1] / frame.pitch
-    return Fold(errors, in_pixel, float(errors[1].var() - plain), float(spread))
+    return CorrelationModel(residuals, in_pixel, float(residuals[1].var() - plain), float(spread))

@@ -1,4 +1,4 @@
-"""Which clusters of three planes belong to one track."""
+"""Triplet finding: match the clusters of three planes that belong to one track."""
 
 from __future__ import annotations
 
@@ -10,13 +10,17 @@ from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.testbeam.triplet.frame import Frame
 
-# Matching tries all pairs, so a flooded event would take minutes and give only wrong triplets.
+# Matching tries all pairs, so an event with more would take minutes and give wrong triplets.
 MAX_CLUSTERS = 2000
+# 98 % of true triplets have a χ², of 4 degrees of freedom, below this.
 _CORE_CHI2 = 12
-# A noise hit beside a track's cluster can fit better by chance. So a cluster with under an eighth
-# of its plane's largest charge starts this far behind.
-_FAINT_CHI2 = 50
+# A noise hit beside a track's cluster can fit better by chance. So a cluster with under this share
+# of its plane's largest charge gets this penalty on its χ².
+_FAINT_SHARE, _FAINT_CHI2 = 1 / 8, 50
+# Synchronisation is judged in blocks of so many events that could make a triplet.
 _BLOCK = 100
+# Only if the best block matches at this rate or more can a low rate not be chance.
+RELIABLE_MATCH_RATE = 0.5
 # An event's stage is the number of these steps that it passed.
 STEPS = (
     "a cluster in each plane",
@@ -30,7 +34,7 @@ STEPS = (
 
 @dataclass(frozen=True)
 class Windows:
-    """For each row of `Frame.differences`: its centre, its core's width, and the cut about it.
+    """Matching windows: the centre, core width and cut of each row of `Frame.differences`.
 
     `scale` is the width, but no less than a third of a pitch: where most clusters are one pixel,
     a difference of one pitch is no outlier, however narrow the core.
@@ -43,13 +47,13 @@ class Windows:
 
     @classmethod
     def around(cls, centre: Array, width: Array, frame: Frame) -> Windows:
-        """Cuts so far out that they leave the 6-rms iteration's tails alone."""
+        """Return windows so wide that they do not cut the tails which the reduced rms keeps."""
         pitch = np.tile(frame.pitches.max(axis=0), 2)
         limit = np.maximum(width * [25, 6, 8, 8], pitch * [4, 2.5, 4, 2.5])
         return cls(centre, width, np.maximum(width, pitch / 3), limit)
 
     def holds(self, differences: Array) -> Array:
-        """Which triplets are inside all the cuts."""
+        """Tell which triplets are inside all the cuts."""
         return np.asarray((abs(differences - self.centre[:, None]) <= self.limit[:, None]).all(0))
 
 
@@ -67,7 +71,7 @@ class Matches:
     crowded: int
 
     def block_rates(self) -> tuple[Array, Array]:
-        """The number of events and the share of straight triplets in blocks along the events.
+        """Return the number of events and the share of straight triplets, block by block.
 
         A block has 100 or more events that could make a triplet. With fewer, the share is NaN.
         """
@@ -83,7 +87,7 @@ class Matches:
 def match(
     clusters: Flat, frame: Frame, windows: Windows, *, single: bool = False, isolation: float = 0
 ) -> Matches:
-    """The triplets whose three clusters are each other's best choice inside the windows.
+    """Find the triplets whose three clusters are each other's best choice inside the windows.
 
     Matching uses the centre of gravity, so that every estimator is judged on the same triplets.
     """
@@ -138,7 +142,7 @@ def _match(
     """Rank by χ² = Σ ((difference − centre) / scale)². `cuts` holds centre, limit, 1/scale."""
     most = np.diff(offsets).max() if len(offsets) > 1 else 0
     u, v, best = np.empty((3, most)), np.empty((3, most)), np.empty((3, most))
-    handicap = np.zeros((3, most))
+    penalty = np.zeros((3, most))
     member, partner = np.empty((3, most), np.int64), np.empty((2, most), np.int64)
     index, events = np.empty((3, len(x) // 3), np.int64), np.empty(len(x) // 3, np.int64)
     stage, straight = np.zeros(len(offsets) - 1, np.uint8), np.zeros(len(offsets) - 1, np.float32)
@@ -158,9 +162,9 @@ def _match(
                 member[r, n[r]], best[r, n[r]] = k, np.inf
                 n[r] += 1
         combinations = n[0] * n[1] * n[2]
-        flooded = max(n[0], n[1], n[2]) > MAX_CLUSTERS
-        if combinations == 0 or flooded or (single and combinations > 1):
-            stage[event] = (combinations > 0) * (2 - flooded)
+        too_many = max(n[0], n[1], n[2]) > MAX_CLUSTERS
+        if combinations == 0 or too_many or (single and combinations > 1):
+            stage[event] = (combinations > 0) * (2 - too_many)
             continue
         if isolation > 0 and combinations > 1:
             crowded += _isolate(n, member, u, v, charge, isolation)
@@ -169,7 +173,7 @@ def _match(
             for i in range(n[r] if n[r] > 1 else 0):
                 largest = max(largest, charge[member[r, i]])
             for i in range(n[r]):
-                handicap[r, i] = _FAINT_CHI2 * (charge[member[r, i]] < largest / 8)
+                penalty[r, i] = _FAINT_CHI2 * (charge[member[r, i]] < _FAINT_SHARE * largest)
         reached = 3
         for a in range(n[0]):
             for c in range(n[2]):
@@ -189,7 +193,7 @@ def _match(
                     reached = 6
                     chi2 = (ru * cuts[2, 0]) ** 2 + (rv * cuts[2, 1]) ** 2
                     chi2 += (su * cuts[2, 2]) ** 2 + (sv * cuts[2, 3]) ** 2
-                    chi2 += handicap[0, a] + handicap[1, b] + handicap[2, c]
+                    chi2 += penalty[0, a] + penalty[1, b] + penalty[2, c]
                     best[0, a], best[2, c] = min(best[0, a], chi2), min(best[2, c], chi2)
                     if chi2 < best[1, b]:
                         best[1, b], partner[0, b], partner[1, b] = chi2, a, c

@@ -1,4 +1,4 @@
-"""The first, coarse look at where an outer plane is: peaks in the differences of positions."""
+"""Prealignment: an outer plane's offset and orientation from its correlation with the middle."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ from hepposition.common.ragged import Array, Flat, offsets_of
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.errors import InputError
-from hepposition.findings import warn
+from hepposition.findings import record
+from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.matching import MAX_CLUSTERS
 from hepposition.testbeam.widths import robust_width
 
+# Among the thousands of windows that are tried, chance gives no peak of so many σ.
 SIGNIFICANT = 5.0
-_MOST_EVENTS = 20_000
-_MOST_PAIRS = 2_000_000
+# These bound time and memory, and still show any peak that is there.
+_MOST_EVENTS, _MOST_PAIRS = 20_000, 2_000_000
 # Tracks of a test beam are parallel within this angle, in rad.
 _PARALLEL = 0.005
 
@@ -32,7 +34,7 @@ class Peak:
 
 
 def pairs(clusters: Flat, first: int, second: int) -> Array:
-    """Rows of flat indices: a cluster of plane `first`; one of `second` from the same event.
+    """Pair the clusters of two planes. Rows 0 and 1 are flat indices from the same event.
 
     Rows 2 and 3 are as many pairs from different events. The number of pairs is bounded.
     """
@@ -56,7 +58,7 @@ def pairs(clusters: Flat, first: int, second: int) -> Array:
 
 
 def peak(outer: Array, middle: Array, pitch: float) -> Peak:
-    """The most significant window in outer − middle; each has the same-event and the mixed row."""
+    """Find the most significant peak in outer − middle. Each has a same-event and a mixed row."""
     same, mixed = outer - middle
     low = min(same.min(), mixed.min())
     step = max(pitch / 2, (max(same.max(), mixed.max()) - low) / 4096)
@@ -76,7 +78,7 @@ def peak(outer: Array, middle: Array, pitch: float) -> Peak:
 def _better_orientation(
     outer: Array, middle: Array, pitches: Array, peaks: list[Peak]
 ) -> Array | None:
-    """The mirror or quarter turn of (u, v) that is clearly better correlated, if there is one."""
+    """Return the mirror or quarter turn of (u, v) that is clearly better correlated, if any."""
     rows = [(1, 0), (-1, 0), (0, 1), (0, -1)]
     scores = [
         {
@@ -100,7 +102,7 @@ def _better_orientation(
 
 
 def _turned(setup: Setup, role: int, matrix: Array) -> Setup:
-    """The set-up with the mirror and quarter turn that come nearest to a plane's `Frame.matrix`."""
+    """Return the set-up with the mirror and quarter turn nearest to this `Frame.matrix`."""
     index = Frame.of(setup).planes[role]
     plane = setup.planes[index]
     options = [
@@ -114,7 +116,7 @@ def _turned(setup: Setup, role: int, matrix: Array) -> Setup:
 
 
 def locate(clusters: Flat, setup: Setup, role: int) -> tuple[Setup, list[Peak]]:
-    """Outer minus middle plane along u and v, and the set-up, with the plane turned if it is."""
+    """Return the set-up with an outer plane's orientation fixed, and its peaks along u and v."""
     frame = Frame.of(setup)
     index, centre = frame.planes[role], frame.planes[1]
     label = plane_label(setup, index)
@@ -137,11 +139,12 @@ def locate(clusters: Flat, setup: Setup, role: int) -> tuple[Setup, list[Peak]]:
     peaks = [peak(*row) for row in zip(outer, middle, pitches, strict=True)]
     if (turn := _better_orientation(outer, middle, pitches, peaks)) is not None:
         setup = _turned(setup, role, turn @ frame.matrix[role])
-        warn(
+        mirror, rotation = setup.planes[index].mirror_x, setup.planes[index].rotation
+        text = (
             f"Against the middle plane, {label} is mirrored or turned, and is taken with mirror_x "
-            f"= {str(setup.planes[index].mirror_x).lower()} and rotation = "
-            f"{setup.planes[index].rotation:g}. Put that into the set-up."
+            f"= {str(mirror).lower()} and rotation = {rotation:g}. Put that into the set-up."
         )
+        record(kinds.PLANE_MIRRORED(text, plane=index, mirror_x=mirror, rotation=rotation))
         frame = Frame.of(setup)
         outer = (
             np.tensordot(frame.matrix[role], local[:, ::2], 1) + frame.shift[role, :, None, None]
@@ -163,5 +166,9 @@ def locate(clusters: Flat, setup: Setup, role: int) -> tuple[Setup, list[Peak]]:
                 f"correlated ({chosen.shape[1]} pairs of clusters). There are too few events, the "
                 "planes are out of synchronisation, or the set-up's columns and rows are wrong."
             )
-        warn(f"Across the measured direction, {label} is not correlated with the middle plane.")
+        text = (
+            f"Across the measured direction, {label} is not correlated with the middle plane. "
+            "Check the set-up's columns and rows."
+        )
+        record(kinds.NO_CROSS_CORRELATION(text, plane=index, significance=found.significance))
     return setup, peaks

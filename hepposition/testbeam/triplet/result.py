@@ -13,6 +13,7 @@ from hepposition.detector import Setup
 from hepposition.findings import Finding
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.widths import RMS_CUT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,24 +21,35 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Resolution(Result):
-    """What three planes measure. Lengths are in µm; errors are statistical unless stated.
+    """The three-plane resolution. Lengths are in µm.
+
+    An attribute that ends in `_error` is an uncertainty, which is statistical unless stated.
 
     Attributes
     ----------
-    triplets
-        Selected triplets, before the 6-rms iteration.
-    reduced_rms
+    estimator, direction
+        The position estimator, and the measured direction: "x" or "y".
+    simulated
+        Whether the input is simulated; None if that is not known.
+    events, triplets
+        All events, and the selected triplets before the 6-rms iteration.
+    reduced_rms, reduced_rms_error
         Of Δx_3M, the outer planes' prediction minus the middle plane's position.
     robust_width
         Half the interval about the median that holds 68 % of Δx_3M.
-    resolution
+    divisor
+        √(1 + w² + (1 − w)²), with w the middle plane's share of the way between the outer ones.
+    resolution, resolution_error
         `reduced_rms` over `divisor`: one of three equal planes, with scattering.
     scattering
         The rms that scattering adds to Δx_3M; None if the set-up cannot tell.
-    intrinsic_resolution
-        One plane's, with scattering removed. `intrinsic_method` is "plain", or "fold" if it is
-        also corrected for the planes' sub-pitch correlation; its error then includes that of the
-        correction. `intrinsic_resolution_plain` is always without that correction.
+    intrinsic_resolution, intrinsic_resolution_error
+        One plane's resolution without scattering. The uncertainty includes that of the
+        correlation correction, if one is made.
+    intrinsic_method
+        "plain", or "fold" if it is corrected for correlated in-pixel positions.
+    intrinsic_resolution_plain
+        The intrinsic resolution without that correction.
     highland_error
         By how much the 11 % accuracy of Highland's formula can lower `intrinsic_resolution`.
     mean_cluster_size
@@ -46,10 +58,20 @@ class Resolution(Result):
         Rows with `step`, `unit`, `removed` and `passed`.
     alignment
         The three planes' fitted keys of `[[planes]]`.
+    findings
+        What changed the result, or limits how far it can be trusted. `warnings` has their texts.
     setup
         The set-up with the fitted alignment and the masks that were used.
     residuals
         All selected Δx_3M, for `reduced_rms`. `histogram` gives them in bins of your choice.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("3master")
+    >>> result = hp.resolution(hp.simulate(setup, 2000, seed=1), setup, estimator="cog")
+    >>> result.intrinsic_resolution < result.resolution < result.reduced_rms
+    True
     """
 
     estimator: str
@@ -77,13 +99,48 @@ class Resolution(Result):
     residuals: Hist
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints: all but `setup` and `residuals`."""
+        """Return what `--json` prints.
+
+        Returns
+        -------
+        dict
+            All attributes but `setup` and `residuals`, with lengths in µm.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("3master")
+        >>> result = hp.resolution(hp.simulate(setup, 2000, seed=1), setup, estimator="cog")
+        >>> result.to_dict()["events"]
+        2000
+        """
         names = [f.name for f in fields(self) if f.name not in ("setup", "residuals")]
         return {name: getattr(self, name) for name in names} | findings_json(self)
 
     def histogram(self, bins: int = 121, limit: float | None = None) -> Hist:
-        """Δx_3M in even bins within ±`limit` µm, by default 6 reduced rms."""
-        limit = limit or 6 * self.reduced_rms or 1
+        """Histogram the residual Δx_3M in equal bins.
+
+        Parameters
+        ----------
+        bins
+            The number of bins.
+        limit
+            The axis runs from −`limit` to `limit` µm. By default that is 6 reduced rms.
+
+        Returns
+        -------
+        hist.Hist
+            Triplets against Δx_3M in µm.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("3master")
+        >>> result = hp.resolution(hp.simulate(setup, 2000, seed=1), setup, estimator="cog")
+        >>> result.histogram(40, limit=20).sum(flow=True) == result.triplets
+        True
+        """
+        limit = limit or RMS_CUT * self.reduced_rms or 1
         label = f"Δ{self.direction}_3M [µm]"
         binned: Hist = hist.Hist(
             hist.axis.Regular(bins, -limit, limit, name="residual", label=label)
@@ -93,7 +150,28 @@ class Resolution(Result):
         )
 
     def plot(self, ax: Axes | None = None) -> Any:
-        """Draw Δx_3M with its reduced rms, and return the artists."""
+        """Draw the residual Δx_3M, in µm, with its reduced rms in the legend.
+
+        Parameters
+        ----------
+        ax
+            By default matplotlib's current axes.
+
+        Returns
+        -------
+        list
+            The artists, as `mplhep.histplot` gives them.
+
+        Examples
+        --------
+        >>> from matplotlib.figure import Figure
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("3master")
+        >>> result = hp.resolution(hp.simulate(setup, 2000, seed=1), setup, estimator="cog")
+        >>> artists = result.plot(ax := Figure().subplots())
+        >>> ax.get_xlabel()
+        'Δx_3M [µm]'
+        """
         # Imported here, as matplotlib is slow to load.
         from hepposition.plotting.axes import current_axes, steps
 
@@ -127,7 +205,7 @@ class Resolution(Result):
         if self.intrinsic_method == "fold":
             rows.append(
                 (
-                    "  before the sub-pitch fold",
+                    "  before the correlation correction",
                     with_error(self.intrinsic_resolution_plain, None, "µm"),
                 )
             )
@@ -141,7 +219,7 @@ class Resolution(Result):
             )
             for c in self.cutflow
         ]
-        places = [
+        aligned = [
             (
                 str(p["name"] or p["plane"]) + " (mirrored)" * (p["mirror_x"] != p["mirror_y"]),
                 *(f"{p[key]:z.1f}" for key in ("offset_x", "offset_y")),
@@ -155,7 +233,7 @@ class Resolution(Result):
             Table(
                 "Alignment (a fit)",
                 ("plane", "x [µm]", "y [µm]", "rotation [°]", "scale x", "scale y"),
-                places,
+                aligned,
             ),
             Table(f"Resolution: {origin}{self.setup.name}, estimator {self.estimator}", (), rows),
         ]
@@ -163,5 +241,5 @@ class Resolution(Result):
 
 
 def width_label(result: Resolution) -> str:
-    """An estimator and its reduced rms, for a legend."""
+    """Return the estimator and its reduced rms, for a legend."""
     return f"{result.estimator}: {with_error(result.reduced_rms, result.reduced_rms_error, 'µm')}"

@@ -1,4 +1,4 @@
-"""The cuts on triplets, and the counts of what each one removes."""
+"""The cuts on triplets, and their cut flow."""
 
 from __future__ import annotations
 
@@ -14,14 +14,22 @@ from hepposition.common.ragged import Array, Flat, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.clustering import linking
-from hepposition.testbeam.triplet.alignment import Alignment, align
+from hepposition.testbeam.triplet.alignment import Alignment, align, matched_triplets
 from hepposition.testbeam.triplet.frame import Frame
-from hepposition.testbeam.triplet.matching import STEPS, Matches, Windows, match
+from hepposition.testbeam.triplet.matching import (
+    RELIABLE_MATCH_RATE,
+    STEPS,
+    Matches,
+    Windows,
+    match,
+)
 
 IN_SYNC = "planes synchronised"
 EVENT_STEPS = ("events", IN_SYNC, *STEPS)
 TRIPLET_STEPS = ("triplets", "away from the edge", "charge quantile")
 CROWDED = "clusters near a larger one"
+# Blocks of events that match at under this share of the best rate have lost synchronisation.
+_LOST_RATE = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class Selected:
 
 @dataclass(frozen=True)
 class Selector:
-    """Everything that is fixed on a sample, so that any chunk can be selected alone."""
+    """The cuts on triplets. They are set on a sample, so that any chunk can be selected alone."""
 
     alignment: Alignment
     frame: Frame
@@ -73,11 +81,11 @@ class Selector:
         return self.alignment._windows
 
     def select(self, clusters: Flat) -> Selected:
-        """The triplets of one chunk that pass all cuts."""
+        """Return the triplets of one chunk that pass all cuts."""
         return self._cut(clusters, self._match(clusters))
 
     def _centred(self, clusters: Flat) -> Selector:
-        """With the slopes' centres at the medians of the triplets that no slope cut has met."""
+        """Return the cuts, centred on the median slopes of the triplets before the slope cut."""
         uncut = dataclasses.replace(self.windows, limit=self.windows.limit * [1, 1, np.inf, 1])
         index = dataclasses.replace(self, windows=uncut)._match(clusters).index
         if not index.size:
@@ -94,9 +102,8 @@ class Selector:
 
     def _cut(self, clusters: Flat, matches: Matches) -> Selected:
         events, rates = matches.block_rates()
-        # A quarter of the best block's rate, where chance alone cannot bring it so low. The blocks
-        # on either side go too, as the planes part somewhere within them.
-        lost = (rates < self.match_rate / 4) & (self.match_rate >= 0.5)
+        lost = (rates < _LOST_RATE * self.match_rate) & (self.match_rate >= RELIABLE_MATCH_RATE)
+        # The blocks on either side go too, as synchronisation is lost somewhere within them.
         in_sync = ~np.repeat(lost | np.r_[lost[1:], False] | np.r_[False, lost[:-1]], events)
         stages = np.bincount(matches.stage[in_sync], minlength=len(STEPS) + 1)
         passed = [len(in_sync), *np.cumsum(stages[::-1])[::-1].tolist()]
@@ -120,7 +127,7 @@ class Selector:
 
 
 def _windows(alignment: Alignment, frame: Frame) -> Windows:
-    """The automatic windows, with the set-up's own cuts in their place."""
+    """Return the automatic windows, with the set-up's own cuts in their place."""
     setup = alignment.setup
     cuts, per_slope = setup.selection, frame.depth
     if cuts.slope_momentum is not None:
@@ -137,20 +144,15 @@ def _windows(alignment: Alignment, frame: Frame) -> Windows:
 
 
 def on_track(clusters: Flat, alignment: Alignment) -> Array:
-    """False for the clusters of the three planes that are in no triplet: noise and background."""
+    """Return a mask without the three planes' clusters that are in no triplet, such as noise."""
     frame = Frame.of(alignment.setup)
     use: Array = frame.role[clusters["plane"]] < 0
-    use[match(clusters, frame, alignment._windows).index] = True
+    use[matched_triplets(clusters, alignment)] = True
     return use
 
 
 def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = None) -> ak.Array:
-    """The triplets that pass `setup.selection`, as `events * var * triplet`.
-
-    `first`, `middle` and `last` index the event's clusters, as in `clusters[triplets.middle]`.
-    `residual` is Δx_3M, the outer planes' prediction minus the middle plane's position, in µm;
-    `cross_residual` is the same across; `slope` is (x_C − x_A)/(z_C − z_A).
-    """
+    """Return the triplets that pass `setup.selection`, as `hepposition.triplets` documents."""
     selector, flat = Selector.of(clusters, adopt(alignment, clusters, setup)), Flat(clusters)
     selected = selector.select(flat)
     differences = selector.frame.differences(selector.frame.points(flat, selected.index))
@@ -163,7 +165,7 @@ def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = 
 
 
 def adopt(alignment: Alignment | None, clusters: ak.Array, setup: Setup) -> Alignment:
-    """A given alignment's planes with the other keys of `setup`; without one, a new fit."""
+    """Return a given alignment with the other keys of `setup`, or without one a new fit."""
     if alignment is None:
         return align(clusters, setup)
     placed = setup.model_copy(update={"planes": alignment.setup.planes})

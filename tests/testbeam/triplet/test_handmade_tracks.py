@@ -5,7 +5,7 @@ from contextlib import nullcontext
 import awkward as ak
 import numpy as np
 import pytest
-from handmade import hits_at, hits_of, straight_tracks, telescope
+from handmade import by_code, finds, hits_at, hits_of, straight_tracks, telescope
 
 import hepposition as hp
 
@@ -62,12 +62,13 @@ def test_a_misplaced_plane_is_found(offset, degrees, scale):
     [("rotation", "rotation", 0), ("scale", "scale_x", 1), ("offsets", "offset_x", 0)],
 )
 def test_what_is_not_selected_is_not_moved(switch, key, start):
-    warned = pytest.warns(hp.AnalysisWarning, match="includes misalignment|more than such clusters")
+    warned = pytest.warns(hp.AnalysisWarning)
     with nullcontext() if switch == "offsets" else warned:
         result = measure(
             misplaced((500, 0), 0.6, 1.01), telescope(**{f"alignment.{switch}": False})
         )
     assert result.alignment[0][key] == start
+    assert by_code(result).keys() <= {"residual-misalignment", "residual-too-wide"}
     assert (result.resolution == THREE) == (switch == "offsets")
 
 
@@ -83,13 +84,12 @@ def test_what_is_not_selected_is_not_moved(switch, key, start):
 def test_a_mirrored_or_turned_plane_is_found_and_warned_of(plane, change):
     points = straight_tracks(15_000)
     points[plane] = change(points[plane])
-    with pytest.warns(hp.AnalysisWarning, match="mirrored or turned"):
+    with finds("plane-mirrored"):
         assert measure(points).resolution == pytest.approx(3, rel=0.04)
 
 
-@pytest.mark.filterwarnings("ignore:Duplicate hits")
-def test_many_tracks_an_event():
-    with pytest.warns(hp.AnalysisWarning, match="another cluster within a few pixels"):
+def test_many_tracks_per_event():
+    with finds("high-occupancy"):
         result = measure(straight_tracks(600, tracks=20, spot=1000))
     assert result.triplets > 0.9 * 12_000
     assert result.resolution == pytest.approx(3, rel=0.1)
@@ -109,21 +109,21 @@ def test_wrong_matches_without_a_window_are_warned_of():
     points = straight_tracks(5000)
     points[1, 0, ::5] = np.random.default_rng(6).normal(0, 700, (1000, 1))
     assert measure(points).resolution == pytest.approx(3, rel=0.08)
-    with pytest.warns(hp.AnalysisWarning, match="wrong matches"):
+    with finds("wrong-matches"):
         measure(points, telescope(**{"selection.window": "off"}))
 
 
 @pytest.mark.parametrize("cuts", ["auto", "off"])
 @pytest.mark.parametrize("start", [400, 8000])
-@pytest.mark.filterwarnings("ignore:With only")
 def test_lost_synchronisation_is_cut_out(cuts, start):
     points = straight_tracks(12_000)
     points[2, :, start:] = np.roll(points[2, :, start:], 1, axis=1)
     setup = telescope(
         **{f"selection.{key}": cuts for key in ("slope", "cross_slope", "cross", "window")}
     )
-    with pytest.warns(hp.AnalysisWarning, match=f"synchronisation near event {start}"):
+    with finds("synchronisation-lost") as found:
         result = measure(points, setup)
+    assert found[0].figures["first_event"] == start
     assert result.triplets == start - 100
     assert result.resolution == pytest.approx(3, abs=3 * result.resolution_error)
 
@@ -178,10 +178,9 @@ def test_a_flooded_event_is_left_out():
         for row in range(0, 400, 2)
     ]
     hits, setup = ak.concatenate([hits_of(flood), hits_at(straight_tracks(1000))]), telescope()
-    with pytest.warns(
-        hp.AnalysisWarning, match="more than 2000 clusters in a plane are left out: 1"
-    ):
+    with finds("too-many-clusters") as found:
         assert hp.resolution(hp.cluster(hits, setup), setup).triplets == 1000
+    assert found[0].figures == {"events": 1}
 
 
 @pytest.mark.parametrize("divergence", [3e-3, 6e-3])
@@ -190,8 +189,9 @@ def test_a_diverging_beam_is_not_taken_for_a_scale(divergence):
 
 
 def test_a_wrong_z_is_warned_of():
-    with pytest.warns(hp.AnalysisWarning, match=r"stood near z = 1(19|20)\d\d µm"):
+    with finds("residual-depends-on-slope") as found:
         measure(straight_tracks(5000, z=(0, 12_000, 40_000)))
+    assert (found[0].plane, found[0].figures["z"]) == (1, pytest.approx(12_000, abs=100))
 
 
 def test_a_rotation_is_found_in_a_beam_that_diverges_over_its_spot():
@@ -203,11 +203,11 @@ def test_a_rotation_is_found_in_a_beam_that_diverges_over_its_spot():
 def test_a_plane_that_moves_is_warned_of():
     points = straight_tracks(6000)
     points[1, 0, 3000:] += 3
-    with pytest.warns(hp.AnalysisWarning, match=r"moves by 1\.[456] µm"):
+    with finds("residual-drift") as found:
         measure(points)
+    assert found[0].figures["drift"] == pytest.approx(1.5, abs=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:The residual grows")
 def test_a_width_that_hits_cannot_give_is_warned_of():
-    with pytest.warns(hp.AnalysisWarning, match="more than such clusters can give"):
+    with finds("residual-too-wide"):
         measure(straight_tracks(3000, z=(20_000, 0, 40_000), divergence=2e-3))

@@ -1,7 +1,7 @@
 import awkward as ak
 import numpy as np
 import pytest
-from handmade import simulated_clusters
+from handmade import by_code, finds, simulated_clusters
 
 import hepposition as hp
 from hepposition.testbeam.triplet.scattering import scattering_width
@@ -33,7 +33,7 @@ def test_the_intrinsic_resolution_is_the_truths():
     assert result.intrinsic_resolution == pytest.approx(true_resolution(clusters, setup), rel=0.03)
 
 
-def test_the_error_matches_the_spread_over_seeds():
+def test_the_uncertainty_matches_the_spread_over_seeds():
     results = [
         hp.resolution(simulated_clusters(NOMINAL, 3000, seed), NOMINAL) for seed in range(60)
     ]
@@ -79,17 +79,17 @@ def test_small_angles_are_corrected_for_correlated_planes(angle, offset):
         assert result.intrinsic_resolution == pytest.approx(truth, rel=0.05)
     if offset != 6:
         assert abs(result.intrinsic_resolution_plain / truth - 1) > 0.15
-        assert any("correlated" in warning for warning in result.warnings)
+        assert "in-pixel-correlation-corrected" in by_code(result)
 
 
 def test_unequal_planes_give_no_intrinsic_resolution():
     setup = NOMINAL.replace({"planes.1.sensor.pitch_x": 50})
-    with pytest.warns(hp.AnalysisWarning, match="differ in pitch"):
+    with finds("unequal-planes"):
         assert hp.resolution(simulated_clusters(setup, 3000), setup).intrinsic_resolution is None
 
 
 def test_too_much_material_gives_no_intrinsic_resolution():
-    with pytest.warns(hp.AnalysisWarning, match="would exceed"):
+    with finds("scattering-exceeds-residual"):
         result = hp.resolution(
             simulated_clusters(NOMINAL, 3000), NOMINAL.replace({"telescope.material": 0.1})
         )
@@ -102,7 +102,7 @@ def test_noise_clusters_do_not_distort_the_correction():
     noise = {"plane": (0, 3), "col": (0, 320), "row": (0, 78), "charge": (8000, 16_000)}
     noise = ak.zip({key: random.integers(*ends, (30_000, 2)) for key, ends in noise.items()})
     noisy = ak.concatenate([run.hits, ak.from_regular(noise)], axis=1)
-    with pytest.warns(hp.AnalysisWarning, match="Duplicate"):
+    with pytest.warns(hp.AnalysisWarning):
         both = hp.cluster(run.hits, NOMINAL), hp.cluster(noisy, NOMINAL)
     clean, dirty = (
         hp.resolution(hp.calibrate(c, NOMINAL, errors=False).apply(c), NOMINAL) for c in both
@@ -136,10 +136,11 @@ def test_scattering_tails_are_removed_if_the_setup_has_them():
 
 def test_the_coarse_pitch_of_a_turned_plane_is_warned_of():
     # 0.1 rad · 100 µm / √12, of which the last plane gives half.
-    with pytest.warns(hp.AnalysisWarning, match=r"adds up to 1\.[45] µm"):
+    with finds("cross-pitch-in-residual") as found:
         hp.resolution(
             simulated_clusters(NOMINAL.replace({"planes.2.rotation": "0.1 rad"}), 3000), NOMINAL
         )
+    assert found[0].figures["added_rms"] == pytest.approx(1.44, abs=0.1)
 
 
 def test_noise_hits_do_not_win_a_match():
@@ -150,5 +151,5 @@ def test_noise_hits_do_not_win_a_match():
 
 
 def test_a_wrong_angle_is_warned_of():
-    with pytest.warns(hp.AnalysisWarning, match="Check beam.angle"):
+    with finds("cluster-size-contradicts-angle"):
         hp.resolution(simulated_clusters(NOMINAL.replace({"beam.angle": 30}), 2000), NOMINAL)

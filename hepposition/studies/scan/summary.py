@@ -1,0 +1,111 @@
+"""A scan's result from its measured points, with the optimum's check and the momentum fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Iterator, Sequence
+
+from scipy import special
+
+from hepposition.detector.keys import Key
+from hepposition.errors import InputError
+from hepposition.findings import Finding, prefixed, record
+from hepposition.studies import findings as kinds
+from hepposition.studies.scan.points import Outcome, Point
+from hepposition.studies.scan.result import Scan, beta_p, spell
+from hepposition.testbeam.triplet import findings as triplet_kinds
+from hepposition.testbeam.triplet.formulae import MomentumFit, fit_momentum_scan
+
+# A χ² with a smaller p-value is not chance.
+_BAD_CHI2 = 1e-3
+# A momentum scan measures the scattering, so doubts about Highland's formula do not concern it.
+_ABOUT_HIGHLAND = {
+    triplet_kinds.SCATTERING_DOMINATES.code,
+    triplet_kinds.SCATTERING_EXCEEDS.code,
+    triplet_kinds.SCATTERING_UNDERESTIMATED.code,
+}
+
+
+def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], resumed: int) -> Scan:
+    """Return the scan of these points, and record its findings."""
+    setup = points[0].setup
+    momentum = key.name == "beam.momentum" and len(setup.planes) >= 3
+    # The fit measures scattering, so what rests on Highland's formula is left out.
+    blank = dict.fromkeys(["intrinsic_resolution", "intrinsic_resolution_error"] * momentum)
+    rows = [
+        {"value": point.value} | row | blank
+        for point, outcome in zip(points, outcomes, strict=True)
+        for row in outcome.rows
+    ]
+    if not rows:
+        raise InputError(f"At {key.name} = {spell(points[0].value)}: {outcomes[0].error}")
+    findings = _findings_of_points(key, points, outcomes)
+    record(*(found for found in findings if not (momentum and found.code in _ABOUT_HIGHLAND)))
+    if len({outcome.simulated for outcome in outcomes if outcome.rows}) > 1:
+        text = "Some of the runs are simulated and some are not. The scan is labelled simulated."
+        record(kinds.MIXED_RUNS(text))
+    result = Scan(
+        name=setup.name,
+        key=key.name,
+        unit=key.symbol,
+        method="three planes" if len(setup.planes) >= 3 else "truth",
+        simulated=any(outcome.simulated for outcome in outcomes),
+        rows=tuple(rows),
+        momentum_fit={},
+        resumed=resumed,
+    )
+    if momentum:
+        return dataclasses.replace(result, momentum_fit=_momentum_fits(result, setup.beam.mass))
+    if len(points) > 1:
+        record(*_check_optimum(result))
+    return result
+
+
+def _findings_of_points(
+    key: Key, points: Sequence[Point], outcomes: Sequence[Outcome]
+) -> Iterator[Finding]:
+    """Give each of the points' findings once, with the `scan_values` at which it arose."""
+    where: dict[tuple[Finding, str], list[float | str]] = {}
+    for point, outcome in zip(points, outcomes, strict=True):
+        failed = (
+            [kinds.POINT_FAILED(f"There is no result. {outcome.error}")] if outcome.error else []
+        )
+        for finding in failed + outcome.findings:
+            where.setdefault((finding, json.dumps(finding.figures)), []).append(point.value)
+    for (finding, _), values in where.items():
+        located = dataclasses.replace(finding, figures={**finding.figures, "scan_values": values})
+        yield prefixed(f"At {key.name} = {', '.join(map(spell, values))}: ", located)
+
+
+def _check_optimum(result: Scan) -> Iterator[Finding]:
+    for name, best in result.optimum.items():
+        if best["at_end"]:
+            yield kinds.OPTIMUM_AT_END(
+                f"The best value for {name}, {spell(best['value'])}, is at the end of the range: "
+                "the optimum may lie beyond it.",
+                estimator=name,
+                value=best["value"],
+            )
+
+
+def _momentum_fits(result: Scan, mass: float) -> dict[str, MomentumFit]:
+    fits = {}
+    for name, rows in result.series.items():
+        p, *measured = (
+            [row[c] for row in rows] for c in ("value", "resolution", "resolution_error")
+        )
+        try:
+            fit = fits[name] = fit_momentum_scan(beta_p(p, mass), *measured)
+        except InputError as error:
+            text = f"There is no momentum fit for {name}. {error}"
+            record(kinds.NO_MOMENTUM_FIT(text, estimator=name))
+            continue
+        if fit.ndf and special.chdtrc(fit.ndf, fit.chi2) < _BAD_CHI2:
+            text = (
+                f"The momentum fit for {name} has a χ² of {fit.chi2:.0f} for {fit.ndf} degrees of "
+                "freedom, so its uncertainties are too small. Look for cuts or tails that change "
+                "with the momentum, and for correlated in-pixel positions at a small angle."
+            )
+            record(kinds.MOMENTUM_FIT_BAD_CHI2(text, estimator=name, chi2=fit.chi2, ndf=fit.ndf))
+    return fits
