@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Joined
+from hepposition.common.ragged import Array, Joined
 
 __all__ = ["Events"]
 
 HIT_TYPES = {"plane": np.int16, "col": np.int32, "row": np.int32, "charge": np.float32}
 TRUTH_TYPES = {"plane": np.int16, "x": np.float64, "y": np.float64}
+TRACK_TYPES: dict[str, Any] = {"chi2": np.float32, "ndf": np.int16}
+TRACK_TYPES |= dict.fromkeys(("x", "y", "slope_x", "slope_y"), np.float64)
+CROSSING_TYPES: dict[str, Any] = {"track": np.int32, "plane": np.int16, "cluster": np.int32}
+CROSSING_TYPES |= {"x": np.float64, "y": np.float64, "x_err": np.float32, "y_err": np.float32}
 
 
 @dataclass(frozen=True, repr=False)
 class Events:
-    """Events in input order, empty ones included. Each array is `events * var * record`.
+    """Events in input order, empty ones included. An array is `events * var * record` unless said.
 
     Attributes
     ----------
@@ -31,9 +37,29 @@ class Events:
         Noise-free charges before the threshold, with the fields of `hits`, if asked for.
     clusters
         Ready-made clusters of an input that has no hits: `plane`, `x`, `y` (local µm),
-        `charge`, `size_x`, `size_y`.
+        `charge`, `size_x`, `size_y`. A reconstructed file gives all that it stores of its
+        clusters, such as `x_cog` and `x_err`.
     dropped
         What the reader left out or repaired, as counts by reason.
+    tracks
+        Tracks that hepposition fitted: `chi2`, `ndf`, `x` and `y` (global µm at z = 0),
+        `slope_x`, `slope_y`.
+    crossings
+        Where each track crosses each plane: `track` and `cluster` (indices within the event, −1
+        for no cluster), `plane`, and `x`, `y`, `x_err`, `y_err` in local µm, predicted without
+        that plane's cluster. Without `tracks` they are another program's, and an uncertainty that
+        it does not give is NaN.
+    matched_only
+        Whether the other program left out its tracks with no cluster, so that the crossings give
+        no efficiency.
+    trigger
+        A NumPy array with each event's trigger number, if the input has them.
+    hit_cluster
+        `events * var * int`: each hit's index in `clusters`, or −1. It is set where `clusters`
+        were made from `hits`. The steps of the analysis then start from the hits again.
+    setup
+        From `read`, the `Setup` of these events. That of a reconstructed file holds the fitted
+        alignment.
 
     Examples
     --------
@@ -48,23 +74,42 @@ class Events:
     signals: ak.Array | None = None
     clusters: ak.Array | None = None
     dropped: Mapping[str, int] = field(default_factory=dict)
+    tracks: ak.Array | None = None
+    crossings: ak.Array | None = None
+    matched_only: bool = False
+    trigger: Array | None = None
+    hit_cluster: ak.Array | None = None
+    setup: Any = None
 
     def __len__(self) -> int:
         return len(self.hits)
 
     def __repr__(self) -> str:
-        held = [name for name in _ARRAYS if getattr(self, name) is not None]
+        held = [name for name in _RECORDS if getattr(self, name) is not None]
         return f"<Events: {len(self)} with {', '.join(held)}>"
 
 
-_ARRAYS = ("hits", "truth", "signals", "clusters")
+_RECORDS = ("hits", "truth", "signals", "clusters", "tracks", "crossings")
+_NUMBERS = {"trigger": np.concatenate, "hit_cluster": ak.concatenate}
+
+
+def as_input(events: Events) -> Events:
+    """Return the events without the results that an earlier job of ours stored with them.
+
+    Ready-made clusters and another program's crossings are input, and stay.
+    """
+    if events.hit_cluster is not None:
+        events = dataclasses.replace(events, clusters=None, hit_cluster=None)
+    if events.tracks is not None:
+        events = dataclasses.replace(events, tracks=None, crossings=None)
+    return events
 
 
 def sliced(events: Events, start: int, stop: int) -> Events:
     """Return the events from `start` up to `stop`. The first slice has the reader's counts."""
-    arrays = {name: getattr(events, name) for name in _ARRAYS}
+    arrays = {name: getattr(events, name) for name in (*_RECORDS, *_NUMBERS)}
     held = {name: array[start:stop] for name, array in arrays.items() if array is not None}
-    return Events(**held, dropped={} if start else events.dropped)
+    return dataclasses.replace(events, **held, dropped={} if start else events.dropped)
 
 
 def concatenate(chunks: Iterable[Events], count: int) -> Events:
@@ -72,10 +117,18 @@ def concatenate(chunks: Iterable[Events], count: int) -> Events:
     if count == 1:
         (only,) = chunks
         return only
-    joined, dropped = {name: Joined(count) for name in _ARRAYS}, Counter[str]()
+    parts: dict[str, Any] = {name: Joined(count) for name in _RECORDS}
+    parts |= {name: [] for name in _NUMBERS}
+    dropped, matched_only, any_tracks = Counter[str](), False, False
     for chunk in chunks:
-        joined = {name: each for name, each in joined.items() if getattr(chunk, name) is not None}
-        for name, each in joined.items():
+        parts = {name: each for name, each in parts.items() if getattr(chunk, name) is not None}
+        for name, each in parts.items():
             each.append(getattr(chunk, name))
         dropped.update(chunk.dropped)
-    return Events(**{name: each.array() for name, each in joined.items()}, dropped=dict(dropped))
+        matched_only |= chunk.matched_only
+        any_tracks |= chunk.tracks is not None
+    if any_tracks and "tracks" not in parts:
+        # Our crossings would pass for another program's.
+        parts.pop("crossings", None)
+    joined = {k: _NUMBERS[k](each) if k in _NUMBERS else each.array() for k, each in parts.items()}
+    return Events(**joined, dropped=dict(dropped), matched_only=matched_only)

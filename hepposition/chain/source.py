@@ -23,7 +23,7 @@ from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import warn_of_odd_units
 from hepposition.errors import InputError
-from hepposition.events import Events, concatenate, sliced
+from hepposition.events import Events, as_input, concatenate, sliced
 from hepposition.findings import warns
 from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
@@ -75,6 +75,7 @@ class Source:
 
     @classmethod
     def of_events(cls, events: Events, setup: Setup, executor: Executor) -> Source:
+        events = as_input(events)
         records = len(Flat(events.hits if events.clusters is None else events.clusters))
         step = max(min(PART_EVENTS, PART_HITS * len(events) // max(records, 1)), 1)
         chunks = [
@@ -164,7 +165,7 @@ def setup_for(files: Names, setup: Setup | None) -> Setup:
     if setup is not None:
         warn_of_odd_units(setup)
         return setup
-    carried = {name: io.stored_setup(name) for name in io.expand(files)}
+    carried = {name: io.stored_setup(name, fitted=False) for name in io.expand(files)}
     first, found = next(iter(carried.items()))
     for name, other in carried.items():
         if other is None:
@@ -197,7 +198,8 @@ def read(files: Names, setup: Setup | None = None, *, executor: Executor | None 
     Returns
     -------
     Events
-        In input order, with positions in µm. What a reader dropped is counted in `dropped`.
+        In input order, with positions in µm. What a reader dropped is counted in `dropped`. A
+        reconstructed file also gives its clusters, tracks and fitted set-up.
 
     Examples
     --------
@@ -208,12 +210,16 @@ def read(files: Names, setup: Setup | None = None, *, executor: Executor | None 
     ...     hp.read(f"{folder}/run.root")
     <Events: 100 with hits, truth>
     """
-    setup = setup_for(files, setup)
-    reader = partial(io.read_part, setup=setup)
+    given, setup = setup, setup_for(files, setup)
+    reader = partial(io.read_part, setup=setup, results=True)
     parts = io.plan(files, setup)
     events = concatenate((executor or Executor()).map(reader, parts, "read"), len(parts))
     warn_of_dropped(events.dropped, len(Flat(events.hits)))
-    return events
+    if given is None:
+        # Files that were aligned apart have only the set-up in common that they started from.
+        first, *others = map(io.stored_setup, io.expand(files))
+        setup = first if first and all(other == first for other in others) else setup
+    return dataclasses.replace(events, setup=setup)
 
 
 def _simulated(simulator: Simulator, numbers: tuple[int, int], seed: int, *, truth: bool) -> Events:
@@ -227,7 +233,7 @@ def _held(events: Events, *, truth: bool) -> Events:
 def as_events(given: ak.Array | Events) -> Events | None:
     """Return `Events` or an array of hits as `Events`, and None for an array of clusters."""
     if isinstance(given, Events):
-        return given
+        return as_input(given)
     return None if "x" in Flat(given).fields else Events(given)
 
 

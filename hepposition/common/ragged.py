@@ -34,6 +34,8 @@ class Flat:
                     f"Expected a list of records for each event, but got {array.type}. "
                     "Build it with ak.zip."
                 )
+            # An event that is masked out stays, as an empty one.
+            array = ak.fill_none(array, [], axis=0)
             layout = ak.zip({f: array[f] for f in array.fields}, depth_limit=2).layout
             layout = ak.to_packed(ak.drop_none(layout)).layout
         layout = layout.to_ListOffsetArray64(True)
@@ -72,7 +74,11 @@ class Flat:
     def replace(self, notes: Mapping[str, str] | None = None, /, **columns: Array) -> ak.Array:
         """Return the array again, with these fields added or replaced."""
         kept = {field: self._content(field) for field in self.fields}
-        layout = pack(self.offsets, kept | columns).layout
+        return self.dress(pack(self.offsets, kept | columns), notes)
+
+    def dress(self, packed: ak.Array, notes: Mapping[str, str] | None = None) -> ak.Array:
+        """Return an array from `pack` with this one's record name, behaviour and notes."""
+        layout = packed.layout
         records = layout.content.copy(parameters={**self._records.parameters, **(notes or {})})
         return ak.Array(layout.copy(content=records), behavior=self._behavior)
 
@@ -109,14 +115,18 @@ class Joined:
         self._left, self._records = parts, 0
         self._offsets = [np.zeros(1, np.int64)]
         self._columns: dict[str, Array] = {}
+        self._first: Flat | None = None
 
     def append(self, array: ak.Array) -> None:
         """Copy a part. Room is made for the rest as if they were a little larger."""
         part, start = Flat(array), self._records
         self._records, self._left = start + len(part), self._left - 1
-        for name in part.fields:
-            column = self._columns.get(name, part[name][:0])
-            if name not in self._columns or len(column) < self._records:
+        if self._first is None:
+            self._first = Flat(ak.to_packed(array[:0]))
+            self._columns = {name: part[name][:0].copy() for name in part.fields}
+        self._columns = {k: column for k, column in self._columns.items() if k in part.fields}
+        for name, column in list(self._columns.items()):
+            if len(column) < self._records:
                 room = self._records + min(int(1.05 * self._left * len(part)), 100 * self._records)
                 self._columns[name] = np.empty(room, column.dtype)
                 self._columns[name][:start] = column[:start]
@@ -124,8 +134,10 @@ class Joined:
         self._offsets.append(part.offsets[1:] + start)
 
     def array(self) -> ak.Array:
+        """Return the parts as one, with the fields that all have, and the first one's notes."""
         columns = {name: column[: self._records] for name, column in self._columns.items()}
-        return pack(np.concatenate(self._offsets), columns)
+        joined = pack(np.concatenate(self._offsets), columns)
+        return joined if self._first is None else self._first.dress(joined)
 
 
 def offsets_of(counts: Array) -> Array:

@@ -6,7 +6,7 @@ any thread or worker. `atomic` guards whatever is written.
 
 from hepposition.io.files import atomic, expand
 from hepposition.io.formats.charge_res import is_charge_res, read_charge_res
-from hepposition.io.formats.ntuple import NtupleWriter
+from hepposition.io.formats.ntuple.writer import NtupleWriter
 from hepposition.io.inspection import Inspection, inspect
 from hepposition.io.parts import Part
 from hepposition.io.reading import is_simulated, plan, read_part, stored_seed, stored_setup

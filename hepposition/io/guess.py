@@ -15,7 +15,8 @@ import tomli_w
 from hepposition.common.ragged import Array
 from hepposition.detector.sensor import MAX_PIXELS
 from hepposition.errors import InputError
-from hepposition.io.formats import ntuple, rce
+from hepposition.io.formats import rce
+from hepposition.io.formats.ntuple import layout as ntuple
 from hepposition.io.nested import Nested
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.tree import Tree

@@ -14,7 +14,8 @@ from rich.text import Text
 from hepposition.errors import InputError
 from hepposition.io import guess, reading
 from hepposition.io.files import Name, locate
-from hepposition.io.formats import allpix, ntuple, roi
+from hepposition.io.formats import allpix, roi
+from hepposition.io.formats.ntuple import layout as ntuple
 from hepposition.io.root.file import RootFile, is_root, opened
 
 _ADVICE = {

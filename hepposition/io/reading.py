@@ -12,7 +12,8 @@ from hepposition.events import Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
 from hepposition.io.files import Name, Names, expand, locate
-from hepposition.io.formats import allpix, charge_res, ntuple, rce, roi
+from hepposition.io.formats import allpix, charge_res, rce, roi
+from hepposition.io.formats.ntuple import reader as ntuple
 from hepposition.io.parts import Part
 from hepposition.io.root.file import RootFile, is_root, opened
 from hepposition.io.tables import reader as general
@@ -105,24 +106,32 @@ def _warn_of_unused_keys(root: RootFile, setup: Setup, known: str) -> None:
         record(kinds.INPUT_KEYS_UNUSED(text, keys=unused))
 
 
-def read_part(part: Part, setup: Setup, *, truth: bool = True) -> Events:
-    """Return the events of one part, with their truth if the file has it and `truth` is set."""
+def read_part(part: Part, setup: Setup, *, truth: bool = True, results: bool = False) -> Events:
+    """Return the events of one part, with their truth if the file has it and `truth` is set.
+
+    With `results`, an ntuple of ours also gives the clusters and tracks that a job stored.
+    """
     if part.format == "roi":
         return roi.read(part, setup)
     with opened(part.file) as root:
         events: Events = _KNOWN.get(part.format, general).read(root, part, setup, truth)
+        if results and part.format == "ntuple":
+            return ntuple.with_results(root, part, setup, events)
     return events
 
 
-def stored_setup(file: Name) -> Setup | None:
-    """Return the set-up that a file carries: ours, or the geometry of Allpix Squared."""
+def stored_setup(file: Name, *, fitted: bool = True) -> Setup | None:
+    """Return the set-up that a file carries: ours, or the geometry of Allpix Squared.
+
+    Without `fitted` it is the set-up that was given to the job that wrote the file.
+    """
     if not is_root(name := locate(file)):
         require_roi(name)
         return None
     with opened(name) as root:
-        return (
-            allpix.stored_setup(root) if recognise(root) == "allpix" else ntuple.stored_setup(root)
-        )
+        if recognise(root) == "allpix":
+            return allpix.stored_setup(root)
+        return ntuple.stored_setup(root, fitted=fitted)
 
 
 def is_simulated(file: Name) -> bool:

@@ -14,6 +14,8 @@ from hepposition.common.ragged import Array, offsets_of, pack
 from hepposition.io.nested import positions
 
 NO_PLANE = "hits of no plane in the set-up"
+# The trigger number of an event that has none, among events that do.
+NO_TRIGGER = -1
 CLUSTER_TYPES = {"plane": np.int16, "x": np.float64, "y": np.float64, "charge": np.float32}
 CLUSTER_TYPES |= {"size_x": np.int32, "size_y": np.int32}
 

@@ -58,10 +58,12 @@ def reconstruct(
             prepared.chain.calibrations,
             prepared.map(_reconstructed, "reconstruct", truth=True),
         )
+        fitted = prepared.chain.alignment.setup if prepared.chain.alignment else None
         del source, prepared
         notes = {"estimator": made.estimator, "error_source": made.error_source}
         census = Census()
-        with io.NtupleWriter(path, setup, seed=io.stored_seed(names), notes=notes) as writer:
+        seed = io.stored_seed(names)
+        with io.NtupleWriter(path, setup, seed=seed, notes=notes, fitted=fitted) as writer:
             for events, clusters, counted in chunks:
                 writer.write(events, clusters)
                 census += counted

@@ -13,7 +13,7 @@ from vector.backends.awkward import behavior
 from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.events import Events
+from hepposition.events import Events, as_input
 from hepposition.findings import warn
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
@@ -70,7 +70,7 @@ def cluster(hits: ak.Array | Events, setup: Setup, *, profiles: bool = True) -> 
     >>> cluster(hits, Setup.load("pixel")).x.tolist()  # 25 µm · (160.25 − 159.5)
     [[18.75]]
     """
-    events = hits if isinstance(hits, Events) else Events(hits)
+    events = as_input(hits) if isinstance(hits, Events) else Events(hits)
     found = cluster_events(events, setup, profiles=profiles)
     warn_of_dropped(found.dropped, found.hits)
     return found.clusters

@@ -6,7 +6,7 @@ import uproot
 from hepposition import io
 from hepposition.errors import InputError
 from hepposition.events import Events
-from hepposition.io.formats import ntuple
+from hepposition.io.formats.ntuple import layout
 
 HIT = {"plane": 2, "col": 999_999, "row": 70_000, "charge": 1.5}
 TRACK = {"plane": 2, "x": 12_345_678.123456789, "y": -0.1}
@@ -88,7 +88,7 @@ def test_a_converted_file_is_not_converted_again(master, read, tmp_path):
 
 def test_other_kinds_and_newer_versions_are_refused(master, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(ntuple, "FORMAT_VERSION", 2)
+        patch.setattr(layout, "FORMAT_VERSION", 2)
         with io.NtupleWriter(tmp_path / "new.root", master):
             pass
     with pytest.raises(InputError, match=r"new\.root.*version 2.*Upgrade"):
