@@ -12,7 +12,7 @@ from hepposition.chain.charge_res import ResidualFiles, setup_or_preset
 from hepposition.chain.executor import Executor
 from hepposition.chain.resolution import Measurement, measure
 from hepposition.chain.source import Source
-from hepposition.chain.wiring import DEFAULT_ESTIMATOR, Prepared, prepare
+from hepposition.chain.wiring import Prepared, prepare
 from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
 from hepposition.detector import Setup
 from hepposition.detector.setup import triplet
@@ -20,7 +20,7 @@ from hepposition.errors import InputError
 from hepposition.findings import Finding, collect, distinct
 from hepposition.io.files import Name, Names
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.reconstruction.estimators.quantities import check_estimator
+from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
 from hepposition.testbeam.triplet.result import Resolution
 
 
@@ -92,7 +92,7 @@ class Run:
         if not estimators:
             raise InputError("Name at least one estimator.")
         for name in estimators:
-            check_estimator(name or "corrected")
+            estimator_named(name or DEFAULT_ESTIMATOR)
         executor, names = executor or Executor(), io.expand(files)
         with collect() as findings:
             setup = setup_or_preset(names, setup)

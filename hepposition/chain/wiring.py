@@ -26,14 +26,13 @@ from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import Finding, collect, distinct, record
 from hepposition.io.files import Name
-from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.calibration import Calibration, estimator_of, place
 from hepposition.reconstruction.clustering.clusters import Clustered
-from hepposition.reconstruction.estimators.quantities import NEED_PROFILES
+from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
 from hepposition.testbeam.triplet.alignment import Alignment, align
 from hepposition.testbeam.triplet.selection import Selected, Selector
 
 Sum = TypeVar("Sum")
-DEFAULT_ESTIMATOR = "corrected"
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Chain:
 
     def process(self, events: Events) -> Processed:
         """Cluster a chunk. The later steps run when their results are asked for."""
-        profiles = any(made.estimator in NEED_PROFILES for made in self.calibrations)
+        profiles = any(estimator_of(made).needs_profiles for made in self.calibrations)
         return Processed(self, events, clustered(events, self.setup, profiles=profiles))
 
 
@@ -73,8 +72,8 @@ class Processed:
 
     def positions(self, which: int = 0, *, errors: bool = False) -> ak.Array:
         """Return the clusters with the positions of one of the chain's calibrations."""
-        calibration = self.chain.calibrations[which]
-        return calibration._place(self.clustered.clusters, self.chain.setup, errors=errors)
+        estimator = estimator_of(self.chain.calibrations[which])
+        return place(estimator, Flat(self.clustered.clusters), self.chain.setup, errors=errors)
 
     @cached_property
     def triplets(self) -> Selected:
@@ -155,7 +154,8 @@ def prepare(
         Train on the sample's truth.
     """
     setup = source.setup
-    profiles = calibration is not None or any(name in NEED_PROFILES for name in estimators)
+    asked = [estimator_named(name or DEFAULT_ESTIMATOR) for name in estimators]
+    profiles = calibration is not None or any(kind.needs_profiles for kind in asked)
     found = source.sample_clusters(profiles=profiles)
     sample, selector = found.clusters, None
     with collect() as shared, source.named_in_errors():
@@ -167,9 +167,7 @@ def prepare(
 
     def calibrated(name: str | None) -> Calibration:
         if calibration is not None:
-            given = given_calibration(calibration, setup, name, errors=errors)
-            given._check_clusters(sample, setup)
-            return given
+            return given_calibration(calibration, sample, setup, name, errors=errors)
         truth = source.sample.truth if from_truth else None
         with source.named_in_errors():
             return learn(
@@ -183,13 +181,13 @@ def prepare(
             )
 
     calibrations, own = [], []
-    for name in estimators:
+    for name, kind in zip(estimators, asked, strict=True):
         try:
             with collect() as findings:
                 calibrations.append(calibrated(name))
             own.append(findings)
         except InputError as error:
-            if len(estimators) == 1 or name in (None, "cog", DEFAULT_ESTIMATOR):
+            if len(estimators) == 1 or kind.is_generic:
                 raise
             text = f"The estimator {name} is left out. {error}"
             shared.append(kinds.ESTIMATOR_LEFT_OUT(text, estimator=name))

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from hepposition.reconstruction import estimators
+
 # A name on the command line, which `running.command` loads before the command sees it.
 if TYPE_CHECKING:
     _Setup = Any
@@ -25,7 +27,7 @@ Changes = Annotated[
     ),
 ]
 Output = Annotated[str, Option("--output", "-o", metavar="FILE", help="The ROOT file to write.")]
-ESTIMATORS = "cog, corrected (default), per-size, head-tail or learned."
+ESTIMATORS = f"{', '.join(estimators.ESTIMATORS)}. By default, {estimators.DEFAULT_ESTIMATOR}."
 Estimator = Annotated[str | None, Option("--estimator", metavar="NAME", help=ESTIMATORS)]
 Estimators = Annotated[
     str | None,

@@ -20,6 +20,7 @@ from rich.text import Text
 
 from hepposition.cli import options as opt
 from hepposition.errors import AnalysisWarning, InputError
+from hepposition.reconstruction.estimators import ESTIMATORS
 
 if TYPE_CHECKING:
     from hepposition.chain.executor import Executor
@@ -75,9 +76,7 @@ def listed(words: str) -> list[str]:
 
 def estimators(words: str) -> Sequence[str]:
     """The names that `--estimator` stands for."""
-    from hepposition.reconstruction.estimators.quantities import ESTIMATORS
-
-    return ESTIMATORS if words == "all" else listed(words)
+    return list(ESTIMATORS) if words == "all" else listed(words)
 
 
 def _spare_setup(setup: str | None, output: str | None) -> None:

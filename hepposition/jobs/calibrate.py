@@ -40,7 +40,37 @@ def calibrate(
 ) -> Written:
     """Calibrate on all events of the files, and save the calibration.
 
-    `learned` is trained on a sample of them: on its triplets, or with `from_truth` on its truth.
+    Parameters
+    ----------
+    files
+        Paths, globs or URLs.
+    output
+        The ROOT file to write.
+    setup
+        Describes the files. Our own files carry theirs.
+    estimator
+        `cog`, `corrected`, `per-size`, `head-tail` or `learned`. The last is trained on a sample
+        of the events.
+    from_truth
+        Train on a simulation's truth, and not on tracks.
+    overwrite
+        Replace an output that exists.
+    executor
+        Where the chunks are processed.
+
+    Returns
+    -------
+    Written
+        Its `details` have the counts of hits and clusters, and the source of the uncertainties.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     run = hp.jobs.simulate(hp.Setup.load("toy"), 2000, f"{folder}/run.root", seed=1)
+    ...     hp.jobs.calibrate(run.output, f"{folder}/calibration.root").events
+    2000
     """
     check_request(estimator, from_truth=from_truth)
     executor, names = executor or Executor(), io.expand(files)

@@ -11,10 +11,12 @@ from hepposition import io
 from hepposition.chain.calibration_file import read_calibration
 from hepposition.common.table import Result, Table, findings_json
 from hepposition.errors import InputError
-from hepposition.findings import Finding, collect, warn
+from hepposition.findings import Finding, collect, record
 from hepposition.io.files import Name
 from hepposition.io.formats import correctionlib
-from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction import findings as kinds
+from hepposition.reconstruction.calibration import Calibration, estimator_of
+from hepposition.reconstruction.checks import check_count
 from hepposition.reconstruction.grid import DIRECTIONS, Grid
 from hepposition.reconstruction.response import CHARGE_EDGES
 from hepposition.version import __version__
@@ -51,7 +53,7 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
     inputs = []
     if not isinstance(calibration, Calibration):
         inputs, calibration = [os.fspath(calibration)], read_calibration(calibration)
-    if calibration.estimator not in ("cog", "corrected"):
+    if not estimator_of(calibration).is_generic:
         raise InputError(
             f"{''.join(f'{name}: ' for name in inputs)}The estimator '{calibration.estimator}' "
             "cannot be exported to correctionlib. Calibrate with --estimator corrected."
@@ -63,22 +65,24 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
         f"Errors: {calibration.error_source}."
     )
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as temporary:
-        calibration._warn_if_thin()
+        record(*check_count(estimator_of(calibration)))
         if "x/error" not in calibration.tables:
-            warn("The calibration has no errors of hits, so only positions are exported.")
+            text = "The calibration has no uncertainties of hits, so only positions are exported."
+            record(kinds.NO_HIT_UNCERTAINTIES(text))
         names = correctionlib.write(temporary, directions, description)
     return Exported(os.fspath(output), tuple(names), tuple(findings))
 
 
 def _tables(calibration: Calibration, axis: int) -> list[correctionlib.Tables]:
+    estimator = estimator_of(calibration)
     grid, errors = Grid.of(calibration.setup), calibration.tables.get(f"{DIRECTIONS[axis]}/error")
     return [
         correctionlib.Tables(
             pitch=float(grid.pitch[axis, plane]),
             middle=float(grid.middle[axis, plane]),
-            curve=None if calibration.estimator == "cog" or np.isnan(curve[0]) else curve,
+            curve=None if not estimator.corrects or np.isnan(curve[0]) else curve,
             errors=None if errors is None else errors[plane, :, : len(CHARGE_EDGES) - 1],
             charge_edges=CHARGE_EDGES * calibration.typical_charge[plane],
         )
-        for plane, curve in enumerate(calibration._curve(axis))
+        for plane, curve in enumerate(estimator.statistics.curve(axis))
     ]

@@ -18,7 +18,7 @@ from hepposition.io.files import Name, Names
 from hepposition.jobs.written import Written
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import cluster_of_hit
-from hepposition.reconstruction.estimators.quantities import check_estimator
+from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
 
 
 def _reconstructed(chunk: Processed) -> tuple[Events, ak.Array, Census]:
@@ -43,7 +43,7 @@ def reconstruct(
     Without a `calibration` it calibrates on a sample of its own input. The `estimator` is by
     default the calibration's, or else `corrected`.
     """
-    check_estimator(estimator or "corrected")
+    estimator_named(estimator or DEFAULT_ESTIMATOR)
     executor, names = executor or Executor(), io.expand(files)
     inputs = (
         names

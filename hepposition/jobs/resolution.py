@@ -15,7 +15,7 @@ from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.reconstruction.estimators.quantities import ESTIMATORS
+from hepposition.reconstruction.estimators import ESTIMATORS
 from hepposition.report import page
 from hepposition.testbeam.triplet.result import Resolution
 
@@ -50,13 +50,14 @@ def side_by_side(
     files: Names,
     setup: Setup | None = None,
     *,
-    estimators: Sequence[str] = ESTIMATORS,
+    estimators: Sequence[str] | None = None,
     calibration: Calibration | Name | None = None,
     report: Name | None = None,
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> SideBySide:
     """`resolution` for several estimators, by default all, on the same triplets."""
+    estimators = list(ESTIMATORS) if estimators is None else estimators
     return _resolve(files, setup, estimators, calibration, report, overwrite, executor)
 
 

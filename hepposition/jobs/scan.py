@@ -20,7 +20,7 @@ from hepposition.detector.units import NUMBER
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
-from hepposition.reconstruction.estimators.quantities import check_estimator
+from hepposition.reconstruction.estimators import estimator_named
 from hepposition.report import page, scan_files
 from hepposition.studies.scan import storage
 from hepposition.studies.scan.points import Outcome, Point
@@ -87,7 +87,7 @@ def scan(
     """
     executor, varied = executor or Executor(), Key.of(setup, key)
     named = [estimators] if isinstance(estimators, str) else estimators
-    if not (names := tuple(dict.fromkeys(map(check_estimator, named)))):
+    if not (names := tuple(dict.fromkeys(estimator_named(name).name for name in named))):
         raise InputError("Name at least one estimator.")
     if (values is None) == (runs is None):
         raise InputError("Give either --values to simulate, or --run VALUE=FILE for each run.")

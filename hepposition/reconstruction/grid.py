@@ -36,16 +36,16 @@ class Grid:
         return np.asarray((self.shape - 1) / 2)
 
     def index(self, position: Array, plane: Array | int, axis: int) -> Array:
-        """Local µm as a fractional pixel index."""
+        """Return local µm as a fractional pixel index."""
         index: Array = position / self.pitch[axis][plane] + self.middle[axis][plane]
         return index
 
     def position(self, index: Array, plane: Array | int, axis: int) -> Array:
-        """A fractional pixel index as local µm."""
+        """Return a fractional pixel index as local µm."""
         position: Array = (index - self.middle[axis][plane]) * self.pitch[axis][plane]
         return position
 
 
 def fold(index: Array) -> Array:
-    """The distance from the nearest pixel's centre, in [-1/2, 1/2) of a pitch."""
+    """Return the in-pixel position: pitches from the nearest pixel's centre, in [-1/2, 1/2)."""
     return np.asarray(index - np.floor(index + 0.5))

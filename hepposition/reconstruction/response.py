@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import awkward as ak
 import hist
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,9 +22,14 @@ POSITION_BINS = 49
 CHARGE_EDGES = np.array([0, 0.2, 0.8, 1, 1.2, 1.5, 2, 3, 1e9])
 # A cell with fewer entries is pooled with its neighbours in position.
 _MIN_ENTRIES = 50
+# With fewer entries even then, it takes the distribution of all charges or all sizes.
+_MIN_POOLED = 10
+# So many entries' worth of all hits are added to each cell, so that no density is 0.
+_PRIOR_ENTRIES = 2
 
 
 def _empty(pitch: float) -> Hist:
+    """Return the histogram, whose residual bins grow from 0.025 % of a pitch to ±22 pitches."""
     residuals = 0.002 * pitch * np.sinh(np.linspace(-10, 10, 162))
     return hist.Hist(
         hist.axis.Integer(1, MAX_SIZE + 1, name="size", flow=False),
@@ -51,32 +55,20 @@ class Response:
     histogram
         Axes `size`, `charge`, `position` (in the pixel) and `residual`. The median residual of all
         hits, such as a Lorentz shift, is `offset` and is taken out, as an alignment would.
+    pitch, origin, offset
+        In µm. `origin` is the local position of the first pixel's centre.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> hp.response(hp.Setup.load("toy"), events=5000).pitch
+    25.0
     """
 
     histogram: Hist
     pitch: float
     origin: float
     offset: float
-
-    @classmethod
-    def _of(cls, clusters: ak.Array, setup: Setup, typical_charge: float, axis: int) -> Response:
-        """From the clusters of a one-plane set-up, with positions and truth."""
-        flat, grid, name = Flat(clusters), Grid.of(setup), DIRECTIONS[axis]
-        pitch = float(grid.pitch[axis, 0])
-        residual = flat[f"{name}_true"] - flat[name]
-        known = np.isfinite(residual)
-        if not known.any():
-            raise InputError(f"{setup.name}: the simulation gives no cluster. Lower the threshold.")
-        offset = float(np.median(residual[known]))
-        histogram = _empty(pitch)
-        limit = 0.999 * histogram.axes["residual"].edges[-1]
-        histogram.fill(
-            np.minimum(flat[f"size_{name}"][known], MAX_SIZE),
-            flat["charge"][known] / typical_charge,
-            fold(grid.index(flat[name][known], 0, axis)) * pitch,
-            np.clip(residual[known] - offset, -limit, limit),
-        )
-        return cls(histogram, pitch, float(grid.position(np.zeros(1), 0, axis)[0]), offset)
 
     def __repr__(self) -> str:
         return f"<Response of {self.histogram.sum():.0f} simulated hits, pitch {self.pitch:g} µm>"
@@ -94,15 +86,15 @@ class Response:
         pooled: Array = near[reach, np.arange(POSITION_BINS)] @ counts
         # What is rare at any position takes after all charges, or else after all sizes too.
         for coarser in (pooled[:, -1:], counts[:, -1].sum(axis=(0, 1))):
-            enough = pooled.sum(axis=-1, keepdims=True) >= _MIN_ENTRIES / 5
+            enough = pooled.sum(axis=-1, keepdims=True) >= _MIN_POOLED
             pooled = np.where(enough, pooled, coarser)
         return pooled
 
     @cached_property
     def _shares(self) -> Array:
-        """The probability of each residual bin. Two entries' worth of all hits fill empty bins."""
+        """The probability of each residual bin."""
         overall = self.histogram.values().sum(axis=(0, 1, 2)) + 0.01
-        counts = self._pooled + 2 * overall / overall.sum()
+        counts = self._pooled + _PRIOR_ENTRIES * overall / overall.sum()
         shares: Array = counts / counts.sum(axis=-1, keepdims=True)
         return shares
 
@@ -123,13 +115,51 @@ class Response:
         return np.broadcast_arrays(np.clip(np.asarray(size, int), 1, MAX_SIZE) - 1, kind, where)
 
     def width(self, size: ArrayLike, position: ArrayLike, charge: ArrayLike | None = None) -> Array:
-        """The rms of x_true − x in µm."""
+        """Return the uncertainty of a hit.
+
+        Parameters
+        ----------
+        size, position, charge
+            As described for the class.
+
+        Returns
+        -------
+        numpy.ndarray
+            The rms of x_true − x in µm.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> found = hp.response(hp.Setup.load("toy"), events=5000)
+        >>> bool(found.width(1, 12.5) > found.width(2, 0.0))
+        True
+        """
         return np.asarray(self._widths[self._cell(size, position, charge)])
 
     def quantile(
         self, q: float, size: ArrayLike, position: ArrayLike, charge: ArrayLike | None = None
     ) -> Array:
-        """The value in µm below which x_true − x lies with probability `q`."""
+        """Return a quantile of a hit's response.
+
+        Parameters
+        ----------
+        q
+            A probability between 0 and 1.
+        size, position, charge
+            As described for the class.
+
+        Returns
+        -------
+        numpy.ndarray
+            The value in µm below which x_true − x lies with probability `q`.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> found = hp.response(hp.Setup.load("toy"), events=5000)
+        >>> bool(found.quantile(0.16, 1, 12.5) < 0 < found.quantile(0.84, 1, 12.5))
+        True
+        """
         if not 0 < q < 1:
             raise InputError(f"A quantile lies between 0 and 1, and {q} does not.")
         axis, below = self.histogram.axes["residual"], np.cumsum(self._shares, axis=-1)
@@ -141,9 +171,27 @@ class Response:
     def log_likelihood(
         self, true: ArrayLike, size: ArrayLike, position: ArrayLike, charge: ArrayLike | None = None
     ) -> Array:
-        """ln of the density per µm that the track was at local position `true`.
+        """Return the log-likelihood of a track's position, given a hit.
 
-        It is continuous and finite in `true`, so that a track fit can call it.
+        Parameters
+        ----------
+        true
+            The track's local position in µm.
+        size, position, charge
+            As described for the class.
+
+        Returns
+        -------
+        numpy.ndarray
+            ln of the density per µm. It is continuous and finite in `true`, so that a track fit
+            can call it.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> found = hp.response(hp.Setup.load("toy"), events=5000)
+        >>> bool(found.log_likelihood(0.2, 2, 0.0) > found.log_likelihood(9.0, 2, 0.0))
+        True
         """
         axis = self.histogram.axes["residual"]
         residual = np.asarray(true, float) - np.asarray(position, float)
@@ -154,10 +202,35 @@ class Response:
         return np.asarray(np.log(left + (place - low) * (right - left)))
 
 
+def response_of(flat: Flat, setup: Setup, typical_charge: float, axis: int) -> Response:
+    """Return the response from the clusters of a one-plane set-up, with positions and truth."""
+    grid, name = Grid.of(setup), DIRECTIONS[axis]
+    pitch = float(grid.pitch[axis, 0])
+    residual = flat[f"{name}_true"] - flat[name]
+    known = np.isfinite(residual)
+    if not known.any():
+        raise InputError(f"{setup.name}: the simulation gives no cluster. Lower the threshold.")
+    offset = float(np.median(residual[known]))
+    histogram = _empty(pitch)
+    limit = 0.999 * histogram.axes["residual"].edges[-1]
+    histogram.fill(
+        np.minimum(flat[f"size_{name}"][known], MAX_SIZE),
+        flat["charge"][known] / typical_charge,
+        fold(grid.index(flat[name][known], 0, axis)) * pitch,
+        np.clip(residual[known] - offset, -limit, limit),
+    )
+    return Response(histogram, pitch, float(grid.position(np.zeros(1), 0, axis)[0]), offset)
+
+
+def widths_of(response: Response) -> Array:
+    """Return the rms of x_true − x in µm, by size, charge class (the last is all) and position."""
+    return response._widths
+
+
 def look_up_errors(
     clusters: Flat, position: Array, widths: Array, typical: Array, grid: Grid, axis: int
 ) -> Array:
-    """Each cluster's error from `widths[plane]`, a `Response._widths` for each plane."""
+    """Return each cluster's uncertainty in µm. `widths` has `widths_of` for each plane."""
     size = clusters.typed(f"size_{DIRECTIONS[axis]}", np.int32)
     plane, charge = clusters.typed("plane", np.int16), clusters.typed("charge", np.float64)
     edges = typical[:, None] * CHARGE_EDGES[1:-1]

@@ -13,7 +13,7 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.common.table import Table, tables_of
 from hepposition.detector.setup import plane_label
-from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.calibration import Calibration, estimator_of
 from hepposition.reconstruction.estimators.cumulative import position_axis
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report import plots
@@ -108,10 +108,11 @@ class _Builder:
 
     def curves(self, calibration: Calibration) -> list[Plot]:
         curves: dict[str, dict[str, Array]] = {}
+        statistics = estimator_of(calibration).statistics
         for axis, direction in enumerate(DIRECTIONS):
             for plane in Frame.of(self.setup).planes:
-                curve = calibration._curve(axis)[plane]
-                if np.isfinite(curve).all() and calibration._mean_size(axis)[plane] > 1:
+                curve = statistics.curve(axis)[plane]
+                if np.isfinite(curve).all() and statistics.mean_size(axis)[plane] > 1:
                     curves.setdefault(direction, {})[plane_label(self.setup, plane)] = curve
                     stored: Hist = hist.Hist(position_axis(), data=curve)
                     self.keep("correction", {f"plane_{plane}_{direction}": stored})

@@ -4,6 +4,7 @@ import pytest
 from handmade import hits_at, hits_of, straight_tracks, telescope
 from hypothesis import given
 from hypothesis import strategies as st
+from reconstruction.expect import finds
 from scipy import ndimage
 
 import hepposition as hp
@@ -74,7 +75,7 @@ def test_each_kind_of_bad_hit_is_counted_and_traced(others):
 
 
 def test_dropped_hits_are_warned_of():
-    with pytest.warns(hp.AnalysisWarning, match="outside the sensor: 1.*sensor.columns"):
+    with finds("unusable-hits", reason="hits outside the sensor", count=1):
         hp.cluster(hits_of([(0, 400, 0, 1)]), SETUP)
 
 
@@ -109,7 +110,7 @@ def test_hot_pixels_are_masked_but_a_beam_is_not():
     noisy = hits_of(
         *[[(1, 200, 201, 5), (1, 200, 202, 5), (2, 0, 0, 5)] * (i % 3 == 0) for i in range(3000)]
     )
-    with pytest.warns(hp.AnalysisWarning, match="Hot pixels"):
+    with finds("hot-pixels"):
         masked = hp.mask_hot_pixels(ak.concatenate([beam, noisy], axis=1), SETUP)
     assert [plane.mask for plane in masked.planes] == [(), ((200, 201), (200, 202)), ((0, 0),)]
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from handmade import simulated_clusters, true_errors
+from reconstruction.expect import finds
 
 import hepposition as hp
 
@@ -40,7 +41,7 @@ def test_the_likelihood_is_normalised(binary):
 def test_errors_are_nan_if_the_setup_cannot_be_simulated():
     setup = hp.Setup.load("pixel")
     clusters = simulated_clusters(setup, 2000)
-    with pytest.warns(hp.AnalysisWarning, match="errors of hits are NaN.*thickness"):
+    with finds("no-hit-uncertainties"):
         calibration = hp.calibrate(clusters, setup.replace({"sensor.thickness": None}))
     assert np.isnan(true_errors(calibration.apply(clusters))[1].x_err.to_numpy()).all()
 
@@ -48,18 +49,18 @@ def test_errors_are_nan_if_the_setup_cannot_be_simulated():
 def test_a_simulation_unlike_the_data_is_warned_of():
     setup = hp.Setup.load("pixel")
     clusters = simulated_clusters(setup.replace({"beam.angle": 20}), 2000)
-    with pytest.warns(hp.AnalysisWarning, match="mean cluster size along x"):
+    with finds("simulation-differs", differences={"x": "size"}):
         hp.calibrate(clusters, setup)
 
 
 def test_binary_data_under_an_analogue_setup_are_warned_of():
     setup = hp.Setup.load("pixel").replace({"beam.angle": 8.75})
     hits = hp.simulate(setup.replace({"readout.binary": True}), 5000).hits
-    with pytest.warns(hp.AnalysisWarning, match="in-pixel distribution along x"):
+    with finds("simulation-differs", differences={"x": "shape"}):
         hp.calibrate(hp.cluster(hits, setup), setup)
 
 
 def test_a_lorentz_shift_is_warned_of():
     setup = hp.Setup.load("pixel").replace({"sensor.magnetic_field": 3.8})
-    with pytest.warns(hp.AnalysisWarning, match=r"that is (19|20)\S* µm from the track along x"):
+    with finds("position-shift", direction="x", shift=pytest.approx(20, abs=1)):
         hp.calibrate(simulated_clusters(setup, 2000), setup)

@@ -16,7 +16,7 @@ from release.interface import interface, listed
 import hepposition as hp
 from hepposition import io
 from hepposition.cli import options
-from hepposition.reconstruction.estimators.quantities import ESTIMATORS
+from hepposition.reconstruction.estimators import ESTIMATORS
 
 HERE = Path(__file__).parent
 OLD = HERE / "version1"

@@ -14,7 +14,8 @@ from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.events import Events, as_input
-from hepposition.findings import warn
+from hepposition.findings import Finding, record, warns
+from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
 
@@ -26,7 +27,8 @@ REASONS = {
     linking.DUPLICATE: "duplicate hits",
 }
 ZERO_CHARGE = "hits of zero charge (kept, with no weight)"
-_MENDS = {
+_KINDS = dict.fromkeys(REASONS.values(), kinds.UNUSABLE_HITS) | {ZERO_CHARGE: kinds.ZERO_CHARGE}
+_FIXES = {
     REASONS[linking.NO_PLANE]: " Check [[planes]] and [input].",
     REASONS[linking.OUTSIDE]: " Check sensor.columns and sensor.rows, and that indices start at 0.",
     REASONS[linking.BAD_CHARGE]: " Check the sign and baseline of the charge.",
@@ -45,6 +47,7 @@ class Clustered:
     dropped: Mapping[str, int]
 
 
+@warns
 def cluster(hits: ak.Array | Events, setup: Setup, *, profiles: bool = True) -> ak.Array:
     """Group neighbouring hits, in any order, and find each group's centre of gravity.
 
@@ -62,7 +65,7 @@ def cluster(hits: ak.Array | Events, setup: Setup, *, profiles: bool = True) -> 
     awkward.Array
         `events * var * cluster`, acting as 2D vectors, with `plane`, `size`, `size_x`, `size_y`,
         `col` and `row` (the lowest), `charge`, `x_cog`, `y_cog`, `x`, `y` (local µm), `flags`,
-        and `profile_x`, `profile_y`. Hits that cannot be used are counted in a warning.
+        and `profile_x`, `profile_y`. Hits that cannot be used are counted in a finding.
 
     Examples
     --------
@@ -76,16 +79,25 @@ def cluster(hits: ak.Array | Events, setup: Setup, *, profiles: bool = True) -> 
     return found.clusters
 
 
-def warn_of_dropped(dropped: Mapping[str, int], hits: int) -> None:
-    """One warning for each reason but the user's own masks."""
+def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
+    """Return a finding for each reason to drop something, but for the user's own masks."""
+    findings = []
     for reason, count in dropped.items():
         if count and reason != REASONS[linking.MASKED]:
-            among = f" of {hits}" if reason in (*REASONS.values(), ZERO_CHARGE) else ""
-            warn(f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_MENDS.get(reason, '')}")
+            kind = _KINDS.get(reason, kinds.INPUT_DROPPED)
+            among = f" of {hits}" if reason in _KINDS else ""
+            text = f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_FIXES.get(reason, '')}"
+            findings.append(kind(text, reason=reason, count=count, hits=hits))
+    return findings
+
+
+def warn_of_dropped(dropped: Mapping[str, int], hits: int) -> None:
+    """Record the findings of `check_dropped`."""
+    record(*check_dropped(dropped, hits))
 
 
 def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> Clustered:
-    """`cluster` that counts and does not warn, for one chunk of many."""
+    """Return the clusters of one chunk of many, with counts in place of findings."""
     grid = Grid.of(setup)
     if events.clusters is not None:
         return _complete(Flat(events.clusters), grid)
@@ -119,14 +131,14 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
 
 
 def cluster_of_hit(found: Clustered, hits: ak.Array) -> ak.Array:
-    """`hits` with the field `cluster`: its index within the event, or -1."""
+    """Return `hits` with the field `cluster`: its index within the event, or -1."""
     flat = Flat(hits)
     first = np.repeat(Flat(found.clusters).offsets[:-1].astype(np.int32), np.diff(flat.offsets))
     return flat.replace(cluster=np.maximum(found.label - first, -1))
 
 
 def screened(hits: Flat, setup: Setup, grid: Grid) -> tuple[Array, Array, Array, Array, Array]:
-    """`linking.screen`'s label, then plane, column, row and charge in the kernels' types."""
+    """Return `linking.screen`'s label, then plane, column, row and charge, typed for kernels."""
 
     def narrow(field: str, dtype: type[np.integer[Any]]) -> Array:
         """What does not fit the type becomes -1."""
@@ -145,7 +157,7 @@ def screened(hits: Flat, setup: Setup, grid: Grid) -> tuple[Array, Array, Array,
 
 
 def _masked_keys(setup: Setup) -> Array:
-    """The sorted keys of all masked pixels and lines."""
+    """Return the sorted keys of all masked pixels and lines."""
     keys = [np.empty(0, np.int64)]
     for index, plane in enumerate(setup.planes):
         if plane.mask:
@@ -161,7 +173,7 @@ def _masked_keys(setup: Setup) -> Array:
 
 
 def _complete(given: Flat, grid: Grid) -> Clustered:
-    """Ready-made clusters with the fields of ours."""
+    """Return ready-made clusters with the fields of ours."""
     plane, charge = given.typed("plane", np.int16), given.typed("charge", np.float64)
     good = np.isfinite(given["x"] + given["y"] + charge) & (charge >= 0)
     plane = plane[good]

@@ -10,23 +10,48 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.events import Events
-from hepposition.findings import warn
+from hepposition.findings import record, warns
+from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.clusters import screened
 from hepposition.reconstruction.grid import Grid
 
+# No beam profile changes by this factor from one pixel to the next few.
 FACTOR = 10
+# With this chance per pixel, a sensor of a million pixels has a false alarm in one run of 1000.
 _CHANCE = 1e-9
+# The surroundings reach this many pixels each way, so that a few hot neighbours leave the median.
 _REACH = 4
+# With under this share of the hits away from the busiest pixel, that pixel is the beam.
+_DARK = 0.05
 _AROUND = np.delete(np.arange(-_REACH, _REACH + 1), _REACH)
 
 
+@warns
 def mask_hot_pixels(hits: ak.Array | Events, setup: Setup) -> Setup:
-    """The set-up with the hot pixels of these hits added to its masks, and a warning.
+    """Find hot pixels, and add them to the set-up's masks.
 
     A pixel is hot if it has significantly more than 10 times the hits of its surroundings: the
-    median of its 8 nearest pixels along x, or along y if that is larger. With
-    `clustering.mask_hot_pixels = false` they are only warned of.
+    median of its 8 nearest pixels along x, or along y if that is larger.
+
+    Parameters
+    ----------
+    hits
+        `events * var * {plane, col, row, charge}`, or `Events`.
+    setup
+        With `clustering.mask_hot_pixels = false`, hot pixels give a finding but no mask.
+
+    Returns
+    -------
+    Setup
+        With the hot pixels in each plane's `mask`, as [col, row]. Cluster with this one.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("toy")
+    >>> hp.mask_hot_pixels(hp.simulate(setup, 2000, seed=1), setup).planes[0].mask
+    ()
     """
     grid = Grid.of(setup)
     label, plane, col, row, _ = screened(
@@ -41,12 +66,17 @@ def mask_hot_pixels(hits: ak.Array | Events, setup: Setup) -> Setup:
         if not hot.any():
             continue
         pixels = np.column_stack(linking.split_key(keys[here][hot])[1:]).tolist()
-        done = "are masked" if setup.clustering.mask_hot_pixels else "are not masked"
-        warn(
+        masking, share = (
+            setup.clustering.mask_hot_pixels,
+            counts[here][hot].sum() / counts[here].sum(),
+        )
+        text = (
             f"Hot pixels in {plane_label(setup, index)}: {len(pixels)}, such as {pixels[0]}, with "
-            f"{counts[here][hot].sum() / counts[here].sum():.1%} of its hits. They {done} "
+            f"{share:.1%} of its hits. They are {'' if masking else 'not '}masked "
             "(clustering.mask_hot_pixels)."
         )
+        kind = kinds.HOT_PIXELS if masking else kinds.HOT_PIXELS_UNMASKED
+        record(kind(text, plane=index, pixels=len(pixels), share=share))
         mask = changed[index].mask + tuple(map(tuple, pixels))
         changed[index] = changed[index].model_copy(update={"mask": mask})
     if not setup.clustering.mask_hot_pixels:
@@ -55,7 +85,7 @@ def mask_hot_pixels(hits: ak.Array | Events, setup: Setup) -> Setup:
 
 
 def _find(keys: Array, counts: Array, shape: Array, events: int) -> Array:
-    """Which of one plane's sorted pixels are hot."""
+    """Return which of one plane's sorted pixels are hot."""
     suspects = np.flatnonzero(counts > FACTOR)
     plane, col, row = (part[:, None] for part in linking.split_key(keys[suspects]))
     level = np.ones(len(suspects))
@@ -74,6 +104,6 @@ def _find(keys: Array, counts: Array, shape: Array, events: int) -> Array:
         _, cols, rows = linking.split_key(keys)
         top = counts.argmax()
         far = np.maximum(abs(cols - cols[top]), abs(rows - rows[top])) > _REACH
-        if counts[far].sum() < 0.05 * min(events, counts.sum()):
+        if counts[far].sum() < _DARK * min(events, counts.sum()):
             hot[:] = False
     return hot

@@ -23,13 +23,13 @@ _BLOCK_EVENTS, _BLOCK_HITS = 512, 4096
 
 
 def pixel_key(plane: Array | int, col: Array | int, row: Array | int) -> Array:
-    """One integer for a pixel. An index of -1 is allowed."""
+    """Return one integer for a pixel. An index of -1 is allowed."""
     key: Array = (np.asarray(plane, np.int64) * 2**_BITS + col + 1) * 2**_BITS + row + 1
     return key
 
 
 def split_key(key: Array) -> tuple[Array, Array, Array]:
-    """The plane, column and row of `pixel_key`."""
+    """Return the plane, column and row of `pixel_key`."""
     low = (1 << _BITS) - 1
     return key >> 2 * _BITS, (key >> _BITS & low) - 1, (key & low) - 1
 
@@ -49,7 +49,7 @@ def _holds(keys: Array, key: int) -> bool:
 def screen(
     plane: Array, col: Array, row: Array, charge: Array, shape: Array, masked: Array
 ) -> Array:
-    """0 for each usable hit, else the reason. `masked` holds sorted keys; -1 masks a line."""
+    """Return 0 for each usable hit, else the reason. `masked` has sorted keys; -1 masks a line."""
     label = np.zeros(len(plane), np.int32)
     planes, columns, rows = (
         np.uint32(shape.shape[1]),
@@ -94,7 +94,7 @@ def _join(parent: Array, i: int, j: int) -> None:
 
 @kernel(inline="always")
 def _slot(table: Array, keys: Array, key: int, bits: int) -> int:
-    """Where `key` is in an open-addressed table of 2**bits hit numbers, or would go."""
+    """Return where `key` is in an open-addressed table of 2**bits hit numbers, or would go."""
     slot = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(64 - bits))
     while table[slot] >= 0 and keys[table[slot]] != key:
         slot = (slot + 1) & ((1 << bits) - 1)
@@ -203,7 +203,7 @@ def link(
 
 
 def neighbour_steps(connectivity: int | str) -> Array:
-    """The differences of `pixel_key` between neighbours."""
+    """Return the differences of `pixel_key` between neighbours."""
     x, y = 1 << _BITS, 1
     steps = {8: [x, y, x + y, x - y], 4: [x, y, 0, 0], "x": [x, 0, 0, 0], "y": [y, 0, 0, 0]}
     return np.array(steps[connectivity], np.int64)
@@ -213,7 +213,7 @@ def neighbour_steps(connectivity: int | str) -> Array:
 def gather(
     label: Array, plane: Array, col: Array, row: Array, charge: Array, n: int
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """Plane, pixels and charge of `n` clusters; by direction, lowest and highest index, Σ q·index.
+    """Return plane, pixels and charge of `n` clusters, and each direction's ends and Σ q·index.
 
     The sums stay in registers while consecutive hits are of one cluster, which is the usual case.
     """
@@ -272,7 +272,7 @@ def project(
 
 @kernel()
 def profile(label: Array, index: Array, charge: Array, first: Array, offsets: Array) -> Array:
-    """Each cluster's charges summed across one direction, laid out by `offsets`."""
+    """Return each cluster's charges summed across one direction, laid out by `offsets`."""
     charges = np.zeros(offsets[-1], np.float32)
     for i in range(len(label)):
         k = label[i]

@@ -1,4 +1,4 @@
-"""The paper's correction on bare arrays: x_corr = p · (P_rec(x_rec) − 1/2).
+"""The η correction on bare arrays: x_corr = p · (P_rec(x_rec) − 1/2).
 
 Use `correct` for the positions of any estimator in any segmented detector. For clusters, use
 `hepposition.calibrate`, which keeps the same histograms for each plane and cluster size.
@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 
 from hepposition.common.ragged import Array, Hist
 from hepposition.errors import InputError
-from hepposition.findings import warn
+from hepposition.findings import record, warns
+from hepposition.reconstruction import findings as kinds
 
 # Bins are centred on multiples of 1/1024 of the pitch. So the values that a coarse ADC repeats
 # (0, 1/2, 1/4, 1/3, …) never lie on an edge, and the last bin is the first one again.
@@ -24,18 +25,18 @@ MIN_CLUSTERS = 1000
 
 
 def position_axis() -> hist.axis.Regular:
-    """The axis of in-pixel positions, from -1/2 to 1/2 of the pitch."""
+    """Return the axis of in-pixel positions, from -1/2 to 1/2 of the pitch."""
     end = 0.5 + 0.5 / BINS
     return hist.axis.Regular(BINS + 1, -end, end, name="position", label="position / pitch")
 
 
 def position_bin(in_pixel: Array) -> Array:
-    """The bin of `position_axis` for each in-pixel position."""
+    """Return the bin of `position_axis` for each in-pixel position."""
     return np.asarray(in_pixel * BINS + (BINS + 1) / 2).astype(np.int64)
 
 
 def mid_ranks(counts: Array) -> Array:
-    """For each bin, the share of entries below it plus half of its own, along the last axis."""
+    """Return for each bin of the last axis the share of entries below it, plus half its own."""
     ranks: Array = (np.cumsum(counts, axis=-1) - counts / 2) / np.maximum(
         counts.sum(axis=-1, keepdims=True), 1e-300
     )
@@ -43,7 +44,7 @@ def mid_ranks(counts: Array) -> Array:
 
 
 def flattened(counts: Array) -> Array:
-    """The corrected in-pixel position for each bin of `position_axis`.
+    """Return the corrected in-pixel position, in pitches, for each bin of `position_axis`.
 
     Positions on the border between two pixels count half for each, and stay on the border.
     """
@@ -54,6 +55,7 @@ def flattened(counts: Array) -> Array:
     return table
 
 
+@warns
 def correct(
     positions: ArrayLike,
     pitch: float,
@@ -78,6 +80,12 @@ def correct(
         The true distribution, up to a factor, as a function of the distance from the
         electrode's centre. Uniform by default; see `in_pixel_slope`.
 
+    Returns
+    -------
+    numpy.ndarray
+        The corrected positions, in the unit of `pitch`. With fewer than 1000 positions they are
+        unchanged, with a finding.
+
     Examples
     --------
     >>> true = np.linspace(-12.4, 12.4, 2001)
@@ -90,7 +98,8 @@ def correct(
         raise InputError(f"The pitch must be above 0, not {pitch}.")
     finite = np.isfinite(given)
     if finite.sum() < MIN_CLUSTERS:
-        warn(f"Only {finite.sum()} positions: a correction needs {MIN_CLUSTERS}. None is made.")
+        text = f"Only {finite.sum()} positions: a correction needs {MIN_CLUSTERS}. None is made."
+        record(kinds.TOO_FEW_CLUSTERS(text, clusters=finite.sum(), needed=MIN_CLUSTERS))
         return given.copy()
     index = (given[finite] - origin) / pitch
     pixel = np.floor(index + 0.5)
@@ -108,11 +117,21 @@ def correct(
 
 
 def in_pixel_slope(profile: Hist) -> float:
-    """The slope s of the true in-pixel density (1 + s·x)/p, from a beam profile (appendix C).
+    """Estimate the slope s of the true in-pixel density (1 + s·x)/p from a beam profile.
 
     The slopes of all bins add up to (N_last − N_first) / (N_total · bin width), so the two end
-    bins alone decide it. The paper prints half of this: each end enters its sum of central
-    differences twice. Pass `true_density=lambda x: 1 + s * x` to `correct`.
+    bins alone decide it. The paper's appendix C prints half of this: each end enters its sum of
+    central differences twice.
+
+    Parameters
+    ----------
+    profile
+        A 1D histogram of positions, with 3 or more equal bins.
+
+    Returns
+    -------
+    float
+        s, per unit of the histogram's axis. Pass `true_density=lambda x: 1 + s * x` to `correct`.
 
     Examples
     --------

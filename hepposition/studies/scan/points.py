@@ -22,6 +22,7 @@ from hepposition.errors import InputError
 from hepposition.findings import Finding, collect
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.linking import EDGE_X
+from hepposition.reconstruction.estimators import estimator_named
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.reconstruction.truth import match_truth
 from hepposition.studies.scan.result import MEASURED, spell
@@ -83,7 +84,7 @@ class Point:
         """Without three planes, an estimator that is trained learns from other events' truth."""
         made: list[Calibration] = []
         for name in self.estimators:
-            trained = name == "learned"
+            trained = estimator_named(name).is_trained
             own = self._simulated("training", executor) if trained else source
             made += prepare(own, [name], executor, from_truth=trained).chain.calibrations
         plain = prepare(source, ["cog"], executor)

@@ -5,6 +5,7 @@ import pytest
 from handmade import hits_of, simulated_clusters, telescope, true_errors
 from hypothesis import given
 from hypothesis import strategies as st
+from reconstruction.expect import finds
 
 import hepposition as hp
 
@@ -54,7 +55,9 @@ def test_the_correction_keeps_order_and_pixel(seed):
 
 
 def pairs_and_singles(singles, pairs, faint=0):
-    events = [[(0, 100 + i % 9, 9, 100)] for i in range(singles)] + [[(0, 50, 9, 2)]] * faint
+    events = [[(0, 100 + i % 9, 9, 100)] for i in range(singles)] + [
+        [(0, 50 + i % 9, 9, 2)] for i in range(faint)
+    ]
     events += [[(0, 100, 9, 75), (0, 101, 9, 25)], [(0, 99, 9, 25), (0, 100, 9, 75)]] * (pairs // 2)
     return hp.cluster(hits_of(*events), ONE)
 
@@ -70,7 +73,7 @@ def test_size_one_is_the_step_and_noise_is_no_part_of_it(faint):
 
 def test_too_few_clusters_stay_uncorrected():
     clusters = pairs_and_singles(60, 40)
-    with pytest.warns(hp.AnalysisWarning, match="Too few clusters"):
+    with finds("too-few-clusters"):
         placed = hp.calibrate(clusters, ONE, errors=False).apply(clusters)
     assert ak.all(placed.x == clusters.x_cog)
     assert ak.all(placed.flags == 12)
@@ -108,11 +111,11 @@ def test_other_conditions(pixel):
     with pytest.raises(hp.InputError, match="pitch"):
         calibration.apply(clusters, setup.replace({"sensor.pitch_x": 50}))
     for key, value in (("beam.angle", 10), ("readout.threshold", 900)):
-        with pytest.warns(hp.AnalysisWarning, match=key.split(".")[1]):
+        with finds("calibration-conditions", condition=key.split(".")[1], setup=value):
             calibration.apply(clusters, setup.replace({key: value}))
 
 
-@pytest.mark.filterwarnings("ignore:head-tail falls back")
+@pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 @pytest.mark.parametrize("angle", [0, 5, 8.75, 15, 17.5, 20, 30])
 def test_per_size_and_head_tail_are_no_worse_than_corrected(angle):
     setup = hp.Setup.load("pixel").replace({"beam.angle": angle, "sensor.bias": 120})
@@ -129,29 +132,28 @@ def test_head_tail_leaves_clusters_that_diffusion_made_long():
     setup = hp.Setup.load("pixel").replace({"sensor.pitch_x": 3, "sensor.columns": 4000})
     clusters = simulated_clusters(setup, 5000)
     assert ak.mean(clusters.size_x) > 2.7
-    with pytest.warns(hp.AnalysisWarning, match="falls back"):
+    with finds("estimator-fallback", reason="short-clusters"):
         placed = hp.calibrate(clusters, setup, estimator="head-tail", errors=False).apply(clusters)
     assert ak.all(placed.x == hp.calibrate(clusters, setup, errors=False).apply(clusters).x)
 
 
 def test_a_pencil_beam_is_warned_of():
     setup = hp.Setup.load("toy").replace({"beam.spot_x": 5})
-    with pytest.warns(hp.AnalysisWarning, match="no wider than a pixel"):
+    with finds("narrow-beam", direction="x"):
         hp.calibrate(simulated_clusters(setup, 2000), setup, errors=False)
 
 
 def test_clusters_of_another_gain_are_warned_of(pixel):
     setup, clusters = pixel
     calibration = hp.calibrate(clusters, setup, errors=False)
-    with pytest.warns(hp.AnalysisWarning, match=r"typical charge is 1\.3"):
+    with finds("calibration-clusters", ratio=pytest.approx(1.3, abs=0.02)):
         calibration.apply(ak.with_field(clusters, 1.3 * clusters.charge, "charge"), setup)
 
 
-@pytest.mark.filterwarnings("ignore:The data differ")
 def test_per_size_falls_back_where_its_simulation_is_wrong():
     setup = hp.Setup.load("3master")
     clusters = simulated_clusters(setup, 10_000)
-    with pytest.warns(hp.AnalysisWarning, match="per-size falls back"):
+    with finds("estimator-fallback", reason="worse"):
         wrong = hp.calibrate(clusters, setup.replace({"beam.angle": 4}), estimator="per-size")
     assert ak.all(
         wrong.apply(clusters).x == hp.calibrate(clusters, setup, errors=False).apply(clusters).x

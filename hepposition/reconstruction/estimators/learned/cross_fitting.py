@@ -22,6 +22,7 @@ from hepposition.reconstruction.estimators.learned.features import (
     spread_of,
 )
 from hepposition.reconstruction.estimators.learned.models import Model, bounds_of, is_known
+from hepposition.reconstruction.reference import means_by
 
 MIN_EXAMPLES = 2000
 # More would gain under 0.1 %.
@@ -172,9 +173,3 @@ def _class_means(variance: Array, classes: Array) -> Array:
     planes, a straight track leaves their errors no longer independent.
     """
     return means_by(classes, variance)[classes]
-
-
-def means_by(key: Array, values: Array, keys: int = 0) -> Array:
-    """The mean of the values for each integer key from 0; 0 where there are none."""
-    counts = np.maximum(np.bincount(key, minlength=keys), 1)
-    return np.asarray(np.bincount(key, values, minlength=keys) / counts)

@@ -6,6 +6,7 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
+from reconstruction.expect import finds
 
 import hepposition as hp
 from hepposition.findings import collect
@@ -27,7 +28,7 @@ def test_chunks_and_their_order_change_no_bit(steep):
 
 def test_a_stored_calibration_gives_the_same_and_repeats_its_fallbacks(steep, tmp_path):
     hp.save_calibration(steep.calibration, tmp_path / "c.root")
-    with pytest.warns(hp.AnalysisWarning, match="learned falls back to corrected along y"):
+    with finds("estimator-fallback", planes_x=[], planes_y=[0, 1, 2]):
         loaded = hp.load_calibration(tmp_path / "c.root")
     assert_same(loaded.apply(steep.clusters), steep.learned)
     with uproot.open(tmp_path / "c.root") as file:

@@ -8,6 +8,7 @@ import awkward as ak
 import numpy as np
 import pytest
 from handmade import hits_of, simulated_clusters, true_errors
+from reconstruction.expect import among, finds
 
 import hepposition as hp
 from hepposition.findings import collect
@@ -85,7 +86,7 @@ def test_planes_like_the_middle_one_share_its_model_and_others_fall_back(trained
     unlike = run.learned.plane > 3
     assert ak.all((run.learned.x == run.corrected.x)[unlike])
     assert ak.all(run.learned.flags[unlike] & FALLBACK_X)
-    assert "along x in the planes [4, 5]: the middle plane's model does not suit" in run.said
+    assert among(run.findings, "estimator-fallback", reason="unlike-plane", planes_x=[4, 5])
 
 
 def test_both_directions_with_a_turned_plane_and_a_coarse_adc(trained):
@@ -110,7 +111,13 @@ def test_parallel_beam_at_small_angles_falls_back(trained, angle, offset):
     changes = {"beam.angle": angle, "beam.divergence": "0.1 mrad", "planes.1.offset_x": offset}
     run = trained(changes, 5000)
     assert ak.all(run.learned.x == run.corrected.x)
-    assert "along x in the planes [0, 1, 2] and along y in the planes [0, 1, 2]: the tr" in run.said
+    assert among(
+        run.findings,
+        "estimator-fallback",
+        reason="correlated-errors",
+        planes_x=[0, 1, 2],
+        planes_y=[0, 1, 2],
+    )
 
 
 def test_parallel_beam_at_a_large_angle_gains_and_does_not_flatter(trained):
@@ -122,15 +129,15 @@ def test_parallel_beam_at_a_large_angle_gains_and_does_not_flatter(trained):
 @pytest.mark.parametrize(
     ("changes", "events", "reason"),
     [
-        ({}, 1500, "it needs 2000 triplets, and there are 1"),
-        ({"beam.angle": 8.75, "beam.momentum": 0.3}, 4000, "does not beat corrected on held-out"),
-        ({"planes": [{}]}, 3000, "calibrate on a simulation with --from-truth"),
+        ({}, 1500, "too-few"),
+        ({"beam.angle": 8.75, "beam.momentum": 0.3}, 4000, "no-gain"),
+        ({"planes": [{}]}, 3000, "no-reference"),
     ],
 )
 def test_fallbacks_are_said_and_flagged(trained, changes, events, reason):
     run = trained(changes, events)
-    assert reason in run.said
-    assert reason in run.calibration.fallbacks[0]
+    (finding,) = among(run.findings, "estimator-fallback", reason=reason)
+    assert finding.text in run.calibration.fallbacks
     assert ak.all(run.learned.x == run.corrected.x)
     assert ak.all(run.learned.flags & FALLBACK_X)
 
@@ -160,7 +167,7 @@ def test_unknown_scattering_gives_simulated_errors_or_none(trained, steep):
     with collect(mute=True) as notes:
         made = hp.calibrate(steep.clusters, unknown, estimator="learned")
     assert made.error_source == "none"
-    assert "errors of hits are NaN" in notes[-1]
+    assert among(notes, "no-hit-uncertainties", estimator=None)
     assert ak.all(np.isnan(made.apply(steep.clusters).x_err))
 
 
@@ -171,7 +178,7 @@ def test_errors_are_learned_without_a_simulation(steep):
         )
     placed = made.apply(steep.clusters)
     assert made.error_source.endswith("otherwise none")
-    assert "Only the hits that learned places have errors" in notes[-1]
+    assert among(notes, "no-hit-uncertainties", estimator="learned")
     assert ak.all(np.isnan(placed.x_err) == (placed.flags & FALLBACK_X > 0))
     assert pull_width(placed) == pytest.approx(1, abs=0.1)
 
@@ -213,7 +220,7 @@ def test_a_beam_that_keeps_its_place_in_the_pixel_spoils_neither_positions_nor_e
     changes = {"beam.angle": angle, "beam.momentum": 120, "beam.divergence": "0.03 mrad"}
     setup = hp.Setup.load("3master").replace(changes)
     clusters = simulated_clusters(setup, 20_000)
-    with pytest.warns(hp.AnalysisWarning, match="falls back"):
+    with finds("estimator-fallback"):
         errors, flat = true_errors(
             hp.calibrate(clusters, setup, estimator="learned").apply(clusters)
         )

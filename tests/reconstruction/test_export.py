@@ -9,12 +9,13 @@ import pytest
 import typer
 from correctionlib.schemav2 import CorrectionSet
 from handmade import hits_of
+from reconstruction.expect import finds
 from typer.testing import CliRunner
 
 import hepposition as hp
-from hepposition.cli.commands import export
+from hepposition.cli import commands
 from hepposition.cli.running import command
-from hepposition.jobs.export import export_correctionlib
+from hepposition.jobs.export import export
 
 
 def assert_reproduced(calibration, clusters, path, errors=True):
@@ -54,7 +55,7 @@ def test_evaluator_reproduces_positions_and_errors(tmp_path, estimator, changes)
     setup = hp.Setup.load("3master").replace(changes)
     clusters = hp.cluster(hp.simulate(setup, 5000, seed=1), setup)
     calibration = hp.calibrate(clusters, setup, estimator=estimator)
-    exported = export_correctionlib(calibration, tmp_path / "c.json")
+    exported = export(calibration, tmp_path / "c.json")
     assert exported.corrections == ("x", "x_err", "y", "y_err")
     assert_reproduced(calibration, clusters, tmp_path / "c.json")
     extreme = hits_of([(0, col, 3, 1e13 + col * 1e11) for col in range(40)], [(2, 5, 5, 0.001)])
@@ -64,16 +65,16 @@ def test_evaluator_reproduces_positions_and_errors(tmp_path, estimator, changes)
 def test_thin_planes_and_missing_errors_are_said(tmp_path):
     setup = hp.Setup.load("toy")
     clusters = hp.cluster(hp.simulate(setup, 300, seed=1), setup)
-    with pytest.warns(hp.AnalysisWarning, match="Too few clusters"):
+    with finds("too-few-clusters"):
         calibration = hp.calibrate(clusters, setup, errors=False)
-    with pytest.warns(hp.AnalysisWarning, match="Too few clusters|only positions"):
-        assert len(export_correctionlib(calibration, tmp_path / "c.json").warnings) == 2
+    with finds("no-hit-uncertainties"):
+        assert len(export(calibration, tmp_path / "c.json").warnings) == 2
     assert_reproduced(calibration, clusters, tmp_path / "c.json", errors=False)
 
 
 def test_command_writes_and_refuses(steep, tmp_path):
     app = typer.Typer()
-    app.command()(command(export))
+    app.command()(command(commands.export))
     plain = dataclasses.replace(steep.calibration, estimator="corrected", fallbacks=())
     hp.save_calibration(plain, tmp_path / "plain.root")
     hp.save_calibration(steep.calibration, tmp_path / "learned.root")

@@ -24,7 +24,7 @@ def trained():
             calibration=made,
             learned=made.apply(clusters),
             corrected=plain.apply(clusters),
-            said=" ".join(notes),
+            findings=notes,
         )
 
     return train

@@ -1,0 +1,99 @@
+"""The estimator `corrected`, which is the η correction, and the base of those that refine it."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array, Flat
+from hepposition.reconstruction.estimators.cumulative import BINS
+from hepposition.reconstruction.estimators.protocol import Estimator, Positions, Training
+from hepposition.reconstruction.grid import DIRECTIONS, Grid
+from hepposition.reconstruction.reference import View
+
+
+class Corrected(Estimator):
+    """The centre of gravity, mapped through its own cumulative distribution within the pixel."""
+
+    name = "corrected"
+    is_generic = True
+
+    def positions(self, clusters: Flat, grid: Grid, axis: int) -> Positions:
+        curve = self.statistics.curve(axis)
+        cog = clusters.typed(f"{DIRECTIONS[axis]}_cog", np.float64)
+        too_few = np.isnan(curve[:, 0])
+        fell_back = too_few[clusters["plane"]] if too_few.any() else None
+        return Positions(flatten(cog, clusters, curve, grid, axis), fell_back)
+
+
+class Refinement(Corrected):
+    """An estimator that places the clusters that it can, and leaves the others to `corrected`."""
+
+    is_generic = False
+
+    @abstractmethod
+    def refine(self, clusters: Flat, corrected: Array, grid: Grid, axis: int) -> Positions:
+        """Return the positions in µm, with NaN for a cluster that is to fall back."""
+
+    def positions(self, clusters: Flat, grid: Grid, axis: int) -> Positions:
+        corrected = super().positions(clusters, grid, axis).values
+        better = self.refine(clusters, corrected, grid, axis)
+        fell_back = np.isnan(better.values)
+        values = np.where(fell_back, corrected, better.values)
+        return Positions(values, fell_back, better.uncertainties)
+
+    def vetted(self, training: Training, table: str, tolerance: float = 0.0) -> Self:
+        """Return the estimator, switched off where it widens the reference's residuals.
+
+        It may exceed the width of `corrected` by the share `tolerance`. A plane is switched off by
+        NaN in its row of `x/<table>` or `y/<table>`.
+        """
+        if (reference := training.reference) is None:
+            return self
+        rivals = self, self.turned_into(Corrected)
+        widths = [reference.widths(rival.placed(training.clusters)) for rival in rivals]
+        for mine, plain in zip(*widths, strict=True):
+            if mine.value > (1 + tolerance) * plain.value:
+                self = self._blanked(table, mine.views).with_fallback(
+                    Corrected.name,
+                    mine.views,
+                    "worse",
+                    f"it widens their residual from {plain.value:.3g} to {mine.value:.3g} µm.",
+                    width=mine.value,
+                    fallback_width=plain.value,
+                )
+        return self
+
+    def _blanked(self, table: str, views: Sequence[View]) -> Self:
+        tables = [self.tables[f"{name}/{table}"].copy() for name in DIRECTIONS]
+        for axis, plane in views:
+            tables[axis][plane] = np.nan
+        return self.with_tables({f"{d}/{table}": tables[a] for a, d in enumerate(DIRECTIONS)})
+
+
+def flatten(position: Array, clusters: Flat, curve: Array, grid: Grid, axis: int) -> Array:
+    """Return positions in µm, mapped within the pixel through each plane's `curve`."""
+    plane = clusters.typed("plane", np.int16)
+    size = clusters.typed(f"size_{DIRECTIONS[axis]}", np.int32)
+    return _flatten(position, plane, size, curve, grid.pitch[axis], grid.middle[axis])
+
+
+@kernel()
+def _flatten(
+    position: Array, plane: Array, size: Array, curve: Array, pitch: Array, middle: Array
+) -> Array:
+    """x = pixel's centre + pitch · curve(x − pixel's centre), but for size 1, which stays."""
+    corrected = np.empty(len(position))
+    for k in range(len(position)):
+        p = plane[k]
+        index = position[k] / pitch[p] + middle[p]
+        pixel = math.floor(index + 0.5)
+        shift = curve[p, int((index - pixel) * BINS + (BINS + 1) / 2)]
+        moved = (pixel + shift - middle[p]) * pitch[p]
+        corrected[k] = moved if (size[k] > 1) & (shift == shift) else position[k]
+    return corrected

@@ -1,0 +1,88 @@
+"""The kinds of findings about hits, clusters and calibrations."""
+
+from hepposition.findings import Kind
+
+HOT_PIXELS = Kind(
+    "hot-pixels",
+    "note",
+    "Some pixels fire over 10 times as often as their surroundings, and are masked.",
+    "Nothing. To keep them, set `clustering.mask_hot_pixels = false`.",
+)
+HOT_PIXELS_UNMASKED = Kind(
+    "hot-pixels-unmasked",
+    "warning",
+    "There are hot pixels, and the set-up switches their masking off.",
+    "Set `clustering.mask_hot_pixels = true`, or list them in `planes.N.mask`.",
+)
+UNUSABLE_HITS = Kind(
+    "unusable-hits",
+    "warning",
+    "Hits were dropped: outside the planes or the sensor, duplicate, or with no valid charge.",
+    "Check that `[[planes]]`, `[sensor]` and `[input]` describe the file.",
+)
+ZERO_CHARGE = Kind(
+    "zero-charge",
+    "warning",
+    "Hits have a charge of 0. They count in a cluster's size, but not in its position.",
+    "If 0 is a real code, as for time over threshold, add an offset to the charge in `[input]`.",
+)
+INPUT_DROPPED = Kind(
+    "input-dropped",
+    "warning",
+    "The reader dropped or fixed a part of the input. The text says which, and how much.",
+    "Compare the count with the size of the run. If it is large, check `[input]`.",
+)
+TOO_FEW_CLUSTERS = Kind(
+    "too-few-clusters",
+    "warning",
+    "A plane has under 1000 clusters, too few for an η correction. It keeps the centre of gravity.",
+    "Give more events, or a calibration from a longer run.",
+)
+NARROW_BEAM = Kind(
+    "narrow-beam",
+    "warning",
+    "The beam covers only a pixel or two, so its tracks may not be uniform within the pixel.",
+    "Take `--estimator cog`, or a calibration from a run with a wide beam.",
+)
+ESTIMATOR_FALLBACK = Kind(
+    "estimator-fallback",
+    "note",
+    "A simpler estimator is used in some planes or directions. `figures` has the `reason`.",
+    "Nothing, unless the text names what is missing. [Estimators](estimators.md) has the rules.",
+)
+CALIBRATION_CONDITIONS = Kind(
+    "calibration-conditions",
+    "warning",
+    "A calibration is used at another angle, threshold, bias or thickness than it was made for.",
+    "Calibrate on a run with these conditions.",
+)
+CALIBRATION_CLUSTERS = Kind(
+    "calibration-clusters",
+    "warning",
+    "The clusters' typical charge or mean size is over 8 % off that of the calibration's own.",
+    "Calibrate on these data.",
+)
+CALIBRATION_WITHOUT_TRACKS = Kind(
+    "calibration-without-tracks",
+    "warning",
+    "No tracks were found, so the calibration uses all clusters, noise and background included.",
+    "The text says why there are none. Check the planes' positions and orientations.",
+)
+NO_HIT_UNCERTAINTIES = Kind(
+    "no-hit-uncertainties",
+    "note",
+    "Some or all hits have no uncertainty: `x_err` and `y_err` are NaN, or are not exported.",
+    "Complete `[sensor]` and `[readout]`, so that the set-up can be simulated.",
+)
+SIMULATION_DIFFERS = Kind(
+    "simulation-differs",
+    "warning",
+    "The clusters differ from the simulation that gives the hits' uncertainties or maps.",
+    "Check the angle and `[readout]`, or tune the set-up with `hepposition compare --fit`.",
+)
+POSITION_SHIFT = Kind(
+    "position-shift",
+    "note",
+    "In the simulation the charge arrives off the track, as by Lorentz drift. Positions follow it.",
+    "Nothing: an alignment absorbs the shift. Allow for it when you compare with truth.",
+)
