@@ -24,11 +24,12 @@ from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.selection import TRIPLET_STEPS
 from hepposition.testbeam.widths import residual_histogram
 
+# So many triplets fix the charge cut and fill a report's plots, in bounded memory.
 _SAMPLE_TRIPLETS = 1_000_000
 
 
 def setup_or_preset(files: Names, setup: Setup | None) -> Setup:
-    """`setup_for`, but a `charge_res` ntuple is taken to be of the preset 3master."""
+    """Return `setup_for` the files, or for a `charge_res` ntuple the preset 3master."""
     if setup is not None or not io.is_charge_res(first := io.expand(files)[0]):
         return setup_for(files, setup)
     text = (
@@ -70,7 +71,7 @@ class ResidualFiles:
         return cls(files, setup, limit, _select(kept[:, 0], kept[:, 1], kept[:, 2:], limit))
 
     def chunks(self) -> Iterator[tuple[Variables, Counter[str]]]:
-        """The selected triplets, and the cut flow."""
+        """Give the selected triplets and the cut flow of each chunk."""
         for chunk in io.read_charge_res(self.files):
             found = _select(chunk["residual"], chunk["size"], chunk["charge"], self.charge_limit)
             offered = len(chunk["event"])
@@ -79,7 +80,7 @@ class ResidualFiles:
             yield found, passed
 
     def resolution(self) -> Resolution:
-        """That of the centre of gravity, with which the file was made."""
+        """Return the resolution of the centre of gravity, with which the file was made."""
         pitch = Frame.of(self.setup).pitch
         total = TripletSums(residual_histogram(np.empty(0), pitch), 0, Counter())
         with collect() as findings:

@@ -1,4 +1,4 @@
-"""Where chunks are worked on: this machine's cores, or a Dask cluster."""
+"""Where chunks are processed: this machine's cores, or a Dask cluster."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ Submit = Callable[[Callable[[], Any]], Any]
 
 @dataclass(frozen=True)
 class Executor:
-    """How a job runs. Its result does not depend on this.
+    """Where a job runs. Its result does not depend on this.
 
-    Attributes
+    Parameters
     ----------
     workers
         Local threads; by default one for each core.
@@ -32,6 +32,12 @@ class Executor:
         themselves, so they need the same paths and the same hepposition.
     progress
         Called with a step's name, its finished chunks and all its chunks.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> len(hp.simulate(hp.Setup.load("toy"), 100, seed=1, executor=Executor(workers=2)))
+    100
     """
 
     workers: int | None = None
@@ -45,7 +51,27 @@ class Executor:
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], step: str
     ) -> Iterator[Result]:
-        """`function` of each item, in order. Only a few results wait in memory at a time."""
+        """Apply a function to each item on the workers, holding few results in memory.
+
+        Parameters
+        ----------
+        function
+            Takes one item. The findings that it records reach the caller.
+        items
+            What to process.
+        step
+            The name that `progress` is given.
+
+        Returns
+        -------
+        iterator
+            The results, in the order of the items.
+
+        Examples
+        --------
+        >>> list(Executor(workers=2).map(abs, [-1, 2, -3], "magnitudes"))
+        [1, 2, 3]
+        """
         report = self.progress or (lambda *_: None)
         report(step, 0, len(items))
         for done, result in enumerate(self._results(function, items), 1):
@@ -84,7 +110,7 @@ class Executor:
 
     @contextmanager
     def _pool(self) -> Iterator[tuple[Submit, Callable[[], int]]]:
-        """A way to submit, and how many tasks to keep under way."""
+        """Give a function that submits a task, and one for the number of tasks to keep running."""
         if self.scheduler is None:
             prepare_for_threads()
             with ThreadPoolExecutor(self._threads) as threads:

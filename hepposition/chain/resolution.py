@@ -15,7 +15,7 @@ from hepposition.chain.source import Source, as_events
 from hepposition.chain.wiring import Each, Prepared, Processed, prepare
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
-from hepposition.detector.plausibility import warn_of_odd_units
+from hepposition.detector.plausibility import check_units
 from hepposition.detector.setup import triplet
 from hepposition.errors import InputError
 from hepposition.events import Events
@@ -75,7 +75,7 @@ def resolution(
     """
     executor = executor or Executor()
     with collect() as findings:
-        warn_of_odd_units(setup)
+        record(*check_units(setup))
         triplet(setup)
         if (events := as_events(clusters)) is None:
             if estimator is not None or calibration is not None:

@@ -26,7 +26,13 @@ from hepposition.testbeam.triplet.result import Resolution
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SideBySide(Result, Mapping[str, Resolution]):
-    """A `Resolution` for each estimator's name, all of the same triplets."""
+    """A mapping from each estimator's name to its `Resolution`, all of the same triplets.
+
+    Attributes
+    ----------
+    findings
+        Those of all the results, each once. `warnings` has their texts.
+    """
 
     _results: Mapping[str, Resolution]
 
@@ -45,7 +51,7 @@ class SideBySide(Result, Mapping[str, Resolution]):
         return distinct(*(result.findings for result in self.values()))
 
     def to_dict(self) -> dict[str, Any]:
-        """The keys of `corrected` (or of the first), and those of each under `estimators`."""
+        """Return the keys of `corrected` (or of the first), and each one's under `estimators`."""
         each = {name: result.to_dict() for name, result in self.items()}
         return main_result(self).to_dict() | findings_json(self) | {"estimators": each}
 

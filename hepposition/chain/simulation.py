@@ -10,10 +10,10 @@ from hepposition import simulation
 from hepposition.chain.executor import Executor
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
-from hepposition.detector.plausibility import warn_of_odd_units
+from hepposition.detector.plausibility import check_units
 from hepposition.errors import InputError
 from hepposition.events import Events, concatenate
-from hepposition.findings import warns
+from hepposition.findings import record, warns
 from hepposition.io.formats.bichsel import read_bichsel
 from hepposition.simulation import CollisionSpectrum, EnergyLossTerm, Simulator
 
@@ -92,7 +92,7 @@ def energy_loss_term(setup: Setup, events: int, *, seed: int = 0, plane: int = 0
 
 def ranges(setup: Setup, events: int, seed: int) -> list[tuple[int, int]]:
     """Return the ranges of event numbers of chunks that bound the memory."""
-    warn_of_odd_units(setup)
+    record(*check_units(setup))
     if events < 1 or not 0 <= seed < 2**64:
         raise InputError(f"Give at least one event and a seed from 0 up, not {events} and {seed}.")
     hits = 0.0

@@ -21,10 +21,10 @@ from hepposition.chain.executor import Executor
 from hepposition.chain.simulation import ranges, simulator_for
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
-from hepposition.detector.plausibility import warn_of_odd_units
+from hepposition.detector.plausibility import check_units
 from hepposition.errors import InputError
 from hepposition.events import Events, as_input, concatenate, sliced
-from hepposition.findings import warns
+from hepposition.findings import record, warns
 from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
 from hepposition.reconstruction.clustering.clusters import (
@@ -163,7 +163,7 @@ def clustered(events: Events, setup: Setup, *, profiles: bool) -> Clustered:
 def setup_for(files: Names, setup: Setup | None) -> Setup:
     """Return the given set-up, or else the one that all the files carry."""
     if setup is not None:
-        warn_of_odd_units(setup)
+        record(*check_units(setup))
         return setup
     carried = {name: io.stored_setup(name, fitted=False) for name in io.expand(files)}
     first, found = next(iter(carried.items()))

@@ -72,7 +72,7 @@ def reconstruct(
     calibration: opt.CalibrationFile = None,
     overwrite: opt.Overwrite = False,
 ) -> Any:
-    """Cluster hits, and write each cluster's position and error into an ntuple."""
+    """Cluster hits, and write each cluster's position and uncertainty into an ntuple."""
     return hp.jobs.reconstruct(
         files,
         output,
@@ -123,5 +123,5 @@ def export(
     ],
     overwrite: opt.Overwrite = False,
 ) -> Any:
-    """Write the cumulative correction and its errors as correctionlib JSON."""
+    """Write the cumulative (η) correction and its uncertainties as correctionlib JSON."""
     return hp.jobs.export(calibration, output, overwrite=overwrite)

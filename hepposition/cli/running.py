@@ -20,6 +20,7 @@ from rich.text import Text
 
 from hepposition.cli import options as opt
 from hepposition.errors import AnalysisWarning, InputError
+from hepposition.findings import Finding, collect, distinct
 from hepposition.reconstruction.estimators import ESTIMATORS
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ _FLAGS = {
 
 
 def command(job: Callable[..., Any]) -> Callable[..., None]:
-    """A command for a function that returns a result, with the flags that commands share.
+    """Turn a function that returns a result into a command, with the flags that commands share.
 
     Each gets `--json`. A parameter `executor` is made from `--workers` and `--scheduler`, and a
     parameter `setup` is loaded, with `--set` applied.
@@ -43,12 +44,13 @@ def command(job: Callable[..., Any]) -> Callable[..., None]:
 
     @functools.wraps(job)
     def invoke(*, as_json: bool, **given: Any) -> None:
-        def work(executor: Executor) -> Any:
-            if "setup" in own:
-                _spare_setup(given["setup"], given.get("output"))
-                files = given.get("files", ())
-                given["setup"] = _load_setup(given["setup"], given.pop("changes"), files)
-            return job(**given, **({"executor": executor} if "executor" in own else {}))
+        def work(executor: Executor) -> tuple[Any, Sequence[Finding]]:
+            with collect() as of_setup:
+                if "setup" in own:
+                    _protect_setup(given["setup"], given.get("output"))
+                    files = given.get("files", ())
+                    given["setup"] = _load_setup(given["setup"], given.pop("changes"), files)
+            return job(**given, **({"executor": executor} if "executor" in own else {})), of_setup
 
         where = {flag: given.pop(flag, None) for flag in _FLAGS["executor"]}
         _run(work, **where, as_json=as_json)
@@ -70,17 +72,17 @@ def command(job: Callable[..., Any]) -> Callable[..., None]:
 
 
 def listed(words: str) -> list[str]:
-    """The words between commas."""
+    """Return the words between commas."""
     return [word.strip() for word in words.split(",")]
 
 
 def estimators(words: str) -> Sequence[str]:
-    """The names that `--estimator` stands for."""
+    """Return the names that `--estimator` stands for."""
     return list(ESTIMATORS) if words == "all" else listed(words)
 
 
-def _spare_setup(setup: str | None, output: str | None) -> None:
-    """A job sees the loaded set-up alone, and cannot keep its output off that file."""
+def _protect_setup(setup: str | None, output: str | None) -> None:
+    """Refuse an output that is the set-up's file. The job cannot, as it gets the loaded set-up."""
     same = False
     with suppress(OSError):
         same = bool(setup and output and Path(output).expanduser().samefile(setup))
@@ -91,7 +93,7 @@ def _spare_setup(setup: str | None, output: str | None) -> None:
 def _load_setup(
     name: str | None, changes: Sequence[str] | None, files: Sequence[str]
 ) -> Setup | None:
-    """`--setup`, or else what the files carry, with `--set` applied. None leaves it to the job."""
+    """Load `--setup`, or else what the files carry, and apply `--set`. Without either, None."""
     from hepposition.chain.charge_res import setup_or_preset
     from hepposition.detector import Setup
     from hepposition.detector.files.loading import parse_value
@@ -109,7 +111,11 @@ def _load_setup(
 
 
 def _run(
-    job: Callable[[Executor], Any], *, workers: int | None, scheduler: str | None, as_json: bool
+    job: Callable[[Executor], tuple[Any, Sequence[Finding]]],
+    *,
+    workers: int | None,
+    scheduler: str | None,
+    as_json: bool,
 ) -> None:
     """Run a job and print its result. Bad input ends with one message and exit status 2."""
     errors = Console(stderr=True, soft_wrap=True)
@@ -117,7 +123,7 @@ def _run(
         with _reporting(errors) as progress:
             from hepposition.chain.executor import Executor
 
-            result = job(Executor(workers, scheduler, progress))
+            result, of_setup = job(Executor(workers, scheduler, progress))
     except (InputError, OSError) as error:
         errors.print(Text.assemble(("Error: ", "bold red"), str(error)))
         sys.exit(2)
@@ -128,15 +134,25 @@ def _run(
         errors.print("Interrupted. Earlier files are whole.")
         sys.exit(130)
     if as_json:
-        print(json.dumps(_finite(result.to_dict()), indent=2))
+        print(json.dumps(_finite(_json(result, of_setup)), indent=2))
     else:
         console = Console()
         console.print(result) if console.is_terminal else Console(width=120).print(result)
 
 
+def _json(result: Any, of_setup: Sequence[Finding]) -> dict[str, Any]:
+    """Return a result's JSON. Its findings include those from loading the set-up."""
+    findings = distinct(of_setup, getattr(result, "findings", ()))
+    keys: dict[str, Any] = result.to_dict()
+    return keys | {
+        "warnings": [finding.text for finding in findings],
+        "findings": [finding.to_dict() for finding in findings],
+    }
+
+
 @contextmanager
 def _reporting(console: Console) -> Iterator[Callable[[str, int, int], None]]:
-    """Progress bars and warnings on standard error. A kill is taken like Ctrl-C."""
+    """Show progress bars and warnings on standard error, and treat SIGTERM like Ctrl-C."""
     tasks: dict[str, TaskID] = {}
     shown: set[str] = set()
 
@@ -164,7 +180,7 @@ def _reporting(console: Console) -> Iterator[Callable[[str, int, int], None]]:
 
 
 def _finite(value: Any) -> Any:
-    """`value` with null for NaN and infinities, which JSON lacks."""
+    """Return `value` with null for NaN and infinities, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,4 +1,4 @@
-"""The commands that set a run beside a simulation, or many runs beside each other."""
+"""The commands `compare` and `scan`."""
 
 from typing import Annotated, Any
 

@@ -1,4 +1,4 @@
-"""The one way in which kernels are compiled."""
+"""Compilation of numba kernels, with the same options for all."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _first_use = threading.Lock()
 
 
 def kernel(**options: Any) -> Callable[[Function], Function]:
-    """`numba.njit` that releases the GIL and caches on disk.
+    """Return a `numba.njit` decorator that releases the GIL and caches on disk.
 
     From a read-only install numba caches in the user's cache folder. Where that is read-only
     too, the kernel is compiled in each run.
@@ -35,6 +35,6 @@ def _nothing() -> None:
 
 
 def prepare_for_threads() -> None:
-    """Let numba fill its registries, which it does at its first kernel and cannot do in a race."""
+    """Initialise numba before threads start, as its first compilation is not thread-safe."""
     with _first_use:
         _nothing()

@@ -42,7 +42,7 @@ class Table:
 
 
 class Tabular:
-    """A result that shows itself through its `_tables`."""
+    """A result that prints as the tables of its `_tables`, in a terminal or a notebook."""
 
     def _tables(self) -> list[Table]:
         raise NotImplementedError
@@ -85,7 +85,7 @@ def findings_json(result: Result) -> dict[str, Any]:
 
 
 def with_error(value: float | None, error: float | None, unit: str = "") -> str:
-    """A value, rounded at its error's second digit.
+    """Format a value with its uncertainty `error`, rounded at the uncertainty's second digit.
 
     >>> with_error(50.4712, 0.532, "µm"), with_error(None, None)
     ('50.47 ± 0.53 µm', 'unknown')

@@ -1,4 +1,4 @@
-"""The particles."""
+"""The `[beam]` section of a set-up."""
 
 from __future__ import annotations
 
@@ -18,7 +18,19 @@ _loading = threading.Lock()
 
 
 class Beam(Section):
-    """`[beam]`: particle, direction and spot."""
+    """`[beam]`: particle, direction and spot.
+
+    Parameters
+    ----------
+    **keys
+        The keys of `[beam]` in docs/setup.md: in µm, GeV and degrees, or texts with their unit.
+
+    Examples
+    --------
+    >>> beam = Beam(particle="proton", momentum="800 MeV")
+    >>> beam.momentum, round(beam.mass, 3)
+    (0.8, 0.938)
+    """
 
     particle: str = Field(
         default="e-",
@@ -44,11 +56,11 @@ class Beam(Section):
         "that is left with the momentum p then has `divergence` × `momentum` / p.",
     )
     tracks: Number = Field(
-        default=1.0, gt=0, le=10_000, description="Mean number of tracks an event."
+        default=1.0, gt=0, le=10_000, description="Mean number of tracks per event."
     )
     multiplicity: Literal["fixed", "poisson"] = Field(
         default="fixed",
-        description="How the number of tracks varies; a fixed fraction rounds at random.",
+        description="How the number of tracks varies. If `fixed`, a fraction is rounded at random.",
     )
     spectrum: str | None = Field(
         default=None,
@@ -68,7 +80,7 @@ class Beam(Section):
 
     @property
     def charge(self) -> float:
-        """The size of the particle's charge, in elementary charges."""
+        """The magnitude of the particle's charge, in elementary charges."""
         return _identify(self.particle)[1]
 
 
@@ -79,7 +91,7 @@ def pdg_id(beam: Beam) -> int:
 
 @cache
 def _identify(name: str) -> tuple[float, float, int]:
-    """Mass, size of the charge, and PDG number."""
+    """Return the mass in GeV, the magnitude of the charge, and the PDG number."""
     from particle import Particle, ParticleNotFound
 
     word = name.strip()

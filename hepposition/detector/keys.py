@@ -16,7 +16,7 @@ from hepposition.errors import InputError, suggest
 
 @dataclass(frozen=True)
 class Key:
-    """`value` is in the package's unit. For `planes.*.…` it is the first plane's."""
+    """A key with its `value` in the package's unit. For `planes.*.…` that is the first plane's."""
 
     name: str
     value: Any

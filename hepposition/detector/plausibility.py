@@ -1,27 +1,53 @@
-"""Values that are allowed, but are more likely a bare number in another unit."""
+"""Find set-up values that are allowed, but are more likely a bare number in another unit."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from hepposition.detector import findings as kinds
 from hepposition.detector.setup import Setup, require_setup
-from hepposition.findings import warn
+from hepposition.findings import Finding, distinct
+
+# In µm. Planes cannot stand closer than a usual wafer is thick.
+_LEAST_GAP = 300
+# In GeV: that of CERN's SPS, the highest of any test beam.
+_MOST_MOMENTUM = 450
+# In X₀. A plane with more is a calorimeter, so the number is more likely in per cent.
+_MOST_MATERIAL = 0.5
+# In µm. No pitch or thickness is below the first, and no strip pitch above the second.
+_LEAST_LENGTH, _MOST_PITCH = 1, 10_000
 
 
-def warn_of_odd_units(setup: Setup) -> None:
-    """One warning for each value that no test beam has."""
+def check_units(setup: Setup) -> tuple[Finding, ...]:
+    """Return a finding for each value that no test beam has."""
     require_setup(setup)
+    return distinct(
+        kinds.IMPLAUSIBLE_VALUE(
+            f"{setup.name}: {what.format(value)}. If another unit was meant, write it, as in "
+            f'"{example}".',
+            key=key,
+            value=value,
+        )
+        for key, value, what, example in _implausible(setup)
+    )
+
+
+def _implausible(setup: Setup) -> Iterator[tuple[str, float, str, str]]:
+    """Give the key, the value, a sentence for it, and an example with a unit."""
     sensors = [setup.sensor_of(plane) for plane in range(len(setup.planes))]
     thickest = max(sensor.thickness or 0 for sensor in sensors)
     gap = np.diff(sorted(plane.z for plane in setup.planes)).min(initial=np.inf)
+    if gap < max(thickest, _LEAST_GAP):
+        yield "z", gap, "two planes are {:g} µm apart", "20 mm"
+    if (momentum := setup.beam.momentum or 0) > _MOST_MOMENTUM:
+        yield "momentum", momentum, "beam.momentum is {:g} GeV", "800 MeV"
     material = max(plane.material or setup.telescope.material or 0 for plane in setup.planes)
-    doubts = [(gap < max(thickest, 300), f"two planes are {gap:g} µm apart", '"20 mm"')]
-    momentum = setup.beam.momentum or 0
-    doubts.append((momentum > 450, f"beam.momentum is {momentum:g} GeV", '"800 MeV"'))
-    doubts.append((material > 0.5, f"a plane has x/X₀ = {material:g}", '"1.5 %"'))
+    if material > _MOST_MATERIAL:
+        yield "material", material, "a plane has x/X₀ = {:g}", "1.5 %"
     for sensor in sensors:
-        pitch, thickness = min(sensor.pitch), sensor.thickness or 1
-        doubts.append((not 1 <= pitch <= 10_000, f"a pitch is {pitch:g} µm", '"25 um"'))
-        doubts.append((thickness < 1, f"a sensor is {thickness:g} µm thick", '"150 um"'))
-    for what, example in dict.fromkeys(doubt[1:] for doubt in doubts if doubt[0]):
-        warn(f"{setup.name}: {what}. If another unit was meant, write it, as in {example}.")
+        if not _LEAST_LENGTH <= min(sensor.pitch) <= _MOST_PITCH:
+            yield "pitch", min(sensor.pitch), "a pitch is {:g} µm", "25 um"
+        if sensor.thickness and sensor.thickness < _LEAST_LENGTH:
+            yield "thickness", sensor.thickness, "a sensor is {:g} µm thick", "150 um"

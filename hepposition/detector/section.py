@@ -1,4 +1,4 @@
-"""What all sections of a set-up share: frozen, finite, and strict about keys but not their case."""
+"""The base of a set-up's sections: frozen, with finite numbers and known keys in any case."""
 
 from __future__ import annotations
 
@@ -19,19 +19,19 @@ class Section(BaseModel):
     def _known_keys(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        folded = {}
+        lowered = {}
         for key, value in data.items():
             name = str(key).strip().lower()
             if name not in cls.model_fields:
                 raise ValueError(f"unknown key '{key}'. {suggest(name, cls.model_fields)}")
-            if name in folded:
+            if name in lowered:
                 raise ValueError(f"the key '{name}' is given twice. Keep one")
-            folded[name] = _word(value, cls.model_fields[name].annotation)
-        return folded
+            lowered[name] = _word(value, cls.model_fields[name].annotation)
+        return lowered
 
 
 def _word(value: Any, annotation: Any) -> Any:
-    """A keyword in the case that its type spells it."""
+    """Return a keyword in the case that its type spells it."""
     if not isinstance(value, str):
         return value
     word = value.strip().lower()
@@ -42,14 +42,14 @@ def _word(value: Any, annotation: Any) -> Any:
 
 
 def explain(error: ValidationError) -> str:
-    """Each of pydantic's findings as `key: cause.`"""
+    """Return each of pydantic's validation errors as `key: cause.`"""
     lines = []
-    for finding in error.errors():
-        key = ".".join(str(part) for part in finding["loc"])
-        cause = finding["msg"].removeprefix("Value error, ")
-        if finding["type"] == "missing":
+    for fault in error.errors():
+        key = ".".join(str(part) for part in fault["loc"])
+        cause = fault["msg"].removeprefix("Value error, ")
+        if fault["type"] == "missing":
             cause = "this key is needed. Add it"
-        elif finding["type"] != "value_error":
-            cause = f"{cause[0].lower()}{cause[1:]}, not {finding['input']!r:.80}"
+        elif fault["type"] != "value_error":
+            cause = f"{cause[0].lower()}{cause[1:]}, not {fault['input']!r:.80}"
         lines.append(f"{key}: {cause}" if key else cause)
     return " ".join(line if line.endswith((".", "?")) else f"{line}." for line in lines)

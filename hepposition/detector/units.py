@@ -32,17 +32,17 @@ class Unit:
         match = _QUANTITY.fullmatch(text)
         if not match:
             raise ValueError(f"expected {self.kind}, not '{value}'")
-        number, unit = float(match[1]), _fold(match[2])
+        number, unit = float(match[1]), _normalised(match[2])
         if not unit:
             return number
-        factors = {_fold(name): factor for name, factor in self.factors.items()}
+        factors = {_normalised(name): factor for name, factor in self.factors.items()}
         if unit not in factors:
             known = ", ".join(self.factors) or "no unit"
             raise ValueError(f"'{match[2]}' is no unit of {self.kind}; use {known}")
         return number * factors[unit] + (273.15 if unit in ("c", "°c") else 0)
 
 
-def _fold(unit: str) -> str:
+def _normalised(unit: str) -> str:
     return unit.casefold().replace("μ", "u").replace(" ", "")
 
 

@@ -1,8 +1,8 @@
 """What the commands do, from Python: file-to-file jobs in bounded memory.
 
-Each takes an `Executor`, and returns a result that prints as a table and has `to_dict`,
-`findings` and `warnings`. Output is written under a temporary name, so a failure
-leaves an earlier file whole.
+Each returns a result that prints as a table and has `to_dict`. All but that of `inspect` also have
+`findings` and `warnings`. Output is written under a temporary name, so a failure leaves an earlier
+file whole.
 """
 
 from hepposition.chain.executor import Executor

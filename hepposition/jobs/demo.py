@@ -1,4 +1,4 @@
-"""The demo: a simulated, misaligned 3-Master run on its way to a resolution."""
+"""The demo: a simulated, misaligned 3-Master run analysed up to its resolution."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Demo(SideBySide):
 
 
 def run_demo(folder: Name, *, overwrite: bool, executor: Executor) -> Demo:
-    """Simulate into `folder`, and analyse with the nominal set-up, which knows no misalignment."""
+    """Simulate into `folder`, and analyse with the nominal set-up, which has no misalignment."""
     nominal, run = Setup.load("3master"), Path(folder, _RUN).expanduser()
     with (
         _own_files(folder, overwrite),

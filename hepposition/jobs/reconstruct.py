@@ -38,10 +38,40 @@ def reconstruct(
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Written:
-    """Write the files' hits with their clusters, positions and errors into an ntuple.
+    """Cluster the files' hits, and write them with positions and uncertainties into an ntuple.
 
-    Without a `calibration` it calibrates on a sample of its own input. The `estimator` is by
-    default the calibration's, or else `corrected`.
+    Parameters
+    ----------
+    files
+        The run: files, globs or URLs.
+    output
+        The ROOT file to write. Its positions and uncertainties are in µm.
+    setup
+        By default the set-up that the files carry.
+    estimator
+        By default that of `calibration`, or else `corrected`.
+    calibration
+        A calibration or its file. Without one, a sample of the input calibrates the estimator.
+    overwrite
+        Replace an `output` that exists.
+    executor
+        Where the chunks are processed.
+
+    Returns
+    -------
+    Written
+        The file's path and the number of events. Its `details` count the hits, the clusters and
+        what was dropped.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     run = hp.jobs.simulate(hp.Setup.load("toy"), 3000, f"{folder}/run.root").output
+    ...     written = reconstruct(run, f"{folder}/clusters.root", estimator="cog")
+    >>> written.events, written.details["estimator"]
+    (3000, 'cog')
     """
     estimator_named(estimator or DEFAULT_ESTIMATOR)
     executor, names = executor or Executor(), io.expand(files)

@@ -30,16 +30,41 @@ def resolution(
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Resolution:
-    """Align, calibrate and measure, in bounded memory.
+    """Measure the three-plane resolution of files, in bounded memory.
+
+    This masks hot pixels, clusters, aligns, calibrates, selects triplets and measures.
 
     Parameters
     ----------
+    files
+        The run: files, globs or URLs.
+    setup
+        Three or more planes. By default the set-up that the files carry.
     estimator
-        By default the calibration's, or else `corrected`.
+        By default that of `calibration`, or else `corrected`.
     calibration
-        Without one, it calibrates on a sample of its own input.
+        A calibration or its file. Without one, a sample of the input calibrates the estimator.
     report
         A folder for `index.html`, `plots.pdf` and `histograms.root`.
+    overwrite
+        Replace a report that exists.
+    executor
+        Where the chunks are processed.
+
+    Returns
+    -------
+    Resolution
+        Widths and resolutions in µm, with the cut flow, the alignment and the findings.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     run = hp.jobs.simulate(hp.Setup.load("3master"), 3000, f"{folder}/run.root").output
+    ...     result = resolution(run)
+    >>> 3 < result.reduced_rms < 3.7
+    True
     """
     return main_result(
         _resolve(files, setup, [estimator], calibration, report, overwrite, executor)
@@ -56,7 +81,40 @@ def side_by_side(
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> SideBySide:
-    """`resolution` for several estimators, by default all, on the same triplets."""
+    """Measure the resolution with several estimators, on the same triplets.
+
+    Parameters
+    ----------
+    files
+        The run: files, globs or URLs.
+    setup
+        Three or more planes. By default the set-up that the files carry.
+    estimators
+        By default all. One that the input does not allow is left out, with a finding.
+    calibration
+        A calibration or its file. Without one, a sample of the input calibrates each estimator.
+    report
+        A folder for `index.html`, `plots.pdf` and `histograms.root`.
+    overwrite
+        Replace a report that exists.
+    executor
+        Where the chunks are processed.
+
+    Returns
+    -------
+    SideBySide
+        A mapping from each estimator's name to its `Resolution`, in µm.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     run = hp.jobs.simulate(hp.Setup.load("3master"), 3000, f"{folder}/run.root").output
+    ...     results = side_by_side(run, estimators=["cog", "corrected"])
+    >>> results["corrected"].triplets == results["cog"].triplets
+    True
+    """
     estimators = list(ESTIMATORS) if estimators is None else estimators
     return _resolve(files, setup, estimators, calibration, report, overwrite, executor)
 

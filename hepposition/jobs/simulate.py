@@ -23,7 +23,35 @@ def simulate(
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Written:
-    """Stream simulated events, with their truth, set-up and seed, into an ntuple."""
+    """Simulate events, and stream them with their truth, set-up and seed into an ntuple.
+
+    Parameters
+    ----------
+    setup
+        What to simulate.
+    events
+        The number of events.
+    output
+        The ROOT file to write. Positions in it are in µm, and charges in the read-out's unit.
+    seed
+        The same seed gives the same events, with any executor.
+    overwrite
+        Replace an `output` that exists.
+    executor
+        Where the chunks are simulated.
+
+    Returns
+    -------
+    Written
+        The file's path and the number of events, with the number of `hits` among its `details`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     simulate(Setup.load("toy"), 100, f"{folder}/run.root", seed=1).events
+    100
+    """
     with collect() as findings, io.atomic(output, overwrite=overwrite) as path:
         chunks, hits = ranges(setup, events, seed), 0
         run = partial(run_range, simulator_for(setup), seed, False)

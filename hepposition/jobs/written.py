@@ -10,7 +10,19 @@ from hepposition.findings import Finding
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Written(Result):
-    """What a job wrote: `details` holds its counts and settings by name."""
+    """What a job wrote.
+
+    Attributes
+    ----------
+    output
+        The file's path.
+    events
+        The number of events that the job processed.
+    details
+        The job's counts and settings by name.
+    findings
+        What changed the output, or limits how far it can be trusted. `warnings` has their texts.
+    """
 
     output: str
     events: int
@@ -18,7 +30,7 @@ class Written(Result):
     findings: tuple[Finding, ...]
 
     def to_dict(self) -> dict[str, object]:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         return {
             "output": self.output,
             "events": self.events,

@@ -20,19 +20,19 @@ def current_axes() -> Axes:
 
 
 def plain(text: str, most: int = 60) -> str:
-    """A user's text on one short line that matplotlib does not take for a formula."""
+    """Return a user's text as one short line that matplotlib does not take for a formula."""
     line = "".join(letter if letter.isprintable() else " " for letter in text)
     return (line if len(line) <= most else f"{line[: most - 1]}…").replace("$", r"\$")
 
 
 def panels(figure: Figure, count: int, columns: int = 4) -> list[Axes]:
-    """So many axes, in rows of at most `columns`."""
+    """Add `count` axes to a figure, in rows of at most `columns`."""
     columns = min(count, columns)
     return [figure.add_subplot(-(-count // columns), columns, at + 1) for at in range(count)]
 
 
 def steps(ax: Axes, histogram: Hist, **style: Any) -> Any:
-    """A histogram as a line, with its axis's label."""
+    """Draw a histogram as a line, with its axis's label, and return the artists."""
     axis = histogram.axes[0]
     artists = mplhep.histplot(histogram.values(), axis.edges, ax=ax, yerr=False, **style)
     ax.set(xlabel=plain(axis.label), xlim=axis.edges[[0, -1]])

@@ -9,7 +9,7 @@ import hepposition as hp
 from hepposition.detector.files.loading import presets
 from hepposition.detector.geometry import incidence, placement
 from hepposition.detector.material import scattering_angle
-from hepposition.detector.plausibility import warn_of_odd_units
+from hepposition.detector.plausibility import check_units
 from hepposition.detector.setup import from_toml, triplet
 
 
@@ -99,8 +99,9 @@ def test_highland():
     ],
 )
 def test_a_number_in_another_unit_is_warned_of(key, value, message):
-    with pytest.warns(hp.AnalysisWarning, match=message):
-        warn_of_odd_units(hp.Setup.load("3master").replace({key: value}))
+    (found,) = check_units(hp.Setup.load("3master").replace({key: value}))
+    assert (found.code, found.figures["value"]) == ("implausible-value", value)
+    assert message in found.text
 
 
 def test_a_name_is_no_setup():

@@ -13,7 +13,7 @@ import uproot
 import hepposition as hp
 
 KEYS = "events triplets reduced_rms reduced_rms_error resolution intrinsic_resolution"
-KEYS += " mean_cluster_size cutflow alignment warnings"
+KEYS += " mean_cluster_size cutflow alignment warnings findings"
 
 
 def arrays(path):
@@ -97,7 +97,7 @@ def test_a_foreign_file_with_a_hot_pixel_and_bad_hits(command, small_file):
     assert removed["hits outside the sensor"] == 5000
     assert removed["hits with a negative or undefined charge"] == 5000
     assert 5000 <= removed["hits in masked pixels"] < 5030
-    assert len(found["warnings"]) == 3
+    assert len(found["findings"]) == 3
     clean = command("resolution", small_file)
     assert found["reduced_rms"] == pytest.approx(clean["reduced_rms"], rel=0.01)
 
@@ -138,8 +138,8 @@ def test_a_calibration_for_other_conditions(command, small_file):
     assert "made for the angle" in command(*words, "--set", "beam.angle=20")["warnings"][0]
 
 
-@pytest.mark.parametrize("blow", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_an_interrupted_run_leaves_the_earlier_file(spawn, tmp_path, blow):
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_an_interrupted_run_leaves_the_earlier_file(spawn, tmp_path, sent):
     (tmp_path / "a.root").write_text("earlier")
     process = spawn(
         "-m", "hepposition", "simulate", "pixel", "-o", "a.root", "--events", 10**9, "--overwrite"
@@ -147,11 +147,11 @@ def test_an_interrupted_run_leaves_the_earlier_file(spawn, tmp_path, blow):
     while not any(part.stat().st_size > 1e6 for part in tmp_path.glob(".*.part")):
         assert process.poll() is None
         time.sleep(0.05)
-    process.send_signal(blow)
+    process.send_signal(sent)
     assert process.wait(60) != 0
     assert (tmp_path / "a.root").read_text() == "earlier"
     assert "Traceback" not in (tmp_path / "process0.log").read_text()
-    assert blow == signal.SIGKILL or not list(tmp_path.glob(".*.part"))
+    assert sent == signal.SIGKILL or not list(tmp_path.glob(".*.part"))
 
 
 @pytest.mark.parametrize("words", [[], ["resolution"]])
@@ -188,7 +188,7 @@ def test_a_misspelt_input_on_a_recognised_file_is_warned_of(command, small_file)
     assert "without input.keep" in found["warnings"][0]
 
 
-def test_a_scan_does_not_follow_correlated_planes(command):
+def test_a_scan_corrects_for_correlated_in_pixel_positions(command):
     parallel = "--set", "beam.divergence=0.002", "--set", "beam.momentum=120", "--estimator", "cog"
     found = command(
         "scan", "3master", "--key", "beam.angle", "--values", "0,9,15", "--events", 8000, *parallel

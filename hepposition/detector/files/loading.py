@@ -1,4 +1,4 @@
-"""From presets, TOML text and `--set` to the plain keys of a set-up."""
+"""Read the plain keys of a set-up from presets, TOML text and `--set`."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from hepposition.detector.sensor import Sensor
 from hepposition.errors import InputError, suggest
 
 FORMAT_VERSION = 1
+# A longer chain of `base` keys is a circle.
 MAX_BASES = 16
 # Keys that name files. In a set-up file they are relative to that file.
 PATH_KEYS = ("beam.spectrum", "input.roi.gain", "input.roi.alignment")
@@ -32,12 +33,12 @@ _DECIMAL_COMMA = re.compile(r"=\s*[-+]?\d+,\d")
 
 
 def presets() -> list[str]:
-    """Names of the set-ups that come with the package."""
+    """Return the names of the set-ups that come with the package."""
     return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir())
 
 
 def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) -> dict[str, Any]:
-    """The keys of a preset or file, laid over those of its `base`."""
+    """Return the keys of a preset or file, merged with those of its `base`."""
     name = os.fspath(source)
     path = folder / name
     if depth > MAX_BASES:
@@ -56,7 +57,7 @@ def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) 
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """The keys of one file, with the files that it names made absolute and its masks read."""
+    """Return the keys of one file, with its paths made absolute and its mask files read."""
     if not (text := read_text(path, "set-up")).strip():
         raise InputError(f"{path}: the set-up is empty. `hepposition inspect` prints one to start.")
     data = read_geometry(path) if is_geometry(text) else parse(text, str(path))
@@ -70,7 +71,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _holder(data: Any, key: str) -> dict[str, Any] | None:
-    """The table that holds a dotted key, if that key is set."""
+    """Return the table that holds a dotted key, if that key is set."""
     *sections, leaf = key.split(".")
     for section in sections:
         data = data.get(section) if isinstance(data, dict) else None
@@ -87,7 +88,7 @@ def _read_masks(data: dict[str, Any], folder: Path) -> None:
 
 
 def _apply_alignment(data: dict[str, Any], unless: Collection[str]) -> None:
-    """Replace `input.roi.alignment` by the keys that its file gives. Gain files named stay."""
+    """Replace `input.roi.alignment` by the keys that its file gives. Given gain files stay."""
     if (roi := _holder(data, "input.roi.alignment")) is None:
         return
     if (path := str(roi.pop("alignment"))).lower() == "none":
@@ -104,7 +105,7 @@ def _apply_alignment(data: dict[str, Any], unless: Collection[str]) -> None:
 
 
 def parse(text: str, origin: str) -> dict[str, Any]:
-    """TOML text as keys, with the names of sections and their keys in lower case."""
+    """Return TOML text as keys, with the names of sections and their keys in lower case."""
     try:
         data = _lower(tomllib.loads(text), origin, levels=3)
     except RecursionError:
@@ -112,10 +113,10 @@ def parse(text: str, origin: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         where = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(where[1]) - 1].strip() if where else ""
-        mend = 'Text and values with units need quotes, as in z = "2 cm".'
+        fix = 'Text and values with units need quotes, as in z = "2 cm".'
         if _DECIMAL_COMMA.search(line):
-            mend = "This is a decimal comma: write a point."
-        raise InputError(f"{origin}: not valid TOML: {error}: {line[:200]!r}. {mend}") from None
+            fix = "This is a decimal comma: write a point."
+        raise InputError(f"{origin}: not valid TOML: {error}: {line[:200]!r}. {fix}") from None
     version = data.pop("version", FORMAT_VERSION)
     if not isinstance(version, int) or version > FORMAT_VERSION:
         raise InputError(
@@ -126,7 +127,7 @@ def parse(text: str, origin: str) -> dict[str, Any]:
 
 
 def parse_value(text: str) -> Any:
-    """The right-hand side of `--set`: a TOML value, or else the text itself."""
+    """Parse the right-hand side of `--set`: a TOML value, or else the text itself."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except (tomllib.TOMLDecodeError, RecursionError):
@@ -166,7 +167,7 @@ def assign(data: Any, key: str, value: Any) -> None:
 
 
 def resolve_path(key: str, value: Any, folder: Path) -> Any:
-    """`value` with its file names made absolute, if `key` is one that names files."""
+    """Return `value` with its file names made absolute, if `key` is one that names files."""
     if key not in PATH_KEYS:
         return value
     if isinstance(value, list | tuple):
@@ -177,7 +178,7 @@ def resolve_path(key: str, value: Any, folder: Path) -> Any:
 
 
 def spell_none(data: Any) -> Any:
-    """`data` with the word "none" for each None, which TOML lacks."""
+    """Return `data` with the word "none" for each None, which TOML lacks."""
     if isinstance(data, dict):
         return {key: spell_none(value) for key, value in data.items()}
     if isinstance(data, list):

@@ -17,7 +17,7 @@ _ROI_TAGS = {"threshold": "dphcut", "tsunami": "tsunami", "ke": "ke"}
 
 
 def read_alignment(path: Path, sensor: Sensor) -> dict[str, Any]:
-    """What the file says, by dotted key. Tags that the analysis does not need are passed over.
+    """Return the file's values by dotted key. Tags that the analysis does not need are skipped.
 
     The authors take x' + i y' = exp(i f) · (x − alignx + i (y − aligny)) for planes A and C, and
     the residual x_B − (1 + dx3c) · x̄, which is a scale of B.
@@ -25,7 +25,7 @@ def read_alignment(path: Path, sensor: Sensor) -> dict[str, Any]:
     tags = {line.text.split()[0].lower(): line for line in lines_of(path, "alignment file")}
     if not any(f"align{axis}{plane}" in tags for axis in "xyf" for plane in "ac"):
         raise InputError(
-            f"{path}: no line starts with alignxA or its like. Give an alignment file."
+            f"{path}: no line starts with a tag such as alignxA. Give an alignment file."
         )
 
     def number(tag: str, default: float = 0.0) -> float:
@@ -70,7 +70,7 @@ def _value(line: Line) -> str:
 
 
 def _gain(line: Line) -> str:
-    """The paths are those of the authors' machine, so a file beside the alignment comes first."""
+    """Return a gain file's path. One beside the alignment comes first, before the path as given."""
     named = line.path.parent / _value(line)
     beside = line.path.parent / named.name
     return str((beside if beside.is_file() else named).absolute())
