@@ -57,7 +57,19 @@ class Finding:
     figures: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the attributes by name, as `--json` prints them."""
+        """Return the finding as `--json` prints it.
+
+        Returns
+        -------
+        dict
+            The attributes by name. The figures are in the package's units.
+
+        Examples
+        --------
+        >>> finding = Finding("few-triplets", "warning", "Only 90.", figures={"triplets": 90})
+        >>> finding.to_dict()["figures"]
+        {'triplets': 90}
+        """
         return vars(self) | {"figures": dict(self.figures)}
 
 

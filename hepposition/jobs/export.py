@@ -31,7 +31,7 @@ class Exported(Result):
     findings: tuple[Finding, ...]
 
     def to_dict(self) -> dict[str, object]:
-        """What `--json` prints."""
+        """Return what `--json` prints."""
         return vars(self) | findings_json(self)
 
     def _tables(self) -> list[Table]:
@@ -39,7 +39,7 @@ class Exported(Result):
 
 
 def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = False) -> Exported:
-    """Write the cumulative correction and its errors as correctionlib JSON.
+    """Write the cumulative (η) correction and the hit uncertainties as correctionlib JSON.
 
     The compound corrections `x` and `y` take the plane, the projected size and the centre of
     gravity. `x_err` and `y_err` take the plane, that size, the charge and the corrected position.
@@ -49,6 +49,25 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
     ----------
     calibration
         One for `corrected` or `cog`, or its file.
+    output
+        The JSON file to write.
+    overwrite
+        Replace an `output` that exists.
+
+    Returns
+    -------
+    Exported
+        The file's path, and the names of its `corrections`, which give µm.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("toy")
+    >>> calibration = hp.calibrate(hp.cluster(hp.simulate(setup, 5000, seed=1), setup), setup)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     "x" in export(calibration, f"{folder}/correction.json").corrections
+    True
     """
     inputs = []
     if not isinstance(calibration, Calibration):

@@ -21,7 +21,7 @@ def pulls(result):
     }
 
 
-def test_a_run_agrees_with_its_imitation_and_gives_its_beam(master, simulated):
+def test_a_run_agrees_with_its_matched_simulation_and_gives_its_beam(master, simulated):
     beam = {"beam.center_y": 400, "beam.spot_x": 300, "beam.divergence": "2 mrad"}
     beam |= {"beam.tracks": 2, "beam.multiplicity": "poisson"}
     run = simulated(beam | {"planes.0.offset_x": 200, "planes.2.offset_y": -150})
