@@ -29,6 +29,11 @@ Part = TypeVar("Part", Sensor, Readout)
 class Setup(Section):
     """Sensors, beam and analysis choices: frozen and validated.
 
+    Parameters
+    ----------
+    **sections
+        The sections of a set-up file, which docs/setup.md lists. Only `sensor` is needed.
+
     Examples
     --------
     >>> setup = Setup.load("3master").replace({"beam.angle": 12.5, "planes.2.z": "6 cm"})
@@ -69,27 +74,103 @@ class Setup(Section):
 
     @classmethod
     def load(cls, source: str | os.PathLike[str]) -> Setup:
-        """A preset by its name, a TOML file, or a Corryvreckan geometry file."""
+        """Load a preset, a TOML file or a Corryvreckan geometry.
+
+        Parameters
+        ----------
+        source
+            The name of a preset, such as `3master` or `pixel`, or the path of a file.
+
+        Returns
+        -------
+        Setup
+            With all values in µm, degrees, GeV, volts and electrons.
+
+        Examples
+        --------
+        >>> Setup.load("pixel").sensor.pitch
+        (25.0, 100.0)
+        """
         return from_dict(loading.load(source), os.fspath(source))
 
     def replace(self, changes: Mapping[str, Any]) -> Setup:
-        """A copy with keys such as `beam.angle`, `planes.1.z` or `planes.*.material` changed."""
+        """Return a copy with some keys changed.
+
+        Parameters
+        ----------
+        changes
+            Values by dotted key, such as `beam.angle`, `planes.1.z` or `planes.*.material`. A
+            bare number is in the package's unit, and a text may carry its own.
+
+        Returns
+        -------
+        Setup
+            The changed set-up, validated again.
+
+        Examples
+        --------
+        >>> Setup.load("3master").replace({"planes.*.material": "1 %"}).planes[1].material
+        0.01
+        """
         data = self.model_dump(mode="json")
         for key, value in changes.items():
             loading.assign(data, key, loading.resolve_path(key.lower(), value, Path.cwd()))
         return from_dict(data, self.name)
 
     def to_toml(self) -> str:
-        """The text of a set-up file that gives this set-up again."""
+        """Write the set-up as TOML.
+
+        Returns
+        -------
+        str
+            The text of a file that gives this set-up again. Keys at their default are left out.
+
+        Examples
+        --------
+        >>> 'name = "pixel"' in Setup.load("pixel").to_toml()
+        True
+        """
         data = self.model_dump(mode="json", exclude_defaults=True)
         return tomli_w.dumps({"version": loading.FORMAT_VERSION, **loading.spell_none(data)})
 
     def sensor_of(self, plane: int) -> Sensor:
-        """`sensor` with this plane's own keys."""
+        """Return a plane's sensor.
+
+        Parameters
+        ----------
+        plane
+            The index in `[[planes]]`.
+
+        Returns
+        -------
+        Sensor
+            `[sensor]` with the plane's own keys. Lengths are in µm.
+
+        Examples
+        --------
+        >>> Setup.load("3master").sensor_of(1).pitch
+        (25.0, 100.0)
+        """
         return _changed(self.sensor, self.planes[plane].sensor)
 
     def readout_of(self, plane: int) -> Readout:
-        """`readout` with this plane's own keys."""
+        """Return a plane's read-out.
+
+        Parameters
+        ----------
+        plane
+            The index in `[[planes]]`.
+
+        Returns
+        -------
+        Readout
+            `[readout]` with the plane's own keys. Charges are in electrons.
+
+        Examples
+        --------
+        >>> Setup.load("3master").readout_of(1).threshold
+        660.0
+        """
         return _changed(self.readout, self.planes[plane].readout)
 
 

@@ -11,9 +11,19 @@ from hepposition.detector.units import Angle, Length, Number
 
 
 class Plane(Section):
-    """`[[planes]]`: one sensor's place. Analysis starts its alignment from here.
+    """`[[planes]]`: one sensor's position and orientation. The alignment starts from here.
 
     A local position is scaled, mirrored, rotated and then moved by the offsets.
+
+    Parameters
+    ----------
+    **keys
+        The keys of `[[planes]]`, which docs/setup.md lists. Lengths are in µm, angles in degrees.
+
+    Examples
+    --------
+    >>> Plane(z="32 cm").z
+    320000.0
     """
 
     name: str | None = Field(default=None, description="A name for tables and plots.")
