@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 
 import hepposition as hp
-from hepposition.simulation.transport import lorentz
+from hepposition.simulation.transport import lorentz, mobility
 
 
 def test_the_lorentz_angle_is_that_of_the_cms_pixel_barrel():
@@ -20,7 +20,7 @@ def test_the_lorentz_angle_is_that_of_the_cms_pixel_barrel():
 @pytest.mark.parametrize(
     ("carriers", "hall", "velocity", "critical", "beta"),
     [
-        ("electrons", 1.15, 1.53e9 * 250**-0.87, 1.01 * 250**1.55, 2.57e-2 * 250**0.66),
+        ("electrons", 1.15, 1.43e9 * 250**-0.87, 1.01 * 250**1.55, 2.57e-2 * 250**0.66),
         ("holes", -0.9, 1.62e8 * 250**-0.52, 1.24 * 250**1.68, 0.46 * 250**0.17),
     ],
 )
@@ -52,3 +52,9 @@ def test_a_track_along_the_drift_gives_the_narrowest_cloud(run):
     sensor = hp.Setup.load("pixel").replace({"sensor.magnetic_field": 3.8}).sensor
     best = math.degrees(math.atan(lorentz.lorentz_tangent(sensor, np.array(1.0))))
     assert size(best) < min(size(best - 3), size(best + 3))
+
+
+def test_electrons_have_the_textbook_mobility_and_saturation_velocity():
+    # 1400 to 1450 cm²/Vs and 1.0e7 cm/s at 300 K. The misprinted 1.53e9 gives 1534 and 1.07e7.
+    assert 1400 < mobility.mobility("electrons", 300, np.array(0.0)) < 1450
+    assert mobility.drift_velocity("electrons", 300, np.array(1e4)) == pytest.approx(100, rel=0.01)
