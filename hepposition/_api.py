@@ -18,8 +18,10 @@ from hepposition.reconstruction.estimators.cumulative import correct, in_pixel_s
 from hepposition.reconstruction.response import Response
 from hepposition.reconstruction.truth import match_truth
 from hepposition.simulation import (
+    ChargeCollection,
     CollisionSpectrum,
     Straggling,
+    charge_collection,
     charge_profile,
     collision_spectrum,
     convolution,
@@ -36,6 +38,7 @@ __all__ = [
     "AnalysisWarning",
     "Beam",
     "Calibration",
+    "ChargeCollection",
     "CollisionSpectrum",
     "Events",
     "Finding",
@@ -50,6 +53,7 @@ __all__ = [
     "add_scattering",
     "align",
     "calibrate",
+    "charge_collection",
     "charge_profile",
     "cluster",
     "collision_spectrum",

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, field_validator, model_validator
 
+from hepposition.detector.field_table import FieldTable, as_rows, check_table, resolve_field
 from hepposition.detector.section import Section
-from hepposition.detector.units import Density, Energy, Length, MagneticField, Temperature, Voltage
+from hepposition.detector.units import (
+    Density,
+    Energy,
+    Fluence,
+    Length,
+    MagneticField,
+    Number,
+    Temperature,
+    Time,
+    Voltage,
+)
 
 # Pixels along one direction: a pixel's address has 20 bits for each.
 MAX_PIXELS = 1_000_000
+# In neq/cm². Less is a number that lacks its power of ten, and no sensor has been tested at more.
+_LEAST_FLUENCE, _MOST_FLUENCE = 1e6, 1e18
 
 
 class Sensor(Section):
@@ -33,7 +47,12 @@ class Sensor(Section):
     rows: int = Field(ge=1, le=MAX_PIXELS, description="Number of pixels along y.")
     thickness: Length | None = Field(default=None, gt=0, le=10_000, description="Active thickness.")
     bias: Voltage | None = Field(default=None, ge=0, description="Bias, as a positive number.")
-    doping: Density = Field(default=4.5e12, ge=0, description="Doping density of the bulk.")
+    doping: Density = Field(
+        default=4.5e12,
+        ge=0,
+        description="Effective doping of the bulk, which sets the slope of the linear field. It "
+        "does not follow the fluence.",
+    )
     temperature: Temperature = Field(default=293.15, ge=70, le=500, description="Temperature.")
     model: Literal["drift", "toy"] = Field(
         default="drift",
@@ -68,6 +87,68 @@ class Sensor(Section):
     carrier_statistics: bool = Field(
         default=False, description="Count whole carriers, with Fano and multinomial fluctuations."
     )
+    fluence: Fluence = Field(
+        default=0.0, description="1 MeV neutron-equivalent fluence. It sets the trapping alone."
+    )
+    trapping: Literal["cms", "ljubljana", "dortmund", "mandic"] = Field(
+        default="cms", description="The model of the trapping rates against the fluence."
+    )
+    trapping_scale: Number = Field(
+        default=1.0, ge=0, le=100, description="Factor on the model's trapping rates, for a fit."
+    )
+    trapping_scale_holes: Number | None = Field(
+        default=None, ge=0, le=100, description="Replaces `trapping_scale` for holes."
+    )
+    field: Literal["linear", "double-peak"] | FieldTable = Field(
+        default="linear",
+        description="The electric field against depth: a model, a table's file, or its rows "
+        "`[depth in µm, field in V/µm]`. See [irradiation.md](irradiation.md).",
+    )
+    field_slope: Number = Field(
+        default=0.0,
+        description="The double peak's a in E = U/d · [1 + a ξ + b (3ξ² − 1)/2], where ξ is 1 at "
+        "the pixels and −1 at the back.",
+    )
+    field_curvature: Number = Field(default=0.0, description="The double peak's b.")
+    integration_time: Time | None = Field(
+        default=None,
+        gt=0,
+        le=1e6,
+        description="Carriers stop at this time. Unset: 25 ns once irradiated, and else long "
+        "enough for the whole drift.",
+    )
+
+    @field_validator("fluence")
+    @classmethod
+    def _is_a_fluence(cls, fluence: float) -> float:
+        if fluence and not _LEAST_FLUENCE <= fluence <= _MOST_FLUENCE:
+            raise ValueError(
+                f"{fluence:g} neq/cm² is no fluence of an irradiated sensor. Give 0, or a number "
+                f"from {_LEAST_FLUENCE:g} to {_MOST_FLUENCE:g} with its power of ten, as in 2.1e15"
+            )
+        return fluence
+
+    @field_validator("field", mode="before")
+    @classmethod
+    def _is_a_model_or_rows(cls, value: Any) -> Any:
+        value = resolve_field(value, Path())
+        return value if isinstance(value, str) else as_rows(value)
+
+    @model_validator(mode="after")
+    def _field_is_positive(self) -> Self:
+        if not isinstance(self.field, str):
+            check_table(self.field, self.thickness)
+        elif self.field == "double-peak":
+            a, b = self.field_slope, self.field_curvature
+            places = [-1.0, 1.0, *([-a / (3 * b)] if abs(a) < 3 * b else [])]
+            lowest, xi = min((1 + a * xi + b * (3 * xi**2 - 1) / 2, xi) for xi in places)
+            if lowest < -1e-9:  # 0, but for rounding
+                raise ValueError(
+                    f"field_slope = {a:g} and field_curvature = {b:g} make the field negative at "
+                    f"{(1 - xi) / 2:.0%} of the depth, where carriers would drift backwards. Take "
+                    "smaller values, or a table for a region without a field"
+                )
+        return self
 
     @property
     def pitch(self) -> tuple[float, float]:

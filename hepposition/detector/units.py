@@ -57,6 +57,8 @@ TEMPERATURE = Unit("a temperature", {"K": 1, "°C": 1, "C": 1})
 CHARGE = Unit("a charge", {"e": 1, "ke": 1e3, "fC": 6241.509})
 FIELD = Unit("a magnetic field", {"T": 1, "mT": 1e-3})
 DENSITY = Unit("a density", {"cm^-3": 1, "/cm3": 1})
+FLUENCE = Unit("a fluence", dict.fromkeys(["neq/cm²", "neq/cm2", "neq/cm^2", "/cm2", "cm^-2"], 1))
+TIME = Unit("a time", {"ns": 1, "ps": 1e-3, "µs": 1e3})
 NUMBER = Unit("a number", {"%": 0.01})
 
 Length = Annotated[float, BeforeValidator(LENGTH)]
@@ -68,4 +70,6 @@ Temperature = Annotated[float, BeforeValidator(TEMPERATURE)]
 Charge = Annotated[float, BeforeValidator(CHARGE)]
 MagneticField = Annotated[float, BeforeValidator(FIELD)]
 Density = Annotated[float, BeforeValidator(DENSITY)]
+Fluence = Annotated[float, BeforeValidator(FLUENCE)]
+Time = Annotated[float, BeforeValidator(TIME)]
 Number = Annotated[float, BeforeValidator(NUMBER)]

@@ -8,13 +8,19 @@ from hepposition.simulation.deposition.collisions import CollisionSpectrum, coll
 from hepposition.simulation.deposition.energy_loss import Straggling, convolution, straggling
 from hepposition.simulation.fluctuations import EnergyLossTerm, energy_loss_term
 from hepposition.simulation.simulator import Simulator, digitise
-from hepposition.simulation.transport.drift import charge_profile
+from hepposition.simulation.transport.profiles import (
+    ChargeCollection,
+    charge_collection,
+    charge_profile,
+)
 
 __all__ = [
+    "ChargeCollection",
     "CollisionSpectrum",
     "EnergyLossTerm",
     "Simulator",
     "Straggling",
+    "charge_collection",
     "charge_profile",
     "collision_spectrum",
     "convolution",

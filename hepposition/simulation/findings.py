@@ -43,3 +43,56 @@ THRESHOLD_IN_NOISE = Kind(
     "hits carry the true position, and the resolution comes out too good.",
     "Raise `readout.threshold`. It applies after `readout.gain`.",
 )
+UNDER_DEPLETED = Kind(
+    "under-depleted",
+    "note",
+    "The bias is below the depletion voltage. Only the depleted depth gives a signal.",
+    "If the real sensor is depleted, set `sensor.doping`: its default is the paper's sensor's.",
+)
+FIELD_OF_NEW_SENSOR = Kind(
+    "field-of-new-sensor",
+    "warning",
+    "The sensor has a fluence and the default doping, at a bias that would hardly deplete it. "
+    "The fluence sets the trapping alone, not the field, so the charge comes out too high.",
+    "Set `sensor.doping` to the effective doping after irradiation, or set `sensor.field`.",
+)
+FIELD_SHAPE_IGNORED = Kind(
+    "field-shape-ignored",
+    "warning",
+    "`sensor.field_slope` or `sensor.field_curvature` is set for a field that has neither.",
+    'Set `sensor.field = "double-peak"`, or unset them.',
+)
+FIELD_TABLE_RESCALED = Kind(
+    "field-table-rescaled",
+    "warning",
+    "The integral of the field table is over 10 % from the bias. The table is scaled to the "
+    "bias, but a real field changes its shape with it.",
+    "Give the table in V/µm or name its unit in the header, and make one for each bias.",
+)
+BULK_MAY_CONDUCT = Kind(
+    "bulk-may-conduct",
+    "warning",
+    "An under-depleted sensor has a fluence below 5e12 neq/cm². Its undepleted bulk is simulated "
+    "as an insulator, but may still conduct. The signal may come out too low.",
+    "Simulate with `sensor.fluence = 0` too. The truth lies between the two.",
+)
+TRAPPING_OUT_OF_RANGE = Kind(
+    "trapping-out-of-range",
+    "warning",
+    "The fluence lies outside the range of the trapping model. Extrapolated rates can be off by "
+    "a factor of 2.",
+    "Take the `sensor.trapping` that the text names, or fit `sensor.trapping_scale` to data.",
+)
+TRAPPING_TEMPERATURE = Kind(
+    "trapping-temperature",
+    "warning",
+    "The sensor is over 45 K from the temperature at which the trapping rates were measured.",
+    'Check that `sensor.temperature` is in kelvin, or has its unit, as in `"-20 °C"`.',
+)
+TRAPPING_NOT_DRAWN = Kind(
+    "trapping-not-drawn",
+    "warning",
+    "With `sensor.carrier_statistics`, trapped carriers still give their mean signal. The "
+    "fluctuation that this leaves out is not small against this read-out's noise.",
+    "Add the finding's `fluctuation` to `readout.noise` in quadrature, for an upper limit.",
+)

@@ -15,6 +15,17 @@ from hepposition.simulation.deposition.collisions import CollisionSpectrum
 from hepposition.simulation.deposition.energy_loss import straggling
 from hepposition.simulation.tables import spectrum_for
 from hepposition.simulation.transport import drift
+from hepposition.simulation.transport.field import thickness_of
+
+# The term is of the energy loss alone, so the sensor is taken as new and depleted at any bias.
+_WHOLE_THICKNESS = {
+    "model": "drift",
+    "field": "linear",
+    "doping": 0.0,
+    "bias": 1.0,
+    "fluence": 0.0,
+    "integration_time": None,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +69,10 @@ def energy_loss_term(
     """
     require(setup, plane, "sensor.thickness")
     whole_number(events, "number of events", 62)
-    sensor = setup.sensor_of(plane).model_copy(update={"model": "drift"})
+    sensor = setup.sensor_of(plane).model_copy(update=_WHOLE_THICKNESS)
     slopes = incidence(setup, plane)
     slices = drift.slice_count(sensor, slopes)
-    path = drift.thickness_of(sensor) * math.hypot(1, *slopes)
+    path = thickness_of(sensor) * math.hypot(1, *slopes)
     losses = straggling(spectrum_for(setup, spectrum), path / slices)
     generator = np.random.default_rng(whole_number(seed, "seed", 64))
     total, moment = np.zeros(events), np.zeros(events)

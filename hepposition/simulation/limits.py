@@ -13,7 +13,7 @@ from hepposition.findings import Finding
 from hepposition.simulation import findings
 from hepposition.simulation.beam.bremsstrahlung import photon_trials
 from hepposition.simulation.deposition.collisions import CollisionSpectrum
-from hepposition.simulation.transport.drift import thickness_of
+from hepposition.simulation.transport.field import thickness_of
 
 # Up to this relative rms of the path in a sensor, the second order of the loss is about 1 %.
 _LARGEST_PATH_SPREAD = 0.1

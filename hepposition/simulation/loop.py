@@ -10,6 +10,8 @@ import zlib
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array
 from hepposition.simulation.beam.tracks import follow, track_count
@@ -26,10 +28,11 @@ from hepposition.simulation.draws import (
     poisson,
     uniform,
 )
-from hepposition.simulation.pixels import FULL, Pixels, put
+from hepposition.simulation.pixels import FULL, Pixels, merge, put, slots_for
 from hepposition.simulation.readout.chip import read_out
 from hepposition.simulation.tables import Tables
 from hepposition.simulation.transport.clouds import LANES, ionise, secant_of
+from hepposition.simulation.transport.induced import add_far_pixels, induce
 from hepposition.simulation.transport.sharing import collect
 
 HITS, TRUTH, SIGNALS = range(3)
@@ -54,6 +57,7 @@ class Scratch(NamedTuple):
     clouds: Array
     ray: Array
     edges: Array
+    borders: Array
     slots: Array
 
 
@@ -66,18 +70,24 @@ def _cross(
     scratch: Scratch,
     signals: Pixels,
     end: int,
-) -> tuple[int, bool]:
-    """Append a track's signals in a plane. Return the new end, and whether pixels may repeat."""
-    sensor, clouds, ray = tables.sensors[plane], scratch.clouds[0], scratch.ray[0]
+    kept: int,
+) -> tuple[int, int, bool]:
+    """Append the charge of a track that arrives on a plane's pixels.
+
+    Where the rest induces a signal, the clouds are kept for `_add_induced`. Returns the new end,
+    the number of batches kept, and whether pixels may repeat.
+    """
+    sensor, ray = tables.sensors[plane], scratch.ray[0]
     batches, losses = (sensor.slices + LANES - 1) // LANES, tables.quantiles[sensor.losses]
     for batch in range(batches):
         own, slices = branch(key, 1 + batch), tables.slices[sensor.first_slices + batch]
+        clouds, kept = scratch.clouds[np.uint64(kept)], kept + sensor.induces
         ionise(sensor, crossing, slices, losses, own, clouds)
         end = collect(sensor, plane, clouds, branch(own, LANES), scratch.edges, signals, end)
-        if end == FULL:
-            return FULL, False
+        if end == FULL or kept == len(scratch.clouds):
+            return FULL, kept, False
     if sensor.delta_rate == 0:
-        return end, batches > 1
+        return end, kept, batches > 1
 
     key = branch(key, 0)
     rays = poisson(branch(key, 0), sensor.delta_rate * sensor.thickness * secant_of(crossing))
@@ -87,11 +97,40 @@ def _cross(
         energy = lookup(tables.quantiles[sensor.delta_energies], branch(own, 1))
         launch(sensor, crossing, z, energy, branch(own, 2), ray)
         while ray.energy > 0:
+            clouds, kept = scratch.clouds[np.uint64(kept)], kept + sensor.induces
             wander(sensor, tables.slices, tables.slowing, ray, clouds)
             end = collect(sensor, plane, clouds, ~ray.key, scratch.edges, signals, end)
-            if end == FULL:
-                return FULL, False
-    return end, batches + rays > 1
+            if end == FULL or kept == len(scratch.clouds):
+                return FULL, kept, False
+    return end, kept, batches + rays > 1
+
+
+@inlined
+def _add_induced(
+    tables: Tables,
+    plane: int,
+    kept: int,
+    scratch: Scratch,
+    signals: Pixels,
+    start: int,
+    end: int,
+    repeats: bool,
+    far: bool,
+) -> tuple[int, int]:
+    """Add the kept clouds' induced signal to a plane's pixels, each of which is then there once.
+
+    With `far`, the pixels beyond those to read out follow them. Returns the ends of both.
+    """
+    sensor, clouds, slots = tables.sensors[plane], scratch.clouds[:kept], scratch.slots
+    if repeats:
+        if slots_for(end - start) > len(slots):
+            return FULL, FULL
+        end = merge(signals, start, end, slots[: slots_for(end - start)], True)
+    last = add_far_pixels(sensor, plane, clouds, slots, signals, start, end) if far else end
+    table, borders = tables.induced, scratch.borders
+    if last == FULL or not induce(sensor, table, clouds, borders, signals, start, last):
+        return FULL, FULL
+    return end, last
 
 
 @kernel(**STEP_OPTIONS)
@@ -130,22 +169,38 @@ def simulate_events(
 
         for plane in range(planes):
             start = signal_end = signal_end if keep_signals else 0
-            repeats = tracks > 1
+            repeats, kept = tracks > 1, 0
             for track in range(tracks):
                 number = track * planes + plane
                 key = branch(event, CHARGE + number)
-                signal_end, more = _cross(
-                    tables, plane, scratch.crossings[number], key, scratch, signals, signal_end
+                signal_end, kept, more = _cross(
+                    tables,
+                    plane,
+                    scratch.crossings[number],
+                    key,
+                    scratch,
+                    signals,
+                    signal_end,
+                    kept,
                 )
                 if signal_end == FULL:
                     return index
                 repeats |= more
+            far_end = 0
+            if kept:
+                signal_end, far_end = _add_induced(
+                    tables, plane, kept, scratch, signals, start, signal_end, repeats, keep_signals
+                )
+                if signal_end == FULL:
+                    return index
+                repeats = False
             chip, codes, slots = tables.chips[plane], tables.codes, scratch.slots
             signal_end, hit_end = read_out(
                 chip, codes, plane, event, signals, start, signal_end, repeats, slots, hits, hit_end
             )
             if hit_end == FULL:
                 return index
+            signal_end = max(signal_end, far_end)
 
         offsets[HITS][index + 1], offsets[TRUTH][index + 1] = hit_end, truth_end
         if keep_signals:

@@ -22,6 +22,7 @@ from hepposition.simulation.deposition.delta_rays import RAY
 from hepposition.simulation.pixels import Pixels
 from hepposition.simulation.readout.chip import chip_tables
 from hepposition.simulation.transport.clouds import CLOUDS, LANES
+from hepposition.simulation.transport.induced import BORDER
 from hepposition.simulation.transport.sharing import EDGE
 
 # Initial size of each working buffer. They double until the largest event fits.
@@ -83,9 +84,10 @@ class Simulator:
         while True:
             scratch = loop.Scratch(
                 np.empty(room, CROSSING),
-                np.full(1, LANES, CLOUDS),
+                np.full(room // 128, LANES, CLOUDS),
                 np.empty(1, RAY),
                 np.empty(room // 16, EDGE),
+                np.empty(room // 16, BORDER),
                 np.empty(room, np.int64),
             )
             offsets = hits.offsets, truth.offsets, kept.offsets
@@ -94,10 +96,19 @@ class Simulator:
                 self._tables, key, first, done, bool(signals), scratch, offsets, *buffers
             )
             if done == events:
-                return Events(hits.array(), truth.array(), kept.array() if signals else None)
+                return Events(hits.array(), truth.array(), self._signals(kept) if signals else None)
             room *= 2
             for output in (hits, truth, kept):
                 output.make_room(done, room)
+
+    def _signals(self, kept: _Output) -> ak.Array:
+        """Return the kept signals. Where charge is induced, `read_out` marks the pixels near it."""
+        if not self._tables.sensors["induces"].any():
+            return kept.array()
+        plane = kept.columns[0][: kept.offsets[-1]]
+        read_out = plane >= 0
+        np.invert(plane, out=plane, where=~read_out)
+        return kept.array(read_out=read_out)
 
 
 @warns
@@ -110,7 +121,8 @@ def digitise(signals: ak.Array, setup: Setup, *, seed: int, start: int = 0) -> a
     Parameters
     ----------
     signals
-        `Events.signals` of `simulate(..., signals=True)`.
+        `Events.signals` of `simulate(..., signals=True)`. If they have the field `read_out`, only
+        the pixels that it marks are read out, as in the run.
     setup
         The simulated planes and sensors, with the `[readout]` to apply.
     seed
@@ -136,7 +148,7 @@ def digitise(signals: ak.Array, setup: Setup, *, seed: int, start: int = 0) -> a
         raise InputError("These events have no noise-free charges. Simulate with signals=True.")
     key, first = whole_number(seed, "seed", 64), int(whole_number(start, "first event", 62))
     chips, codes = chip_tables(setup)
-    flat = Flat(signals)
+    flat = Flat(signals[signals.read_out] if "read_out" in signals.fields else signals)
     _check_inside(flat, chips["pixels"], setup.name)
     pixels = Pixels(*(flat.typed(name, dtype) for name, dtype in HIT_TYPES.items()))
     largest = int(np.diff(flat.offsets).max(initial=0))
@@ -182,7 +194,7 @@ class _Output:
                 self.columns[index] = np.empty(size, column.dtype)
                 self.columns[index][:used] = column[:used]
 
-    def array(self) -> ak.Array:
-        """Return the finished array."""
+    def array(self, **more: Array) -> ak.Array:
+        """Return the finished array, with `more` fields."""
         columns = (column[: self.offsets[-1]] for column in self.columns)
-        return pack(self.offsets, dict(zip(self.names, columns, strict=True)))
+        return pack(self.offsets, dict(zip(self.names, columns, strict=True)) | more)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -23,7 +24,9 @@ from hepposition.simulation.draws import quantile_table
 from hepposition.simulation.readout.chip import chip_tables
 from hepposition.simulation.silicon import ELECTRON_MASS, PAIR_ENERGY
 from hepposition.simulation.transport import drift
+from hepposition.simulation.transport.checks import check_sensors, require_field
 from hepposition.simulation.transport.clouds import CORE, REACH, SENSOR, SLICES
+from hepposition.simulation.transport.field import field_region, thickness_of
 
 # Pixels that a single cloud may cover. More comes from a wrong unit, and would take hours.
 _LARGEST_CLOUD = 1e6
@@ -36,6 +39,7 @@ class Tables(NamedTuple):
     stations: Array
     sensors: Array
     slices: Array
+    induced: Array
     quantiles: Array
     slowing: Array
     chips: Array
@@ -66,19 +70,18 @@ def build(setup: Setup, spectrum: CollisionSpectrum | None) -> Tables:
         spectrum = spectrum_for(setup, spectrum)
         record(*limits.check_beam(setup, spectrum))
 
-    slices: list[Array] = []
-    quantiles: list[Array] = []
+    record(*check_sensors(setup))
+
+    pools = _Pools()
     kinds = [(setup.sensor_of(plane), incidence(setup, plane)) for plane in planes]
-    records = {
-        kind: _sensor_record(setup, *kind, spectrum, slices, quantiles)
-        for kind in dict.fromkeys(kinds)
-    }
+    records = {kind: _sensor_record(setup, *kind, spectrum, pools) for kind in dict.fromkeys(kinds)}
     return Tables(
         tracks.beam_table(setup),
         tracks.station_table(setup),
         np.array([records[kind] for kind in kinds], SENSOR),
-        np.concatenate(slices, dtype=SLICES),
-        np.stack(quantiles),
+        np.concatenate(pools.slices, dtype=SLICES),
+        np.concatenate(pools.induced),
+        np.stack(pools.quantiles),
         slowing_table().copy(),
         *chip_tables(setup),
     )
@@ -97,12 +100,54 @@ def _check_plane(setup: Setup, plane: int, *, has_spectrum: bool) -> None:
     ):
         keys.append("beam.momentum")
     require(setup, plane, *keys)
-    drift.check_depleted(setup, plane)
+    require_field(setup, plane)
     effects = sensor.delta_rays, sensor.magnetic_field, sensor.carrier_statistics
-    if not drifts and any((*incidence(setup, plane), *effects)):
+    damage = sensor.fluence, sensor.field != "linear", sensor.integration_time
+    if not drifts and any((*incidence(setup, plane), *effects, *damage)):
         raise InputError(
-            f"{setup.name}: the toy model has no depth, so no angle, δ-electrons, magnetic field "
-            'or carrier statistics. Unset them, or take sensor.model = "drift".'
+            f"{setup.name}: the toy model has no depth, so no angle, δ-electrons, magnetic field, "
+            "carrier statistics, fluence, field or integration time. Unset them, or take "
+            'sensor.model = "drift".'
+        )
+
+
+@dataclass
+class _Pools:
+    """The tables of all sensors, into which their records point."""
+
+    slices: list[Array] = field(default_factory=list)
+    quantiles: list[Array] = field(default_factory=list)
+    induced: list[Array] = field(default_factory=lambda: [np.zeros(0, np.float32)])
+
+
+def _add_transport(
+    name: str, sensor: Sensor, slopes: tuple[float, float], entry: Array, pools: _Pools
+) -> None:
+    """Fill in a `SENSOR`'s slices, clouds and window, and append their tables to the pools."""
+    count, (first, last) = drift.slice_count(sensor, slopes), field_region(sensor)
+    entry["slices"], entry["first_slices"] = count, sum(map(len, pools.slices))
+    entry["bottom"], entry["height"] = thickness_of(sensor) / 2 - last, (last - first) / count
+    clouds, signals = drift.clouds_of(sensor, slopes, count)
+    clouds["layer"] = clouds["layer"] + sum(map(len, pools.induced))
+    pools.slices.append(drift.slice_table(clouds))
+
+    toy, widest = sensor.model == "toy", float(pools.slices[-1]["sigma"].max())
+    entry["core"], entry["cloud_width"] = (0, 0) if toy else (1, sensor.cloud_width)
+    shared = np.array([True, not drift.rows_are_separate(sensor)])
+    entry["blur"] = np.where(shared, entry["per_um"], 1e-15)
+    ring = np.ceil((REACH if toy else REACH - CORE) * widest / np.array(sensor.pitch))
+    covered = 1 + (2 * REACH * widest + sensor.cloud_width) * entry["blur"]
+    if signals is not None:
+        pools.induced.append(signals.factors().ravel())
+        entry["induces"], entry["table_scale"] = True, signals.scale
+        ring = np.maximum(ring, signals.ring(sensor.pitch))
+        entry["reach"] = np.maximum(signals.reach() / sensor.pitch, ring + 1) * shared
+        covered = np.maximum(covered, 2 * entry["reach"])
+    entry["ring"] = ring * shared
+    if np.prod(np.minimum(covered, sensor.shape)) > _LARGEST_CLOUD:
+        raise InputError(
+            f"{name}: a charge cloud covers over a million pixels. Check sensor.pitch_x, "
+            "sensor.pitch_y and sensor.cloud_width, which are in µm, and sensor.bias."
         )
 
 
@@ -111,35 +156,20 @@ def _sensor_record(
     sensor: Sensor,
     slopes: tuple[float, float],
     spectrum: CollisionSpectrum | None,
-    slices: list[Array],
-    quantiles: list[Array],
+    pools: _Pools,
 ) -> Array:
-    """Return a sensor's `SENSOR` record, and append the tables it points to to the two lists."""
-    entry = np.zeros((), SENSOR)
-    count, secant = drift.slice_count(sensor, slopes), math.hypot(1, *slopes)
+    """Return a sensor's `SENSOR` record, and append the tables that it points to to the pools."""
+    entry, quantiles, secant = np.zeros((), SENSOR), pools.quantiles, math.hypot(1, *slopes)
     entry["pixels"], entry["per_um"] = sensor.shape, 1 / np.array(sensor.pitch)
-    entry["thickness"], entry["secant"] = drift.thickness_of(sensor), secant
-    entry["slices"], entry["carrier_statistics"] = count, sensor.carrier_statistics
-    entry["first_slices"], entry["losses"] = sum(map(len, slices)), len(quantiles)
-    slices.append(drift.slice_table(sensor, count))
-    toy, widest = sensor.model == "toy", float(slices[-1]["sigma"].max())
-    entry["core"], entry["cloud_width"] = (0, 0) if toy else (1, sensor.cloud_width)
-    shared = np.array([True, not drift.rows_are_separate(sensor)])
-    margin = (REACH if toy else REACH - CORE) * widest / np.array(sensor.pitch) * shared
-    entry["ring"] = np.ceil(margin)
-    entry["blur"] = np.where(shared, entry["per_um"], 1e-15)
-    reach = (2 * REACH * widest + sensor.cloud_width) * entry["blur"]
-    if np.prod(np.minimum(1 + reach, sensor.shape)) > _LARGEST_CLOUD:
-        raise InputError(
-            f"{setup.name}: a charge cloud covers over a million pixels. Check sensor.pitch_x, "
-            "sensor.pitch_y and sensor.cloud_width, which are in µm, and sensor.bias."
-        )
-    if toy or spectrum is None:
+    entry["thickness"], entry["secant"] = thickness_of(sensor), secant
+    entry["carrier_statistics"], entry["losses"] = sensor.carrier_statistics, len(quantiles)
+    _add_transport(setup.name, sensor, slopes, entry, pools)
+    if sensor.model == "toy" or spectrum is None:
         quantiles.append(quantile_table(np.ones_like))
         return entry
 
     cut = sensor.delta_cut * 1e9 if sensor.delta_rays else math.inf
-    quantiles.append(_charge_table(spectrum.below(cut), float(entry["thickness"]) * secant / count))
+    quantiles.append(_charge_table(spectrum.below(cut), float(entry["height"]) * secant))
     if (rate := float(spectrum.rate_above(cut))) > 0:
         momentum = setup.beam.momentum or 0.0
         entry["recoil"] = (math.hypot(momentum, setup.beam.mass) + ELECTRON_MASS / 1e9) / momentum

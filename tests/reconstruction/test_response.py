@@ -62,5 +62,5 @@ def test_binary_data_under_an_analogue_setup_are_warned_of():
 
 def test_a_lorentz_shift_is_warned_of():
     setup = hp.Setup.load("pixel").replace({"sensor.magnetic_field": 3.8})
-    with finds("position-shift", direction="x", shift=pytest.approx(20, abs=1)):
+    with finds("position-shift", direction="x", shift=pytest.approx(18.5, abs=1)):
         hp.calibrate(simulated_clusters(setup, 2000), setup)

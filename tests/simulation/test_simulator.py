@@ -191,9 +191,8 @@ def test_separate_rows_share_no_charge(run):
 @pytest.mark.parametrize(
     ("preset", "changes", "message"),
     [
-        # U = q N d² / 2ε = 78.3 V for 150 µm and 4.5 × 10¹² cm⁻³.
-        ("pixel", {"sensor.bias": 78}, "depletion voltage is 78.3 V"),
-        ("3master", {"planes.2.sensor.thickness": 300}, "plane 2.* 313.2 V"),
+        ("3master", {"planes.2.sensor.bias": 0}, "plane 2"),
+        ("toy", {"sensor.fluence": 1e15}, "toy model has no depth"),
         ("pixel", {"sensor.bias": 0, "sensor.doping": 0}, "deplete"),
         ("toy", {"sensor.model": "drift"}, "sensor.thickness, sensor.bias, beam.momentum"),
         ("pixel", {"readout.noise": None, "readout.threshold": None}, "noise, readout.threshold"),

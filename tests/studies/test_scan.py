@@ -126,10 +126,10 @@ def test_runs_are_measured_as_by_resolution_and_again_if_changed(simulated, cli,
 
 def test_a_point_that_fails_is_named_and_the_rest_stand(pixel):
     with finds("scan-point-failed") as found:
-        result = hp.jobs.scan(pixel, "sensor.bias", [10, 150], events=2000)
+        result = hp.jobs.scan(pixel, "sensor.bias", [0, 150], events=2000)
     assert [row["value"] for row in result.rows] == [150]
-    assert found[0].figures == {"scan_values": [10]}
-    assert "sensor.bias = 10: There is no result" in result.warnings[0]
+    assert found[0].figures == {"scan_values": [0]}
+    assert "sensor.bias = 0: There is no result" in result.warnings[0]
 
 
 def test_a_stored_point_keeps_its_findings_and_one_with_texts_alone_loads(
@@ -236,7 +236,7 @@ def test_ranges(pixel, key, text, values):
         ("beam.angle --values 0:30V:5V", "no unit of an angle"),
         ("beam.angle --values 5,5deg", "given twice"),
         ("beam.angle --values 5,100", "85"),
-        ("sensor.bias --values 1,2", "does not deplete"),
+        ("sensor.bias --values 0", "depletes nothing"),
         ("beam.angle --run a.root", "VALUE=FILE"),
         ("beam.angle --run 5=a.root", "no such file"),
     ],

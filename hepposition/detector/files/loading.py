@@ -13,6 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from hepposition.common.text import read_text
+from hepposition.detector.field_table import read_field_tables
 from hepposition.detector.files.corryvreckan import is_geometry, read_geometry, read_mask
 from hepposition.detector.files.master_alignment import read_alignment
 from hepposition.detector.section import explain
@@ -67,6 +68,7 @@ def _read(path: Path) -> dict[str, Any]:
             leaf = key.rpartition(".")[2]
             holder[leaf] = resolve_path(key, holder[leaf], path.parent)
     _read_masks(data, path.parent)
+    read_field_tables(data, path.parent)
     return data
 
 
@@ -163,6 +165,7 @@ def assign(data: Any, key: str, value: Any) -> None:
 
     descend(data, key.strip().split("."))
     _read_masks(data, Path())
+    read_field_tables(data, Path())
     _apply_alignment(data, unless=())
 
 

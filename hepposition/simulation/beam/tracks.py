@@ -14,7 +14,7 @@ from hepposition.simulation.beam import scattering
 from hepposition.simulation.beam.bremsstrahlung import largest_softening, photon_trials, radiate
 from hepposition.simulation.beam.scattering import SCATTERER, scatter
 from hepposition.simulation.draws import Key, Record, branch, inlined, normal, poisson, uniform
-from hepposition.simulation.transport.drift import thickness_of
+from hepposition.simulation.transport.field import thickness_of
 
 # Pairs stand for x and y.
 BEAM = np.dtype(

@@ -33,6 +33,8 @@ _FIRST_RUNG = int(np.float64(_SLOWEST).view(np.int64)) >> _RUNG_BITS
 _STEP_SHARE, _SHORTEST_STEP, _LONGEST_STEP = 0.12, 0.5, 5.0
 # After this many transport mean free paths, the direction is as good as random.
 _ISOTROPIC = 5
+# In slices. A step on a face of the sensor lies inside it, whatever its last digits.
+_ROUNDING = 1e-6
 
 
 def stopping_power(energy: Array) -> Array:
@@ -129,12 +131,22 @@ def _rung(slowing: Array, energy: float) -> tuple[int, float]:
 
 @inlined
 def _deposit(
-    sensor: Record, slices: Array, ray: Record, length: float, clouds: Record, lane: int
+    sensor: Record,
+    slices: Array,
+    ray: Record,
+    length: float,
+    loss: float,
+    clouds: Record,
+    lane: int,
 ) -> None:
     """Drift the cloud of a step that starts where the electron is."""
     z = ray.z + ray.w * length / 2
-    index = min(max(int((z / sensor.thickness + 0.5) * sensor.slices), 0), sensor.slices - 1)
+    place = (z - sensor.bottom) / sensor.height
+    index = min(max(int(place), 0), sensor.slices - 1)
     own, at = slices[sensor.first_slices + index // LANES], index % LANES
+    in_field = -_ROUNDING <= place <= sensor.slices + _ROUNDING
+    clouds.pairs[lane], clouds.layer[lane] = loss / PAIR_ENERGY * in_field, own.layer[at]
+    clouds.charge[lane] = clouds.pairs[lane] * own.arrived[at]
     shift = own.shift[at] - own.tangent[at] * (z - own.z[at])
     clouds.centre[0, lane] = ray.x + ray.u * length / 2 + shift - clouds.origin[0]
     clouds.centre[1, lane] = ray.y + ray.v * length / 2 - clouds.origin[1]
@@ -162,12 +174,12 @@ def wander(sensor: Record, slices: Array, slowing: Array, ray: Record, clouds: R
         if abs(ray.z + ray.w * length) > half:
             inside = (math.copysign(half, ray.w) - ray.z) / (ray.w * length)
             length, loss, ray.energy = length * inside, loss * inside, 0
-        _deposit(sensor, slices, ray, length, clouds, lane)
-        clouds.charge[lane] = loss / PAIR_ENERGY
+        _deposit(sensor, slices, ray, length, loss, clouds, lane)
         ray.x, ray.y, ray.z = ray.x + ray.u * length, ray.y + ray.v * length, ray.z + ray.w * length
         lane += 1
     for rest in range(lane, LANES):
         clouds.charge[rest], clouds.sigma[rest] = 0, clouds.sigma[0]
+        clouds.pairs[rest], clouds.layer[rest] = 0, clouds.layer[0]
         for axis in range(2):
             clouds.centre[axis, rest] = clouds.centre[axis, 0]
             clouds.width[axis, rest] = clouds.width[axis, 0]

@@ -25,6 +25,8 @@ SENSOR = np.dtype(
         ("ring", "i8", 2),  # pixels read out beyond the cores; they hold the rest of the clouds
         ("cloud_width", "f4"),
         ("thickness", "f8"),
+        ("bottom", "f8"),  # z at which the slices begin; they fill the region with a field
+        ("height", "f8"),  # of a slice
         ("secant", "f8"),  # path over thickness, for the beam's axis
         ("slices", "i8"),
         ("first_slices", "i8"),  # index of its first SLICES
@@ -33,12 +35,17 @@ SENSOR = np.dtype(
         ("delta_rate", "f8"),  # δ-electrons in a µm
         ("delta_energies", "i8"),  # index of their quantile table
         ("recoil", "f8"),  # see delta_rays.emission_cosine
+        ("induces", "?"),  # whether carriers that do not arrive give a signal
+        ("table_scale", "f4"),  # see induction.PairSignals.scale
+        ("reach", "f8", 2),  # of that signal, in pitches
     ],
     align=True,
 )
 # Consecutive depth slices, in µm. Lanes beyond the last repeat it with the weight 0.
 SLICES = np.dtype(
-    [(name, "f4", LANES) for name in ("z", "weight", "sigma", "shift", "tangent")], align=True
+    [(name, "f4", LANES) for name in ("z", "weight", "sigma", "shift", "tangent", "arrived")]
+    + [("layer", "u4", LANES)],  # where its table of the induced signal begins
+    align=True,
 )
 # Gauss ⊗ box clouds at the electrodes, in µm from `origin`. A lane may have no charge.
 CLOUDS = np.dtype(
@@ -46,7 +53,9 @@ CLOUDS = np.dtype(
         ("centre", "f4", (2, LANES)),
         ("width", "f4", (2, LANES)),
         ("sigma", "f4", LANES),
-        ("charge", "f4", LANES),
+        ("pairs", "f4", LANES),  # that were made
+        ("charge", "f4", LANES),  # that arrives
+        ("layer", "u4", LANES),  # as in SLICES
         ("node", "u4", LANES),  # of the draw of the charge
         ("origin", "f8", 2),
         ("lanes", "i8"),
@@ -108,7 +117,7 @@ def ionise(
 ) -> None:
     """Draw a track's charge in each of these slices, and drift it to the electrodes."""
     scale = np.float32(secant_of(crossing) / sensor.secant if sensor.thickness > 0 else 1.0)
-    height, least = np.float32(sensor.thickness / sensor.slices), sensor.cloud_width
+    height, least = np.float32(sensor.height), sensor.cloud_width
     slope_x, slope_y = np.float32(crossing.slope[0]), np.float32(crossing.slope[1])
     clouds.origin[0], clouds.origin[1] = crossing.position[0], crossing.position[1]
     for lane in range(LANES):
@@ -116,7 +125,9 @@ def ionise(
     for lane in range(LANES):
         clouds.charge[lane] = interpolate(losses, clouds.node[lane], clouds.charge[lane])
     for lane in range(lanes_of(clouds)):
-        clouds.charge[lane] *= scale * slices.weight[lane]
+        pairs = clouds.charge[lane] * (scale * slices.weight[lane])
+        clouds.pairs[lane], clouds.charge[lane] = pairs, pairs * slices.arrived[lane]
+        clouds.layer[lane] = slices.layer[lane]
         clouds.centre[0, lane] = slope_x * slices.z[lane] + slices.shift[lane]
         clouds.centre[1, lane] = slope_y * slices.z[lane]
         clouds.width[0, lane] = max(abs(slope_x - slices.tangent[lane]) * height, least)

@@ -1,6 +1,7 @@
-"""Field, diffusion and the charge cloud at the electrodes (the paper's section 3 and appendix A).
+"""Depth slices, and the cloud that each one's charge forms at the electrodes.
 
-Depth z runs from −d/2 at the back to +d/2 at the electrodes, where the field is highest.
+z runs from −d/2 at the back to +d/2 at the electrodes. A new, depleted sensor has the closed forms
+of the paper's section 3 and appendix A. Any other takes its clouds from `induction.py`.
 """
 
 from __future__ import annotations
@@ -9,52 +10,38 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import constants
 
 from hepposition.common.ragged import Array
-from hepposition.detector import Sensor, Setup
-from hepposition.detector.geometry import incidence
-from hepposition.errors import InputError
-from hepposition.simulation import silicon
-from hepposition.simulation.checks import require
+from hepposition.detector import Sensor
 from hepposition.simulation.transport import lorentz
 from hepposition.simulation.transport.clouds import LANES, SLICES
+from hepposition.simulation.transport.field import (
+    field_at,
+    field_gradient,
+    field_region,
+    thickness_of,
+)
+from hepposition.simulation.transport.induction import (
+    FINE_NODES,
+    RANK,
+    PairSignals,
+    collects_all,
+    pair_signals,
+)
 
 TOY_WIDTHS = (2.0, 5.0)
-
-
-def _field_gradient(sensor: Sensor) -> float:
-    """Return q N / ε in V/µm²."""
-    return float(constants.e * sensor.doping / (silicon.PERMITTIVITY * constants.epsilon_0) * 1e-6)
-
-
-def thickness_of(sensor: Sensor) -> float:
-    """Return the thickness in µm, or 0 for the toy model, which has none."""
-    return 0.0 if sensor.model == "toy" else sensor.thickness or 0.0
-
-
-def check_depleted(setup: Setup, plane: int) -> None:
-    """Refuse a bias at or below U = q N d² / 2ε."""
-    sensor = setup.sensor_of(plane)
-    needed = _field_gradient(sensor) * thickness_of(sensor) ** 2 / 2
-    if sensor.model == "drift" and (sensor.bias or 0.0) <= needed:
-        raise InputError(
-            f"{setup.name}: sensor.bias = {sensor.bias:g} V does not deplete plane {plane}: the "
-            f"depletion voltage is {needed:.1f} V for {sensor.thickness:g} µm and a doping of "
-            f"{sensor.doping:g} cm⁻³. Raise sensor.bias, or lower sensor.doping."
-        )
-
-
-def field(sensor: Sensor, z: Array) -> Array:
-    """Return E(z) = U/d + z q N / ε, in V/µm."""
-    return (sensor.bias or 0.0) / thickness_of(sensor) + z * _field_gradient(sensor)
+# Slices that a steep track may get, in a new sensor and where each needs a table of its own.
+_MOST_SLICES, _MOST_TABLES = 10_000, 300
+# µm. A cloud with no charge still needs a width to divide by.
+_LEAST_SIGMA = 1e-3
 
 
 def diffusion(sensor: Sensor, z: Array) -> Array:
-    """Return σ in µm after the drift from `z`: σ² = 2kT/q ∫ dz/E."""
-    distance, start = thickness_of(sensor) / 2 - z, field(sensor, z)
-    rise = np.maximum(_field_gradient(sensor) * distance / start, 1e-300)
+    """Return σ in µm after the drift from `z` in a linear field: σ² = 2kT/q ∫ dz/E."""
+    distance = thickness_of(sensor) / 2 - z
+    start = field_at(sensor, distance)
+    rise = np.maximum(field_gradient(sensor.doping) * distance / start, 1e-300)
     integral = distance / start * (np.log1p(rise) / rise)
     return np.asarray(np.sqrt(2 * constants.k * sensor.temperature / constants.e * integral))
 
@@ -64,7 +51,7 @@ def _slice_edges(sensor: Sensor, slices: int) -> Array:
 
 
 def slice_centres(sensor: Sensor, slices: int) -> Array:
-    """Return the z of each slice's centre in µm."""
+    """Return the z in µm of the centres of equal slices of the whole thickness."""
     return _slice_edges(sensor, 2 * slices)[1::2]
 
 
@@ -72,25 +59,47 @@ def slice_count(sensor: Sensor, slopes: tuple[float, float]) -> int:
     """Return `sensor.slices`, or as many more as keep a slice's track within half a pitch."""
     if sensor.model == "toy":
         return len(TOY_WIDTHS)
-    pitches = thickness_of(sensor) * np.max(np.abs(slopes) / sensor.pitch)
-    return max(sensor.slices, min(math.ceil(2 * pitches), 10_000))
+    first, last = field_region(sensor)
+    pitches = (last - first) * np.max(np.abs(slopes) / sensor.pitch)
+    most = _MOST_SLICES if collects_all(sensor) else _MOST_TABLES
+    return max(sensor.slices, min(math.ceil(2 * pitches), most))
 
 
 def _sideways(sensor: Sensor, slices: int) -> Array:
     """Return the Lorentz shift in µm along x of charge from each edge and centre of a slice."""
     z = _slice_edges(sensor, 16 * slices)
-    tangent = lorentz.lorentz_tangent(sensor, field(sensor, (z[1:] + z[:-1]) / 2))
+    depth = thickness_of(sensor) / 2 - (z[1:] + z[:-1]) / 2
+    tangent = lorentz.lorentz_tangent(sensor, field_at(sensor, depth))
     return np.append(np.cumsum((tangent * np.diff(z))[::-1])[::-1], 0.0)[::8]
 
 
-def slice_table(sensor: Sensor, count: int) -> Array:
-    """Return the `SLICES` of a sensor. The toy model's two Gauss functions stand as two slices."""
-    columns: dict[str, Any] = {"sigma": np.array(TOY_WIDTHS), "weight": np.full(count, 1 / count)}
-    if sensor.model == "drift":
+def clouds_of(
+    sensor: Sensor, slopes: tuple[float, float], count: int
+) -> tuple[dict[str, Any], PairSignals | None]:
+    """Return the columns of `SLICES`, and the pairs' signals if they have an induced part.
+
+    The toy model's two Gauss functions stand as two slices.
+    """
+    columns: dict[str, Any] = dict.fromkeys(("weight", "arrived"), np.ones(count))
+    columns |= dict.fromkeys(("z", "shift", "tangent", "layer"), np.zeros(count))
+    if sensor.model == "toy":
+        return columns | {"sigma": np.array(TOY_WIDTHS), "weight": np.full(count, 1 / count)}, None
+    if collects_all(sensor):
         z, sideways = slice_centres(sensor, count), _sideways(sensor, count)
-        columns = {"z": z, "weight": np.ones(count), "sigma": diffusion(sensor, z)}
-        columns["shift"] = sideways[1::2]
-        columns["tangent"] = -np.diff(sideways[::2]) * count / thickness_of(sensor)
+        tangent = -np.diff(sideways[::2]) * count / thickness_of(sensor)
+        own = {"z": z, "sigma": diffusion(sensor, z), "shift": sideways[1::2], "tangent": tangent}
+        return columns | own, None
+    signals = pair_signals(sensor, slopes, count)
+    columns |= {name: getattr(signals, name) for name in ("z", "shift", "tangent", "arrived")}
+    columns["sigma"] = np.maximum(signals.sigma, _LEAST_SIGMA)
+    if not signals.induces:
+        return columns, None
+    return columns | {"layer": np.arange(count) * 2 * FINE_NODES * RANK}, signals
+
+
+def slice_table(columns: dict[str, Any]) -> Array:
+    """Return the columns of `clouds_of` in batches, as `SLICES`."""
+    count = len(columns["z"])
     table = np.zeros(math.ceil(count / LANES), SLICES)
     for name, values in columns.items():
         padded = np.pad(values, (0, -count % LANES), "constant" if name == "weight" else "edge")
@@ -101,46 +110,3 @@ def slice_table(sensor: Sensor, count: int) -> Array:
 def rows_are_separate(sensor: Sensor) -> bool:
     """Return whether no charge passes from row to row."""
     return sensor.separate_rows or sensor.model == "toy"
-
-
-def charge_profile(setup: Setup, x: ArrayLike, *, plane: int = 0) -> Array:
-    """Compute the charge profile at the electrodes, for a track through x = 0.
-
-    The charge lies evenly along the track, and diffuses as in the paper's section 3.
-
-    Parameters
-    ----------
-    setup
-        The sensor and the beam's angle.
-    x
-        Positions in µm.
-    plane
-        The plane whose sensor and angle are taken.
-
-    Returns
-    -------
-    numpy.ndarray
-        dQ/dx in 1/µm, in the shape of `x`, for a total charge of 1.
-
-    Examples
-    --------
-    >>> from hepposition.detector import Setup
-    >>> setup = Setup.load("pixel").replace({"beam.angle": 45})
-    >>> round(1 / float(charge_profile(setup, 0.0)))
-    150
-    """
-    sensor, slices = setup.sensor_of(plane), 1500
-    if sensor.model == "toy":
-        centres, sigmas = np.zeros(len(TOY_WIDTHS)), np.array(TOY_WIDTHS)
-    else:
-        require(setup, plane, "sensor.thickness", "sensor.bias")
-        check_depleted(setup, plane)
-        slope, z = incidence(setup, plane)[0], slice_centres(sensor, slices)
-        centres = slope * z + _sideways(sensor, slices)[1::2]
-        # No narrower than the spacing of the clouds, which would show as ripples.
-        sigmas = np.maximum(diffusion(sensor, z), abs(slope) * (z[1] - z[0]) / 1.5)
-    points = np.asarray(x, float)
-    total = np.zeros(points.shape)
-    for centre, sigma in zip(centres, sigmas, strict=True):
-        total += np.exp(-(((points - centre) / sigma) ** 2) / 2) / sigma
-    return total / (len(sigmas) * math.sqrt(2 * math.pi))

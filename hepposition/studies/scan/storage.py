@@ -59,8 +59,15 @@ def file_of(point: Point, folder: Path) -> Path | None:
     stamps = [(locate(file), _stamp(Path(file))) for file in _files_read(point)]
     options = point.value, point.estimators, point.events, point.seed
     keys = hashed_keys(point.setup, point.setup.model_dump(mode="json"))
-    identity = json.dumps([__version__, keys, stamps, options])
+    identity = json.dumps([__version__, keys, stamps, options, *_corrections(point)])
     return folder / "points" / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.json"
+
+
+def _corrections(point: Point) -> Iterator[str]:
+    """Name the corrections of the model that change this point, so that older ones are not used."""
+    sensors = map(point.setup.sensor_of, range(len(point.setup.planes)))
+    if any(sensor.magnetic_field and sensor.carriers == "electrons" for sensor in sensors):
+        yield "electron mobility"
 
 
 def hashed_keys(node: Any, dumped: Any, section: str = "") -> Any:
