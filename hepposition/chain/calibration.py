@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 
 import awkward as ak
@@ -78,13 +79,16 @@ def learn(
     """
     flat, kind = Flat(clusters), estimator_named(estimator)
     if reference is None and alignment is not None:
-        reference = TripletReference(flat, alignment)
+        reference = TripletReference.of(flat, alignment)
     made = kind.fill(flat, setup, use=None if reference is None else reference.signal)
     record(*checks.check_count(made), *checks.check_beam(made, flat))
     if truth is not None:
         reference = Truth(Flat(match_truth(clusters, truth, setup)), setup)
-    simulations = PlaneSimulations(setup, kind, executor)
+    simulations = PlaneSimulations(setup, kind, executor, made.statistics)
     made = made.fit(Training(flat, reference, simulations))
+    if reference is not None and kind.corrects:
+        worse = checks.check_against_cog(made, flat, reference)
+        made = dataclasses.replace(made, findings=(*made.findings, *worse))
     record(*made.findings)
     if errors:
         return calibration_of(with_uncertainties(made, simulations))
@@ -118,7 +122,9 @@ def given_calibration(
             )
         made = made.turned_into(kind)
         if errors:
-            made = with_uncertainties(made, PlaneSimulations(found.setup, kind))
+            made = with_uncertainties(
+                made, PlaneSimulations(found.setup, kind, data=made.statistics)
+            )
         found = calibration_of(made)
     record(*checks.check_count(made), *made.findings)
     record(*checks.check_clusters(made, Flat(clusters), setup))

@@ -14,7 +14,9 @@ from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import estimator_named
 
 KIND = "calibration"
-FORMAT_VERSION = 1
+# Version 2 adds `findings`, and the tables `learned/has-profiles` and `learned/from-cog`. A file of
+# version 1 is read as it is: what lacks takes the one value that it could have then.
+FORMAT_VERSION = 2
 
 
 def save_calibration(calibration: Calibration, output: Name, *, overwrite: bool = False) -> None:

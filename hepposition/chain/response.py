@@ -25,7 +25,8 @@ from hepposition.reconstruction.estimators.protocol import (
     Simulated,
     Training,
 )
-from hepposition.reconstruction.grid import DIRECTIONS, Grid
+from hepposition.reconstruction.estimators.statistics import Statistics
+from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
 from hepposition.reconstruction.response import Response, response_of, widths_of
 from hepposition.reconstruction.truth import match_truth
 
@@ -40,29 +41,53 @@ _VISIBLE_SHIFT = 0.1
 
 @dataclass(frozen=True)
 class PlaneSimulations:
-    """Simulates a set-up's planes one by one on demand, and those that are alike only once."""
+    """Simulates a set-up's planes one by one on demand, and those that are alike only once.
+
+    Where the `data` have no sizes or charges, the simulated clusters lose theirs too.
+    """
 
     setup: Setup
     kind: type[Estimator]
     executor: Executor | None = None
+    data: Statistics | None = None
     events: int = EVENTS
-    _done: list[Simulated] = field(default_factory=list)
+    _done: list[tuple[list[str], Simulated]] = field(default_factory=list)
 
     def __call__(self, plane: int) -> Simulated:
-        alone = single_plane(self.setup, plane)
-        for simulated in self._done:
-            if _are_alike(simulated.estimator.setup, alone):
+        alone, lacking = single_plane(self.setup, plane), self._lacking(plane)
+        for without, simulated in self._done:
+            if without == lacking and _are_alike(simulated.estimator.setup, alone):
                 return simulated
         events = simulate(alone, self.events, seed=SEED, executor=self.executor)
         found = cluster_events(events, alone, profiles=self.kind.needs_profiles)
         clusters = Flat(match_truth(found.clusters, events.truth, alone))
+        if lacking:
+            clusters = _without(lacking, clusters, alone)
         filled = self.kind.fill(clusters, alone, use=np.isfinite(clusters["x_true"]))
-        self._done.append(Simulated(clusters, filled))
-        return self._done[-1]
+        self._done.append((lacking, Simulated(clusters, filled)))
+        return self._done[-1][1]
+
+    def _lacking(self, plane: int) -> list[str]:
+        if self.data is None:
+            return []
+        lacks = {f"size_{name}": self.data.lacks_sizes(a) for a, name in enumerate(DIRECTIONS)}
+        return [
+            name for name, by in (lacks | {"charge": self.data.lacks_charges}).items() if by[plane]
+        ]
 
     def all(self) -> list[Simulated]:
         """Return the simulation of each plane."""
         return [self(plane) for plane in range(len(self.setup.planes))]
+
+
+def _without(fields: list[str], clusters: Flat, setup: Setup) -> Flat:
+    """Return a single plane's clusters as they are read from an input that lacks these fields."""
+    columns = {name: np.ones_like(clusters[name]) for name in fields}
+    for axis, name in enumerate(DIRECTIONS):
+        if f"size_{name}" in fields:
+            index = Grid.of(setup).index(clusters[f"{name}_cog"], 0, axis)
+            columns[INDICES[axis]] = np.rint(index).astype(np.int32)
+    return Flat(clusters.replace(**columns))
 
 
 def _are_alike(first: Setup, second: Setup) -> bool:

@@ -100,6 +100,7 @@ def _tables(calibration: Calibration, axis: int) -> list[correctionlib.Tables]:
             pitch=float(grid.pitch[axis, plane]),
             middle=float(grid.middle[axis, plane]),
             curve=None if not estimator.corrects or np.isnan(curve[0]) else curve,
+            single_stays=not estimator.statistics.lacks_sizes(axis)[plane],
             errors=None if errors is None else errors[plane, :, : len(CHARGE_EDGES) - 1],
             charge_edges=CHARGE_EDGES * calibration.typical_charge[plane],
         )

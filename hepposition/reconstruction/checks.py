@@ -15,9 +15,11 @@ from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.estimators.cog import CentreOfGravity
+from hepposition.reconstruction.estimators.comparison import losses
 from hepposition.reconstruction.estimators.cumulative import MIN_CLUSTERS
 from hepposition.reconstruction.estimators.protocol import Estimator
 from hepposition.reconstruction.grid import DIRECTIONS, Grid
+from hepposition.reconstruction.reference import Reference, views_as_figures, views_in_words
 
 # Changes that move no position by a visible amount: in degrees, as a share, in V and in µm.
 SAME_ANGLE, _SAME_THRESHOLD, _SAME_BIAS, _SAME_THICKNESS = 0.2, 0.01, 1.0, 1.0
@@ -27,8 +29,6 @@ _ENOUGH, _ENOUGH_FOR_SIZE, _PLENTY = 500, 300, 100_000
 _SAME_CLUSTERS = 0.08
 # Two η curves differ if they are this many pitches apart on average, beyond their noise.
 _SAME_CURVE = 0.02
-# Below this mean size next to no charge is shared, and a correction does nothing.
-_SHARING = 1.02
 # A Gaussian beam is uniform within the pixel to 2 % only from this rms on, in pitches.
 _WIDE_BEAM = 0.5
 # An rms from fewer positions is too rough to judge the beam by.
@@ -125,7 +125,7 @@ def check_beam(estimator: Estimator, clusters: Flat) -> list[Finding]:
     plane, grid, findings = clusters["plane"][:_PLENTY], Grid.of(estimator.setup), []
     for axis, name in enumerate(DIRECTIONS if estimator.corrects else ()):
         narrow = {}
-        for index in np.flatnonzero(estimator.statistics.mean_size(axis) > _SHARING).tolist():
+        for index in np.flatnonzero(estimator.statistics.shares_charge(axis)).tolist():
             cog = clusters[f"{name}_cog"][: len(plane)][plane == index]
             if len(cog) > _ENOUGH_FOR_BEAM and cog.std() < _WIDE_BEAM * grid.pitch[axis, index]:
                 narrow[index] = float(cog.std())
@@ -136,6 +136,33 @@ def check_beam(estimator: Estimator, clusters: Flat) -> list[Finding]:
             )
             figures = {"direction": name, "planes": list(narrow), "rms": list(narrow.values())}
             findings.append(kinds.NARROW_BEAM(text, plane=None, **figures))
+    return findings
+
+
+def check_against_cog(estimator: Estimator, clusters: Flat, reference: Reference) -> list[Finding]:
+    """Return a finding wherever the reference shows the centre of gravity to be better."""
+    findings = []
+    for loss in losses(estimator, estimator.turned_into(CentreOfGravity), clusters, reference):
+        text = (
+            f"{estimator.name} is worse than cog {views_in_words(loss.views)}: it widens the "
+            f"residual of the {reference.unit} from {loss.rival_width:.4g} µm by "
+            f"{loss.width - loss.rival_width:.2g} ± {loss.error:.1g} µm."
+        )
+        if loss.is_correlated:
+            text += " The planes' in-pixel positions are correlated, which can cause this too."
+        planes = sorted(plane for _, plane in loss.views)
+        findings.append(
+            kinds.WORSE_THAN_COG(
+                text,
+                plane=planes[0] if len(planes) == 1 else None,
+                estimator=estimator.name,
+                **views_as_figures(loss.views),
+                width=loss.width,
+                cog_width=loss.rival_width,
+                difference_error=loss.error,
+                correlated=loss.is_correlated,
+            )
+        )
     return findings
 
 

@@ -50,6 +50,12 @@ ESTIMATOR_FALLBACK = Kind(
     "A simpler estimator is used in some planes or directions. `figures` has the `reason`.",
     "Nothing, unless the text names what is missing. [Estimators](estimators.md) has the rules.",
 )
+WORSE_THAN_COG = Kind(
+    "worse-than-cog",
+    "warning",
+    "The tracks show wider residuals with this estimator than with the plain centre of gravity.",
+    "Take `--estimator cog`, or `learned`, which starts from the better of the two in each plane.",
+)
 CALIBRATION_CONDITIONS = Kind(
     "calibration-conditions",
     "warning",

@@ -5,56 +5,89 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Protocol
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.clustering import linking
-from hepposition.reconstruction.grid import DIRECTIONS, Grid
+from hepposition.reconstruction.grid import DIRECTIONS
 
 # One direction of one plane, as (axis, plane).
 View = tuple[int, int]
 
-# Truth has no wrong matches and no hard scatters, so only a pull beyond this loses weight.
+# More residuals would improve a learned position by under 0.1 %.
+MOST_RESIDUALS = 400_000
+# A pull beyond these loses weight. Tracks have wrong matches and hard scatters, and truth has not.
+OUTLIER_OF_TRACKS = 4.5
 _OUTLIER_OF_TRUTH = 15.0
+# From this mean size on, end charges tell more than the in-pixel position does.
+LONG_CLUSTERS = 2.7
+# The spike of size 1, and 24 even bins: far finer than any bias within the pixel varies.
+IN_PIXEL_BINS = 25
+# Residuals are clipped at the reduced rms's own cut.
+CLIP = 6
+REPEATED_ERRORS = (
+    "the tracks keep their in-pixel position from plane to plane, so it would learn the other "
+    "planes' errors. Calibrate on a simulation with --from-truth (truth= in Python)."
+)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Reference minus position for the clusters of one view, in its pitches, about a mean of 0.
+    """Reference minus position for the matched clusters of one view.
 
     Attributes
     ----------
-    views, index
-        `[role]` and `[role, residual]`. Role 0 is the cluster that is placed. Any others are the
-        clusters that make the reference.
-    factors
-        `[role]`: what a shift of that cluster by one of its own pitches takes from the residual.
+    values
+        In local µm, about a mean of 0.
     noise
-        The variance of the reference, less that of the other roles.
+        The variance of the reference in µm², less that of the `shared` views.
     outlier
         The pull beyond which a residual is more likely a wrong match or a hard scatter.
     source
         Where uncertainties from these residuals come from, in words; None if `noise` is unknown.
-    noise_systematic
-        The systematic uncertainty of `noise`, per role of equal variance.
+    shared
+        The views whose variance cannot be told from this one's, each with its factor.
     unusable
         Why the cluster's own error cannot be seen in these residuals, if it cannot.
     """
 
-    views: tuple[View, ...]
-    index: Array
-    factors: Array
     values: Array
     noise: Array
     outlier: float
     source: str | None
-    noise_systematic: float = 0.0
+    shared: Mapping[View, float] = field(default_factory=dict)
     unusable: str | None = None
+
+
+@dataclass(frozen=True)
+class Refit:
+    """One view's reference after the other planes' clusters have moved.
+
+    Attributes
+    ----------
+    change
+        What it has moved by, in µm.
+    noise, from_models
+        Its variance in µm²: the part that is known, and the part from the `shared` views.
+    systematic
+        The systematic uncertainty in µm² that `noise` gives to the view's own variance.
+    """
+
+    change: Array
+    noise: Array
+    from_models: Array
+    systematic: float = 0.0
+
+    @classmethod
+    def unmoved(cls, noise: Array, systematic: float = 0.0) -> Refit:
+        """Return that of a reference which no cluster enters."""
+        return cls(np.zeros(len(noise)), noise, np.zeros(len(noise)), systematic)
 
 
 @dataclass(frozen=True)
@@ -67,7 +100,7 @@ class Width:
 
 
 class Reference(Protocol):
-    """Reference positions for one sample of clusters. `placed` is that sample with any `x`, `y`."""
+    """Reference positions for one sample of clusters. No cluster enters its own."""
 
     @property
     def unit(self) -> str:
@@ -85,28 +118,51 @@ class Reference(Protocol):
     def views(self) -> Sequence[View]:
         """The directions and planes that have residuals."""
 
+    @property
+    def inputs(self) -> Sequence[View]:
+        """Those of them whose clusters make the others' reference."""
+
+    def at(self, placed: Flat) -> Self:
+        """Return the reference for the same clusters with another `x` and `y`."""
+
     def matched(self, view: View) -> Array:
-        """Return `[role, residual]`: the clusters behind each residual, none cut by an edge."""
+        """Return the indices of the view's clusters that have a residual. No edge cuts them."""
 
-    def residuals(self, placed: Flat, view: View, index: Array) -> Residuals:
-        """Return the residuals of `index`, which holds some columns of `matched`."""
+    def residuals(self, view: View) -> Residuals:
+        """Return the residuals of the `matched` clusters."""
 
-    def widths(self, placed: Flat) -> list[Width]:
-        """Return the widths by which estimators are compared, always of the same clusters."""
+    def refit(
+        self,
+        shifts: Mapping[View, Array],
+        variances: Mapping[View, Array],
+        views: Sequence[View],
+        *,
+        final: bool = False,
+    ) -> dict[View, Refit]:
+        """Return the reference of `views`, with some views' `matched` clusters shifted.
+
+        `shifts` are in µm, and `variances` are those clusters' in µm². If they are `final`, the
+        noise is measured anew where that is possible.
+        """
+
+    def widths(self, *, everywhere: bool = False) -> list[Width]:
+        """Return the widths by which estimators are compared, always of the same clusters.
+
+        They are those of the directions that are measured, or of all views with `everywhere`.
+        """
+
+    def is_correlated(self, view: View) -> bool:
+        """Return whether the reference's errors follow this view's in-pixel position."""
 
 
-def is_whole(clusters: Flat, axis: int) -> Array:
-    """Return for each cluster whether it is clear of the sensor's edges along this direction."""
-    return np.asarray(clusters["flags"] & (linking.EDGE_X << axis) == 0)
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Truth:
     """A simulation's true positions as a `Reference`. `clusters` are from `match_truth`."""
 
     clusters: Flat
     setup: Setup
     unit: str = "clusters with truth"
+    inputs: tuple[View, ...] = ()
 
     @property
     def signal(self) -> Array:
@@ -116,23 +172,60 @@ class Truth:
     def views(self) -> list[View]:
         return all_views(self.setup)
 
+    def at(self, placed: Flat) -> Truth:
+        moved = self.clusters.replace(**{name: placed[name] for name in DIRECTIONS})
+        return dataclasses.replace(self, clusters=Flat(moved))
+
     def matched(self, view: View) -> Array:
-        here = self.signal & (self.clusters["plane"] == view[1])
-        return np.flatnonzero(here & is_whole(self.clusters, view[0]))[None]
+        here = self.signal & (self.clusters["plane"] == view[1]) & is_whole(self.clusters, view[0])
+        return thinned(np.flatnonzero(here), MOST_RESIDUALS)
 
-    def residuals(self, placed: Flat, view: View, index: Array) -> Residuals:
-        values = self._residuals(placed, view, index[0]) / Grid.of(self.setup).pitch[view]
-        source = "learned from truth"
-        return Residuals((view,), index, np.ones(1), values, 0 * values, _OUTLIER_OF_TRUTH, source)
+    def residuals(self, view: View) -> Residuals:
+        name, index = DIRECTIONS[view[0]], self.matched(view)
+        values = self.clusters[f"{name}_true"][index] - self.clusters[name][index]
+        values -= values.sum() / max(len(values), 1)
+        return Residuals(values, 0 * values, _OUTLIER_OF_TRUTH, "learned from truth")
 
-    def widths(self, placed: Flat) -> list[Width]:
-        found = {view: self._residuals(placed, view, self.matched(view)[0]) for view in self.views}
+    def refit(
+        self,
+        shifts: Mapping[View, Array],
+        variances: Mapping[View, Array],
+        views: Sequence[View],
+        *,
+        final: bool = False,
+    ) -> dict[View, Refit]:
+        return {view: Refit.unmoved(self.residuals(view).noise) for view in views}
+
+    def widths(self, *, everywhere: bool = False) -> list[Width]:
+        found = {view: self.residuals(view).values for view in self.views}
         return [Width((view,), r, float(r.std())) for view, r in found.items() if len(r) > 1]
 
-    def _residuals(self, placed: Flat, view: View, index: Array) -> Array:
-        name = DIRECTIONS[view[0]]
-        residuals: Array = self.clusters[f"{name}_true"][index] - placed[name][index]
-        return residuals - residuals.mean() if len(index) else residuals
+    def is_correlated(self, view: View) -> bool:
+        return False
+
+
+def is_whole(clusters: Flat, axis: int) -> Array:
+    """Return for each cluster whether it is clear of the sensor's edges along this direction."""
+    return np.asarray(clusters["flags"] & (linking.EDGE_X << axis) == 0)
+
+
+def thinned(index: Array, most: int) -> Array:
+    """Return no more than `most`, evenly spread along the last axis."""
+    count = index.shape[-1]
+    return index if count <= most else index[..., np.arange(most) * count // max(most, 1)]
+
+
+def in_pixel_bin(in_pixel: Array) -> Array:
+    """Return even bins of the in-pixel position from 1, and 0 for size 1 at the centre."""
+    bins = IN_PIXEL_BINS - 1
+    even = np.minimum((in_pixel + 0.5) * bins, bins - 1).astype(np.int64) + 1
+    return np.where(abs(in_pixel) < 1e-6, 0, even)
+
+
+def without_in_pixel_mean(values: Array, in_pixel: Array, width: float) -> Array:
+    """Return residuals less their mean by in-pixel position, which may be other planes' error."""
+    where = in_pixel_bin(in_pixel)
+    return np.asarray(values - means_by(where, np.clip(values, -CLIP * width, CLIP * width))[where])
 
 
 def all_views(setup: Setup) -> list[View]:
@@ -140,10 +233,14 @@ def all_views(setup: Setup) -> list[View]:
     return [(axis, plane) for plane in range(len(setup.planes)) for axis in range(2)]
 
 
+def views_as_figures(views: Sequence[View]) -> dict[str, Any]:
+    """Return a finding's `planes_x` and `planes_y`."""
+    return {f"planes_{d}": sorted(p for a, p in views if DIRECTIONS[a] == d) for d in DIRECTIONS}
+
+
 def views_in_words(views: Sequence[View]) -> str:
     """Return words such as "along x in the planes [0, 2]"."""
-    planes = [sorted(plane for along, plane in views if along == axis) for axis in range(2)]
-    named = zip(DIRECTIONS, planes, strict=True)
+    named = zip(DIRECTIONS, views_as_figures(views).values(), strict=True)
     return " and ".join(f"along {name} in the planes {found}" for name, found in named if found)
 
 

@@ -59,8 +59,8 @@ def test_a_newer_file_is_refused_by_name(name, opener, tmp_path):
     newer = tmp_path / name
     newer.write_bytes((OLD / name).read_bytes())
     with uproot.update(newer) as file:
-        file["hepposition/format_version"] = "2"
-    with pytest.raises(hp.InputError, match=rf"{re.escape(name)}.*version 2.*[Uu]pgrade"):
+        file["hepposition/format_version"] = "99"
+    with pytest.raises(hp.InputError, match=rf"{re.escape(name)}.*version 99.*[Uu]pgrade"):
         opener(newer)
 
 

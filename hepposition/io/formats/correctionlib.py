@@ -32,6 +32,8 @@ class Tables:
     curve
         The corrected in-pixel position in pitches, for even bins centred on -1/2 to 1/2; None
         for no correction.
+    single_stays
+        Whether a cluster of size 1 stays. It does not if the calibration's input had no sizes.
     errors
         `[size − 1, charge class, even bin of the in-pixel position]`, in µm.
     """
@@ -39,6 +41,7 @@ class Tables:
     pitch: float
     middle: float
     curve: Array | None
+    single_stays: bool
     errors: Array | None
     charge_edges: Array
 
@@ -109,7 +112,7 @@ def _binned(edges: Mapping[str, Any], values: Array) -> Node:
 
 
 def _position(plane: Tables, size: str, cog: str) -> tuple[Node, Node | float]:
-    """The two terms of the position. A cluster of size 1 stays where it is."""
+    """The two terms of the position."""
     stays = _formula("x", cog, plane)
     if plane.curve is None:
         return stays, 0.0
@@ -117,6 +120,8 @@ def _position(plane: Tables, size: str, cog: str) -> tuple[Node, Node | float]:
     edges = {cog: {"n": len(plane.curve), "low": -end, "high": end}}
     shift = _folded(cog, plane, _binned(edges, plane.curve * plane.pitch))
     centre = _formula(f"x-[0]*({_IN_PIXEL})", cog, plane)
+    if not plane.single_stays:
+        return centre, shift
     return _category(size, {1: stays}, centre), _category(size, {1: 0.0}, shift)
 
 

@@ -19,6 +19,8 @@ from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
 
+# The note on clusters whose hits could have given projected charges.
+WITHOUT_PROFILES = "without_profiles"
 REASONS = {
     linking.NO_PLANE: "hits with a plane number outside the set-up",
     linking.OUTSIDE: "hits outside the sensor",
@@ -127,7 +129,10 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
     dropped = {reason: int(counts[-code]) for code, reason in REASONS.items()}
     dropped[ZERO_CHARGE] = int(np.count_nonzero(label[charge == 0] >= 0))
     counted = {reason: count for reason, count in dropped.items() if count}
-    return Clustered(_as_vectors(offsets, columns), label, len(label), counted)
+    clusters = _as_vectors(offsets, columns)
+    if not profiles:
+        clusters = Flat(clusters).replace({WITHOUT_PROFILES: "yes"})
+    return Clustered(clusters, label, len(label), counted)
 
 
 def cluster_of_hit(found: Clustered, hits: ak.Array) -> ak.Array:

@@ -28,7 +28,16 @@ class Corrected(Estimator):
         cog = clusters.typed(f"{DIRECTIONS[axis]}_cog", np.float64)
         too_few = np.isnan(curve[:, 0])
         fell_back = too_few[clusters["plane"]] if too_few.any() else None
-        return Positions(flatten(cog, clusters, curve, grid, axis), fell_back)
+        return Positions(self.flattened(cog, "cog", clusters, grid, axis), fell_back)
+
+    def flattened(
+        self, position: Array, variable: str, clusters: Flat, grid: Grid, axis: int
+    ) -> Array:
+        """Return positions in µm, mapped within the pixel through the curve of this variable."""
+        plane = clusters.typed("plane", np.int16)
+        size = clusters.typed(f"size_{DIRECTIONS[axis]}", np.int32)
+        curve, bare = self.statistics.curve(axis, variable), self.statistics.lacks_sizes(axis)
+        return _flatten(position, plane, size, curve, bare, grid.pitch[axis], grid.middle[axis])
 
 
 class Refinement(Corrected):
@@ -37,14 +46,18 @@ class Refinement(Corrected):
     is_generic = False
 
     @abstractmethod
-    def refine(self, clusters: Flat, corrected: Array, grid: Grid, axis: int) -> Positions:
+    def refine(self, clusters: Flat, simpler: Array, grid: Grid, axis: int) -> Positions:
         """Return the positions in µm, with NaN for a cluster that is to fall back."""
 
+    def simpler(self, clusters: Flat, grid: Grid, axis: int) -> Array:
+        """Return the positions in µm that clusters fall back to."""
+        return super().positions(clusters, grid, axis).values
+
     def positions(self, clusters: Flat, grid: Grid, axis: int) -> Positions:
-        corrected = super().positions(clusters, grid, axis).values
-        better = self.refine(clusters, corrected, grid, axis)
+        simpler = self.simpler(clusters, grid, axis)
+        better = self.refine(clusters, simpler, grid, axis)
         fell_back = np.isnan(better.values)
-        values = np.where(fell_back, corrected, better.values)
+        values = np.where(fell_back, simpler, better.values)
         return Positions(values, fell_back, better.uncertainties)
 
     def vetted(self, training: Training, table: str, tolerance: float = 0.0) -> Self:
@@ -56,7 +69,7 @@ class Refinement(Corrected):
         if (reference := training.reference) is None:
             return self
         rivals = self, self.turned_into(Corrected)
-        widths = [reference.widths(rival.placed(training.clusters)) for rival in rivals]
+        widths = [reference.at(rival.placed(training.clusters)).widths() for rival in rivals]
         for mine, plain in zip(*widths, strict=True):
             if mine.value > (1 + tolerance) * plain.value:
                 self = self._blanked(table, mine.views).with_fallback(
@@ -76,18 +89,17 @@ class Refinement(Corrected):
         return self.with_tables({f"{d}/{table}": tables[a] for a, d in enumerate(DIRECTIONS)})
 
 
-def flatten(position: Array, clusters: Flat, curve: Array, grid: Grid, axis: int) -> Array:
-    """Return positions in µm, mapped within the pixel through each plane's `curve`."""
-    plane = clusters.typed("plane", np.int16)
-    size = clusters.typed(f"size_{DIRECTIONS[axis]}", np.int32)
-    return _flatten(position, plane, size, curve, grid.pitch[axis], grid.middle[axis])
-
-
 @kernel()
 def _flatten(
-    position: Array, plane: Array, size: Array, curve: Array, pitch: Array, middle: Array
+    position: Array,
+    plane: Array,
+    size: Array,
+    curve: Array,
+    bare: Array,
+    pitch: Array,
+    middle: Array,
 ) -> Array:
-    """x = pixel's centre + pitch · curve(x − pixel's centre), but for size 1, which stays."""
+    """x = pixel's centre + pitch · curve(x − pixel's centre), but size 1 stays, if known."""
     corrected = np.empty(len(position))
     for k in range(len(position)):
         p = plane[k]
@@ -95,5 +107,5 @@ def _flatten(
         pixel = math.floor(index + 0.5)
         shift = curve[p, int((index - pixel) * BINS + (BINS + 1) / 2)]
         moved = (pixel + shift - middle[p]) * pitch[p]
-        corrected[k] = moved if (size[k] > 1) & (shift == shift) else position[k]
+        corrected[k] = moved if ((size[k] > 1) | bare[p]) & (shift == shift) else position[k]
     return corrected

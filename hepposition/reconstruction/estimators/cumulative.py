@@ -22,6 +22,10 @@ from hepposition.reconstruction import findings as kinds
 BINS = 1024
 # The cumulative of n positions is itself noisy by pitch/√(6n): 1.3 % of the pitch for these.
 MIN_CLUSTERS = 1000
+# A bin with this share of the positions, ten times an even one, is a spike of equal values.
+_SPIKE = 0.01
+# Spikes within 5 % of a pitch, and of a comparable height, are one that rounding has split.
+_ROUNDING, _PART = BINS // 20, 0.1
 
 
 def position_axis() -> hist.axis.Regular:
@@ -53,6 +57,35 @@ def flattened(counts: Array) -> Array:
     table = mid_ranks(counts) - 0.5
     table[..., 0], table[..., -1] = -0.5, 0.5
     return table
+
+
+def flattened_without_sizes(counts: Array) -> Array:
+    """Return `flattened` for one plane's positions whose clusters' sizes are not known.
+
+    Clusters of size 1 show as a spike, wherever the positions' origin puts it. Rounding may have
+    split a spike, and its parts are tied again: the correction would pull them far apart. The mean
+    position stays, so that an alignment holds.
+    """
+    # The last bin is the first one again.
+    ring = np.r_[counts[0] + counts[-1], counts[1:-1]].astype(np.float64)
+    total, middle, bins = max(ring.sum(), 1), BINS // 2, np.arange(BINS)
+    # The cumulative starts opposite the tallest spike.
+    turn = middle - int(ring.argmax())
+    ring, target = np.roll(ring, turn), bins.copy()
+    free = ring.copy()
+    while free.max() >= _SPIKE * total:
+        top = int(free.argmax())
+        near = np.arange(-_ROUNDING, _ROUNDING + 1)
+        parts = near[free[(top + near) % BINS] >= max(_SPIKE * total, _PART * free[top])]
+        tied = (top + np.arange(parts[0] - 1, parts[-1] + 2)) % BINS
+        target[tied], free[tied] = top, 0
+    merged = np.bincount(target, ring, BINS)
+    table = flattened(np.r_[merged, 0])[:-1][target]
+    # A bin that is tied across the pixel's border stays on its own side.
+    shift = table + np.round((bins - target) / BINS) - (bins - middle) / BINS
+    shift -= shift @ ring / total
+    curve = np.roll(shift, -turn) + (bins - middle) / BINS
+    return np.asarray(np.r_[curve, curve[0] + 1])
 
 
 @warns

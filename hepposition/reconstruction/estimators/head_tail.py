@@ -15,7 +15,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
 from hepposition.errors import InputError
-from hepposition.reconstruction.estimators.corrected import Corrected, Refinement, flatten
+from hepposition.reconstruction.estimators.corrected import Corrected, Refinement
 from hepposition.reconstruction.estimators.protocol import (
     Estimator,
     Positions,
@@ -59,12 +59,13 @@ class HeadTail(Refinement):
             self = self.with_fallback(Corrected.name, views, "short-clusters", why)
         return self.vetted(training, "saturation")
 
-    def refine(self, clusters: Flat, corrected: Array, grid: Grid, axis: int) -> Positions:
+    def refine(self, clusters: Flat, simpler: Array, grid: Grid, axis: int) -> Positions:
         full, curve = self.tables[_key(axis)], self.statistics.curve(axis, self.name)
         plane = clusters["plane"]
         raw = grid.position(position(clusters, full, axis), plane, axis)
         in_use = np.isfinite(full + curve[:, 0])
-        return Positions(np.where(in_use[plane], flatten(raw, clusters, curve, grid, axis), np.nan))
+        moved = self.flattened(raw, self.name, clusters, grid, axis)
+        return Positions(np.where(in_use[plane], moved, np.nan))
 
     def on_simulation(self, plane: int, simulated: Simulated) -> Estimator:
         off = [key for key in map(_key, range(2)) if np.isnan(self.tables[key][plane])]

@@ -61,7 +61,7 @@ class PerSize(Refinement):
             tables[f"{name}/{_TABLE}"] = np.array([found[one] for one in planes])
         return self.with_tables(tables).vetted(training, _TABLE, _TOLERATED_LOSS)
 
-    def refine(self, clusters: Flat, corrected: Array, grid: Grid, axis: int) -> Positions:
+    def refine(self, clusters: Flat, simpler: Array, grid: Grid, axis: int) -> Positions:
         plane, bins = clusters["plane"], position_bin(asymmetry(clusters, grid, axis))
         offset = self._offsets[axis][plane, size_bin(clusters, axis), bins]
         return Positions(grid.position(middle(clusters, axis) + offset, plane, axis))

@@ -19,7 +19,7 @@ from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.estimators import quantities
 from hepposition.reconstruction.estimators.statistics import Statistics, filled
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
-from hepposition.reconstruction.reference import Reference, View, views_in_words
+from hepposition.reconstruction.reference import Reference, View, views_as_figures, views_in_words
 
 NO_SOURCE = "none"
 Other = TypeVar("Other", bound="Estimator")
@@ -188,9 +188,7 @@ class Estimator(ABC):
             estimator=self.name,
             fallback=to,
             reason=reason,
-            **{
-                f"planes_{d}": sorted(p for a, p in views if DIRECTIONS[a] == d) for d in DIRECTIONS
-            },
+            **views_as_figures(views),
             **figures,
         )
         return dataclasses.replace(self, findings=(*self.findings, finding))

@@ -6,6 +6,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.errors import InputError
+from hepposition.reconstruction.clustering.clusters import WITHOUT_PROFILES
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
 
 # Longer clusters share the last bin of each size axis.
@@ -35,12 +36,18 @@ def asymmetry(clusters: Flat, grid: Grid, axis: int) -> Array:
     return ratio
 
 
+def require_profiles_unless_ready_made(clusters: Flat) -> None:
+    """Refuse clusters that were made from hits, but without their projected charges."""
+    if clusters.note(WITHOUT_PROFILES):
+        profiles(clusters, 0)
+
+
 def profiles(clusters: Flat, axis: int) -> tuple[Array, Array]:
     """Return the offsets and values of the projected charges."""
     field = f"profile_{DIRECTIONS[axis]}"
     if field not in clusters.fields:
         raise InputError(
             "This estimator needs the charges within each cluster. Cluster hits with "
-            "profiles=True; for ready-made clusters, take the estimator 'corrected'."
+            "profiles=True; for ready-made clusters, calibrate 'corrected' or 'learned' on them."
         )
     return clusters.nested(field)

@@ -18,6 +18,8 @@ from hepposition.reconstruction.grid import DIRECTIONS
 NOISE_SHARE = 0.2
 # Weights in the typical charge are capped at this quantile, so that no huge deposit moves it.
 _CAP_QUANTILE = 0.98
+# Below this mean size next to no charge is shared, and a correction does nothing.
+_SHARING = 1.02
 # The charge axis spans 2⁻⁴⁰ to 2⁴⁰ in steps of 9 %, which suits any unit.
 _OCTAVES, _CHARGE_BINS = 40, 640
 
@@ -85,13 +87,40 @@ class Statistics:
         mean: Array = sizes @ np.arange(1, sizes.shape[1] + 1) / np.maximum(sizes.sum(axis=1), 1)
         return mean
 
+    def lacks_sizes(self, axis: int) -> Array:
+        """Return for each plane whether it has bare positions: all of size 1, yet not all alike."""
+        return self._lacks_sizes[axis]
+
+    @cached_property
+    def lacks_charges(self) -> Array:
+        """For each plane whether all its clusters have one charge, as without any in the input."""
+        spectra = self.histograms["x/charge"].values().sum(axis=1)
+        return np.asarray(np.count_nonzero(spectra, axis=1) == 1)
+
+    def shares_charge(self, axis: int) -> Array:
+        """Return for each plane whether enough charge is shared for a correction to matter."""
+        return np.asarray((self.mean_size(axis) > _SHARING) | self.lacks_sizes(axis))
+
+    @cached_property
+    def _lacks_sizes(self) -> list[Array]:
+        found = []
+        for name in DIRECTIONS:
+            counts = self.histograms[f"{name}/cog"].values()
+            # Rounding can spread one value over two bins.
+            varied = np.count_nonzero(counts[:, 0], axis=1) > 2
+            found.append(varied & ~counts[:, 1:].any(axis=(1, 2)))
+        return found
+
     def curve(self, axis: int, variable: str = "cog") -> Array:
         """Return the corrected in-pixel position in pitches, by plane and bin of the variable.
 
         It is NaN in a plane with too few clusters.
         """
         if (axis, variable) not in self._curves:
-            curve = cumulative.flattened(self.counts(axis, variable).sum(axis=1))
+            counts = self.counts(axis, variable).sum(axis=1)
+            curve = cumulative.flattened(counts)
+            for plane in np.flatnonzero(self.lacks_sizes(axis)):
+                curve[plane] = cumulative.flattened_without_sizes(counts[plane])
             curve[self.clusters < MIN_CLUSTERS] = np.nan
             self._curves[axis, variable] = curve
         return self._curves[axis, variable]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,126 +12,222 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
-from hepposition.reconstruction.reference import Residuals, View, Width, is_whole, means_by
+from hepposition.reconstruction.reference import (
+    IN_PIXEL_BINS,
+    LONG_CLUSTERS,
+    MOST_RESIDUALS,
+    OUTLIER_OF_TRACKS,
+    REPEATED_ERRORS,
+    Refit,
+    Residuals,
+    View,
+    Width,
+    in_pixel_bin,
+    is_whole,
+    means_by,
+    thinned,
+    without_in_pixel_mean,
+)
 from hepposition.testbeam.triplet import in_pixel_correlation
-from hepposition.testbeam.triplet.alignment import Alignment
+from hepposition.testbeam.triplet.alignment import Alignment, matched_triplets
 from hepposition.testbeam.triplet.frame import Frame
-from hepposition.testbeam.triplet.matching import match
 from hepposition.testbeam.triplet.scattering import HIGHLAND_ACCURACY, scattering_width
 from hepposition.testbeam.triplet.selection import on_track
 from hepposition.testbeam.widths import reduced_rms
 
-# Beyond this share of the middle plane's variance, what the outer planes repeat would be learned.
+# Beyond this share of a plane's variance, what the other two repeat of its error would be learned.
 _REPEATED = 0.02
-_IN_PIXEL_BINS = 24
 # In simulations, tracks that move by less than these pitches between planes spoil the learned
 # uncertainties; below half of it also the positions, unless clusters are long enough to gain more.
-_LOCKED_SPREAD = 0.3
-_LONG = 2.7
-# Triplets have wrong matches and hard scatters, so a pull beyond this loses weight.
-_OUTLIER = 4.5
-# Residuals are clipped at the reduced rms's own cut.
-_CLIP = 6
-# The middle plane is placed, and the outer ones make its reference.
-_ORDER = [1, 0, 2]
-
-_CORRELATED = (
-    "the tracks keep their in-pixel position from plane to plane, so it would learn the outer "
-    "planes' errors. Calibrate on a simulation with --from-truth (truth= in Python)."
-)
+_PARALLEL_SPREAD = 0.3
+# The middle plane has the narrowest residuals, so it comes first.
+_ROLES = 1, 0, 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TripletReference:
-    """The outer planes' prediction at the middle one, for all matched triplets without cuts."""
+    """Each of three planes against the other two, for all matched triplets without cuts."""
 
     clusters: Flat
     alignment: Alignment
+    index: Array
+    signal: Array
     unit: str = "triplets"
+
+    @classmethod
+    def of(cls, clusters: Flat, alignment: Alignment) -> TripletReference:
+        """Match the triplets among these clusters."""
+        index, signal = matched_triplets(clusters, alignment), on_track(clusters, alignment)
+        return cls(clusters, alignment, index, signal)
 
     @property
     def setup(self) -> Setup:
         return self.alignment.setup
 
-    @cached_property
-    def signal(self) -> Array:
-        return on_track(self.clusters, self.alignment)
-
     @property
     def views(self) -> list[View]:
-        return [(axis, Frame.of(self.setup).planes[1]) for axis in range(2)]
+        return list(self._roles)
+
+    @property
+    def inputs(self) -> list[View]:
+        return self.views
+
+    def at(self, placed: Flat) -> TripletReference:
+        return dataclasses.replace(self, clusters=placed)
 
     def matched(self, view: View) -> Array:
-        frame = Frame.of(self._measuring(view[0]))
-        whole = [is_whole(self.clusters, frame.local_axis(r))[self._index[r]] for r in range(3)]
-        return np.asarray(self._index[_ORDER][:, np.all(whole, axis=0)])
+        direction, role = self._roles[view]
+        return np.asarray(direction.index[role])
 
-    def widths(self, placed: Flat) -> list[Width]:
-        frame = Frame.of(self.setup)
-        residuals = frame.residuals(placed, self._index)
-        return [Width(_views(frame), residuals, reduced_rms(residuals).value)]
+    def residuals(self, view: View) -> Residuals:
+        direction, role = self._roles[view]
+        return direction.residuals(role)
 
-    def residuals(self, placed: Flat, view: View, index: Array) -> Residuals:
-        """Return Δx_3M. Its noise is scattering, and what the planes' errors have in common."""
-        axis, setup, grid = view[0], self._measuring(view[0]), Grid.of(self.setup)
-        frame, scattering, in_order = Frame.of(setup), scattering_width(setup), index[_ORDER]
-        residual = frame.residuals(placed, in_order)
-        width = reduced_rms(residual)
-        values = (residual - width.mean) / frame.pitch
-        where = _in_pixel_bin(fold(grid.index(placed[DIRECTIONS[axis]][index[0]], view[1], axis)))
+    def refit(
+        self,
+        shifts: Mapping[View, Array],
+        variances: Mapping[View, Array],
+        views: Sequence[View],
+        *,
+        final: bool = False,
+    ) -> dict[View, Refit]:
+        return {v: self._roles[v][0].refit(self._roles[v][1], shifts, variances) for v in views}
 
-        triplets = placed, in_order, frame, grid
-        noise_hits = in_pixel_correlation.noise_hit_chance(setup, frame) or 0
-        model = in_pixel_correlation.fit_model(*triplets, scattering or 0, noise_hits=noise_hits)
-        locked = in_pixel_correlation.needs_correction(*triplets)
-        shares = (
-            model.residuals / frame.pitch * np.array([[1 - frame.weight], [-1], [frame.weight]])
-        )
-        common = shares.sum(axis=0) ** 2 - (shares**2).sum(axis=0)
-        kinks = ((scattering or 0) / frame.pitch) ** 2
-        noise = means_by(_in_pixel_bin(model.in_pixel[1]), common, _IN_PIXEL_BINS + 1)[where]
-        true_bin = _in_pixel_bin(fold(model.in_pixel[1] + shares[1]))
-        echo = means_by(true_bin, shares[0] + shares[2])[true_bin]
-        if locked:
-            # What depends on the in-pixel position alone may be the outer planes' error.
-            limit = _CLIP * width.value / frame.pitch
-            values -= means_by(where, np.clip(values, -limit, limit))[where]
-        short = placed[f"size_{DIRECTIONS[axis]}"][index[0]].mean() < _LONG
-        echoed = echo.var() > _REPEATED * shares[1].var()
-        repeated = locked and (echoed or (short and model.spread < _LOCKED_SPREAD / 2))
-        known = scattering is not None and not (locked and model.spread < _LOCKED_SPREAD)
-        source = f"learned from triplets, less {scattering or 0:.3g} µm of scattering by Highland"
+    def widths(self, *, everywhere: bool = False) -> list[Width]:
+        widths = []
+        for name, direction in zip(DIRECTIONS, self._directions, strict=True):
+            if everywhere or name == self.setup.selection.direction:
+                residuals = direction.frame.residuals(self.clusters, self.index)
+                widths.append(
+                    Width(tuple(direction.views), residuals, reduced_rms(residuals).value)
+                )
+        return widths
 
-        views, weights = _views(frame), (frame.weight - 1, 1, -frame.weight)
-        along = [
-            frame.matrix[r, 0, v[0]] * grid.pitch[v] for r, v in zip(_ORDER, views, strict=True)
-        ]
-        return Residuals(
-            views,
-            index,
-            np.take(weights, _ORDER) * along / frame.pitch,
-            values,
-            noise + kinks,
-            _OUTLIER,
-            source if known else None,
-            noise_systematic=2 * HIGHLAND_ACCURACY * kinks / frame.divisor**2,
-            unusable=_CORRELATED if repeated else None,
+    def is_correlated(self, view: View) -> bool:
+        return self._roles[view][0].is_correlated
+
+    @cached_property
+    def _directions(self) -> list[_Direction]:
+        directions = []
+        for name in DIRECTIONS:
+            selection = self.setup.selection.model_copy(update={"direction": name})
+            setup = self.setup.model_copy(update={"selection": selection})
+            directions.append(_Direction(self.clusters, setup, Frame.of(setup), self.index))
+        return directions
+
+    @cached_property
+    def _roles(self) -> dict[View, tuple[_Direction, int]]:
+        return {d.views[role]: (d, role) for d in self._directions for role in _ROLES}
+
+
+@dataclass(frozen=True, eq=False)
+class _Direction:
+    """The triplets along one direction of the middle plane. Lengths are in µm of Δx_3M."""
+
+    clusters: Flat
+    setup: Setup
+    frame: Frame
+    triplets: Array
+
+    @cached_property
+    def views(self) -> list[View]:
+        return [(self.frame.local_axis(role), self.frame.planes[role]) for role in range(3)]
+
+    @cached_property
+    def index(self) -> Array:
+        """`[role, triplet]` of those that no edge cuts."""
+        rows = zip(self.views, self.triplets, strict=True)
+        whole = [is_whole(self.clusters, axis)[row] for (axis, _), row in rows]
+        return thinned(self.triplets[:, np.all(whole, axis=0)], MOST_RESIDUALS)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each plane's weight in Δx_3M."""
+        return np.array([1 - self.frame.weight, -1, self.frame.weight])
+
+    @cached_property
+    def slopes(self) -> Array:
+        """What a local shift of 1 µm in each plane adds to Δx_3M."""
+        along = [self.frame.matrix[role, 0, axis] for role, (axis, _) in enumerate(self.views)]
+        return np.asarray(self.weights * along)
+
+    @cached_property
+    def is_correlated(self) -> bool:
+        triplets = self.clusters, self.index, self.frame, Grid.of(self.setup)
+        return self.index.shape[1] > 1 and in_pixel_correlation.needs_correction(*triplets)
+
+    @cached_property
+    def model(self) -> in_pixel_correlation.CorrelationModel:
+        triplets = self.clusters, self.index, self.frame, Grid.of(self.setup)
+        noise_hits = in_pixel_correlation.noise_hit_chance(self.setup, self.frame) or 0
+        return in_pixel_correlation.fit_model(
+            *triplets, self.scattering or 0, noise_hits=noise_hits
         )
 
     @cached_property
-    def _index(self) -> Array:
-        return match(self.clusters, Frame.of(self.setup), self.alignment._windows).index
+    def scattering(self) -> float | None:
+        return scattering_width(self.setup)
 
-    def _measuring(self, axis: int) -> Setup:
-        selection = self.setup.selection.model_copy(update={"direction": DIRECTIONS[axis]})
-        return self.setup.model_copy(update={"selection": selection})
+    @cached_property
+    def noises(self) -> list[Array]:
+        """By role, the variance from scattering and from what the planes' errors have in common."""
+        kinks = (self.scattering or 0) ** 2
+        shares = self.weights[:, None] * self.model.residuals
+        common = shares.sum(axis=0) ** 2 - (shares**2).sum(axis=0)
+        noises = []
+        for role in range(3):
+            means = means_by(in_pixel_bin(self.model.in_pixel[role]), common, IN_PIXEL_BINS)
+            noises.append(kinks + means[in_pixel_bin(self._in_pixel(role))])
+        return noises
 
+    def residuals(self, role: int) -> Residuals:
+        """Return Δx_3M as the other two planes' prediction minus this one's local position."""
+        residual = self.frame.residuals(self.clusters, self.index)
+        width, slope = reduced_rms(residual), self.slopes[role]
+        values, repeated, known = residual - width.mean, False, self.scattering is not None
+        if self.is_correlated:
+            values = without_in_pixel_mean(values, self._in_pixel(role), width.value)
+            repeated = self._is_repeated(role)
+            known &= self.model.spread >= _PARALLEL_SPREAD
+        shared = {self.views[r]: (self.slopes[r] / slope) ** 2 for r in range(3) if r != role}
+        source = (
+            f"learned from triplets, less {self.scattering or 0:.3g} µm of scattering by Highland"
+        )
+        return Residuals(
+            values / -slope,
+            self.noises[role] / slope**2,
+            OUTLIER_OF_TRACKS,
+            source if known else None,
+            shared,
+            REPEATED_ERRORS if repeated else None,
+        )
 
-def _views(frame: Frame) -> tuple[View, ...]:
-    return tuple((frame.local_axis(role), frame.planes[role]) for role in _ORDER)
+    def refit(
+        self, role: int, shifts: Mapping[View, Array], variances: Mapping[View, Array]
+    ) -> Refit:
+        """Return how the other two planes' prediction follows their shifts."""
+        change, from_models = np.zeros((2, self.index.shape[1]))
+        for other, view in enumerate(self.views):
+            if other != role and view in shifts:
+                factor = -self.slopes[other] / self.slopes[role]
+                change += factor * shifts[view]
+                from_models += factor**2 * variances[view]
+        systematic = 2 * HIGHLAND_ACCURACY * ((self.scattering or 0) / self.frame.divisor) ** 2
+        return Refit(change, self.noises[role] / self.slopes[role] ** 2, from_models, systematic)
 
+    def _in_pixel(self, role: int) -> Array:
+        """Return a plane's in-pixel positions, in pitches along the measured direction."""
+        axis, plane = self.views[role]
+        position = self.clusters[DIRECTIONS[axis]][self.index[role]]
+        sign = np.sign(self.frame.matrix[role, 0, axis])
+        return fold(sign * Grid.of(self.setup).index(position, plane, axis))
 
-def _in_pixel_bin(in_pixel: Array) -> Array:
-    """Return even bins of the in-pixel position from 1, and 0 for size 1 at the centre."""
-    even = np.minimum((in_pixel + 0.5) * _IN_PIXEL_BINS, _IN_PIXEL_BINS - 1).astype(np.int64) + 1
-    return np.where(abs(in_pixel) < 1e-6, 0, even)
+    def _is_repeated(self, role: int) -> bool:
+        """Return whether the other planes repeat so much of this one's error that it is hidden."""
+        model, shares = self.model, self.weights[:, None] * self.model.residuals
+        true = model.in_pixel[role] - model.residuals[role] / self.frame.pitches[role, 0]
+        true_bin = in_pixel_bin(fold(true))
+        echo = means_by(true_bin, shares.sum(axis=0) - shares[role])[true_bin]
+        size = self.clusters[f"size_{DIRECTIONS[self.views[role][0]]}"][self.index[role]]
+        parallel = size.mean() < LONG_CLUSTERS and model.spread < _PARALLEL_SPREAD / 2
+        return bool(echo.var() > _REPEATED * shares[role].var() or parallel)

@@ -25,7 +25,7 @@ class Shrunk(Estimator):
         shares = np.linspace(0, 1, 11)
         tried = [self.with_tables({"share": np.array([share])}) for share in shares]
         placed = (one.placed(training.clusters) for one in tried)
-        return tried[np.argmin([training.reference.widths(one)[0].value for one in placed])]
+        return tried[np.argmin([training.reference.at(one).widths()[0].value for one in placed])]
 
     def positions(self, clusters, grid, axis):
         centre = grid.position(middle(clusters, axis), clusters["plane"], axis)

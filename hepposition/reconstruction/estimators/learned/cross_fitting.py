@@ -1,17 +1,19 @@
 """Training of the learned estimator: a network for each fold, from the other folds alone.
 
-An example is a cluster and a noisy estimate of its error. With truth there is no noise. With a
-triplet the noise is the prediction's error, which the same network shrinks by placing the outer
-planes' clusters, and whose variance it then knows.
+An example is a cluster and a noisy estimate of its error. With truth there is no noise. With tracks
+the noise is the pointing error. It shrinks during training, as the tracks are fitted again with the
+positions that the fold's own networks give. So no target of a fold reaches its networks, not even
+through another plane.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import optimize
 
 from hepposition.common.ragged import Array
 from hepposition.reconstruction.estimators.learned import network
@@ -21,155 +23,204 @@ from hepposition.reconstruction.estimators.learned.features import (
     TOTAL_CHARGE,
     spread_of,
 )
-from hepposition.reconstruction.estimators.learned.models import Model, bounds_of, is_known
-from hepposition.reconstruction.reference import means_by
+from hepposition.reconstruction.estimators.learned.models import bounds_of, is_known
+from hepposition.reconstruction.reference import CLIP, Refit, Residuals, View, means_by
 
-MIN_EXAMPLES = 2000
-# More would gain under 0.1 %.
-MAX_EXAMPLES = 400_000
-# The outer planes are placed anew this many times.
+# The learning rate falls to 0 over this many rounds, and the tracks are fitted again before each.
 _ROUNDS = 6
-_RATE = 0.01
+# The last round is repeated while it narrows some residual by this share, but not for ever.
+_IMPROVING, _MOST_ROUNDS = 0.005, 12
+# Adam's largest step, reached after this many steps.
+_RATE, _WARM_UP = 0.01, 50
+# The Gaussian prior on each weight counts like this many examples.
 _PRIOR = 15.0
-# A variance cannot be learned below this share of the target's noise. Nor below this share of what
-# outer clusters of size 1 add, as their errors go together for tracks at certain places in a pixel.
-_RESOLVED = 0.03
-_SHARED = 0.6
+# The first guess of a cluster's variance is at least this share of its residual's.
+_LEAST_GUESS = 0.1
+# A network's ln(variance) is held to this range, in units of the residual's variance.
+_LOG_VARIANCE = -12, 6
+# Quantiles of the charge, dense in the Landau tail, where the variance changes most.
 _CHARGE_LEVELS = (0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.996)
 
+# Takes each view's shifts and variances, and returns how each view's reference follows.
+Follow = Callable[[dict[View, Array], dict[View, Array]], dict[View, Refit]]
 
-@dataclass(frozen=True)
-class Examples:
-    """Lengths are in pitches.
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """The clusters of one view that have residuals, as a model sees them.
 
     Attributes
     ----------
-    features
-        `[role, example, feature]`. Role 0 is learned from; the others make its target.
-    factors
-        `[role]`: what a cluster's shift takes from the target; 1 for role 0.
-    target
-        The estimate of role 0's true position minus its `corrected` one, about a mean of 0.
-    noise
-        The part of the target's variance that is known and not from the roles' own errors.
-    outlier
-        The pull beyond which an example loses weight.
+    scale
+        µm of the view per pitch of the model; negative if it is seen in a mirror.
+    features, fold
+        `[residual, feature]` and `[residual]`.
+    examples
+        The residuals that the model is trained on. A view with a noisy reference has none.
     """
 
+    view: View
+    scale: float
+    residuals: Residuals
     features: Array
-    factors: Array
-    target: Array
-    noise: Array
     fold: Array
-    outlier: float
+    examples: Array
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """A model, and how it does on examples that it did not see.
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The views that share one model."""
 
-    Attributes
-    ----------
-    significance
-        `[role]`: by how many standard errors shifting this role's clusters narrows the target.
-    mean_variance
-        Role 0's; NaN if no factor on the networks' errors explains the target's width.
+    members: Sequence[Member]
+
+    @cached_property
+    def teachers(self) -> list[Member]:
+        """The members that it is trained on."""
+        return [member for member in self.members if len(member.examples)]
+
+    def of_examples(self, column: Callable[[Member], Array]) -> Array:
+        """Return a quantity of each member's residuals, for all the examples."""
+        return np.concatenate([column(member)[member.examples] for member in self.teachers])
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The range of clusters that the model knows."""
+        return bounds_of(self.of_examples(lambda member: member.features))
+
+    @cached_property
+    def known(self) -> dict[View, Array]:
+        """Which of each member's clusters are within the bounds."""
+        return {
+            m.view: is_known(m.features, self.bounds[None], np.zeros(len(m.fold), int))
+            for m in self.members
+        }
+
+
+def cross_fit(groups: Sequence[Group], follow: Follow) -> list[Array]:
+    """Return each group's weights, by fold. The same examples give the same bits."""
+    by_fold = [_fit(groups, follow, fold) for fold in range(FOLDS)]
+    return [np.array(weights) for weights in zip(*by_fold, strict=True)]
+
+
+def _fit(groups: Sequence[Group], follow: Follow, fold: int) -> list[Array]:
+    """Return each group's network for one fold."""
+    modelled = {member.view for group in groups for member in group.members}
+    learners = [_Learner(group, fold, modelled) for group in groups]
+    shifts: dict[View, Array] = {}
+    variances: dict[View, Array] = {}
+
+    def place(movers: Sequence[_Learner]) -> dict[View, Refit]:
+        for learner in movers:
+            for view, shift, variance in learner.outputs():
+                shifts[view], variances[view] = shift, variance
+        return follow(shifts, variances)
+
+    # Unlike planes take turns: at once, each would take up all of an error that they can all see.
+    turns: dict[frozenset[int], list[_Learner]] = {}
+    for learner in learners:
+        turns.setdefault(frozenset(m.view[1] for m in learner.group.members), []).append(learner)
+    refits, before = place(learners), np.full(len(groups), np.inf)
+    for number in range(_MOST_ROUNDS):
+        now = np.array([learner.width(refits, shifts) for learner in learners])
+        if number >= _ROUNDS and np.all(now > (1 - _IMPROVING) * before):
+            break
+        before = now
+        for turn in turns.values():
+            for learner in turn:
+                learner.descend(refits, min(number, _ROUNDS - 1))
+            refits = place(turn)
+    return [learner.finished() for learner in learners]
+
+
+class _Learner:
+    """One group's network for one fold. It works on standardised features and targets."""
+
+    def __init__(self, group: Group, fold: int, modelled: set[View]) -> None:
+        random = np.random.default_rng(fold)
+        self.group, self.seen = group, {m.view: m.fold != fold for m in group.members}
+        self.order = random.permutation(np.flatnonzero(self._of_examples(self.seen, slice(None))))
+        features = group.of_examples(lambda member: member.features)[self.order]
+        self.centre, self.spread = features.mean(axis=0, dtype=np.float64), spread_of(features)
+        self.features = self._standardised(features)
+        self.inputs = {m.view: self._standardised(m.features) for m in group.members}
+        self.classes = {m.view: charge_classes(m.features, m.fold != fold) for m in group.members}
+        self.unit = width_of(group.of_examples(lambda m: m.residuals.values / m.scale)[self.order])
+
+        noise = group.of_examples(lambda m: m.residuals.noise / m.scale**2)[self.order].mean()
+        shared = group.teachers[0].residuals.shared
+        shares = 1 + sum(share for view, share in shared.items() if view in modelled)
+        self.weights = network.initial(FEATURES, random)
+        self.weights[2, 1, -1] = math.log(max(1 - noise / self.unit**2, _LEAST_GUESS) / shares)
+        steps = np.arange(_ROUNDS * int(2 * math.sqrt(len(self.order))))
+        self.rates = _RATE * np.minimum((steps + 1) / _WARM_UP, 1 - steps / len(steps))
+        self.rounds = np.split(steps, _ROUNDS)
+
+    def outputs(self) -> Iterator[tuple[View, Array, Array]]:
+        """Return each member's shifts about a mean of 0 in µm, and its variances in µm²."""
+        for member in self.group.members:
+            view, unit, seen = member.view, self.unit * member.scale, self.seen[member.view]
+            shift, log_variance = self._evaluate(self.inputs[view])
+            shift = shift * self.group.known[view]
+            variance = np.exp(np.clip(log_variance, *_LOG_VARIANCE))
+            by_class = means_by(self.classes[view][seen], variance[seen], len(_CHARGE_LEVELS) + 1)
+            centred = shift - shift[seen].mean(dtype=np.float64)
+            yield view, unit * centred, unit**2 * by_class[self.classes[view]]
+
+    def width(self, refits: dict[View, Refit], shifts: dict[View, Array]) -> float:
+        """Return the clipped rms of the examples' residuals with these shifts."""
+        left = {
+            m.view: (m.residuals.values + refits[m.view].change - shifts[m.view]) / m.scale
+            for m in self.group.teachers
+        }
+        squares = (self._of_examples(left, self.order) / self.unit) ** 2
+        return math.sqrt(np.minimum(squares, CLIP**2).mean())
+
+    def descend(self, refits: dict[View, Refit], number: int) -> None:
+        """Train for the round with this number."""
+        targets, noises = {}, {}
+        for member in self.group.teachers:
+            refit, unit = refits[member.view], self.unit * member.scale
+            targets[member.view] = (member.residuals.values + refit.change) / unit
+            noises[member.view] = np.maximum(refit.noise + refit.from_models, 0) / unit**2
+        target, noise = (self._of_examples(each, self.order) for each in (targets, noises))
+        steps, count = self.rounds[number], len(self.order)
+        schedule = steps * network.BLOCK % count, self.rates[steps], _PRIOR / count
+        outlier = self.group.teachers[0].residuals.outlier
+        network.descend(self.weights, self.features, target, noise, *schedule, outlier)
+
+    def finished(self) -> Array:
+        """Return the weights for plain features, with a mean shift of 0 to spare the alignment."""
+        weights, known = self.weights, self._of_examples(self.group.known, self.order)
+        shift = self._evaluate(self.features)[0]
+        weights[2, 0, -1] -= (shift * known).sum(dtype=np.float64) / max(known.sum(), 1)
+        weights[2, 0] *= self.unit
+        weights[2, 1, -1] += 2 * math.log(self.unit)
+        weights[0, :, :FEATURES] /= self.spread
+        weights[0, :, -1] -= (weights[0, :, :FEATURES] * self.centre).sum(axis=1)
+        return weights
+
+    def _of_examples(self, by_view: dict[View, Array], chosen: Array | slice) -> Array:
+        return np.asarray(self.group.of_examples(lambda member: by_view[member.view])[chosen])
+
+    def _standardised(self, features: Array) -> Array:
+        centred: Array = features - self.centre.astype(np.float32)
+        centred /= self.spread.astype(np.float32)
+        return centred
+
+    def _evaluate(self, features: Array) -> Array:
+        return network.evaluate(self.weights[None], features, np.zeros(len(features), np.int64))
+
+
+def width_of(values: Array) -> float:
+    """Return an rms that outliers do not move: a Gaussian has 90 % within 1.645 σ."""
+    return max(float(np.quantile(abs(values), 0.9)) / 1.645, 1e-3)
+
+
+def charge_classes(features: Array, seen: Array | slice = slice(None)) -> Array:
+    """Return the classes of charge, by which alone a cluster's variance enters a track.
+
+    Its variance by size would tell where in the pixel the track was. Given that in all planes, a
+    straight track leaves their errors no longer independent.
     """
-
-    model: Model
-    significance: Array
-    mean_variance: float
-
-
-def cross_fit(examples: Examples) -> Fitted:
-    """Train and judge one model. The same examples give the same bits."""
-    roles, count, _ = examples.features.shape
-    bounds = bounds_of(examples.features[0])
-    known = np.array([is_known(x, bounds[None], np.zeros(count, int)) for x in examples.features])
-    weights = np.array([_fit(examples, known, fold) for fold in range(FOLDS)])
-    outputs = np.array([network.evaluate(weights, x, examples.fold) for x in examples.features])
-    changes = examples.factors[:, None] * outputs[:, 0] * known
-    left = examples.target - changes.sum(axis=0)
-
-    limit = (6 * _width(examples.target)) ** 2
-    gains = np.minimum((left + changes) ** 2, limit) - np.minimum(left**2, limit)
-    significance = gains.mean(axis=1) * math.sqrt(count) / np.maximum(gains.std(axis=1), 1e-12)
-
-    variances = np.exp(np.clip(outputs[:, 1], -30, 30), dtype=np.float64)
-    own = variances[0] + sum(
-        examples.factors[role] ** 2
-        * _class_means(variances[role], _charge_classes(examples.features[role]))
-        for role in range(1, roles)
-    )
-
-    def excess(factor: float) -> float:
-        total = np.maximum(factor * own + examples.noise, 0.2 * factor * own)
-        squared_pull = left**2 / total
-        weight = network.outlier_weight(squared_pull, examples.outlier) * known[0] * own / total
-        return float((weight * (squared_pull - 1)).sum())
-
-    factor = optimize.brentq(excess, 0.3, 3, xtol=1e-3) if excess(0.3) > 0 > excess(3) else np.nan
-    mean_variance = factor * float(np.minimum(variances[0], limit).mean())
-    outer = mean_variance * float((examples.factors[1:] ** 2).sum())
-    single = float(np.mean(examples.features[0, :, 0] == 1))
-    least = max(_RESOLVED * (outer + examples.noise.mean()), _SHARED * single * outer)
-    model = Model(weights, bounds, math.sqrt(factor), math.sqrt(max(least, 0)))
-    return Fitted(model, significance, mean_variance)
-
-
-def _fit(examples: Examples, known: Array, fold: int) -> Array:
-    """The network for one fold. No target of that fold enters, not even through an outer plane."""
-    random = np.random.default_rng(fold)
-    chosen = random.permutation(np.flatnonzero(examples.fold != fold))
-    count, factors = len(chosen), examples.factors
-    features, unit = examples.features.take(chosen, axis=1), _width(examples.target[chosen])
-    classes = [_charge_classes(x) for x in features]
-    centre, spread = features[0].mean(axis=0, dtype=np.float64), spread_of(features[0])
-    features -= centre.astype(np.float32)
-    features /= spread.astype(np.float32)
-    target, noise = examples.target[chosen] / unit, examples.noise[chosen] / unit**2
-    known, everyone = known[:, chosen], np.zeros(count, np.int64)
-
-    weights = network.initial(FEATURES, random)
-    guess = max(1 - noise.mean(), 0.1) / (factors**2).sum()
-    weights[2, 1, -1] = math.log(guess)
-    steps = np.arange(_ROUNDS * int(2 * math.sqrt(count)))
-    rates = _RATE * np.minimum((steps + 1) / 50, 1 - steps / len(steps))
-    for part in np.split(steps, _ROUNDS):
-        sharper, blur = target.copy(), noise.copy()
-        for role in range(1, len(factors)):
-            shift, log_variance = network.evaluate(weights[None], features[role], everyone)
-            shift = shift * known[role]
-            sharper -= factors[role] * (shift - shift.mean(dtype=np.float64))
-            variance = np.exp(np.clip(log_variance, -12, 6))
-            blur += factors[role] ** 2 * _class_means(variance, classes[role])
-        schedule = part * network.BLOCK % count, rates[part], _PRIOR / count, examples.outlier
-        network.descend(weights, features[0], sharper, np.maximum(blur, 0), *schedule)
-
-    # A mean shift of 0 leaves the alignment alone. Then the scalings go into the weights.
-    shift = network.evaluate(weights[None], features[0], everyone)[0]
-    weights[2, 0, -1] -= (shift * known[0]).sum(dtype=np.float64) / max(known[0].sum(), 1)
-    weights[2, 0] *= unit
-    weights[2, 1, -1] += 2 * math.log(unit)
-    weights[0, :, :FEATURES] /= spread
-    weights[0, :, -1] -= (weights[0, :, :FEATURES] * centre).sum(axis=1)
-    return weights
-
-
-def _width(target: Array) -> float:
-    """An rms that outliers do not move."""
-    return max(float(np.quantile(abs(target), 0.9)) / 1.645, 1e-3)
-
-
-def _charge_classes(features: Array) -> Array:
     charge = features[:, TOTAL_CHARGE]
-    return np.asarray(np.searchsorted(np.quantile(charge, _CHARGE_LEVELS), charge))
-
-
-def _class_means(variance: Array, classes: Array) -> Array:
-    """An outer plane's variance, by its charge alone.
-
-    Its variance by size would tell where in the pixel the track was. Given that in all three
-    planes, a straight track leaves their errors no longer independent.
-    """
-    return means_by(classes, variance)[classes]
+    return np.asarray(np.searchsorted(np.quantile(charge[seen], _CHARGE_LEVELS), charge))

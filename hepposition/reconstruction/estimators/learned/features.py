@@ -6,19 +6,21 @@ import numpy as np
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
-from hepposition.reconstruction.estimators.quantities import profiles
-from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
+from hepposition.reconstruction.estimators.quantities import centre_of_gravity, profiles
+from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, fold
 
 FEATURES = 12
 TOTAL_CHARGE = 4
 # The features from this one on change their sign in a mirror.
 _ODD = 8
+# Each network is trained on four fifths of the events, which costs next to nothing.
 FOLDS = 5
 
 
 def describe(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: Array) -> Array:
-    """`[cluster, feature]` along one direction, free of scale and of the place on the sensor.
+    """Return `[cluster, feature]` along one direction, free of scale and of the hit's place.
 
+    The projected charges of binary clusters count pixels, and so give their shape.
     `typical` is each plane's charge. A plane whose `sign` is -1 is seen in a mirror.
     """
     name = DIRECTIONS[axis]
@@ -76,19 +78,34 @@ def _describe(
     return features
 
 
+def describe_bare(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: Array) -> Array:
+    """Return `describe` for ready-made clusters, which have no projected charges.
+
+    Harmonics of the in-pixel position take their place. That across the direction tells the shape
+    of a binary cluster, and what a missing size would.
+    """
+    plane, size = clusters["plane"], clusters[f"size_{DIRECTIONS[axis]}"]
+    along, across = (fold(centre_of_gravity(clusters, grid, a)) for a in (axis, 1 - axis))
+    total, phase = clusters["charge"] / typical[plane], 2 * np.pi * along
+    even = [size, size == 1, size == 2, np.minimum(clusters[f"size_{DIRECTIONS[1 - axis]}"], 4)]
+    even += [total / (total + 1), np.cos(phase), np.cos(2 * phase), np.cos(2 * np.pi * across)]
+    odd = [sign[plane] * np.sin(order * phase) for order in (1, 2, 3, 4)]
+    return np.stack(even + odd, axis=1, dtype=np.float32)
+
+
 def mirrored(features: Array) -> Array:
-    """The same clusters in a mirror."""
+    """Return the same clusters in a mirror."""
     return np.where(np.arange(FEATURES) < _ODD, features, -features)
 
 
 def spread_of(features: Array) -> Array:
-    """Each feature's rms, but no less than a step that matters: the first four count pixels."""
+    """Return each feature's rms, or a step that matters if more. The first four count pixels."""
     least = np.where(np.arange(FEATURES) < TOTAL_CHARGE, 0.5, 0.02)
     return np.asarray(np.maximum(features.std(axis=0, dtype=np.float64), least))
 
 
 def folds(clusters: Flat) -> Array:
-    """For each cluster the fold of its event: a hash of the places and sizes of its clusters.
+    """Return for each cluster its event's fold: a hash of the places and sizes of its clusters.
 
     It does not depend on the order of hits or events, nor on the file that holds them.
     """
@@ -102,7 +119,7 @@ def folds(clusters: Flat) -> Array:
 
 @kernel()
 def _folds(offsets: Array, plane: Array, col: Array, row: Array, wide: Array, high: Array) -> Array:
-    """The sum over an event's clusters of a multiply-and-shift hash, modulo the folds."""
+    """Return the sum over an event's clusters of a multiply-and-shift hash, modulo the folds."""
     fold = np.empty(len(plane), np.int64)
     for event in range(len(offsets) - 1):
         total = np.uint64(0)

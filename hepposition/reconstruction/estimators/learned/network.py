@@ -22,7 +22,7 @@ BLOCK = 256
 
 
 def initial(inputs: int, random: np.random.Generator) -> Array:
-    """Random weights that give a mean of 0 and a variance of 1. `inputs` is a multiple of 4."""
+    """Return random weights that give a mean of 0 and a variance of 1. 4 divides `inputs`."""
     weights = np.zeros(SHAPE, np.float32)
     weights[0, :, :inputs] = random.normal(0, inputs**-0.5, (HIDDEN, inputs))
     weights[1, :, :HIDDEN] = random.normal(0, HIDDEN**-0.5, (HIDDEN, HIDDEN))
@@ -31,7 +31,7 @@ def initial(inputs: int, random: np.random.Generator) -> Array:
 
 @kernel()
 def outlier_weight(squared_pull: Any, outlier: float) -> Any:
-    """The weight of a sample in the loss: min(1, outlier / pull)⁴, for a number or an array."""
+    """Return a sample's weight in the loss: min(1, outlier / pull)⁴, for a number or an array."""
     return (outlier**2 / np.maximum(squared_pull, outlier**2)) ** 2
 
 
@@ -67,7 +67,7 @@ def _forward(weights: Array, x: Array, values: Array) -> None:
 
 @kernel()
 def evaluate(weights: Array, features: Array, which: Array) -> Array:
-    """Rows of mean and ln(variance), by the network `weights[which[k]]`; NaN where that is -1."""
+    """Return rows of mean and ln(variance) by the network `weights[which[k]]`; NaN for -1."""
     n, inputs = features.shape
     result = np.empty((2, n), np.float32)
     waiting = np.zeros((len(weights), inputs, BLOCK), np.float32)
@@ -111,7 +111,7 @@ def _gradient(slope: Array, x: Array, gradient: Array, outputs: int, inputs: int
 
 @kernel()
 def _backward(weights: Array, x: Array, values: Array, slopes: Array, gradient: Array) -> None:
-    """The gradient of the weights, from `slopes[2]`, that of the two outputs."""
+    """Fill the gradient of the weights, from `slopes[2]`, that of the two outputs."""
     turned = np.zeros((HIDDEN, HIDDEN + 1), np.float32)
     for layer in range(2, -1, -1):
         below = values[layer - 1] if layer else x

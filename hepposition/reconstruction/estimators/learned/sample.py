@@ -11,16 +11,17 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence, placement
-from hepposition.reconstruction.estimators.cumulative import MIN_CLUSTERS
+from hepposition.reconstruction.estimators.cumulative import BINS, MIN_CLUSTERS
 from hepposition.reconstruction.estimators.learned.features import (
     describe,
+    describe_bare,
     folds,
     mirrored,
     spread_of,
 )
 from hepposition.reconstruction.estimators.statistics import NOISE_SHARE
-from hepposition.reconstruction.grid import DIRECTIONS, Grid
-from hepposition.reconstruction.reference import View, is_whole
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.reference import View, is_whole, thinned
 
 # The views that share a model, each with -1 if it is seen in a mirror.
 Users = dict[View, int]
@@ -36,16 +37,25 @@ _PLENTY = 50_000
 
 @dataclass(frozen=True)
 class Sample:
-    """Clusters with their `corrected` positions. `use` marks those that are not background."""
+    """Clusters with the positions that the networks shift.
+
+    `use` marks those that are not background, and `from_cog[axis, plane]` the views whose positions
+    are the centre of gravity and not `corrected`.
+    """
 
     clusters: Flat
     setup: Setup
     typical_charge: Array
     use: Array
+    from_cog: Array
 
     @cached_property
     def grid(self) -> Grid:
         return Grid.of(self.setup)
+
+    @property
+    def has_profiles(self) -> bool:
+        return "profile_x" in self.clusters.fields
 
     @cached_property
     def folds(self) -> Array:
@@ -54,9 +64,8 @@ class Sample:
     @cached_property
     def _features(self) -> list[Array]:
         same = np.ones(len(self.setup.planes))
-        return [
-            describe(self.clusters, self.grid, axis, self.typical_charge, same) for axis in (0, 1)
-        ]
+        features = describe if self.has_profiles else describe_bare
+        return [features(self.clusters, self.grid, a, self.typical_charge, same) for a in (0, 1)]
 
     def features(self, view: View, index: Array, sign: int = 1) -> Array:
         """Return those of the clusters `index`."""
@@ -69,9 +78,11 @@ class Sample:
         return np.asarray(self.use & inside & (self.clusters["plane"] == view[1]))
 
     def is_trivial(self, view: View) -> bool:
-        """Return whether all clusters have size 1, which leaves nothing to learn."""
-        size = self.clusters[f"size_{DIRECTIONS[view[0]]}"][self.clusters["plane"] == view[1]]
-        return bool(np.all(size == 1))
+        """Return whether all clusters have size 1 and one in-pixel position: nothing to learn."""
+        name, here = DIRECTIONS[view[0]], self.clusters["plane"] == view[1]
+        index = self.grid.index(self.clusters[f"{name}_cog"][here], view[1], view[0])
+        spread = abs(fold(index - index[:1])).max(initial=0)
+        return bool(np.all(self.clusters[f"size_{name}"][here] == 1) and spread < 1 / BINS)
 
     def counterpart(self, view: View, plane: int) -> tuple[View, int]:
         """Return the direction of another plane that lies along this one, and their sign."""
@@ -87,6 +98,8 @@ class Sample:
         for plane in range(len(self.setup.planes)):
             other, sign = self.counterpart(view, plane)
             if plane == view[1] or not self._same_geometry(view, other):
+                continue
+            if self.from_cog[view] != self.from_cog[other]:
                 continue
             theirs = self._bright(other, sign)
             if min(len(mine), len(theirs)) >= MIN_CLUSTERS:
@@ -112,9 +125,3 @@ class Sample:
             np.allclose(sizes[0], sizes[1], rtol=_SAME_SIZE)
             and np.ptp(angles, axis=0).max() <= _ANGLE
         )
-
-
-def thinned(index: Array, most: int) -> Array:
-    """Return no more than `most`, evenly spread along the last axis."""
-    count = index.shape[-1]
-    return index if count <= most else index[..., np.arange(most) * count // most]

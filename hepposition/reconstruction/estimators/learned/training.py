@@ -1,30 +1,48 @@
-"""Which planes and directions get a learned model, and why the others fall back."""
+"""Which planes and directions get a learned model, and why the others fall back.
+
+Planes that are alike share a model. Those that make the tracks are trained together, each against
+the others' prediction. A device under test is trained afterwards, against the finished tracks.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from hepposition.common.ragged import Array, Flat
-from hepposition.detector import Setup
+from hepposition.common.ragged import Array
 from hepposition.reconstruction.estimators.learned.cross_fitting import (
-    MAX_EXAMPLES,
-    MIN_EXAMPLES,
-    Examples,
-    Fitted,
+    Follow,
+    Group,
+    Member,
     cross_fit,
+    width_of,
 )
 from hepposition.reconstruction.estimators.learned.models import Networks
-from hepposition.reconstruction.estimators.learned.sample import Sample, Users, thinned
-from hepposition.reconstruction.reference import Reference, Residuals, View, all_views
+from hepposition.reconstruction.estimators.learned.sample import Sample, Users
+from hepposition.reconstruction.estimators.learned.validation import HeldOut
+from hepposition.reconstruction.reference import (
+    MOST_RESIDUALS,
+    Reference,
+    Refit,
+    View,
+    all_views,
+    thinned,
+)
 
-# A gain counts from this many standard errors.
+# With fewer examples a network's own noise eats most of what it could gain.
+MIN_EXAMPLES = 2000
+# A plane with fewer residuals has no say in the model that it shares.
+_FEW = 300
+# A gain or a loss counts from this many standard errors.
 _SIGNIFICANT = 2.0
+# Among alike planes, one whose residuals are this much wider than the best's teaches too little.
+_TOO_NOISY = 1.5
 # Uncertainties are not learned if the systematic of the reference's noise moves them by more.
 _MOST_SYSTEMATIC = 0.25
 
@@ -38,15 +56,14 @@ class Reason(NamedTuple):
 
 _NO_REFERENCE = Reason(
     "no-reference",
-    "it is trained on the tracks of three planes, and there are none. Give three planes, or "
-    "calibrate on a simulation with --from-truth (truth= in Python).",
+    "it is trained on tracks, and there are none. Give three or more planes or another program's "
+    "tracks, or calibrate on a simulation with --from-truth (truth= in Python).",
 )
 _UNLIKE = Reason(
     "unlike-plane",
-    "the middle plane's model does not suit another sensor, angle or distribution of clusters. A "
-    "resolution from planes with different estimators is an average over them.",
+    "they are not on the tracks that it is trained on, and no model suits their sensor, angle or "
+    "distribution of clusters.",
 )
-_SINGLE_PIXELS = Reason("single-pixels", "all clusters of the middle plane have size 1.")
 
 
 @dataclass
@@ -54,108 +71,133 @@ class Outcome:
     """The models, and the views by their reason to fall back and their uncertainties' source."""
 
     networks: Networks
-    reasons: dict[Reason, list[View]] = field(default_factory=dict)
+    reasons: dict[View, Reason] = field(default_factory=dict)
     sources: dict[str, list[View]] = field(default_factory=dict)
 
 
-def train(placed: Flat, setup: Setup, typical: Array, reference: Reference | None) -> Outcome:
-    """Train a model for each group of alike planes, from their `corrected` positions."""
-    outcome, refused = Outcome(Networks.none(typical)), {}
-    if reference is None:
-        sample = Sample(placed, setup, typical, np.ones(len(placed), bool))
-    else:
-        sample = Sample(placed, reference.setup, typical, reference.signal)
-        refused = _train_all(sample, reference, outcome)
-    for view in all_views(setup):
-        if outcome.networks.model[view] < 0 and not sample.is_trivial(view):
-            outcome.reasons.setdefault(refused.get(view, _NO_REFERENCE), []).append(view)
+def train(sample: Sample, reference: Reference | None) -> Outcome:
+    """Return the models that beat the sample's own positions, and why the other views have none."""
+    outcome = Outcome(Networks.none(sample.typical_charge, sample.has_profiles))
+    views = [view for view in all_views(sample.setup) if not sample.is_trivial(view)]
+    if reference is not None:
+        _Trainer(sample, reference, outcome).run([v for v in reference.views if v in views])
+    missing = _NO_REFERENCE if reference is None else _UNLIKE
+    left = [view for view in views if outcome.networks.model[view] < 0]
+    outcome.reasons = {view: outcome.reasons.get(view, missing) for view in left}
     return outcome
 
 
-def _train_all(sample: Sample, reference: Reference, outcome: Outcome) -> dict[View, Reason]:
-    """Add the models to `outcome`, and return why a view has none, should it have none."""
-    refused: dict[View, Reason] = {}
-    done: set[View] = set()
-    for view in reference.views:
-        if view in done:
-            continue
-        users = {other: sign for other, sign in sample.alike(view).items() if other not in done}
-        done.update(users)
-        reason = _train_one(sample, reference, view, users, outcome)
-        # A plane with no residuals of its own depends on the model of this view.
-        along = (sample.counterpart(view, plane)[0] for plane in range(len(sample.setup.planes)))
-        dependent = [other for other in along if other not in reference.views]
-        refused |= dict.fromkeys([*dependent, *users], reason or _UNLIKE)
-    return refused
+class _Trainer:
+    """Adds models and reasons to an `Outcome`."""
 
+    def __init__(self, sample: Sample, reference: Reference, outcome: Outcome) -> None:
+        self.sample, self.reference, self.outcome = sample, reference, outcome
+        self.matched, self.residuals = cache(reference.matched), cache(reference.residuals)
 
-def _train_one(
-    sample: Sample, reference: Reference, view: View, users: Users, outcome: Outcome
-) -> Reason | None:
-    """Add one model for these views to `outcome`, or return why there is none."""
-    if sample.is_trivial(view):
-        return _SINGLE_PIXELS
-    taught = [user for user in users if user in reference.views]
-    matched = {user: reference.matched(user) for user in taught}
-    if (count := sum(index.shape[1] for index in matched.values())) < MIN_EXAMPLES:
-        text = f"it needs {MIN_EXAMPLES} {reference.unit}, and there are {count}. Give more events."
-        return Reason("too-few", text)
-    residuals = [
-        reference.residuals(sample.clusters, user, thinned(index, MAX_EXAMPLES // len(taught)))
-        for user, index in matched.items()
-    ]
-    first, users = residuals[0], dict(users)
-    if first.unusable:
-        return Reason("correlated-errors", first.unusable)
-    while True:
-        fitted = cross_fit(_joined(_examples(sample, found, users) for found in residuals))
-        if fitted.significance[0] < _SIGNIFICANT:
-            return Reason("no-gain", f"it does not beat corrected on held-out {reference.unit}.")
-        sharing = [user for user in first.views if user in users]
-        if fitted.significance.min() > -_SIGNIFICANT:
-            break
-        del users[sharing[fitted.significance.argmin()]]
+    def run(self, views: Sequence[View]) -> None:
+        """Train the planes that make the reference, and then the others."""
+        inputs, sharing, done = self.reference.inputs, [], set[View]()
+        for view in views:
+            if view not in done:
+                alike = self.sample.alike(view).items()
+                # A device under test learns from its own residuals, however alike it is.
+                apart = {other for other in views if (other in inputs) != (view in inputs)}
+                sharing.append({other: sign for other, sign in alike if other not in done | apart})
+                done.update(sharing[-1])
+        trained = self._trained([one for one in sharing if next(iter(one)) in inputs], self._follow)
+        refits = self._follow(*_outputs(trained), views=views, final=True)
+        others = [users for users in sharing if next(iter(users)) not in inputs]
+        for users in others:
+            trained += self._trained([users], lambda *_: refits)
+        for users, held_out in trained:
+            self._accept(users, held_out, refits)
 
-    source = _source(sample, first, fitted) if len(sharing) == len(first.views) else None
-    model = fitted.model if source else dataclasses.replace(fitted.model, error_scale=math.nan)
-    outcome.networks = outcome.networks.with_model(model, users)
-    if source and math.isfinite(model.error_scale):
-        outcome.sources.setdefault(source, []).extend(users)
-    return None
+    def _follow(
+        self,
+        shifts: dict[View, Array],
+        variances: dict[View, Array],
+        *,
+        views: Sequence[View] | None = None,
+        final: bool = False,
+    ) -> dict[View, Refit]:
+        wanted = [view for view in views or shifts if len(self.matched(view)) >= _FEW]
+        return self.reference.refit(shifts, variances, wanted, final=final) if wanted else {}
 
+    def _trained(self, sharing: list[Users], follow: Follow) -> list[tuple[Users, HeldOut]]:
+        """Return the models that gain. A plane that a shared model harms gets one of its own."""
+        usable = [(users, group) for users in sharing if (group := self._group(users))]
+        if not usable:
+            return []
+        weights = cross_fit([group for _, group in usable], follow)
+        trained = [(users, HeldOut(g, w)) for (users, g), w in zip(usable, weights, strict=True)]
+        while trained:
+            refits = follow(*_outputs(trained))
+            gains = [held_out.significance(refits) for _, held_out in trained]
+            if min(gains) >= _SIGNIFICANT:
+                break
+            text = f"it gains nothing significant on held-out {self.reference.unit}."
+            refused = trained.pop(int(np.argmin(gains)))[0]
+            self.outcome.reasons |= dict.fromkeys(refused, Reason("no-gain", text))
+        for users, held_out in trained:
+            members = held_out.group.members
+            loss, worst = min((held_out.significance(refits, m), m.view) for m in members)
+            if loss < -_SIGNIFICANT and len(members) > 1:
+                rest = {view: sign for view, sign in users.items() if view != worst}
+                kept = [other for other, _ in trained if other is not users]
+                return self._trained([*kept, rest, {worst: 1}], follow)
+        return trained
 
-def _examples(sample: Sample, residuals: Residuals, users: Users) -> Examples:
-    """Return the examples for a model that `users` share, all seen from the model's side."""
-    sign = users[residuals.views[0]]
-    roles = [(role, view) for role, view in enumerate(residuals.views) if view in users]
-    return Examples(
-        np.array([sample.features(v, residuals.index[role], users[v]) for role, v in roles]),
-        np.array([sign * users[view] * residuals.factors[role] for role, view in roles]),
-        sign * residuals.values,
-        residuals.noise,
-        sample.folds[residuals.index[0]],
-        residuals.outlier,
-    )
-
-
-def _joined(groups: Iterable[Examples]) -> Examples:
-    parts: Sequence[Examples] = list(groups)
-    columns: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts], axis=int(name == "features"))
-        for name in ("features", "target", "noise", "fold")
-    }
-    return dataclasses.replace(parts[0], **columns)
-
-
-def _source(sample: Sample, residuals: Residuals, fitted: Fitted) -> str | None:
-    """Return words for uncertainties from these residuals; None if their noise hides them."""
-    # The variance's relative systematic is twice the uncertainty's.
-    systematic = residuals.noise_systematic / fitted.mean_variance / 2
-    if residuals.source is None or not systematic <= _MOST_SYSTEMATIC:
+    def _group(self, users: Users) -> Group | None:
+        """Return the examples for a model that these views share, or note why there are none."""
+        counts = {view: len(self.matched(view)) for view in users if view in self.reference.views}
+        scales = {v: users[v] * self.sample.grid.pitch[v] for v in counts if counts[v] >= _FEW}
+        widths = {view: width_of(self.residuals(view).values / scales[view]) for view in scales}
+        teachers = [view for view in widths if widths[view] < _TOO_NOISY * min(widths.values())]
+        count = sum(counts[view] for view in teachers) or max(counts.values(), default=0)
+        if count < MIN_EXAMPLES:
+            text = f"it needs {MIN_EXAMPLES} {self.reference.unit}, and there are {count}."
+            reason = Reason("too-few", f"{text} Give more events.")
+        elif unusable := [
+            text for view in teachers if (text := self.residuals(view).unusable or "")
+        ]:
+            reason = Reason("correlated-errors", unusable[0])
+        else:
+            most = dict.fromkeys(teachers, MOST_RESIDUALS // len(teachers))
+            return Group([self._member(view, scales[view], most.get(view, 0)) for view in scales])
+        self.outcome.reasons |= dict.fromkeys(users, reason)
         return None
-    least = fitted.model.least_error * sample.grid.pitch[residuals.views[0]]
-    return (
-        residuals.source
-        + (f" (±{100 * systematic:.0f} % systematic)" if systematic else "")
-        + (f", down to {least:.2g} µm" if least else "")
-    )
+
+    def _member(self, view: View, scale: float, most: int) -> Member:
+        index = self.matched(view)
+        features = self.sample.features(view, index, int(np.sign(scale)))
+        examples = thinned(np.arange(len(index)), most)
+        return Member(
+            view, scale, self.residuals(view), features, self.sample.folds[index], examples
+        )
+
+    def _accept(self, users: Users, held_out: HeldOut, refits: dict[View, Refit]) -> None:
+        """Add a model, with its uncertainties if the reference's noise does not hide them."""
+        model, variance = held_out.model(refits)
+        teachers = held_out.group.teachers
+        residuals, pitch = teachers[0].residuals, abs(teachers[0].scale)
+        # The variance's relative systematic is twice the uncertainty's.
+        systematic = refits[teachers[0].view].systematic / pitch**2 / variance / 2
+        separable = all(
+            m.residuals.source and set(m.residuals.shared) <= set(users) for m in teachers
+        )
+        if separable and systematic <= _MOST_SYSTEMATIC:
+            source = (
+                f"{residuals.source}"
+                + (f" (±{100 * systematic:.0f} % systematic)" if systematic else "")
+                + (f", down to {model.least_error * pitch:.2g} µm" if model.least_error else "")
+            )
+            self.outcome.sources.setdefault(source, []).extend(users)
+        else:
+            model = dataclasses.replace(model, error_scale=math.nan)
+        self.outcome.networks = self.outcome.networks.with_model(model, users)
+
+
+def _outputs(trained: list[tuple[Users, HeldOut]]) -> tuple[dict[View, Array], dict[View, Array]]:
+    """Return the held-out shifts and variances of all these models' views."""
+    shifts = {view: shift for _, one in trained for view, shift in one.shifts.items()}
+    return shifts, {view: each for _, one in trained for view, each in one.variances.items()}

@@ -1,7 +1,5 @@
 """The network, its features and its cross-fitting, on inputs whose answer is known."""
 
-import dataclasses
-
 import awkward as ak
 import numpy as np
 import pytest
@@ -12,7 +10,7 @@ from hypothesis import strategies as st
 import hepposition as hp
 from hepposition.common.ragged import Flat
 from hepposition.reconstruction.estimators.learned import network
-from hepposition.reconstruction.estimators.learned.cross_fitting import Examples, cross_fit
+from hepposition.reconstruction.estimators.learned.cross_fitting import Group, Member, cross_fit
 from hepposition.reconstruction.estimators.learned.features import (
     FEATURES,
     FOLDS,
@@ -20,7 +18,9 @@ from hepposition.reconstruction.estimators.learned.features import (
     folds,
     mirrored,
 )
+from hepposition.reconstruction.estimators.learned.validation import HeldOut
 from hepposition.reconstruction.grid import Grid
+from hepposition.reconstruction.reference import Refit, Residuals
 
 
 def by_numpy(weights, x):
@@ -66,41 +66,71 @@ def test_first_step_goes_against_the_numerical_gradient_of_the_loss():
     np.testing.assert_allclose((moved - weights)[clear], -1e-3 * np.sign(gradient[clear]), 0.01)
 
 
-def three_roles(count, gain=1.0, wrong=0.0):
-    """Each role's error is gain · |f₈| less its mean, plus a Gauss of rms 0.3 or 0.6 by f₉."""
-    random = np.random.default_rng(1)
-    x = random.normal(size=(3, count, FEATURES)).astype(np.float32)
-    x[:, :, 0] = 2
-    shift, width = gain * (abs(x[:, :, 8]) - (2 / np.pi) ** 0.5), np.where(x[:, :, 9] > 0, 0.6, 0.3)
+class ThreePlanes:
+    """Each plane's error is gain · |f₈| less its mean, plus a Gauss of rms 0.3 or 0.6 by f₉.
+
+    The residual of plane 0 holds −0.3 and −0.7 of the others' errors, and a Gauss of rms 0.4.
+    """
+
     factors = np.array([1, -0.3, -0.7])
-    target = factors @ random.normal(shift, width) + random.normal(0, 0.4, count)
-    target = np.where(random.random(count) < wrong, random.uniform(-30, 30, count), target)
-    fold = random.integers(FOLDS, size=count)
-    return Examples(x, factors, target, np.full(count, 0.16), fold, 4.5), shift[0], width[0]
+
+    def __init__(self, count, gain=1.0, wrong=0.0):
+        random = np.random.default_rng(1)
+        self.x = x = random.normal(size=(3, count, FEATURES)).astype(np.float32)
+        x[:, :, 0] = 2
+        self.shift = gain * (abs(x[:, :, 8]) - (2 / np.pi) ** 0.5)
+        self.width = np.where(x[:, :, 9] > 0, 0.6, 0.3)
+        target = self.factors @ random.normal(self.shift, self.width) + random.normal(0, 0.4, count)
+        self.target = np.where(random.random(count) < wrong, random.uniform(-30, 30, count), target)
+        self.fold = random.integers(FOLDS, size=count)
+
+    def follow(self, shifts, variances):
+        refits = {}
+        for plane, own in enumerate(self.factors):
+            others = [(0, other) for other in range(3) if other != plane]
+            change = -sum(self.factors[view[1]] * shifts[view] for view in others) / own
+            models = sum(self.factors[view[1]] ** 2 * variances[view] for view in others) / own**2
+            refits[0, plane] = Refit(change, np.full(len(change), 0.16 / own**2), models)
+        return refits
+
+    def trained(self, shared=True):
+        """One model that plane 0 teaches, or one for each plane."""
+        members, count = [], len(self.target)
+        for plane, own in enumerate(self.factors):
+            others = {(0, p): (f / own) ** 2 for p, f in enumerate(self.factors) if p != plane}
+            residuals = Residuals(self.target / own, np.full(count, 0.16 / own**2), 4.5, "", others)
+            examples = np.arange(0 if shared and plane else count)
+            members.append(Member((0, plane), 1.0, residuals, self.x[plane], self.fold, examples))
+        groups = [Group(members)] if shared else [Group([member]) for member in members]
+        return list(map(HeldOut, groups, cross_fit(groups, self.follow)))
 
 
 @pytest.mark.parametrize("wrong", [0, 0.02])
 def test_shift_and_own_error_come_out_of_a_noisy_target(wrong):
-    examples, shift, width = three_roles(30_000, wrong=wrong)
-    model = cross_fit(examples).model
-    mean, log_variance = network.evaluate(model.weights, examples.features[0], examples.fold)
-    assert np.std(mean - shift) < 0.15 * np.std(shift)
+    planes = ThreePlanes(30_000, wrong=wrong)
+    (held_out,) = planes.trained()
+    model, _ = held_out.model(planes.follow(held_out.shifts, held_out.variances))
+    mean, log_variance = network.evaluate(model.weights, planes.x[0], planes.fold)
+    assert np.std(mean - planes.shift[0]) < 0.15 * np.std(planes.shift[0])
     error = model.error_scale * np.exp(log_variance / 2)
     for true in (0.3, 0.6):
-        assert np.median(error[width == true]) == pytest.approx(true, rel=0.15)
+        assert np.median(error[planes.width[0] == true]) == pytest.approx(true, rel=0.15)
 
 
 def test_no_gain_is_seen_in_noise():
-    assert cross_fit(three_roles(3000, gain=0)[0]).significance[0] < 0
+    planes = ThreePlanes(3000, gain=0)
+    (held_out,) = planes.trained()
+    assert held_out.significance(planes.follow(held_out.shifts, held_out.variances)) < 0
 
 
-def test_a_folds_network_knows_nothing_of_its_targets():
-    examples = three_roles(3000)[0]
-    spoiled = dataclasses.replace(examples, target=np.where(examples.fold == 2, 9, examples.target))
-    before, after = (cross_fit(one).model.weights for one in (examples, spoiled))
-    assert [np.array_equal(*pair) for pair in zip(before, after, strict=True)] == [
-        fold == 2 for fold in range(FOLDS)
-    ]
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_folds_networks_know_nothing_of_its_targets_not_even_through_another_plane(shared):
+    planes = ThreePlanes(3000)
+    before = planes.trained(shared)
+    planes.target = np.where(planes.fold == 2, 9, planes.target)
+    for first, second in zip(before, planes.trained(shared), strict=True):
+        same = [np.array_equal(*pair) for pair in zip(first.weights, second.weights, strict=True)]
+        assert same == [fold == 2 for fold in range(FOLDS)]
 
 
 def features_of(charges, first=100, unit=1.0, sign=1.0):

@@ -89,6 +89,20 @@ def test_planes_like_the_middle_one_share_its_model_and_others_fall_back(trained
     assert among(run.findings, "estimator-fallback", reason="unlike-plane", planes_x=[4, 5])
 
 
+def test_each_unlike_plane_of_a_triplet_gets_its_own_model(trained):
+    planes = [
+        {"z": 0, "readout": {"threshold": 1800}},
+        {"z": 20_000},
+        {"z": 40_000, "sensor": {"pitch_x": 20}},
+    ]
+    run = trained({"planes": planes}, 20_000)
+    assert len(set(run.calibration.tables["learned/model"][0])) == 3
+    for plane in range(3):
+        assert rms(run.learned, plane) < 0.8 * rms(run.corrected, plane)
+    # One residual cannot tell three planes' variances apart.
+    assert run.calibration.error_source == "none"
+
+
 def test_both_directions_with_a_turned_plane_and_a_coarse_adc(trained):
     changes = {"sensor.pitch_y": 25, "sensor.rows": 320, "beam.angle": 20, "beam.angle_y": 20}
     changes |= {"planes.2.rotation": 90, "readout.adc_edges": [660, 1500, 2500, 4000, 6000, 9000]}
