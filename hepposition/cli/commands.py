@@ -119,9 +119,10 @@ def convert(
 def export(
     calibration: Annotated[str, Argument(metavar="CALIBRATION", help="A file from `calibrate`.")],
     output: Annotated[
-        str, Option("--output", "-o", metavar="FILE", help="The JSON file to write.")
+        str,
+        Option("--output", "-o", metavar="FILE", help="A C++ header (.h, .hpp) or a JSON file."),
     ],
     overwrite: opt.Overwrite = False,
 ) -> Any:
-    """Write the cumulative (η) correction and its uncertainties as correctionlib JSON."""
+    """Write a calibration as a C++ header with no dependency, or as correctionlib JSON."""
     return hp.jobs.export(calibration, output, overwrite=overwrite)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from hepposition.common.table import Result, Table, findings_json
 from hepposition.errors import InputError
 from hepposition.findings import Finding, collect, record
 from hepposition.io.files import Name
-from hepposition.io.formats import correctionlib
+from hepposition.io.formats import correctionlib, cpp_header
+from hepposition.reconstruction import cpp
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.calibration import Calibration, estimator_of
 from hepposition.reconstruction.checks import check_count
+from hepposition.reconstruction.estimators.protocol import NO_SOURCE
 from hepposition.reconstruction.grid import DIRECTIONS, Grid
 from hepposition.reconstruction.response import CHARGE_EDGES
 from hepposition.version import __version__
@@ -24,40 +27,44 @@ from hepposition.version import __version__
 
 @dataclass(frozen=True, repr=False)
 class Exported(Result):
-    """The file that was written, and the names of the corrections to evaluate."""
+    """The file that was written, the names of what it gives, and a C++ header's namespace."""
 
     output: str
     corrections: tuple[str, ...]
     findings: tuple[Finding, ...]
+    namespace: str | None = None
 
     def to_dict(self) -> dict[str, object]:
         """Return what `--json` prints."""
         return vars(self) | findings_json(self)
 
     def _tables(self) -> list[Table]:
-        return [Table(f"Wrote {self.output}", (), [("corrections", ", ".join(self.corrections))])]
+        rows = [("corrections", ", ".join(self.corrections))]
+        rows += [("namespace", self.namespace)] if self.namespace else []
+        return [Table(f"Wrote {self.output}", (), rows)]
 
 
 def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = False) -> Exported:
-    """Write the cumulative (η) correction and the hit uncertainties as correctionlib JSON.
+    """Write a calibration's positions and hit uncertainties as a C++ header or correctionlib JSON.
 
-    The compound corrections `x` and `y` take the plane, the projected size and the centre of
-    gravity. `x_err` and `y_err` take the plane, that size, the charge and the corrected position.
-    Lengths are local µm. correctionlib need not be installed.
+    The header needs only C++11, and its function `position` takes a cluster's pixels. In the JSON,
+    the compound corrections `x` and `y` take the plane, the projected size and the centre of
+    gravity; `x_err` and `y_err` take the plane, that size, the charge and the corrected position.
+    Lengths are local µm. Writing needs neither a compiler nor correctionlib.
 
     Parameters
     ----------
     calibration
-        One for `corrected` or `cog`, or its file.
+        A calibration or its file. For JSON, one of `corrected` or `cog`.
     output
-        The JSON file to write.
+        The file to write: a header if it ends in `.h`, `.hh`, `.hpp` or `.hxx`, and else JSON.
     overwrite
         Replace an `output` that exists.
 
     Returns
     -------
     Exported
-        The file's path, and the names of its `corrections`, which give µm.
+        The file's path, the names of its `corrections`, which give µm, and a header's `namespace`.
 
     Examples
     --------
@@ -66,30 +73,57 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
     >>> setup = hp.Setup.load("toy")
     >>> calibration = hp.calibrate(hp.cluster(hp.simulate(setup, 5000, seed=1), setup), setup)
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     "x" in export(calibration, f"{folder}/correction.json").corrections
-    True
+    ...     export(calibration, f"{folder}/toy.hpp").namespace
+    'hepposition_toy'
     """
     inputs = []
     if not isinstance(calibration, Calibration):
         inputs, calibration = [os.fspath(calibration)], read_calibration(calibration)
+    is_header = Path(output).suffix.lower() in cpp_header.ENDINGS
+    namespace = cpp_header.namespace_for(output) if is_header else None
+    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as temporary:
+        try:
+            if namespace is None:
+                names = _write_json(calibration, temporary)
+            else:
+                names = _write_header(calibration, temporary, namespace)
+        except InputError as error:
+            raise InputError(f"{''.join(f'{name}: ' for name in inputs)}{error}") from None
+        record(*check_count(estimator_of(calibration)), *calibration.findings)
+        if "x_err" not in names:
+            text = "The calibration has no uncertainties of hits, so only positions are exported."
+            record(kinds.NO_HIT_UNCERTAINTIES(text))
+    return Exported(os.fspath(output), tuple(names), tuple(findings), namespace)
+
+
+def _write_header(calibration: Calibration, path: Name, namespace: str) -> list[str]:
+    program, setup = cpp.program(estimator_of(calibration)), calibration.setup
+    texts = {
+        "hepposition_version": __version__,
+        "setup_name": setup.name,
+        "plane_names": [plane.name or "" for plane in setup.planes],
+        "estimator": calibration.estimator,
+        "error_source": calibration.error_source,
+    }
+    cpp_header.write(
+        path, namespace, preface=cpp.USAGE, texts=texts, tables=program.tables, code=program.code
+    )
+    return ["x", "y"] if calibration.error_source == NO_SOURCE else ["x", "x_err", "y", "y_err"]
+
+
+def _write_json(calibration: Calibration, path: Name) -> list[str]:
     if not estimator_of(calibration).is_generic:
         raise InputError(
-            f"{''.join(f'{name}: ' for name in inputs)}The estimator '{calibration.estimator}' "
-            "cannot be exported to correctionlib. Calibrate with --estimator corrected."
+            f"The estimator '{calibration.estimator}' cannot be exported to correctionlib. Name an "
+            "output that ends in .hpp for a C++ header, or calibrate with --estimator corrected."
         )
     directions = {name: _tables(calibration, axis) for axis, name in enumerate(DIRECTIONS)}
     description = (
         f"Positions by the estimator '{calibration.estimator}' for the set-up "
         f"'{calibration.setup.name}', from hepposition {__version__}. "
-        f"Errors: {calibration.error_source}."
+        f"Uncertainties: {calibration.error_source}."
     )
-    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as temporary:
-        record(*check_count(estimator_of(calibration)))
-        if "x/error" not in calibration.tables:
-            text = "The calibration has no uncertainties of hits, so only positions are exported."
-            record(kinds.NO_HIT_UNCERTAINTIES(text))
-        names = correctionlib.write(temporary, directions, description)
-    return Exported(os.fspath(output), tuple(names), tuple(findings))
+    return correctionlib.write(path, directions, description)
 
 
 def _tables(calibration: Calibration, axis: int) -> list[correctionlib.Tables]:

@@ -15,6 +15,8 @@ from hepposition.common.ragged import Array
 NO_PLANE, OUTSIDE, BAD_CHARGE, MASKED, DUPLICATE = -1, -2, -3, -4, -5
 # Bits of a cluster's `flags`.
 EDGE_X, EDGE_Y, FALLBACK_X, FALLBACK_Y = 1, 2, 4, 8
+# A direction with fewer pixels or strips is all edge, and its edge says nothing.
+MIN_PIXELS_WITH_EDGE = 16
 
 # Up to this many hits, comparing all pairs is quicker than a hash table.
 _FEW_HITS = 32
@@ -265,8 +267,9 @@ def project(
         # Written about the middle, so that one pixel gives its centre exactly.
         mean = middle + (moment[k] - middle * total[k]) * (high[k] > low[k]) / max(total[k], 1e-300)
         moment[k] = pitch[p] * (mean - last / 2)
-        # A direction with only a few strips is all edge, and its edge says nothing.
-        flags[k] |= edge * ((last >= 15) & ((low[k] == 0) | (high[k] == last)))
+        flags[k] |= edge * (
+            (pixels[p] >= MIN_PIXELS_WITH_EDGE) & ((low[k] == 0) | (high[k] == last))
+        )
         high[k] += 1 - low[k]
 
 

@@ -12,9 +12,31 @@ import numpy as np
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.reconstruction.estimators.cumulative import BINS
-from hepposition.reconstruction.estimators.protocol import Estimator, Positions, Training
+from hepposition.reconstruction.estimators.protocol import Cpp, Estimator, Positions, Training
 from hepposition.reconstruction.grid import DIRECTIONS, Grid
 from hepposition.reconstruction.reference import View
+
+_CPP = """\
+inline int position_bin(double in_pixel) {
+  return static_cast<int>(in_pixel * table::bins() + (table::bins() + 1) / 2.0);
+}
+
+inline double flatten(double value, const Cluster& c, int axis, double (*curve)(int, int, int)) {
+  const double index = to_index(value, c.plane, axis), pixel = std::floor(index + 0.5);
+  const double shift = curve(axis, c.plane, position_bin(index - pixel));
+  const bool stays = c.size[axis] == 1 && !table::lacks_sizes(axis, c.plane);
+  return stays || std::isnan(shift) ? value : to_position(pixel + shift, c.plane, axis);
+}
+
+inline double corrected(const Cluster& c, int axis) {
+  return flatten(c.cog[axis], c, axis, table::curve);
+}
+"""
+_CPP_ESTIMATE = """
+inline Estimate estimate(const Cluster& c, int axis, int) {
+  return {corrected(c, axis), NAN, std::isnan(table::curve(axis, c.plane, 0))};
+}
+"""
 
 
 class Corrected(Estimator):
@@ -39,6 +61,19 @@ class Corrected(Estimator):
         curve, bare = self.statistics.curve(axis, variable), self.statistics.lacks_sizes(axis)
         return _flatten(position, plane, size, curve, bare, grid.pitch[axis], grid.middle[axis])
 
+    def cpp(self) -> Cpp:
+        corrected = self.cpp_of_corrected()
+        return Cpp(corrected.tables, corrected.code + _CPP_ESTIMATE)
+
+    def cpp_of_corrected(self) -> Cpp:
+        """Return the C++ functions `corrected`, `flatten` and `position_bin`."""
+        tables = {
+            "bins": np.array(BINS),
+            "curve": np.array([self.statistics.curve(axis) for axis in range(2)]),
+            "lacks_sizes": np.array([self.statistics.lacks_sizes(axis) for axis in range(2)]),
+        }
+        return Cpp(tables, _CPP)
+
 
 class Refinement(Corrected):
     """An estimator that places the clusters that it can, and leaves the others to `corrected`."""
@@ -48,6 +83,10 @@ class Refinement(Corrected):
     @abstractmethod
     def refine(self, clusters: Flat, simpler: Array, grid: Grid, axis: int) -> Positions:
         """Return the positions in µm, with NaN for a cluster that is to fall back."""
+
+    def cpp(self) -> Cpp:
+        # That of `corrected` must not pass for a refinement's.
+        return Estimator.cpp(self)
 
     def simpler(self, clusters: Flat, grid: Grid, axis: int) -> Array:
         """Return the positions in µm that clusters fall back to."""

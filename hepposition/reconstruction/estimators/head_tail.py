@@ -17,6 +17,7 @@ from hepposition.detector.geometry import incidence
 from hepposition.errors import InputError
 from hepposition.reconstruction.estimators.corrected import Corrected, Refinement
 from hepposition.reconstruction.estimators.protocol import (
+    Cpp,
     Estimator,
     Positions,
     Simulated,
@@ -34,6 +35,18 @@ _FULL = 0.7
 _MIN_CROSSED = 1.5
 # Histograms whose q₀ differ by more than this share are of different variables.
 _SAME_SATURATION = 0.05
+
+_CPP = """
+inline Estimate estimate(const Cluster& c, int axis, int) {
+  const double full = table::saturation(axis, c.plane);
+  if (std::isnan(full + table::head_tail_curve(axis, c.plane, 0)))
+    return {corrected(c, axis), NAN, true};
+  const std::vector<float>& q = profile(c, axis);
+  const double head = std::fmin(q.front() / full, 1.0), tail = std::fmin(q.back() / full, 1.0);
+  const double raw = to_position(middle(c, axis) + (tail - head) / 2, c.plane, axis);
+  return {flatten(raw, c, axis, table::head_tail_curve), NAN, false};
+}
+"""
 
 
 class HeadTail(Refinement):
@@ -70,6 +83,14 @@ class HeadTail(Refinement):
     def on_simulation(self, plane: int, simulated: Simulated) -> Estimator:
         off = [key for key in map(_key, range(2)) if np.isnan(self.tables[key][plane])]
         return simulated.estimator.with_tables({key: np.full(1, np.nan) for key in off})
+
+    def cpp(self) -> Cpp:
+        corrected = self.cpp_of_corrected()
+        tables = {
+            "saturation": np.array([self.tables[_key(axis)] for axis in range(2)]),
+            "head_tail_curve": np.array([self.statistics.curve(a, self.name) for a in range(2)]),
+        }
+        return Cpp({**corrected.tables, **tables}, corrected.code + _CPP)
 
     def check_merge(self, other: Self) -> None:
         mine, theirs = ([one.tables[_key(axis)] for axis in range(2)] for one in (self, other))

@@ -17,6 +17,7 @@ from hepposition.errors import InputError
 from hepposition.reconstruction.estimators.corrected import Refinement
 from hepposition.reconstruction.estimators.cumulative import mid_ranks, position_bin
 from hepposition.reconstruction.estimators.protocol import (
+    Cpp,
     Estimator,
     Positions,
     Simulated,
@@ -31,6 +32,16 @@ _LEVELS = (np.arange(256) + 0.5) / 256
 # Where it gains nothing, its residuals scatter about those of `corrected` by up to this share.
 _TOLERATED_LOSS = 0.02
 _TABLE = "true-quantiles"
+
+_CPP = """
+inline Estimate estimate(const Cluster& c, int axis, int) {
+  const int map = table::map_of_size(axis, c.plane, size_bin(c, axis));
+  if (map < 0) return {corrected(c, axis), NAN, true};
+  const double asymmetry = (to_index(c.cog[axis], c.plane, axis) - middle(c, axis)) / c.size[axis];
+  const double offset = table::size_map(map, position_bin(asymmetry));
+  return {to_position(middle(c, axis) + offset, c.plane, axis), NAN, false};
+}
+"""
 
 
 class PerSize(Refinement):
@@ -69,6 +80,13 @@ class PerSize(Refinement):
     def on_simulation(self, plane: int, simulated: Simulated) -> Estimator:
         keys = [f"{name}/{_TABLE}" for name in DIRECTIONS]
         return simulated.estimator.with_tables({key: self.tables[key][[plane]] for key in keys})
+
+    def cpp(self) -> Cpp:
+        corrected, maps = self.cpp_of_corrected(), np.array(self._offsets)
+        in_use = np.isfinite(maps).all(axis=-1)
+        numbers = np.where(in_use, np.cumsum(in_use).reshape(in_use.shape) - 1, -1)
+        tables = {"map_of_size": numbers, "size_map": maps[in_use]}
+        return Cpp({**corrected.tables, **tables}, corrected.code + _CPP)
 
     @cached_property
     def _offsets(self) -> list[Array]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
+from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
@@ -35,6 +36,18 @@ class Positions(NamedTuple):
     values: Array
     fell_back: Array | None = None
     uncertainties: Array | None = None
+
+
+class Cpp(NamedTuple):
+    """An estimator in C++, on the types of `reconstruction.cpp`.
+
+    `code` defines `Estimate estimate(const Cluster&, int axis, int fold)`, and reads each of the
+    `tables` as `table::name(indices)`. With cross-validation folds, `folds` defines `fold_of`.
+    """
+
+    tables: Mapping[str, Array]
+    code: str
+    folds: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +142,10 @@ class Estimator(ABC):
         Their residuals against truth give the uncertainties of hits.
         """
         return simulated.estimator
+
+    def cpp(self) -> Cpp:
+        """Return `positions` in C++."""
+        raise InputError(f"The estimator '{self.name}' cannot be exported to C++.")
 
     def check_merge(self, other: Self) -> None:
         """Refuse a calibration whose histograms do not mean the same as these."""

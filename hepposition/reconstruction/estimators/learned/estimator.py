@@ -12,10 +12,12 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.reconstruction.estimators.cog import CentreOfGravity
 from hepposition.reconstruction.estimators.comparison import losses
 from hepposition.reconstruction.estimators.corrected import Corrected, Refinement
+from hepposition.reconstruction.estimators.learned.cpp import cpp_of
 from hepposition.reconstruction.estimators.learned.models import Networks
 from hepposition.reconstruction.estimators.learned.sample import Sample
 from hepposition.reconstruction.estimators.learned.training import Reason, train
 from hepposition.reconstruction.estimators.protocol import (
+    Cpp,
     Estimator,
     Positions,
     Simulated,
@@ -75,6 +77,10 @@ class Learned(Refinement):
         typical = simulated.estimator.statistics.typical_charge
         tables = self.networks.of_plane(plane, typical).tables
         return simulated.estimator.with_tables(tables | {_FROM_COG: self.from_cog[:, [plane]]})
+
+    def cpp(self) -> Cpp:
+        bounds = "x/error" not in self.tables
+        return cpp_of(self.cpp_of_corrected(), self.networks, self.from_cog, upper_bounds=bounds)
 
     @cached_property
     def networks(self) -> Networks:
