@@ -87,7 +87,7 @@ def scan(
     ] = None,
     overwrite: opt.Overwrite = False,
 ) -> Any:
-    """Measure the resolution at several values of a set-up key, in simulations or in runs."""
+    """Measure resolution, charge and efficiency against a set-up key, in simulations or runs."""
     pairs = [run.partition("=")[::2] for run in runs or ()]
     if lacking := [value for value, file in pairs if not file]:
         raise InputError(f"--run {lacking[0]}: give VALUE=FILE, as in --run 8.75=run2743.root.")

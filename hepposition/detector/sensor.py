@@ -88,7 +88,9 @@ class Sensor(Section):
         default=False, description="Count whole carriers, with Fano and multinomial fluctuations."
     )
     fluence: Fluence = Field(
-        default=0.0, description="1 MeV neutron-equivalent fluence. It sets the trapping alone."
+        default=0.0,
+        ge=0,
+        description="1 MeV neutron-equivalent fluence. It sets the trapping alone.",
     )
     trapping: Literal["cms", "ljubljana", "dortmund", "mandic"] = Field(
         default="cms", description="The model of the trapping rates against the fluence."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import math
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -49,7 +50,7 @@ def scan(
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Scan:
-    """Measure the resolution at each value of a set-up key.
+    """Measure resolution, collected charge and efficiency at each value of a set-up key.
 
     Parameters
     ----------
@@ -77,7 +78,8 @@ def scan(
     Returns
     -------
     Scan
-        A row for each value and estimator with its widths in µm, and each estimator's optimum.
+        A row for each value and estimator with its widths in µm, the median cluster charge in
+        the hits' unit and the efficiency as a fraction; and each estimator's optimum.
 
     Examples
     --------
@@ -165,6 +167,8 @@ def _at(setup: Setup, key: Key, value: Any) -> tuple[float | str, Setup]:
     taken = Key.of(own, key.name).value
     if isinstance(taken, int | float) and not isinstance(taken, bool):
         return float(taken), own
+    if isinstance(taken, tuple) and isinstance(value, str | os.PathLike) and os.path.isfile(value):  # noqa: PTH113
+        return os.fspath(value), own  # a table or a mask goes by the name of its file
     return taken if isinstance(taken, str) else json.dumps(taken), own
 
 

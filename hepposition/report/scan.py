@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -14,23 +15,58 @@ from hepposition.common.table import tables_of, with_error
 from hepposition.detector import Setup
 from hepposition.plotting.axes import plain
 from hepposition.report.page import Page, Plot, Section
-from hepposition.studies.scan.result import Scan, beta_p, spell
+from hepposition.studies.scan.result import Scan, beta_p, one_per_point, spell
 
 _MARKERS = "osD^v"
+# From here on matplotlib would put a power of ten beside the axis, over a long label.
+_LONG_NUMBER = 1e6
+# Each column's label, and the factor to its unit there.
+_COLLECTION = {
+    "collected_charge": ("median cluster charge", 1),
+    "efficiency": ("efficiency [%]", 100),
+}
 
 
 def _columns(rows: Sequence[dict[str, Any]], *names: str) -> Array:
     return np.array([[row[name] for row in rows] for name in names], np.float64)
 
 
+def _marker(series: int) -> str:
+    return _MARKERS[series % len(_MARKERS)]
+
+
+def _line(result: Scan) -> str:
+    """Return the style of the line between points: none if the values are words."""
+    return "" if any(isinstance(row["value"], str) for row in result.rows) else "-"
+
+
+def _power(result: Scan) -> int:
+    """Return the power of ten that the axis label holds, as of a fluence, or else 0."""
+    largest = max(abs(row["value"]) for row in result.rows) if _line(result) else 0
+    return math.floor(math.log10(largest)) if largest >= _LONG_NUMBER else 0
+
+
+def _label(result: Scan) -> str:
+    power = _power(result)
+    return plain(f"{result.key} [{f'1e{power} {result.unit}'.strip()}]" if power else result.label)
+
+
+def _positions(result: Scan, rows: Sequence[dict[str, Any]]) -> list[Any]:
+    if _line(result):
+        unit = 10 ** _power(result)
+        return [row["value"] / unit for row in rows]
+    return [plain(spell(row["value"]), 20) for row in rows]
+
+
+def _measured(result: Scan) -> list[str]:
+    """Return which of the charge and the efficiency any point has."""
+    return [name for name in _COLLECTION if any(row[name] is not None for row in result.rows)]
+
+
 def draw_scan(result: Scan, figure: Figure) -> None:
     """Draw each estimator's resolution with its optimum, and beside it the mean cluster size."""
-    left, right = figure.subplots(1, 2, width_ratios=(2, 1))
-    words = any(isinstance(row["value"], str) for row in result.rows)
-    line = "" if words else "-"
-
-    def positions(rows: Sequence[dict[str, Any]]) -> list[Any]:
-        return [plain(spell(row["value"]), 20) if words else row["value"] for row in rows]
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    line = _line(result)
 
     for at, (name, rows) in enumerate(result.series.items()):
         best, colour = result.optimum[name], f"C{at}"
@@ -39,19 +75,43 @@ def draw_scan(result: Scan, figure: Figure) -> None:
         label = f"{name}: {best['resolution']:.2f} µm at {value}{end}"
         widths = _columns(rows, "resolution", "resolution_error")
         left.errorbar(
-            positions(rows), *widths, fmt=_MARKERS[at] + line, c=colour, ms=4, label=label
+            _positions(result, rows), *widths, fmt=_marker(at) + line, c=colour, ms=4, label=label
         )
-        left.plot(positions([best]), best["resolution"], "*", c=colour, mec="k", ms=15, zorder=3)
+        left.plot(
+            _positions(result, [best]), best["resolution"], "*", c=colour, mec="k", ms=15, zorder=3
+        )
         if np.isfinite(truth := _columns(rows, "true_resolution")[0]).any():
             left.plot(
-                positions(rows), truth, "x" + 2 * line, c=colour, label=f"{name} against truth"
+                _positions(result, rows),
+                truth,
+                "x" + 2 * line,
+                c=colour,
+                label=f"{name} against truth",
             )
         if not at:
-            right.plot(positions(rows), _columns(rows, "mean_cluster_size")[0], "ko" + line, ms=4)
-    label = plain(result.label)
+            right.plot(
+                _positions(result, rows), _columns(rows, "mean_cluster_size")[0], "ko" + line, ms=4
+            )
+    label = _label(result)
     left.set(xlabel=label, ylabel="resolution [µm]", ylim=(0, 1.15 * left.get_ylim()[1]))
     right.set(xlabel=label, ylabel="mean cluster size", ylim=(0, 1.15 * right.get_ylim()[1]))
     left.legend(loc="best")
+
+
+def draw_collection(result: Scan, figure: Figure) -> None:
+    """Draw the collected charge and the efficiency, as far as they were measured."""
+    names, rows = _measured(result), one_per_point(result.rows)
+    for ax, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        label, factor = _COLLECTION[name]
+        values = factor * _columns(rows, name, f"{name}_error")
+        ax.errorbar(_positions(result, rows), *values, fmt="ko" + _line(result), ms=4)
+        ax.set(xlabel=_label(result), ylabel=label)
+        ax.ticklabel_format(axis="y", useOffset=False)
+        if name == "efficiency":
+            lowest = min(ax.get_ylim()[0], 99)
+            ax.set_ylim(lowest, 100 + 0.05 * (100 - lowest))
+        else:
+            ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
 
 
 def draw_momentum_fit(result: Scan, mass: float, figure: Figure) -> None:
@@ -64,7 +124,7 @@ def draw_momentum_fit(result: Scan, mass: float, figure: Figure) -> None:
         inverse = beta_p(momentum, mass) ** -2
         intrinsic = with_error(fit.intrinsic_resolution, fit.intrinsic_resolution_error, "µm")
         label = f"{name}: intrinsic {intrinsic}"
-        ax.errorbar(inverse, width**2, 2 * width * error, fmt=_MARKERS[at], c=f"C{at}", label=label)
+        ax.errorbar(inverse, width**2, 2 * width * error, fmt=_marker(at), c=f"C{at}", label=label)
         ends = np.array([0, 1.05 * inverse.max()])
         ax.plot(
             ends,
@@ -78,7 +138,8 @@ def draw_momentum_fit(result: Scan, mass: float, figure: Figure) -> None:
 
 def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
     """Return the page: the optimum and the plots, and then all points."""
-    points, *summary = tables_of(result)
+    tables, measured = tables_of(result), _measured(result)
+    points, summary = tables[: 1 + bool(measured)], tables[1 + bool(measured) :]
     caption = "The reduced rms of the true minus the reconstructed position."
     if result.method != "truth":
         caption = "One of three planes, with scattering, as a test beam measures it."
@@ -87,6 +148,10 @@ def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
     plots = [
         Plot("Scan", f"{caption} A star marks the best point.", partial(draw_scan, result), 4.8)
     ]
+    if measured:
+        plane = "first" if result.method == "truth" else "middle"
+        caption = f"The {plane} plane before the charge cut. The charge is in the unit of the hits."
+        plots.append(Plot("Charge collection", caption, partial(draw_collection, result), 4.0))
     if result.momentum_fit:
         draw = partial(draw_momentum_fit, result, setup.beam.mass)
         plots.append(Plot("Momentum fit", "The intercept is the intrinsic resolution².", draw, 4.4))
@@ -97,7 +162,7 @@ def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
         warnings=result.warnings,
         sections=[
             Section("Result", "Uncertainties are statistical.", summary, plots),
-            Section("Points", tables=[points]),
+            Section("Points", tables=points),
         ],
         setup=setup,
         setup_text=f"Each point has its own {result.key}.",

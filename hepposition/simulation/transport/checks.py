@@ -78,7 +78,6 @@ def _check_field(sensor: Sensor, plane: int) -> Iterator[Finding]:
             f"{thickness:g} µm and sensor.doping = {sensor.doping:g} cm⁻³.",
             plane=plane,
             depletion_voltage=needed,
-            depleted_depth=field.field_region(sensor)[1],
         )
     if not isinstance(sensor.field, str):
         voltage = field.table_voltage(sensor)
@@ -88,7 +87,6 @@ def _check_field(sensor: Sensor, plane: int) -> Iterator[Finding]:
                 "Check that it is in V/µm, and made for this bias.",
                 plane=plane,
                 table_voltage=voltage,
-                factor=bias / voltage,
             )
     expected = _ACCEPTOR_RATE * sensor.fluence
     if (
@@ -101,14 +99,14 @@ def _check_field(sensor: Sensor, plane: int) -> Iterator[Finding]:
             "cm⁻³. At this fluence and bias a real one is unlikely to be depleted, so the charge "
             "comes out too high. Set sensor.doping or sensor.field.",
             plane=plane,
-            typical_doping=expected,
+            doping=sensor.doping,
         )
     if 0 < sensor.fluence < _RESISTIVE_FLUENCE and field.field_region(sensor) != (0, thickness):
         yield findings.BULK_MAY_CONDUCT(
             f"Below {_RESISTIVE_FLUENCE:g} neq/cm² the undepleted bulk may still conduct, but is "
             "simulated as an insulator. The signal lies between this one and that of fluence 0.",
             plane=plane,
-            fluence=sensor.fluence,
+            lowest=_RESISTIVE_FLUENCE,
         )
 
 
@@ -127,7 +125,6 @@ def _check_trapping(sensor: Sensor, plane: int) -> Iterator[Finding]:
             f"sensor.fluence is outside the range of the trapping model '{sensor.trapping}', "
             f"{span} neq/cm², so its rates are extrapolated. {advice}",
             plane=plane,
-            fluence=sensor.fluence,
             lowest=low,
             highest=high,
         )
@@ -136,7 +133,6 @@ def _check_trapping(sensor: Sensor, plane: int) -> Iterator[Finding]:
             f"The trapping model '{sensor.trapping}' was measured at {model.temperature:.0f} K, "
             f"over {_TEMPERATURE_RANGE:g} K from sensor.temperature. Its rates are extrapolated.",
             plane=plane,
-            temperature=sensor.temperature,
             measured_at=model.temperature,
         )
 

@@ -30,6 +30,8 @@ _QUANTILES = {
 _FEWEST = 20
 # Values closer than this share of the largest are equal but for single-precision rounding.
 _ROUNDING = 1e-7
+# From here on, a number's digits are too many to count.
+_LONG_NUMBER = 1e7
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,18 @@ def _edges(values: Array, quantiles: tuple[float, ...]) -> Array:
     return np.asarray((distinct[nearest] + distinct[nearest + 1]) / 2)
 
 
+def _with_power(value: float, error: float, unit: str) -> str:
+    """Format a value with its uncertainty, and a fluence or doping with its power of ten.
+
+    >>> _with_power(2.134e15, 5.2e13, "neq/cm²")
+    '(2.134 ± 0.052)e15 neq/cm²'
+    """
+    if abs(value) < _LONG_NUMBER or not math.isfinite(error):
+        return with_error(value, error, unit)
+    power = math.floor(math.log10(abs(value)))
+    return f"({with_error(value / 10**power, error / 10**power)})e{power} {unit}".strip()
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit(Tabular):
     """Set-up keys fitted to a run, by their names and in the package's units.
@@ -144,7 +158,7 @@ class Fit(Tabular):
             error, unit, most = self.errors[key], self.units[key], abs(correlations).argmax()
             lack = " (not constrained)" * math.isnan(error) + " (degenerate)" * math.isinf(error)
             partner = f"{correlations[most]:+.2f} with {names[most]}" * bool(correlations[most])
-            fitted = with_error(self.values[key], error, unit) + lack
+            fitted = _with_power(self.values[key], error, unit) + lack
             rows.append((key, with_error(self.start[key], None, unit), fitted, partner))
         header = ("key", "start", "fit", "largest correlation")
         scaled = f", uncertainties × {self.error_scale:.1f}" * (self.error_scale > 1)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,13 +21,20 @@ from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.keys import Key
 from hepposition.detector.material import X0_SILICON
+from hepposition.detector.setup import triplet
 from hepposition.detector.units import NUMBER
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.studies.fit.checks import check_fit
+from hepposition.studies.fit.irradiated import (
+    FIELD_SHAPE,
+    matched_charge,
+    require_effect,
+    with_start,
+)
 from hepposition.studies.fit.result import Fit, Fractions, Moments
 from hepposition.studies.matched.beam import BEAM_KEYS, varied
-from hepposition.studies.matched.simulation import MatchedSimulation, SelectedTriplets
+from hepposition.studies.matched.simulation import MatchedSimulation, SelectedTriplets, pilot_events
 from hepposition.testbeam.triplet.alignment import ALIGNED_KEYS
 
 # Each iteration simulates twice for each key, so these bound the time.
@@ -49,12 +57,14 @@ _BAD_CHI2 = 1e-3
 _BETTER_START = 0.5
 # Charges that differ by more than this factor are taken to be in different units.
 SAME_UNIT = 2.0
+# A derivative by the field's shape spans at most this much of the mean field to each side.
+_WIDEST_SHAPE = 0.6
 
 
 def keys_to_fit(setup: Setup, names: Sequence[str]) -> list[Key]:
     """Return the keys with their start values. Refuse those that cannot be fitted."""
     keys = {}
-    for key in (Key.of(setup, name) for name in names):
+    for key in (with_start(setup, Key.of(setup, name)) for name in names):
         section, leaf = key.name.split(".")[0], key.name.split(".")[-1]
         if key.name in BEAM_KEYS or leaf in ALIGNED_KEYS:
             raise InputError(f"{key.name} is measured in the data without a fit. Leave it out.")
@@ -68,6 +78,9 @@ def keys_to_fit(setup: Setup, names: Sequence[str]) -> list[Key]:
         if not isinstance(key.value, float):
             raise InputError(f"{key.name} is no continuous number. Try its values with --set.")
         keys[key.name] = key
+    start = setup.replace({key.name: key.value for key in keys.values()}) if keys else setup
+    for key in keys.values():
+        require_effect(start, key)
     return list(keys.values())
 
 
@@ -148,6 +161,7 @@ class _Search:
         self.span = np.array([_first_span(key, x) for key, x in zip(keys, start, strict=True)])
         # A share, such as x/X₀, may start far below where it begins to matter.
         self.widest = np.maximum(30 * self.span, [0.3 * (key.unit is NUMBER) for key in keys])
+        self.widest[[key.name.endswith(FIELD_SHAPE) for key in keys]] = _WIDEST_SHAPE
         self.here = model.moments(start, executor)
         variances, directions = np.linalg.eigh(data.covariance)
         kept = variances > _SINGULAR * variances.max()
@@ -161,11 +175,23 @@ class _Search:
     def pulls(self, moments: Moments) -> Array:
         return self.whitened(self.data.mean - moments.mean)
 
+    def within_setup(self, shifts: Array) -> Array:
+        """Return each key's shift, cut short where it would be refused, as a negative field is."""
+        shortened = shifts.copy()
+        for at, shift in enumerate(np.diag(shifts)):
+            for part in (1, 0.7, 0.4, 0.2):
+                with suppress(InputError):
+                    self.model.at(self.values + part * shift)
+                    shortened[at] *= part
+                    break
+        return shortened
+
     def derivatives(self) -> _Derivatives:
         """Return central differences. Each span is then adjusted for the next time."""
         # Halfway to a bound at most: a threshold of 0 is valid, but says nothing of one of 600 e.
         down = np.minimum(self.span, (self.values - self.low) / 2)
         up = np.minimum(self.span, (self.high - self.values) / 2)
+        down, up = -self.within_setup(-down), self.within_setup(up)
         shifts = np.concatenate([-np.diag(down), np.diag(up)])
         found = list(self.executor.map(self.model, list(self.values + shifts), "fit"))
         valid = np.array([moments is not None for moments in found]).reshape(2, -1)
@@ -261,6 +287,8 @@ class _Search:
 
 def _first_span(key: Key, value: float) -> float:
     natural = {"": 0.01, "e": 30.0, "deg": 0.5, "T": 0.2}.get(key.symbol, 1.0)
+    if key.name.endswith(FIELD_SHAPE):
+        return 0.1  # of the mean field, wherever the key starts
     return 0.1 * abs(value) if value and key.symbol != "deg" else natural
 
 
@@ -282,6 +310,17 @@ def fit_keys(
     if (count := len(data.sample["residual"])) < _FEWEST_TRIPLETS:
         raise InputError(f"A fit needs {_FEWEST_TRIPLETS} triplets, not {count}. Give more events.")
     names = [key.name for key in keys]
+
+    def charge_ratio(trial: Setup, plane: int) -> float:
+        planes = triplet(trial)
+        name = f"charge/{planes.index(plane) if plane in planes else 1}"
+        with collect(mute=True):
+            pilot = matched.simulate(trial, min(pilot_events(trial), events), "pilot", executor)
+        seen, simulated = (float(np.median(side.sample[name])) for side in (data, pilot))
+        return seen / simulated if min(seen, simulated) > 0 else 1.0
+
+    if (nearer := matched_charge(setup, keys, charge_ratio)) is not None:
+        setup, charges = nearer, True
     pooled = not any(name.startswith("planes.") for name in names)
     fractions = Fractions.of(data.sample, pooled=pooled, without=() if charges else ("charge",))
     if (statistics := sum(map(len, fractions.groups.values()))) <= len(keys):

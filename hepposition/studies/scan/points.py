@@ -18,6 +18,7 @@ from hepposition.chain.source import Source
 from hepposition.chain.wiring import Each, Prepared, Processed, prepare
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.detector.setup import triplet
 from hepposition.errors import InputError
 from hepposition.findings import Finding, collect
 from hepposition.reconstruction.calibration import Calibration
@@ -25,6 +26,7 @@ from hepposition.reconstruction.clustering.linking import EDGE_X
 from hepposition.reconstruction.estimators import estimator_named
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.reconstruction.truth import match_truth
+from hepposition.studies.scan.collection import COLLECTION, Collection
 from hepposition.studies.scan.result import MEASURED, spell
 from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
@@ -62,10 +64,10 @@ class Point:
             try:
                 if self.files:
                     run = Run.of(self.files, self.setup, self.estimators, executor)
-                    rows, simulated = (
-                        list(map(_row, run.results.values())),
-                        bool(run.main.simulated),
-                    )
+                    given = run.input
+                    charge = _charge_in_triplets(given) if isinstance(given, Prepared) else {}
+                    rows = [_row(result) | charge for result in run.results.values()]
+                    simulated = bool(run.main.simulated)
                 else:
                     source = self._simulated("scan", executor)
                     if len(self.setup.planes) >= 3:
@@ -93,7 +95,7 @@ class Point:
 
 
 def _filled(estimator: str, **values: Any) -> Row:
-    return {"estimator": estimator} | dict.fromkeys(MEASURED) | values
+    return {"estimator": estimator} | dict.fromkeys([*MEASURED, *COLLECTION]) | values
 
 
 def _row(result: Resolution) -> Row:
@@ -115,7 +117,24 @@ def _three_planes(source: Source, estimators: Sequence[str], executor: Executor)
         return {"true_resolution": rms.value, "true_resolution_error": rms.error}
 
     prepared = prepare(source, estimators, executor, triplets=True)
-    return [_row(made.result) | truth(made) for made in measure(prepared)]
+    clusters, middle = prepared.sample.clustered.clusters, triplet(source.setup)[1]
+    tracks = Collection.against_truth(clusters, source.sample.truth, source.setup, middle)
+    collection = _charge_in_triplets(prepared) | tracks.efficiency()
+    return [_row(made.result) | truth(made) | collection for made in measure(prepared)]
+
+
+def _charge_in_triplets(prepared: Prepared) -> Row:
+    """Return the middle plane's median charge in the sample's triplets, with no charge cut."""
+    selector, clusters = prepared.chain.selector, Flat(prepared.sample.clustered.clusters)
+    assert selector is not None
+    uncut = dataclasses.replace(selector, charge_limit=np.full_like(selector.charge_limit, np.inf))
+    charges = clusters["charge"][uncut.select(clusters).index[1]]
+    return _charge(Collection.of(charges), selector.setup, triplet(selector.setup)[1])
+
+
+def _charge(collection: Collection, setup: Setup, plane: int) -> Row:
+    """Return the columns of the charge, unless the plane's read-out measures none."""
+    return {} if setup.readout_of(plane).binary else collection.charge()
 
 
 def _true_residuals(clusters: Flat, setup: Setup) -> Array:
@@ -131,7 +150,7 @@ def _on_tracks(clusters: Flat, setup: Setup) -> Array:
 
 
 def _truth_sums(limit: float, chunk: Processed) -> Each[Any]:
-    """Return events, clusters and their summed size, and then each calibration's residuals."""
+    """Return events, clusters, their summed size, the collection, and each one's residuals."""
     events, setup = chunk.events, chunk.chain.setup
     direction = setup.selection.direction
     flat = Flat(match_truth(chunk.clustered.clusters, events.truth, setup))
@@ -140,7 +159,8 @@ def _truth_sums(limit: float, chunk: Processed) -> Each[Any]:
     placed = (Flat(chunk.positions(which)) for which in range(len(chunk.chain.calibrations)))
     residuals = ((flat[f"{direction}_true"] - each[direction])[keep] for each in placed)
     counts = len(events), int(keep.sum()), int(flat[f"size_{direction}"][keep].sum())
-    return Each([*counts, *(residual_histogram(each, pitch) for each in residuals)])
+    collection = Collection.against_truth(chunk.clustered.clusters, events.truth, setup, 0)
+    return Each([*counts, collection, *(residual_histogram(each, pitch) for each in residuals)])
 
 
 def _against_truth(prepared: Prepared) -> list[Row]:
@@ -151,10 +171,11 @@ def _against_truth(prepared: Prepared) -> list[Row]:
     if len(charges) < MIN_TRIPLETS:
         raise InputError(f"Only {len(charges)} clusters belong to a track. Give more events.")
     limit = np.quantile(charges, quantile, method="inverted_cdf") if quantile < 1 else np.inf
-    events, selected, size, *residuals = prepared.total(
+    events, selected, size, collection, *residuals = prepared.total(
         partial(_truth_sums, limit), "measure", truth=True
     )
     counts = {"events": events, "selected": selected, "mean_cluster_size": size / selected}
+    counts |= _charge(collection, setup, 0) | collection.efficiency()
     return [
         _filled(made.estimator, **counts, resolution=rms.value, resolution_error=rms.error)
         for made, rms in zip(prepared.chain.calibrations, map(reduced_rms, residuals), strict=True)

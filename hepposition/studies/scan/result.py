@@ -1,10 +1,10 @@
-"""The resolution at several values of one set-up key."""
+"""Resolution, charge and efficiency at several values of one set-up key."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from hepposition.common.ragged import Array
 from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.findings import Finding
+from hepposition.studies.scan.collection import COLLECTION
 from hepposition.testbeam.triplet.formulae import MomentumFit
 
 # A value within so many standard deviations of the optimum is compatible with it.
@@ -49,7 +50,10 @@ class Scan(Result):
     rows
         `value`, `estimator`, `events`, `selected` (triplets, or clusters), `mean_cluster_size`,
         and with an `_error` each: `reduced_rms`, `resolution`, `intrinsic_resolution` and
-        `true_resolution` (the middle plane of three, against truth). None where one has no meaning.
+        `true_resolution` (the middle plane of three, against truth). Of the plane under test, also
+        with an `_error` each: `collected_charge`, the median cluster charge in the hits' unit
+        before the charge cut, and `efficiency`, the fraction of tracks with a cluster. None where
+        one has no meaning, or cannot be measured.
     momentum_fit
         For `beam.momentum` and three planes, each estimator's fit of `resolution` against βp.
     resumed
@@ -105,6 +109,25 @@ class Scan(Result):
         """Return what `--json` prints: the attributes and `optimum`."""
         return dataclasses.asdict(self) | {"optimum": self.optimum} | findings_json(self)
 
+    def _collection_table(self) -> Table:
+        """Return a row for each value: every estimator has the same charge and efficiency."""
+
+        def percent(value: float | None) -> float | None:
+            return None if value is None else 100 * value
+
+        rows = [
+            (
+                spell(row["value"]),
+                with_error(row["collected_charge"], row["collected_charge_error"]),
+                with_error(percent(row["efficiency"]), percent(row["efficiency_error"])),
+            )
+            for row in one_per_point(self.rows)
+            if any(row[name] is not None for name in COLLECTION)
+        ]
+        plane = "first" if self.method == "truth" else "middle"
+        title = f"The {'simulated ' * self.simulated}{plane} plane, before the charge cut"
+        return Table(title, (self.label, "median cluster charge", "efficiency [%]"), rows)
+
     def _tables(self) -> list[Table]:
         shown = [name for name in _WIDTHS if any(row[name] is not None for row in self.rows)]
         rows = [
@@ -146,6 +169,7 @@ class Scan(Result):
                 (self.label, "estimator", counted, "mean size", *(_WIDTHS[n] for n in shown)),
                 rows,
             ),
+            self._collection_table(),
             Table("Optimum", ("estimator", self.label, "resolution", "within 2 σ of it"), optima),
             Table(
                 "Fit: resolution² = intrinsic² + (scattering / βp)²",
@@ -154,6 +178,11 @@ class Scan(Result):
             ),
         ]
         return [table for table in tables if table.rows]
+
+
+def one_per_point(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return a row for each point, for the columns that do not depend on the estimator."""
+    return list({(row["value"], row["events"], row["selected"]): row for row in rows}.values())
 
 
 def beta_p(momentum: ArrayLike, mass: float) -> Array:

@@ -23,6 +23,7 @@ from hepposition.io import is_root
 from hepposition.io.files import is_url, locate
 from hepposition.io.formats import roi
 from hepposition.studies import findings as kinds
+from hepposition.studies.scan.collection import COLLECTION
 from hepposition.studies.scan.points import Outcome, Point
 from hepposition.studies.scan.result import MEASURED
 from hepposition.version import __version__
@@ -114,8 +115,13 @@ def load(file: Path | None) -> Outcome | None:
         else:
             # Release 0.1.0 stored only the texts.
             findings = [kinds.STORED_WARNING(text) for text in stored["warnings"]]
-        found = Outcome(stored["rows"], findings, stored["simulated"])
-        whole = found.rows and all(row.keys() == {"estimator", *MEASURED} for row in found.rows)
+        rows, earlier = stored["rows"], {"estimator", *MEASURED}
+        if rows and all(row.keys() == earlier for row in rows):
+            rows = [row | dict.fromkeys(COLLECTION) for row in rows]
+            text = "Stored by release 0.1.0, which measured no collected charge and no efficiency."
+            findings.append(kinds.POINT_INCOMPLETE(f"{text} Scan into a new folder to get them."))
+        found = Outcome(rows, findings, stored["simulated"])
+        whole = rows and all(row.keys() == {*earlier, *COLLECTION} for row in rows)
     except (OSError, ValueError, TypeError, AttributeError, KeyError):
         return None
     return found if whole else None

@@ -18,7 +18,7 @@ def sensor(**keys):
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"fluence": -1e15}, "no fluence"),
+        ({"fluence": -1e15}, "greater than or equal to 0"),
         ({"fluence": 2.1}, "power of ten"),
         ({"fluence": 1e25}, "no fluence"),
         ({"fluence": float("nan")}, "finite"),
@@ -86,8 +86,8 @@ def test_the_findings(keys, codes, findings_of):
 def test_a_finding_has_its_plane_and_figures(findings_of):
     setup = hp.Setup.load("3master").replace({"planes.2.sensor.thickness": 300})
     found = findings_of(Simulator, setup)["under-depleted"]
-    # U = q N d² / 2ε, and w = d √(120 V / U).
-    expected = {"depletion_voltage": 313.2, "depleted_depth": 185.7}
+    # U = q N d² / 2ε
+    expected = {"depletion_voltage": 313.2}
     assert (found.plane, found.figures) == (2, pytest.approx(expected, abs=0.1))
     assert not findings_of(hp.charge_collection, setup, plane=0)
 
