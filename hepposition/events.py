@@ -6,6 +6,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 import awkward as ak
@@ -21,6 +22,17 @@ TRACK_TYPES: dict[str, Any] = {"chi2": np.float32, "ndf": np.int16}
 TRACK_TYPES |= dict.fromkeys(("x", "y", "slope_x", "slope_y"), np.float64)
 CROSSING_TYPES: dict[str, Any] = {"track": np.int32, "plane": np.int16, "cluster": np.int32}
 CROSSING_TYPES |= {"x": np.float64, "y": np.float64, "x_err": np.float32, "y_err": np.float32}
+
+
+class Repair(StrEnum):
+    """Reasons in `Events.dropped` for which the reader gives a finding of its own."""
+
+    LATE = "late rows (moved to their event)"
+    WRAPS = "wraps of the trigger counter (unwrapped)"
+    RESTARTS = "restarts of the trigger counter (events kept apart)"
+    JUMPS = "rows after a jump of the trigger number (shifted back)"
+    ENDS_CUT = "rows outside the events that all planes cover"
+    ENDS_KEPT = "rows outside the events that all planes cover (kept)"
 
 
 @dataclass(frozen=True, repr=False)

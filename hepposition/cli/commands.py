@@ -100,9 +100,15 @@ def resolution(
     return hp.jobs.resolution(files, setup, estimator=estimator, executor=executor, **shared)
 
 
-def inspect(file: Annotated[str, Argument(metavar="FILE", help="A ROOT or text file.")]) -> Any:
-    """Say what a file holds, and print a set-up to start from."""
-    return hp.jobs.inspect(file)
+def inspect(
+    file: Annotated[str, Argument(metavar="FILE", help="A ROOT, Parquet, HDF5 or text file.")],
+    output: Annotated[
+        str | None, Option("--output", "-o", metavar="FILE", help="Write the set-up, as TOML.")
+    ] = None,
+    overwrite: opt.Overwrite = False,
+) -> Any:
+    """Say what a file holds, and give a set-up to start from."""
+    return hp.jobs.inspect(file, output, overwrite=overwrite)
 
 
 def convert(

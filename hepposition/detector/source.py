@@ -17,6 +17,7 @@ def _as_text(value: Any) -> Any:
 
 
 # One text for all planes, in which "{plane}" stands for the plane's value, or one for each plane.
+# In a list, an empty text leaves that plane out.
 PerPlane = Annotated[str | tuple[str, ...] | None, BeforeValidator(_as_text)]
 
 
@@ -24,7 +25,7 @@ class View(Section):
     """`[input.y_strips]`: the strips that measure y. A key that is unset is that of `[input]`."""
 
     tree: PerPlane = Field(
-        default=None, description="The TTree or RNTuple. Unset, the file's only one."
+        default=None, description="The TTree, RNTuple or HDF5 table. Unset, the file's only one."
     )
     plane: str | None = Field(
         default=None, description="Expression for a hit's plane, if planes share their branches."
@@ -88,8 +89,24 @@ class Source(View):
     col: PerPlane = Field(default=None, description="Expression for the column, from 0. Unset, 0.")
     event: tuple[str, ...] = Field(
         default=(),
-        description="Expressions; a new event starts wherever one changes. Several trees are "
-        "joined on one ascending event number. Unset, an entry is an event.",
+        description="Expressions for the event number, on which rows are grouped and several "
+        "trees or files are joined. Unset, an entry is an event.",
+    )
+    event_order: Literal["auto", "consecutive", "any"] = Field(
+        default="auto",
+        description="`consecutive`: a new event starts wherever `event` changes. `any`: all rows "
+        "with one number are one event. `auto` judges by the numbers.",
+    )
+    unwrap: bool = Field(
+        default=True, description="Unwrap a counter that wraps or restarts, before rows are joined."
+    )
+    fix_jumps: bool = Field(
+        default=True, description="Shift a plane back whose event number jumps against the others'."
+    )
+    common_events: bool | None = Field(
+        default=None,
+        description="Of joined planes that start or end apart, read only the events that all "
+        "cover. Unset, that is done if each plane has its own file.",
     )
     tables: dict[str, tuple[float, ...]] = Field(
         default={}, description="Look-up tables by name, which expressions index from 0."
@@ -105,11 +122,43 @@ class Source(View):
         default=None, description="Expression for the local x of ready-made clusters. Unset, 0."
     )
     y: PerPlane = Field(default=None, description="The same for y.")
-    unit: Length = Field(default=1.0, gt=0, description='The unit of `x` and `y`, as `"1 mm"`.')
+    unit: Length = Field(
+        default=1.0, gt=0, description='The unit of `x`, `y` and the tracks, as `"1 mm"`.'
+    )
     size_x: PerPlane = Field(
         default=None, description="Expression for those clusters' size along x. Unset, 1."
     )
     size_y: PerPlane = Field(default=None, description="The same along y.")
+    track_x: PerPlane = Field(
+        default=None,
+        description="Expression for the local x at which another program's track crosses a plane.",
+    )
+    track_y: PerPlane = Field(default=None, description="The same for y. Unset, 0.")
+    track_x_err: PerPlane = Field(
+        default=None, description="Expression for the uncertainty of `track_x`. Unset, unknown."
+    )
+    track_y_err: PerPlane = Field(default=None, description="The same for `track_y`.")
+    track_plane: str | None = Field(
+        default=None,
+        description="Expression for a track's plane. Unset, that of the hit in the same row, or "
+        "else the only DUT.",
+    )
+    track_tree: PerPlane = Field(default=None, description="The tree of tracks. Unset, `tree`.")
+    track_keep: PerPlane = Field(
+        default=None, description="Condition for the tracks that are read."
+    )
+    matched_only: bool = Field(
+        default=False,
+        description="The file lacks the tracks that have no cluster, and so gives no efficiency.",
+    )
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description="The decimal mark of a text table. Unset, its numbers show it."
+    )
+    unchecked: dict[str, float] = Field(
+        default={},
+        description="The placeholders that `inspect` wrote, by key. Each key that still has this "
+        "value is warned of.",
+    )
     roi: Roi = Field(default_factory=Roi)
 
     @field_validator("event", mode="before")
@@ -125,4 +174,6 @@ class Source(View):
             raise ValueError("give col and row for hits, or x and y for clusters, but not both")
         if self.y_strips and (self.row or not (self.col and self.y_strips.row)):
             raise ValueError("two views take input.col and input.y_strips.row, and no input.row")
+        if self.track_y and not self.track_x and (self.col or self.x):
+            raise ValueError("track_y needs track_x too")
         return self

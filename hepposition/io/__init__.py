@@ -6,10 +6,18 @@ any thread or worker. `atomic` guards whatever is written.
 
 from hepposition.io.files import atomic, expand
 from hepposition.io.formats.charge_res import is_charge_res, read_charge_res
+from hepposition.io.formats.memory import is_table
 from hepposition.io.formats.ntuple.writer import NtupleWriter
 from hepposition.io.inspection import Inspection, inspect
 from hepposition.io.parts import Part
-from hepposition.io.reading import is_simulated, plan, read_part, stored_seed, stored_setup
+from hepposition.io.reading import (
+    is_simulated,
+    plan,
+    read_part,
+    read_table,
+    stored_seed,
+    stored_setup,
+)
 from hepposition.io.root.file import created, is_root
 from hepposition.io.root.objects import read_objects, write_objects
 
@@ -24,10 +32,12 @@ __all__ = [
     "is_charge_res",
     "is_root",
     "is_simulated",
+    "is_table",
     "plan",
     "read_charge_res",
     "read_objects",
     "read_part",
+    "read_table",
     "stored_seed",
     "stored_setup",
     "write_objects",

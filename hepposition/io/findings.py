@@ -52,3 +52,72 @@ NOT_WRITTEN = Kind(
     "branches from the first, so this is not written.",
     "Write unlike inputs to separate files.",
 )
+PLANE_NOT_IN_FILE = Kind(
+    "plane-not-in-file",
+    "warning",
+    "The file has no detector with the name of one of the set-up's planes, which so has no hits.",
+    "Check the plane's `name`. A detector that had no hit at all is not in the file either.",
+)
+CHARGE_NOT_FOUND = Kind(
+    "charge-not-found",
+    "warning",
+    "A table is read by the names of its columns, and none is a charge. All hits weigh the same.",
+    "Name the column in `input.charge`, or set `readout.binary`.",
+)
+POSITIONS_LIKE_INDICES = Kind(
+    "positions-like-indices",
+    "warning",
+    "Columns called `x` and `y` are read as positions in µm, but look like pixel indices.",
+    "If they are, name them in `input.col` and `input.row`; if not, in `input.x` and `input.y`.",
+)
+CONDITION_AS_POSITION = Kind(
+    "condition-as-position",
+    "warning",
+    "An expression for a position is a condition, so it gives only 0 and 1.",
+    "Give the position's branch there, and the condition as `input.keep`.",
+)
+UNCHECKED_SETUP = Kind(
+    "unchecked-setup",
+    "warning",
+    "The set-up still has guesses or placeholders that `inspect` wrote, such as the pitch.",
+    "Give the true values. Where a guess is right, delete its line in `[input.unchecked]`.",
+)
+READOUT_ERRORS = Kind(
+    "readout-errors",
+    "warning",
+    "The read-out software has marked some hits with an error. They are kept.",
+    "Drop them with `input.keep`, as the text shows.",
+)
+LATE_HITS = Kind(
+    "late-hits",
+    "note",
+    "Some rows come after rows of later triggers. They are moved to the event of their number.",
+    'Nothing. If they are events of their own, set `input.event_order = "consecutive"`.',
+)
+COUNTER_WRAPS = Kind(
+    "counter-wraps",
+    "note",
+    "The trigger counter wraps at a power of two. It is unwrapped before rows are joined on it.",
+    "Nothing. `input.unwrap = false` takes the numbers as they are.",
+)
+COUNTER_RESTARTS = Kind(
+    "counter-restarts",
+    "warning",
+    "The trigger number starts again, and the later rows are taken for new events. That is right "
+    "for several runs in one table, and wrong for a table that is sorted by something else.",
+    'If rows with one number are always one event, set `input.event_order = "any"`.',
+)
+COUNTER_JUMPS = Kind(
+    "counter-jumps",
+    "note",
+    "One plane's trigger number jumps while the others' go on. Its later rows are shifted back.",
+    "Check that tracks are still found after the jump. `input.fix_jumps = false` turns this off.",
+)
+UNEQUAL_ENDS = Kind(
+    "unequal-ends",
+    "warning",
+    "Planes that are joined on the event number start or end at different events. Beyond that, a "
+    "plane would look inefficient.",
+    "Check that the files are whole. `input.common_events` says whether only the events that all "
+    "planes cover are read.",
+)

@@ -1,11 +1,12 @@
-"""A set-up to start from, guessed from the names and the first values of a file's branches."""
+"""A set-up to start from, guessed from the names and a sample of a file's columns."""
 
 from __future__ import annotations
 
-import keyword
+import math
 import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import PurePath
 from typing import Any
 
@@ -15,17 +16,26 @@ import tomli_w
 from hepposition.common.ragged import Array
 from hepposition.detector.sensor import MAX_PIXELS
 from hepposition.errors import InputError
-from hepposition.io.formats import rce
+from hepposition.io import plane_files
+from hepposition.io.formats import rce, silab
+from hepposition.io.formats.corryvreckan import file_writer, tree_writer_dut
 from hepposition.io.formats.ntuple import layout as ntuple
 from hepposition.io.nested import Nested
 from hepposition.io.root.file import RootFile
-from hepposition.io.root.tree import Tree
+from hepposition.io.table import SAMPLE_ENTRIES, Table, Tables
+from hepposition.io.tables import names
 
-SAMPLE = 5000
 MOST_PLANES = 32
+# Placeholders in µm. No real set-up has them, so any true value ends the warning.
+PITCH, GAP = 44.4, 44_400.0
+# The sample is spread, since a table may be sorted by plane.
+_SAMPLE_PLACES = 12
+# A value with a smaller share of the hits is taken for a corrupt one, and not for a plane.
+_PLANE_SHARE = 0.01
+_MIMOSA26 = {"pitch_x": 18.4, "pitch_y": 18.4, "columns": 1152, "rows": 576}
 # For each key, the words that a branch's name may have, the likeliest first.
 _WORDS = {
-    "col": ("col", "column", "strip", "channel", "chan", "ch", "x", "ix"),
+    "col": ("col", "column", "strip", "channel", "chan", "ch", "x", "ix", "position", "pos"),
     "plane": ("plane", "layer", "module", "sensor", "det", "detector", "dut", "roc", "chip"),
     "row": ("row", "y", "iy"),
     "charge": ("charge", "adc", "tot", "signal", "value", "amplitude", "ampl", "ph", "q"),
@@ -33,110 +43,170 @@ _WORDS = {
 }
 
 
-def starting_setup(root: RootFile, kind: str) -> str:
+@dataclass
+class _Guess:
+    """The tables of hits, their columns along x and y, the planes' names, and `[input]`."""
+
+    tables: Sequence[Table]
+    axes: tuple[str | None, str | None]
+    planes: Sequence[str | None]
+    source: dict[str, Any] = field(default_factory=dict)
+    first_index: int = 0
+    # Of ready-made clusters: µm per unit of the file, or NaN if it does not say.
+    unit: float | None = None
+
+
+def starting_setup(tables: Tables, kind: str) -> str:
     """Return TOML that loads, with every guess and placeholder marked."""
-    source: dict[str, Any]
-    if kind == "rce":
-        planes = rce.planes_of(root)
-        trees = [root.tree(f"Plane{plane}/Hits") for plane in planes]
-        roles = {"col": "PixX", "row": "PixY"}
-        source = {"charge": "Value + 1"} if rce.has_zero_values(root) else {}
-        source |= {"plane_values": planes} if planes != list(range(len(planes))) else {}
-        count = len(planes)
-    else:
-        trees, roles, source, count = _unknown(
-            root, [ntuple.TREE] if kind == "ntuple" else root.trees
-        )
-        source = {} if kind == "ntuple" else source
+    guess = _recognised(tables, kind) or _unknown(tables, kind)
+    unchecked = {f"planes.{plane}.z": GAP * plane for plane in range(1, len(guess.planes))}
     lines = ["# Check each line marked GUESS, and replace each PLACEHOLDER."]
-    lines += [_pair("name", f"{PurePath(root.name).stem}, unchecked"), "", "[sensor]"]
-    lines += [f'pitch_{axis} = "50 um"  # PLACEHOLDER' for axis in "xy"]
-    for key, role in (("columns", "col"), ("rows", "row")):
-        largest = max(_numbers(tree, roles.get(role)).max(initial=0) for tree in trees)
-        lines.append(f"{key} = {int(min(largest + 1, MAX_PIXELS))}  # GUESS")
-    for plane in range(count):
-        lines += ["", "[[planes]]", f'z = "{20 * plane} mm"  # PLACEHOLDER']
-    if source:
-        lines += [
-            "",
-            "[input]",
-            *(f"{_pair(key, value)}  # GUESS" for key, value in source.items()),
-        ]
+    lines += [_pair("name", f"{PurePath(tables.name).stem}, unchecked"), "", "[sensor]"]
+    if kind == "pymosa":
+        lines += [*(_pair(*pair) for pair in _MIMOSA26.items()), "", "[readout]", "binary = true"]
+    else:
+        unchecked = {"sensor.pitch_x": PITCH, "sensor.pitch_y": PITCH} | unchecked
+        lines += [f'pitch_{axis} = "{PITCH} um"  # PLACEHOLDER' for axis in "xy"]
+        for key, column in zip(("columns", "rows"), guess.axes, strict=True):
+            lines.append(f"{key} = {_pixels(guess, column)}  # GUESS")
+    for plane, name in enumerate(guess.planes):
+        lines += ["", "[[planes]]", *([_pair("name", name)] if name else [])]
+        lines.append(f'z = "{GAP * plane / 1000:g} mm"  # PLACEHOLDER')
+    source = [f"{_pair(key, value)}  # GUESS" for key, value in guess.source.items()]
+    if guess.unit is not None and math.isnan(guess.unit):
+        source.append('unit = "1 um"  # GUESS')
+        unchecked["input.unit"] = 1.0
+    lines += ["", "[input]", *source] if source else []
+    if unchecked:
+        lines += ["", "# Commands warn of each key that still has the value listed here."]
+        lines += ["[input.unchecked]", *(_pair(*pair) for pair in unchecked.items())]
     return "\n".join(lines) + "\n"
 
 
-def _unknown(
-    root: RootFile, names: Iterable[str]
-) -> tuple[list[Tree], dict[str, str], dict[str, Any], int]:
-    """Return the trees of hits, the branch for each key, the keys of `[input]`, and the planes."""
-    candidates = [(tree, _roles(tree)) for tree in map(root.tree, names)]
+def _pixels(guess: _Guess, column: str | None) -> int:
+    """Return the number of pixels along one side that holds the sample."""
+    values = np.concatenate([_numbers(table, column) for table in guess.tables])
+    if guess.unit is None:
+        needed = values.max(initial=0) + 1 - guess.first_index
+    else:
+        needed = 2 * np.abs(values).max(initial=0) * np.nan_to_num(guess.unit, nan=1) / PITCH + 1
+    return int(np.clip(needed, 1, MAX_PIXELS))
+
+
+def _recognised(tables: Tables, kind: str) -> _Guess | None:
+    if kind in ("silab", "pymosa"):
+        table = tables.tree(silab.TABLE)
+        if kind == "pymosa":
+            count = int(_numbers(table, "plane").max(initial=1))
+        else:
+            count = plane_files.count_siblings(tables.name)
+        return _Guess([table], ("column", "row"), [None] * min(count, MOST_PLANES), first_index=1)
+    if not isinstance(tables, RootFile):
+        return None
+    if kind == "rce":
+        planes = rce.planes_of(tables)
+        source: dict[str, Any] = {"charge": "Value + 1"} if rce.has_zero_values(tables) else {}
+        source |= {"plane_values": planes} if planes != list(range(len(planes))) else {}
+        trees = [tables.tree(f"Plane{plane}/Hits") for plane in planes]
+        return _Guess(trees, ("PixX", "PixY"), [None] * len(planes), source)
+    if kind == file_writer.FORMAT:
+        detectors = file_writer.detectors(tables)
+        return _Guess(list(detectors.values()), ("m_column", "m_row"), list(detectors))
+    if kind == tree_writer_dut.FORMAT:
+        return _Guess(
+            [tables.tree(tree_writer_dut.tree_of(tables) or "")], ("pixelX", "pixelY"), [None]
+        )
+    return None
+
+
+def _unknown(tables: Tables, kind: str) -> _Guess:
+    every = map(tables.tree, [ntuple.TREE] if kind == "ntuple" else tables.trees)
+    candidates = [(table, _roles(table)) for table in every]
     if not candidates:
         raise InputError("The file has no tree, so it holds no hits.")
-    tree, roles = max(candidates, key=lambda c: ("col" in c[1], len(c[1]), c[0].entries))
-    source: dict[str, Any] = {"tree": tree.name, "col": "name_of_the_branch"}
-    source |= {key: _expression(tree, name, roles) for key, name in roles.items() if key != "event"}
-    trees = [other for other, own in candidates if own == roles]
+    table, roles = max(candidates, key=lambda c: ("col" in c[1], len(c[1]), c[0].entries))
+    source: dict[str, Any] = {"tree": table.name, "col": "name_of_the_branch"}
+    source |= {
+        key: _expression(table, name, roles) for key, name in roles.items() if key != "event"
+    }
+    alike = [other for other, own in candidates if own == roles][:MOST_PLANES]
     if "plane" in roles:
-        values, counts = np.unique(_numbers(tree, roles["plane"]), return_counts=True)
-        common = values[(counts >= counts.max(initial=0) / 100) & (np.abs(values) < 2**62)]
-        trees, count = [tree], max(1, min(len(common), MOST_PLANES))
-        source["plane_values"] = sorted({int(value) for value in common[:count]}) or [0]
-        count = len(source["plane_values"])
-    else:
-        trees = trees[:MOST_PLANES]
-        count, source["tree"] = len(trees), [t.name for t in trees] if trees[1:] else tree.name
-    index = _sample(tree, roles.get("col"))
+        alike, source["plane_values"] = [table], _plane_values(table, roles["plane"])
+    elif alike[1:]:
+        source["tree"] = [each.name for each in alike]
+    index = _head(table, roles.get("col"))
     if "event" in roles and index is not None and not index.levels:
-        source["event"] = _quoted(roles["event"])
-    return trees, roles, source, count
+        source["event"] = names.quoted(roles["event"])
+    planes = [None] * len(source.get("plane_values", alike))
+    guess = _Guess(alike, (roles.get("col"), roles.get("row")), planes, source)
+    if (_numbers(table, roles.get("col")) % 1).any():
+        guess.source = {
+            {"col": "x", "row": "y"}.get(key, key): text for key, text in source.items()
+        }
+        guess.unit = names.unit_of(roles["col"]) or math.nan
+        guess.source |= {} if math.isnan(guess.unit) else {"unit": guess.unit}
+    if kind == "ntuple":
+        guess.source = {}
+    return guess
 
 
-def _roles(tree: Tree) -> dict[str, str]:
+def _plane_values(table: Table, column: str) -> list[Any]:
+    values, counts = np.unique(_sample(table, column), return_counts=True)
+    common = values[counts >= _PLANE_SHARE * counts.max(initial=0)]
+    if common.dtype.kind != "U":
+        common = np.unique(common[np.abs(common.astype(np.float64)) < 2**62].astype(np.int64))
+    return common[:MOST_PLANES].tolist() or [0]
+
+
+def _roles(table: Table) -> dict[str, str]:
     """Return for each key the plainest name with a likely word, of the branches that fit `col`."""
     words = {
         name: re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
-        for name in sorted(tree.branches, key=len)
+        for name in sorted(table.branches, key=len)
     }
     roles: dict[str, str] = {}
     for role, likely in _WORDS.items():
         named = (name for word in likely for name, own in words.items() if word in own)
         for name in named:
-            if name not in roles.values() and _fits(tree, name, roles.get("col")):
+            if name not in roles.values() and _fits(table, name, role, roles.get("col")):
                 roles[role] = name
                 break
     return roles
 
 
-def _fits(tree: Tree, name: str, col: str | None) -> bool:
-    own, index = _sample(tree, name), _sample(tree, col)
-    if own is None or index is None:
-        return own is not None
-    return all(map(np.array_equal, own.levels, index.levels))
+def _fits(table: Table, name: str, role: str, col: str | None) -> bool:
+    own, index = _head(table, name), _head(table, col)
+    if own is None or (own.values.dtype.kind == "U" and role != "plane"):
+        return False
+    return index is None or all(map(np.array_equal, own.levels, index.levels))
 
 
-def _sample(tree: Tree, name: str | None) -> Nested | None:
-    if name is not None and not tree.lacks([name]):
+def _head(table: Table, name: str | None, start: int = 0) -> Nested | None:
+    """Return some entries of a column, or None if it cannot be read as numbers or words."""
+    if name is not None and not table.lacks([name]):
         with suppress(InputError):
-            return tree.read(name, 0, min(tree.entries, SAMPLE))
+            stop = min(table.entries, start + SAMPLE_ENTRIES)
+            return table.read_all([name], start, stop, text=[name])[name]
     return None
 
 
-def _numbers(tree: Tree, name: str | None) -> Array:
-    sample = _sample(tree, name)
-    values = np.zeros(0) if sample is None else sample.values.astype(np.float64)
+def _sample(table: Table, name: str | None) -> Array:
+    starts = range(0, table.entries, max(table.entries // _SAMPLE_PLACES, SAMPLE_ENTRIES))
+    heads = (_head(table, name, start) for start in starts)
+    return np.concatenate([head.values for head in heads if head is not None] or [np.zeros(0)])
+
+
+def _numbers(table: Table, name: str | None) -> Array:
+    sample = _sample(table, name)
+    values = np.zeros(0) if sample.dtype.kind == "U" else sample.astype(np.float64)
     return np.asarray(values[np.isfinite(values)])
 
 
-def _expression(tree: Tree, name: str, roles: dict[str, str]) -> str:
+def _expression(table: Table, name: str, roles: dict[str, str]) -> str:
     """Return the branch, or its largest sample if it has several for each hit."""
-    own, index = _sample(tree, name), _sample(tree, roles.get("col"))
+    own, index = _head(table, name), _head(table, roles.get("col"))
     is_deeper = own is not None and index is not None and len(own.levels) > len(index.levels)
-    return f"max({_quoted(name)})" if is_deeper else _quoted(name)
-
-
-def _quoted(name: str) -> str:
-    is_plain = all(part.isidentifier() and not keyword.iskeyword(part) for part in name.split("."))
-    return name if is_plain else f"branch({name!r})"
+    return f"max({names.quoted(name)})" if is_deeper else names.quoted(name)
 
 
 def _pair(key: str, value: Any) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,19 +14,42 @@ from rich.text import Text
 
 from hepposition.errors import InputError
 from hepposition.io import guess, reading
-from hepposition.io.files import Name, locate
-from hepposition.io.formats import allpix, roi
+from hepposition.io.files import Name, atomic, locate
+from hepposition.io.formats import allpix, roi, silab
 from hepposition.io.formats.ntuple import layout as ntuple
-from hepposition.io.root.file import RootFile, is_root, opened
+from hepposition.io.opening import container_of, tables_in
+from hepposition.io.root.file import RootFile
+from hepposition.io.table import Tables
 
+_COMPLETE = "Save the set-up below with -o, and fix its marked lines."
 _ADVICE = {
     "ntuple": "Hits in hepposition's ntuple, which needs no [input].",
-    "rce": "An RCE ntuple. It has no geometry: save the set-up below, and fix the marked lines.",
+    "rce": f"An RCE ntuple, which has no geometry. {_COMPLETE}",
     "allpix": "Objects simulated by Allpix Squared, with their geometry: no --setup is needed.",
     "charge_res": "The 3-Master's residuals, with no hits: for `resolution` and `compare` only.",
     "roi": "ROI text of one plane. The other planes' files are read from the folders beside it.",
-    "unknown": "No known format. Save the set-up below, and fix the marked lines.",
+    "unknown": f"No known format. {_COMPLETE}",
+    "corryvreckan": "Objects of Corryvreckan's FileWriter. Give its geometry file as --setup, or "
+    "complete the set-up below.",
+    "treewriterdut": "Corryvreckan's TreeWriterDUT: tracks at one DUT, with their pixels. Give its "
+    "geometry file as --setup, or complete the set-up below.",
+    "silab": f"SiLab's hits of one plane. Commands take a file for each plane. {_COMPLETE}",
+    "pymosa": f"Mimosa26 hits of pymosa, which have no geometry. {_COMPLETE}",
+    "parquet": f"A Parquet table. {_COMPLETE}",
+    "hdf5": f"Tables in HDF5. {_COMPLETE}",
+    "csv": f"A table of delimited text. {_COMPLETE}",
 }
+_ROI_SETUP = """\
+# Check each line marked GUESS. ROI text says nothing of the sensor, the beam or the alignment.
+base = "3master"  # GUESS
+
+[beam]
+momentum = "4.44 GeV"  # PLACEHOLDER
+
+# Commands warn of each key that still has the value listed here.
+[input.unchecked]
+"beam.momentum" = 4.44
+"""
 
 
 @dataclass(frozen=True)
@@ -46,17 +70,20 @@ class Inspection:
     file
         Absolute path or URL.
     format
-        `ntuple`, `rce`, `allpix`, `charge_res`, `roi`, `unknown`, or the kind of another file of
-        ours, such as `calibration`.
+        `ntuple`, `rce`, `allpix`, `charge_res`, `roi`, `corryvreckan`, `treewriterdut`, `silab`,
+        `pymosa`, `parquet`, `hdf5`, `csv`, `unknown`, or the kind of another file of ours, such as
+        `calibration`.
     advice
         What the format is, and what to do next.
     entries
         Entries of the longest tree, or events of a text file.
     trees
-        Every TTree and RNTuple.
+        Every TTree, RNTuple and other table.
     setup
         TOML text: the set-up that the file carries, or else one to start from, whose guesses
         are marked.
+    output
+        The file into which `setup` was written, if any.
     """
 
     file: str
@@ -65,13 +92,15 @@ class Inspection:
     entries: int
     trees: tuple[TreeSummary, ...] = ()
     setup: str | None = None
+    output: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the attributes by name, in the types of JSON."""
         return dataclasses.asdict(self) | {"trees": list(map(dataclasses.asdict, self.trees))}
 
     def _heading(self) -> str:
-        return f"{self.file}: {self.format}, {self.entries} entries\n{self.advice}"
+        written = f"\nWrote the set-up to {self.output}." if self.output else ""
+        return f"{self.file}: {self.format}, {self.entries} entries\n{self.advice}{written}"
 
     def __repr__(self) -> str:
         lines = [self._heading()]
@@ -96,13 +125,17 @@ def _printable(text: str) -> str:
     return "".join(char if char.isprintable() or char == "\n" else "�" for char in text)
 
 
-def inspect(file: Name) -> Inspection:
+def inspect(file: Name, output: Name | None = None, *, overwrite: bool = False) -> Inspection:
     """List a file's trees, recognise its format, and give a set-up for it.
 
     Parameters
     ----------
     file
         A path or URL.
+    output
+        A TOML file into which the set-up is written. Jobs warn while it has placeholders.
+    overwrite
+        Replace an existing output.
 
     Returns
     -------
@@ -119,30 +152,45 @@ def inspect(file: Name) -> Inspection:
     >>> found.format, found.entries
     ('ntuple', 100)
     """
-    name = locate(file)
-    if not is_root(name):
-        reading.require_roi(name)
-        return Inspection(name, "roi", _ADVICE["roi"], roi.count_events(name))
-    with opened(name) as root:
+    found = _inspected(locate(file))
+    if output is None:
+        return found
+    if found.setup is None:
+        raise InputError(f"{file}: there is no set-up to write for this file. {found.advice}")
+    with atomic(output, overwrite=overwrite, inputs=[file]) as path:
+        path.write_text(found.setup, "utf-8")
+    return dataclasses.replace(found, output=os.fspath(output))
+
+
+def _inspected(name: str) -> Inspection:
+    if (container := container_of(name)) == "roi":
+        return Inspection(name, "roi", _ADVICE["roi"], roi.count_events(name), setup=_ROI_SETUP)
+    with tables_in(name) as tables:
         trees = tuple(
             TreeSummary(tree.name, tree.entries, tree.types())
-            for tree in map(root.tree, root.trees)
+            for tree in map(tables.tree, tables.trees)
         )
         entries = max((tree.entries for tree in trees), default=0)
-        if (kind := root.header("kind")) not in (None, ntuple.KIND):
-            advice = f"Written by hepposition {root.header('package_version')}."
-            return Inspection(name, str(kind), advice, entries, trees)
-        kind = reading.recognise(root) or "unknown"
+        if not isinstance(tables, RootFile):
+            kind = silab.recognise(tables) or container
+        elif (written := tables.header("kind")) not in (None, ntuple.KIND):
+            advice = f"Written by hepposition {tables.header('package_version')}."
+            return Inspection(name, str(written), advice, entries, trees)
+        else:
+            kind = reading.recognise(tables) or "unknown"
         try:
-            setup, advice = _setup(root, kind), _ADVICE[kind]
+            setup, advice = _setup(tables, kind), _ADVICE[kind]
         except InputError as error:
             setup, advice = None, str(error)
         return Inspection(name, kind, advice, entries, trees, setup)
 
 
-def _setup(root: RootFile, kind: str) -> str | None:
-    if kind == "allpix":
-        return allpix.stored_setup(root).to_toml()
+def _setup(tables: Tables, kind: str) -> str | None:
     if kind == "charge_res":
         return None
-    return root.header("setup") or guess.starting_setup(root, kind)
+    if isinstance(tables, RootFile):
+        if kind == "allpix":
+            return allpix.stored_setup(tables).to_toml()
+        if stored := tables.header("setup"):
+            return stored
+    return guess.starting_setup(tables, kind)

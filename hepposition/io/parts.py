@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,12 +29,21 @@ class Part:
         Number of entries, as the part's weight in a progress bar.
     ranges
         Start and stop in each tree (entries) or text file (bytes).
+    files
+        The file of each plane, if each has its own.
+    window
+        In place of `ranges`, the event numbers whose rows are gathered.
+    numbered
+        Whether `input.event` gives the trigger numbers of the events in `ranges`.
     """
 
     file: str
     format: str
     entries: int
     ranges: tuple[tuple[int, int], ...]
+    files: tuple[str, ...] = ()
+    window: Any = None
+    numbered: bool = False
 
 
 def cuts(entries: int, step: int, borders: Sequence[Array] = ()) -> list[int]:

@@ -2,46 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.events import Events
+from hepposition.events import Events, concatenate
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io import plane_files
 from hepposition.io.files import Name, Names, expand, locate
-from hepposition.io.formats import allpix, charge_res, rce, roi
+from hepposition.io.formats import allpix, charge_res, general, memory, rce, roi
+from hepposition.io.formats.corryvreckan import file_writer, tree_writer_dut
+from hepposition.io.formats.general import Layout
 from hepposition.io.formats.ntuple import reader as ntuple
+from hepposition.io.opening import container_of, tables_in
 from hepposition.io.parts import Part
-from hepposition.io.root.file import RootFile, is_root, opened
-from hepposition.io.tables import reader as general
-from hepposition.io.tables.streams import describes_trees
+from hepposition.io.roles import sensitive
+from hepposition.io.root.file import RootFile, opened
+from hepposition.io.table import NamedTables, Tables
+from hepposition.io.tables import names, streams
+from hepposition.io.tables.reader import TableReader
+from hepposition.io.unchecked import check_guesses
 
-# The ROOT formats that are recognised by their contents.
+# The ROOT formats that are recognised by their contents. Each has `recognises`, `plan` and `read`,
+# and in `OPEN_KEYS` the keys of an [input] without positions that apply to it.
 _KNOWN: dict[str, ModuleType] = {
     "ntuple": ntuple,
     "rce": rce,
     "allpix": allpix,
     "charge_res": charge_res,
+    file_writer.FORMAT: file_writer,
+    tree_writer_dut.FORMAT: tree_writer_dut,
 }
 
 
 def recognise(root: RootFile) -> str | None:
-    """Return the name of a file's format, if it is one that needs no `[input]`."""
+    """Return the name of a ROOT file's format, if it is one that needs no `[input]`."""
     if ntuple.is_ours(root):
         return "ntuple"
     return next((name for name, module in _KNOWN.items() if module.recognises(root)), None)
-
-
-def require_roi(file: str) -> None:
-    """Refuse a file that is no ROOT file, unless it is ROI text."""
-    if not roi.recognises(file):
-        raise InputError(
-            f"{file}: this is neither a ROOT file nor ROI text, which has events after a line "
-            "START. Check the name, and unpack the file if it is compressed."
-        )
 
 
 def plan(files: Names, setup: Setup, *, size: int | None = None) -> list[Part]:
@@ -51,6 +54,7 @@ def plan(files: Names, setup: Setup, *, size: int | None = None) -> list[Part]:
     ----------
     files
         Paths, globs or URLs. Any or all of a run's ROI text files stand for that run, once.
+        Tables that hold one plane each are joined, and follow the other files.
     setup
         Its `[input]` describes the files that are not recognised by their contents.
     size
@@ -59,51 +63,107 @@ def plan(files: Names, setup: Setup, *, size: int | None = None) -> list[Part]:
     """
     if size is not None and size < 1:
         raise InputError(f"A part needs at least one entry, not {size}.")
+    record(*check_guesses(setup))
     parts: list[Part] = []
     runs: set[Path] = set()
+    of_one_plane: list[str] = []
     for file in map(locate, expand(files)):
-        if is_root(file):
-            with opened(file) as root:
-                parts += _reader_for(root, setup).plan(root, setup, size)
-            continue
-        require_roi(file)
-        if (run := roi.files_of(file, setup)[0].resolve()) not in runs:
-            runs.add(run)
-            parts += roi.plan(file, setup, size)
+        if container_of(file) == "roi":
+            if (run := roi.files_of(file, setup)[0].resolve()) not in runs:
+                runs.add(run)
+                parts += roi.plan(file, setup, size)
+        elif (own := _plan_file(file, setup, size)) is None:
+            of_one_plane.append(file)
+        else:
+            parts += own
+    for group in plane_files.runs_of(of_one_plane, setup) if of_one_plane else ():
+        with _joined(group, setup) as (reader, kind):
+            parts += reader.plan(kind, size, files=group, counts_from_zero=kind == "silab")
     return parts
 
 
-def _reader_for(root: RootFile, setup: Setup) -> ModuleType:
+def _plan_file(file: str, setup: Setup, size: int | None) -> list[Part] | None:
+    """Return a file's parts, or None if it holds one plane of several."""
+    with tables_in(file, setup.input.decimal) as tables:
+        if isinstance(tables, RootFile) and (known := _own_format(tables, setup)):
+            own: list[Part] = _KNOWN[known].plan(tables, setup, size)
+            return own
+        layout = _layout(tables, setup)
+        if layout.kind != "general":
+            _check_unused_keys(file, setup, layout.kind, ("tree", *general.OPEN_KEYS))
+        record(*general.check_layout(tables, setup, layout))
+        try:
+            reader = TableReader(tables, setup, layout.source)
+        except streams.PlanesUnknown:
+            table = tables.tree(str(layout.source.tree or tables.trees[0]).strip("/"))
+            if "plane" in names.columns_of(table) or not layout.source.event:
+                raise
+            return None
+        return reader.plan(layout.kind, size, counts_from_zero=layout.kind == "silab")
+
+
+def _own_format(root: RootFile, setup: Setup) -> str | None:
+    """Return the format that a ROOT file is read in, or None if it is read as a table."""
     known = recognise(root)
-    is_described = describes_trees(setup.input) and not ntuple.is_ours(root)
-    if is_described and (known is None or general.applies(root, setup)):
-        return general
-    if known is None:
-        raise InputError(
-            f"{root.name}: this format is not recognised, and the set-up has no input.col. The "
-            f"file has {', '.join(root.trees[:50]) or 'no tree'}. `hepposition inspect` prints "
-            "a set-up to start from."
-        )
-    _warn_of_unused_keys(root, setup, known)
-    return _KNOWN[known]
-
-
-def _warn_of_unused_keys(root: RootFile, setup: Setup, known: str) -> None:
-    """Say so if a recognised file is not read as `[input]` asks."""
-    given = setup.input.model_dump(exclude_defaults=True, exclude={"roi"})
+    if known is None or (not ntuple.is_ours(root) and general.applies(root, setup, setup.input)):
+        return None
     if ntuple.is_ours(root):
         # Our files come from a source that [input] describes, and it has been applied to them.
         carried = ntuple.stored_setup(root)
-        if describes_trees(setup.input) or (carried and carried.input == setup.input):
-            return
-    used = rce.OPEN_KEYS if known == "rce" and not describes_trees(setup.input) else ()
+        if not (streams.describes_trees(setup.input) or (carried and carried.input == setup.input)):
+            _check_unused_keys(root.name, setup, known, ())
+    else:
+        _check_unused_keys(root.name, setup, known, getattr(_KNOWN[known], "OPEN_KEYS", ()))
+    return known
+
+
+def _layout(tables: Tables, setup: Setup) -> Layout:
+    if not isinstance(tables, RootFile):
+        return general.layout_of(tables, setup)
+    if streams.describes_trees(setup.input):
+        return Layout("general", setup.input)
+    table = general.table_of_hits(tables)
+    if table is None or not names.columns_of(table).keys() & set(streams.POSITIONS):
+        raise InputError(
+            f"{tables.name}: this format is not recognised, and the set-up has no input.col. The "
+            f"file has {', '.join(tables.trees[:50]) or 'no tree'}. `hepposition inspect` prints "
+            "a set-up to start from."
+        )
+    return general.layout_of(tables, setup)
+
+
+def _check_unused_keys(file: str, setup: Setup, known: str, open_keys: Collection[str]) -> None:
+    """Say so if a recognised file is not read as `[input]` asks."""
+    given = setup.input.model_dump(exclude_defaults=True, exclude={*streams.ALWAYS_OPEN, "roi"})
+    used = () if streams.describes_trees(setup.input) else open_keys
     if unused := [f"input.{key}" for key in given if key not in used]:
+        how = "by the names of its columns" if known == "named" else f"in the format '{known}'"
         text = (
-            f"{root.name}: the file is read in the format '{known}', without {', '.join(unused)}. "
-            "For [input] to apply, it must name a tree and a position branch that the file has: "
-            "check their spelling."
+            f"{file}: the file is read {how}, without {', '.join(unused)}. For [input] to apply, "
+            "it must name a tree and a position branch that the file has: check their spelling."
         )
         record(kinds.INPUT_KEYS_UNUSED(text, keys=unused))
+
+
+@contextmanager
+def _joined(files: Sequence[str], setup: Setup) -> Iterator[tuple[TableReader, str]]:
+    """Open a file for each plane as the tables of one run, and say how they are read."""
+    with ExitStack() as stack:
+        each = [stack.enter_context(tables_in(file, setup.input.decimal)) for file in files]
+        layouts = [_layout(tables, setup) for tables in each]
+        joined = {
+            str(plane): tables.tree(str(layout.source.tree or tables.trees[0]).strip("/"))
+            for plane, tables, layout in zip(sorted(sensitive(setup)), each, layouts, strict=True)
+        }
+        keys: dict[str, Any] = {"tree": tuple(map(str, range(len(setup.planes))))}
+        for key in (*streams.POSITIONS, "charge"):
+            if len({getattr(layout.source, key) for layout in layouts}) > 1:
+                own = dict(zip(joined, (getattr(x.source, key) for x in layouts), strict=True))
+                keys[key] = tuple(
+                    own.get(name) or str(int(key == "charge")) for name in keys["tree"]
+                )
+        tables = NamedTables(f"{files[0]} and {len(files) - 1} more", joined)
+        yield TableReader(tables, setup, layouts[0].source.model_copy(update=keys)), layouts[0].kind
 
 
 def read_part(part: Part, setup: Setup, *, truth: bool = True, results: bool = False) -> Events:
@@ -113,11 +173,27 @@ def read_part(part: Part, setup: Setup, *, truth: bool = True, results: bool = F
     """
     if part.format == "roi":
         return roi.read(part, setup)
+    if part.files:
+        with _joined(part.files, setup) as (reader, _):
+            return reader.read(part)
+    if part.format not in _KNOWN:
+        with tables_in(part.file, setup.input.decimal) as tables:
+            return TableReader(tables, setup, _layout(tables, setup).source).read(part)
     with opened(part.file) as root:
-        events: Events = _KNOWN.get(part.format, general).read(root, part, setup, truth)
+        events: Events = _KNOWN[part.format].read(root, part, setup, truth)
         if results and part.format == "ntuple":
             return ntuple.with_results(root, part, setup, events)
     return events
+
+
+def read_table(given: Any, setup: Setup) -> Events:
+    """Return the events of a table in memory, which is read like one in a file."""
+    tables = memory.open_tables(given)
+    layout = general.layout_of(tables, setup, in_memory=True)
+    record(*general.check_layout(tables, setup, layout))
+    reader = TableReader(tables, setup, layout.source)
+    parts = reader.plan(layout.kind, None)
+    return concatenate(map(reader.read, parts), len(parts))
 
 
 def stored_setup(file: Name, *, fitted: bool = True) -> Setup | None:
@@ -125,8 +201,7 @@ def stored_setup(file: Name, *, fitted: bool = True) -> Setup | None:
 
     Without `fitted` it is the set-up that was given to the job that wrote the file.
     """
-    if not is_root(name := locate(file)):
-        require_roi(name)
+    if container_of(name := locate(file)) != "root":
         return None
     with opened(name) as root:
         if recognise(root) == "allpix":
@@ -136,7 +211,7 @@ def stored_setup(file: Name, *, fitted: bool = True) -> Setup | None:
 
 def is_simulated(file: Name) -> bool:
     """Return whether a file says that it was simulated, here or by Allpix Squared."""
-    if not is_root(name := locate(file)):
+    if container_of(name := locate(file)) != "root":
         return False
     with opened(name) as root:
         known = recognise(root)
@@ -145,7 +220,7 @@ def is_simulated(file: Name) -> bool:
 
 def stored_seed(files: Sequence[str]) -> int | None:
     """Return the seed of an input that is one simulated ntuple of ours."""
-    if len(files) != 1 or not is_root(name := locate(files[0])):
+    if len(files) != 1 or container_of(name := locate(files[0])) != "root":
         return None
     with opened(name) as root:
         seed = root.header("seed") or ""

@@ -10,7 +10,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Array, offsets_of, pack
+from hepposition.common.ragged import Array, Flat, offsets_of, pack
 from hepposition.io.nested import positions
 
 NO_PLANE = "hits of no plane in the set-up"
@@ -31,6 +31,25 @@ class Records:
     def empty(cls, events: int, types: Mapping[str, Any]) -> Records:
         """Return events that hold nothing."""
         return cls(np.zeros(events + 1, np.int64), {k: np.zeros(0, t) for k, t in types.items()})
+
+    @classmethod
+    def of(cls, array: ak.Array) -> Records:
+        """Return the records of `events * var * record`."""
+        flat = Flat(array)
+        return cls(flat.offsets, {field: flat[field] for field in flat.fields})
+
+    @classmethod
+    def in_events(
+        cls, events: Array, pieces: Sequence[tuple[Array, Mapping[str, Array]]]
+    ) -> Records:
+        """Sort pieces of columns into ascending `events` by each record's event number."""
+        numbers = np.concatenate([own for own, _ in pieces])
+        is_sorted = (numbers[1:] >= numbers[:-1]).all()
+        order = slice(None) if is_sorted else np.argsort(numbers, kind="stable")
+        # A piece with no record may have any type.
+        filled = [columns for own, columns in pieces if len(own)] or [pieces[0][1]]
+        columns = {key: np.concatenate([each[key] for each in filled])[order] for key in filled[0]}
+        return cls(np.append(np.searchsorted(numbers[order], events), len(numbers)), columns)
 
     @classmethod
     def merge(cls, sets: Sequence[Records]) -> Records:
@@ -61,6 +80,15 @@ class Records:
         columns = {key: column[keep] for key, column in self.columns.items()}
         return Records(offsets_of(keep)[self.offsets], columns)
 
+    def distinct(self, keys: Sequence[str]) -> Records:
+        """Return the first of each event's records that agree in these columns."""
+        columns = [*(self.columns[key] for key in keys), self.event()]
+        order = np.lexsort(columns)
+        repeats = np.logical_and.reduce([each[order][1:] == each[order][:-1] for each in columns])
+        keep = np.ones(len(order), bool)
+        keep[order[1:][repeats]] = False
+        return self.select(keep)
+
     def typed(self, types: Mapping[str, Any], dropped: Counter[str], what: str) -> Records:
         """Convert to `types`. Records whose indices or positions these cannot hold are counted."""
         sound = np.ones(self.offsets[-1], bool)
@@ -71,7 +99,7 @@ class Records:
                 columns[key] = given.astype(dtype, copy=False)
                 if key in ("x", "y"):
                     sound &= np.isfinite(given)
-                elif key != "charge" and not np.can_cast(given.dtype, dtype):
+                elif np.dtype(dtype).kind != "f" and not np.can_cast(given.dtype, dtype):
                     sound &= columns[key] == given
         flaw = "position or size is no number" if "x" in types else "index is no usable integer"
         return Records(self.offsets, columns).select(sound, dropped, f"{what} whose {flaw}")

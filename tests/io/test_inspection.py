@@ -2,17 +2,23 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import pytest
 from rich.console import Console
+from typer.testing import CliRunner
 
 from hepposition import io
+from hepposition.cli.app import app
 from hepposition.detector import Setup
+from hepposition.errors import InputError
 
 DATA = Path(__file__).with_name("data")
 
 
 def started(path, folder):
-    (folder / "start.toml").write_text(io.inspect(path).setup, "utf-8")
-    return Setup.load(folder / "start.toml")
+    """The set-up that `inspect` writes, taken as it is."""
+    io.inspect(path, folder / "start.toml", overwrite=True)
+    return Setup.load(folder / "start.toml").replace({"input.unchecked": {}})
 
 
 def test_the_starting_setups_read_their_files(rce, read, listed, write_trees, tmp_path):
@@ -38,3 +44,50 @@ def test_inspection_shows_names_as_they_are(write_trees, tmp_path):
     for text in (capture.get(), repr(found)):
         assert all(word in text for word in ("[bold].root", "[red]t", "a:smile:", "[[planes]]"))
     assert (found.format, io.inspect(DATA / "allpix.root").format) == ("unknown", "allpix")
+
+
+def test_placeholders_are_warned_of_until_they_are_replaced(read, finds, tmp_path):
+    (path := tmp_path / "run.csv").write_text("event,plane,col,row,q\n0,0,1,2,3\n0,1,4,5,6\n")
+    written = tmp_path / "start.toml"
+    result = CliRunner().invoke(app, ["inspect", str(path), "-o", str(written), "--json"])
+    assert json.loads(result.stdout)["setup"] == written.read_text("utf-8")
+    setup = Setup.load(written).replace({"sensor.pitch_x": 25})
+    with finds("unchecked-setup") as found:
+        read(path, setup)
+    assert found[0].figures["keys"] == ["sensor.pitch_y", "planes.1.z"]
+    with finds():
+        read(path, setup.replace({"sensor.pitch_y": 50, "planes.1.z": "2 cm"}))
+    for output, overwrite, cause in ((written, False, "exists"), (path, True, "also an input")):
+        with pytest.raises(InputError, match=cause):
+            io.inspect(path, output, overwrite=overwrite)
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "hdf5"])
+def test_tables_of_clusters_with_named_planes(kind, read, tmp_path):
+    frame = pd.DataFrame({"Trigger": [4, 4, 5], "Detector": ["up", "down", "up"]})
+    frame = frame.assign(**{"pos x [mm]": [0.5, -1.25, 2], "pos y [mm]": [0.25, 0, 1]})
+    path = tmp_path / "run"
+    if kind == "hdf5":
+        frame.to_hdf(path, key="run/clusters", format="table")
+    else:
+        getattr(frame, f"to_{kind}")(path)
+    assert io.inspect(path).format == kind
+    clusters = read(path, started(path, tmp_path)).clusters
+    assert (clusters.plane.tolist(), clusters.x.tolist()) == ([[1, 0], [1]], [[500, -1250], [2000]])
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "planes"),
+    [
+        ("corryvreckan/filewriter.root", "corryvreckan", 7),
+        ("corryvreckan/treewriterdut.root", "treewriterdut", 1),
+        ("fei4-desy/TestBeamData_FEI4_DUT1_small.h5", "silab", 4),
+        ("mimosa26-pymosa/anemone_raw_data_interpreted_result.h5", "pymosa", 6),
+        ("mimosa26-datura/clusters.parquet", "parquet", 6),
+    ],
+)
+def test_real_files_are_recognised(name, kind, planes, reference, tmp_path):
+    found, setup = io.inspect(reference(name)), started(reference(name), tmp_path)
+    assert (found.format, len(setup.planes)) == (kind, planes)
+    assert found.trees
+    assert kind == "silab" or io.plan(reference(name), setup)

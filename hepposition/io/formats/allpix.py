@@ -24,6 +24,7 @@ from hepposition.io.parts import PART_EVENTS, Part, cuts
 from hepposition.io.records import Records
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import LayoutError, Objects
+from hepposition.io.root.vectors import read_vectors
 
 # Objects take about 200 bytes per hit, so a part is bounded by its bytes and not by its hits.
 PART_BYTES = 2**25
@@ -197,22 +198,10 @@ def _tracks(root: RootFile, part: Part, detector: str, plane: int) -> Records:
 
 
 def _vectors(root: RootFile, kind: str, detector: str, part: Part) -> tuple[Array, Objects]:
-    name, ((start, stop),) = f"allpix::{kind}", part.ranges
     branch = _branch(root, kind, detector)
-    if branch is None or start == stop:
-        nothing = Objects(np.zeros(0, np.uint8), np.zeros(0, np.int64), name, {})
-        return np.zeros(part.entries + 1, np.int64), nothing
-    if branch.num_entries != root.tree("PixelHit").entries:
+    if branch is not None and branch.num_entries != root.tree("PixelHit").entries:
         raise LayoutError(f"{kind} of {detector} is not filled in every event")
-    borders, blocks, starts, filled = branch.entry_offsets, [], [], 0
-    first = int(np.searchsorted(borders, start, "right")) - 1
-    for index in range(first, int(np.searchsorted(borders, stop))):
-        basket = branch.basket(index)
-        blocks.append(basket.data)
-        starts.append(basket.byte_offsets[:-1].astype(np.int64) + filled)
-        filled += len(basket.data)
-    own = np.concatenate(starts)[start - borders[first] : stop - borders[first]]
-    return Objects.in_vectors(np.concatenate(blocks), own, name, root.streamers)
+    return read_vectors(root, branch, f"allpix::{kind}", *part.ranges[0])
 
 
 @contextmanager

@@ -54,7 +54,7 @@ def read_charge_res(files: Names) -> Iterator[dict[str, Array]]:
     for file in map(locate, expand(files)):
         with opened(file) as root:
             tree = root.tree(TREE)
-            tree.require(_BRANCHES, "part of a charge_res ntuple")
+            tree.require(dict.fromkeys(_BRANCHES, "part of a charge_res ntuple"))
             edges = cuts(tree.entries, PART_HITS, [tree.borders(_BRANCHES)])
         for start, stop in itertools.pairwise(edges):
             with opened(file) as root:

@@ -8,7 +8,6 @@ from collections import Counter
 
 import numpy as np
 
-from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
@@ -16,14 +15,15 @@ from hepposition.events import Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
 from hepposition.io.parts import Part
-from hepposition.io.records import Records
+from hepposition.io.records import NO_TRIGGER, Records
+from hepposition.io.roles import sensitive
 from hepposition.io.root.file import RootFile
-from hepposition.io.tables.reader import TreeReader
-from hepposition.io.tables.streams import describes_trees
+from hepposition.io.tables.reader import TableReader
+from hepposition.io.tables.streams import TRACK_KEYS, counted_sensors, with_open_keys
 
-SOURCE = Source(tree="Plane{plane}/Hits", col="PixX", row="PixY", charge="Value")
+_KEYS = {"tree": "Plane{plane}/Hits", "col": "PixX", "row": "PixY", "charge": "Value"}
 # The keys of an [input] without `col` that apply to this format.
-OPEN_KEYS = ("plane_values", "charge", "keep", "tables")
+OPEN_KEYS = ("plane_values", "charge", "keep", "tables", "unit", *TRACK_KEYS)
 # A code that starts at 0 shows within so many events.
 _SAMPLE_ENTRIES = 2000
 
@@ -50,29 +50,28 @@ def has_zero_values(root: RootFile) -> bool:
 
 
 def _source(setup: Setup) -> Source:
-    given = Source() if describes_trees(setup.input) else setup.input
-    return SOURCE.model_copy(update={k: v for k, v in given if k in OPEN_KEYS and v})
+    return with_open_keys(_KEYS | {"plane_values": counted_sensors(setup, 0)}, setup, OPEN_KEYS)
 
 
 def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
     """Return the parts of an RCE file."""
     source = _source(setup)
     present = [str(plane) for plane in planes_of(root)]
-    wanted = [str(value) for value in source.plane_values or range(len(setup.planes))]
+    wanted = [str(v) for i, v in enumerate(source.plane_values or ()) if i in sensitive(setup)]
     if missing := [plane for plane in wanted if plane not in present]:
         raise InputError(
             f"{root.name}: the set-up needs Plane{missing[0]}, but the file has the planes "
             f"{', '.join(present)}. Give one of [[planes]] for each, or set input.plane_values."
         )
-    if not source.plane_values and len(present) > len(wanted):
+    if not setup.input.plane_values and len(present) > len(wanted):
         text = (
             f"{root.name}: the file has {len(present)} planes and the set-up {len(wanted)}, so "
             "the first are read. Choose others with input.plane_values."
         )
         record(kinds.PLANES_NOT_READ(text, detectors=present[len(wanted) :]))
-    parts = TreeReader(root, setup, source).plan("rce", size)
+    parts = TableReader(root, setup, source).plan("rce", size)
     is_analogue = any(not setup.readout_of(plane).binary for plane in range(len(setup.planes)))
-    if source.charge == SOURCE.charge and is_analogue and has_zero_values(root):
+    if source.charge == _KEYS["charge"] and is_analogue and has_zero_values(root):
         text = (
             f"{root.name}: some hits have a Value of 0, which gives them no weight. If it is a "
             'code that starts at 0, set input.charge = "Value + 1"; if binary, readout.binary.'
@@ -82,18 +81,23 @@ def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
 
 
 def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """Return the events of a part. One that the tree `Event` marks as invalid is left empty."""
-    events = TreeReader(root, setup, _source(setup)).read(part.ranges)
-    if "Event" not in root.trees or root.tree("Event").lacks(["Invalid"]):
+    """Read a part. The tree `Event` gives trigger numbers, and an invalid event is left empty."""
+    events = TableReader(root, setup, _source(setup)).read(part)
+    if "Event" not in root.trees:
         return events
-    start, stop = (min(entry, root.tree("Event").entries) for entry in part.ranges[0])
+    tree = root.tree("Event")
+    start, stop = (min(entry, tree.entries) for entry in part.ranges[0])
+    if not tree.lacks(["FrameNumber"]):
+        trigger = np.full(len(events), NO_TRIGGER)
+        trigger[: stop - start] = tree.read("FrameNumber", start, stop).values
+        events = dataclasses.replace(events, trigger=trigger)
     valid = np.ones(len(events), bool)
-    valid[: stop - start] = root.tree("Event").read("Invalid", start, stop).values == 0
+    if not tree.lacks(["Invalid"]):
+        valid[: stop - start] = tree.read("Invalid", start, stop).values == 0
     if valid.all():
         return events
-    flat = Flat(events.hits)
-    hits = Records(flat.offsets, {field: flat[field] for field in flat.fields})
+    arrays = {name: getattr(events, name) for name in ("hits", "crossings")}
+    held = {name: Records.of(array) for name, array in arrays.items() if array is not None}
+    emptied = {name: each.select(valid[each.event()]).array() for name, each in held.items()}
     dropped = Counter(events.dropped) + Counter({"events marked invalid": int((~valid).sum())})
-    return dataclasses.replace(
-        events, hits=hits.select(valid[hits.event()]).array(), dropped=dict(dropped)
-    )
+    return dataclasses.replace(events, **emptied, dropped=dict(dropped))

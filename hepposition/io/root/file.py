@@ -14,9 +14,10 @@ import numpy as np
 import uproot
 
 from hepposition.common.ragged import Array
-from hepposition.errors import InputError, suggest
+from hepposition.errors import InputError
 from hepposition.io.files import Name, is_url
 from hepposition.io.root.tree import Tree
+from hepposition.io.table import damage_named, no_such_table
 from hepposition.version import __version__
 
 # The folder of strings that marks our own files.
@@ -84,12 +85,7 @@ class RootFile:
     def tree(self, name: str) -> Tree:
         """Return the newest cycle of a TTree or RNTuple."""
         if name not in self.trees:
-            listed = f"The file has {', '.join(self.trees[:50]) or 'no tree'}."
-            hint = suggest(name, self.trees)
-            raise InputError(
-                f"{self.name}: there is no tree '{name}'. {listed} "
-                + (hint if hint.endswith("?") else "Set input.tree.")
-            )
+            raise no_such_table(self, name, "tree")
         with _metadata_lock:
             if name not in self._trees:
                 self._trees[name] = Tree(self.name, name, self[name])
@@ -134,7 +130,7 @@ def opened(file: str) -> Iterator[RootFile]:
     """Open a ROOT file. Whatever uproot raises while it is read becomes an `InputError`."""
     if not is_root(file):
         raise InputError(f"{file}: this is not a ROOT file. Check the name.")
-    try:
+    with damage_named(file):
         if is_url(file):
             # This handler needs no package beyond Python's own.
             web = file.lower().startswith(("http://", "https://"))
@@ -147,14 +143,6 @@ def opened(file: str) -> Iterator[RootFile]:
             with _metadata_lock:
                 root = _open_local(file, stamp)
             yield root
-    except (InputError, MemoryError, Warning):
-        raise
-    except Exception as error:
-        # Damaged bytes surface as errors of any class, from uproot and from each decompressor.
-        cause = f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
-        if is_url(file):
-            raise InputError(f"{file}: cannot read it ({cause}). Check the address.") from error
-        raise InputError(f"{file}: the file is damaged ({cause}). Copy it again.") from error
 
 
 @functools.lru_cache(maxsize=4)

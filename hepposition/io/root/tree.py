@@ -5,31 +5,34 @@ from __future__ import annotations
 import bisect
 import functools
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import uproot
 
 from hepposition.common.ragged import Array
-from hepposition.errors import InputError, suggest
+from hepposition.errors import InputError
 from hepposition.io.nested import Nested, ShapeError
+from hepposition.io.table import Table
 
 
-class Tree:
+class Tree(Table):
     """A TTree or RNTuple. `branches` maps each name to uproot's branch or field."""
 
+    words = ("tree", "branch")
+
     def __init__(self, file: str, name: str, source: Any) -> None:
-        self.file, self.name, self._source = file, name, source
-        self.entries = int(source.num_entries)
+        self._source = source
         self._is_ttree = isinstance(source, uproot.TTree)
-        self.branches: dict[str, Any] = {}
+        branches: dict[str, Any] = {}
         for path, branch in source.iteritems(recursive=True):
             # A member of a split object may or may not repeat its parent's name.
             parent, _, own = path.rpartition("/")
             parent = parent.rpartition("/")[2].rstrip(".")
             full = own if not parent or own.startswith(f"{parent}.") else f"{parent}.{own}"
-            self.branches[full.partition("[")[0]] = branch
+            branches[full.partition("[")[0]] = branch
+        super().__init__(file, name, int(source.num_entries), branches)
         self._lock = threading.Lock()
         self._borders: dict[str, Array] = {}
         self._blocks: dict[str, dict[int, Nested]] = {}
@@ -38,19 +41,9 @@ class Tree:
         """Return the C++ type of each branch."""
         return {name: str(branch.typename) for name, branch in self.branches.items()}
 
-    def lacks(self, names: Iterable[str]) -> list[str]:
-        """Return those of `names` that are no branch."""
-        return [name for name in names if self._find(name) is None]
-
-    def require(self, names: Iterable[str], user: str) -> None:
-        """Refuse a tree that lacks a branch. `user` says what asks for it."""
-        for name in self.lacks(names):
-            hint = suggest(name, self.branches)
-            raise InputError(
-                f"{self.file}: the tree '{self.name}' has no branch '{name}' ({user}). "
-                f"It has {', '.join(list(self.branches)[:200])}. "
-                + (hint if hint.endswith("?") else "Name one of these in [input].")
-            )
+    def find(self, name: str) -> str | None:
+        """Return the name if it stands for a branch, a leaf of a list, or one object's member."""
+        return None if self._find(name) is None else name
 
     def _find(self, name: str) -> tuple[Any, str | None] | None:
         """Return a branch, and the leaf that is meant if it is a list of leaves."""
@@ -89,7 +82,12 @@ class Tree:
         width = kind.from_dtype.base.itemsize if isinstance(kind, uproot.AsDtype) else 4
         return float(max(branch.uncompressed_bytes / max(self.entries, 1) - overhead, 0) / width)
 
-    def read(self, name: str, start: int, stop: int) -> Nested:
+    def _read_all(
+        self, names: Sequence[str], start: int, stop: int, text: Collection[str]
+    ) -> dict[str, Nested]:
+        return {name: self._read_branch(name, start, stop) for name in names}
+
+    def _read_branch(self, name: str, start: int, stop: int) -> Nested:
         """Read entries of one branch. A block far larger than the request is kept for the next."""
         if (borders := self._borders.get(name)) is None:
             borders = self._borders[name] = self.borders([name])
@@ -115,7 +113,11 @@ class Tree:
         branch, leaf = self._branch(name)
         if self._is_ttree and (whole := _whole_baskets(branch, start, stop)) is not None:
             return whole
+        # uproot raises a plain ValueError for pointers, which would pass for damage.
+        has_pointers = "*" in str(branch.typename).replace("char*", "")
         try:
+            if has_pointers:
+                raise ShapeError(f"it holds {branch.typename}, but numbers are needed")
             array = branch.array(entry_start=start, entry_stop=stop, array_cache=None)
             nested = Nested.of(array if leaf is None else array[leaf])
         except (

@@ -1,149 +1,291 @@
-"""Any TTree or RNTuple of hits or clusters, as `[input]` describes it."""
+"""Any tables of hits or clusters, and of another program's tracks, as `[input]` describes them."""
 
 from __future__ import annotations
 
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
+from hepposition.detector.setup import plane_label
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
-from hepposition.events import HIT_TYPES, Events
+from hepposition.events import Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
 from hepposition.io.nested import Nested, ShapeError, broadcast
 from hepposition.io.parts import PART_EVENTS, PART_HITS, Part, cuts
-from hepposition.io.records import CLUSTER_TYPES, NO_PLANE, Records, plane_index
-from hepposition.io.root.file import RootFile
-from hepposition.io.tables.event_building import EventKeys
+from hepposition.io.records import Records
+from hepposition.io.table import SAMPLE_ENTRIES, Tables
+from hepposition.io.tables import streams
+from hepposition.io.tables.assembly import assemble
+from hepposition.io.tables.building import consecutive
+from hepposition.io.tables.building import keys as limits
+from hepposition.io.tables.building.by_number import Planner, Window, restart_finding
+from hepposition.io.tables.building.keys import EventKeys, coding_of
+from hepposition.io.tables.building.survey import WHOLE_TABLE, survey
 from hepposition.io.tables.expression import Expression
-from hepposition.io.tables.streams import Stream, parsed, streams_of
-from hepposition.io.tables.strips import crossings
-
-Ranges = Sequence[tuple[int, int]]
+from hepposition.io.tables.streams import Stream
 
 
-class TreeReader:
-    """Reads the trees of one file. Making one checks that they have all that `source` names."""
+class TableReader:
+    """Reads the tables of one input. Making one checks that they have all that `source` names."""
 
-    def __init__(self, root: RootFile, setup: Setup, source: Source) -> None:
-        self._file, self._setup, self._source = root.name, setup, source
-        if source.tree is None and len(root.trees) != 1:
-            raise InputError(
-                f"{root.name}: set input.tree. The file has {', '.join(root.trees) or 'no tree'}."
-            )
-        self._streams, event = _parse(root, setup, source)
-        self._trees = {stream.tree: root.tree(stream.tree) for stream in self._streams}
-        for stream in self._streams:
-            for expression in (*stream.columns.values(), *event):
-                self._trees[stream.tree].require(expression.branches, str(expression))
-        self._keys = [EventKeys(tree, event) for tree in self._trees.values()] if event else []
+    def __init__(self, tables: Tables, setup: Setup, source: Source) -> None:
+        self._file, self._setup, self._source = tables.name, setup, source
+        if source.tree is None and len(tables.trees) != 1:
+            listed = ", ".join(tables.trees) or "no tree"
+            raise InputError(f"{tables.name}: set input.tree. The file has {listed}.")
+        self._all, only = tables, "".join(tables.trees[:1])
+        with named_setup(setup):
+            self._streams = streams.hit_streams(source, setup, only)
+            event = [streams.parsed(text, "event", source.tables) for text in source.event]
+        self._labels = streams.labels_of(source, setup)
+        self._check(self._streams, event)
+        if source.track_x or source.track_y:
+            self._streams += self._track_streams(only)
+            self._check(self._streams, event)
+        self._keys = [self._event_keys(name, event) for name in self._tables] if event else []
 
-    def plan(self, format: str, size: int | None) -> list[Part]:
-        """Return parts of `size` entries, or of a size that bounds memory."""
-        lengths = {name: tree.entries for name, tree in self._trees.items()}
+    def _check(self, found: Sequence[Stream], event: Sequence[Expression]) -> None:
+        self._tables = {stream.tree: self._all.tree(stream.tree) for stream in found}
+        for name, table in self._tables.items():
+            used = [each for s in found if s.tree == name for each in s.columns.values()]
+            table.require({branch: str(e) for e in (*used, *event) for branch in e.branches})
+
+    def _track_streams(self, only: str) -> list[Stream]:
+        """Return the streams of tracks. Those that stand beside hits take the hits' planes."""
+        source, plane = self._source, self._source.track_plane
+        if plane is None and source.plane is not None and source.track_tree is None:
+            with named_setup(self._setup):
+                beside = streams.track_streams(source, self._setup, only, source.plane)
+            self._check(beside, [])
+            name, columns = beside[0].tree, beside[0].columns
+            sample = min(self._tables[name].entries, SAMPLE_ENTRIES)
+            branches = self._read(name, beside[0].branches, 0, sample, beside)
+            with self._explained():
+                planes, *own = (columns[key](branches).levels for key in ("plane", "x", "y"))
+            places = max(own, key=len)
+            if len(planes) == len(places) and all(map(np.array_equal, planes, places)):
+                return beside
+        with named_setup(self._setup):
+            return streams.track_streams(source, self._setup, only, plane)
+
+    def _event_keys(self, name: str, event: Sequence[Expression]) -> EventKeys:
+        own = [stream for stream in self._streams if stream.tree == name]
+        own = [stream for stream in own if stream.content != "tracks"] or own
+        plane = own[0].columns.get("plane")
+        values = list(dict.fromkeys(value for stream in own for value in stream.planes))
+        fields = [e for k, e in own[0].columns.items() if k not in ("plane", "keep") and e.branches]
+        read = functools.partial(self._read, name)
+        return EventKeys(self._tables[name], event, read, plane, values, fields)
+
+    def _read(
+        self,
+        table: str,
+        names: Sequence[str],
+        start: int,
+        stop: int,
+        users: Sequence[Stream] | None = None,
+    ) -> dict[str, Nested]:
+        """Read some columns. A plane's name becomes the number that stands for that plane."""
+        planes = [s for s in users or self._streams if s.tree == table and "plane" in s.columns]
+        text = {name for stream in planes for name in stream.columns["plane"].branches}
+        columns = self._tables[table].read_all(names, start, stop, text)
+        has_words = any(value >= streams.FIRST_LABEL for s in planes for value in s.planes)
+        for name in text & columns.keys():
+            if (values := columns[name].values).dtype.kind == "U":
+                words, places = np.unique(values, return_inverse=True)
+                numbers = np.array([self._number_for(word) for word in words.tolist()])
+                columns[name] = Nested(numbers[places], columns[name].levels)
+            elif has_words and len(values):
+                raise InputError(
+                    f"{self._setup.name}: input.plane gives numbers, so input.plane_values must "
+                    "list numbers."
+                )
+        return columns
+
+    def _number_for(self, word: str) -> float:
+        word = word.strip().casefold()
+        return float(self._labels.get(word, int(word) if word.isdecimal() else np.nan))
+
+    def plan(
+        self,
+        format: str,
+        size: int | None,
+        *,
+        files: Sequence[str] = (),
+        counts_from_zero: bool = False,
+    ) -> list[Part]:
+        """Return parts of `size` entries, or of a size that bounds memory.
+
+        `files` are those of the planes, if each has its own. With `counts_from_zero`, the event
+        number counts every trigger, so that events with no row can be restored.
+        """
+        part = functools.partial(
+            Part, files[0] if files else self._file, format, files=tuple(files)
+        )
+        lengths = {name: table.entries for name, table in self._tables.items()}
         with self._explained():
-            if len(self._keys) > 1:
-                ranges = self._joined_ranges(size)
-            else:
-                if len(set(lengths.values())) > 1:
-                    listed = ", ".join(f"{name} {length}" for name, length in lengths.items())
-                    text = (
-                        f"{self._file}: the planes differ in their number of entries ({listed}). "
-                        f"The first {min(lengths.values())} are read. If a plane missed events "
-                        "before its end, it is out of step from there on."
-                    )
-                    record(kinds.UNEQUAL_LENGTHS(text, entries=list(lengths.values())))
-                edges = self._cuts(min(lengths, key=lengths.__getitem__), size)
-                ranges = [(pair,) * len(lengths) for pair in itertools.pairwise(edges)]
-        return [Part(self._file, format, sum(b - a for a, b in r) // len(r), r) for r in ranges]
+            self._check_conditions()
+            step = size or self._step()
+            planner, numbered = (
+                self._planner(step, counts_from_zero) if self._keys else (None, False)
+            )
+            if planner is not None:
+                cut = bool(files) if (given := self._source.common_events) is None else given
+                windows = planner.windows(cut=cut, dense=counts_from_zero)
+                return [part(window.entries, (), window=window) for window in windows]
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} {length}" for name, length in lengths.items())
+            text = (
+                f"{self._file}: the planes differ in their number of entries ({listed}). "
+                f"The first {min(lengths.values())} are read. If a plane missed events "
+                "before its end, it is out of step from there on."
+            )
+            record(kinds.UNEQUAL_LENGTHS(text, entries=list(lengths.values())))
+        table = self._tables[name := min(lengths, key=lengths.__getitem__)]
+        branches = [b for stream in self._streams if stream.tree == name for b in stream.branches]
+        borders = [] if size else [table.borders(branches), table.borders(branches[:1])]
+        return [
+            part(stop - start, ((start, stop),) * len(lengths), numbered=numbered)
+            for start, stop in itertools.pairwise(cuts(table.entries, step, borders))
+        ]
 
-    def _cuts(self, name: str, size: int | None) -> list[int]:
-        tree = self._trees[name]
-        if size is not None:
-            return cuts(tree.entries, size)
+    def _step(self) -> int:
         numbers = {
-            s.origin: max(map(self._trees[s.tree].density, s.branches), default=1)
+            s.origin: max(map(self._tables[s.tree].density, s.branches), default=1)
             for s in self._streams
         }
         step = int(PART_HITS / max(sum(numbers.values()), 1))
         # Entries that are split or joined hold an unknown number of events, of some hits each.
-        step = max(1, step // 2 if self._keys else min(step, PART_EVENTS))
-        branches = [b for stream in self._streams if stream.tree == name for b in stream.branches]
-        return cuts(tree.entries, step, [tree.borders(branches), tree.borders(branches[:1])])
+        return max(1, step // 2 if self._keys else min(step, PART_EVENTS))
 
-    def _joined_ranges(self, size: int | None) -> list[tuple[tuple[int, int], ...]]:
-        longest = max(self._keys, key=lambda keys: keys.tree.entries)
-        inner = self._cuts(longest.tree.name, size)[1:-1]
-        numbers = np.unique([longest.numbers(entry, entry + 1)[0] for entry in inner])
-        edges = [[0, *k.entries_below(numbers).tolist(), k.tree.entries] for k in self._keys]
-        return list(zip(*map(itertools.pairwise, edges), strict=True))
+    def _check_conditions(self) -> None:
+        """Say so if a position is true or false, where the sensor has more than two pixels."""
+        for stream, key in itertools.product(self._streams, streams.POSITIONS):
+            if (expression := stream.columns.get(key)) is None or not expression.branches:
+                continue
+            sample = min(self._tables[stream.tree].entries, 1)
+            value = expression(self._read(stream.tree, expression.branches, 0, sample)).values
+            sensors = map(self._setup.sensor_of, stream.planes.values())
+            pixels = max(sensor.shape[key in ("row", "y")] for sensor in sensors)
+            if value.dtype == bool and pixels > 2:
+                text = (
+                    f"{self._setup.name}: {expression} is a condition, so every position is 0 or "
+                    "1 and the result means nothing. Give the condition as input.keep."
+                )
+                record(kinds.CONDITION_AS_POSITION(text, key=expression.key))
 
-    def read(self, ranges: Ranges) -> Events:
-        """Return the events of one part."""
+    def _planner(self, step: int, dense: bool) -> tuple[Planner | None, bool]:
+        """Return the plan for events by number, or None if each event's rows stand together.
+
+        The second item says whether the keys are trigger numbers.
+        """
+        order, is_alone = self._source.event_order, len(self._keys) == 1
+        # Small parts are for tests of the borders, and must not change what a survey finds.
+        scan = max(step, SAMPLE_ENTRIES)
+        coding, ascends = coding_of(self._keys, scan)
+        if coding is None:
+            if is_alone and order != "any":
+                return None, False
+            raise ShapeError(
+                "to gather rows by number, the expressions of input.event must be whole numbers "
+                "that fit into 62 bits together"
+            )
+        numbered = not coding.fractional
+        if is_alone and not dense and (ascends or order == "consecutive"):
+            return None, numbered
+        surveys = [None if ascends else survey(keys, coding, scan) for keys in self._keys]
+        if is_alone and order == "auto" and (only := surveys[0]) and only.runs_are_events:
+            counter = only.counters[WHOLE_TABLE]
+            if counter.counts_up and only.has_unlike_runs and (restarts := counter.restarts()):
+                record(restart_finding(self._file, len(restarts)))
+            return None, numbered
+        arguments = self._file, self._keys, coding, surveys, self._source, step, self._lane_name
+        return Planner(*arguments), numbered
+
+    def _lane_name(self, table: int, lane: int) -> tuple[str, int | None]:
+        name, keys = list(self._tables)[table], self._keys[table]
+        values = keys.plane_values if lane == WHOLE_TABLE else [keys.plane_values[lane]]
+        own = [s for s in self._streams if s.tree == name and s.content != "tracks"]
+        planes = {s.planes[value] for s in own for value in values if value in s.planes}
+        if len(planes) != 1:
+            return f"'{name}'", None
+        return plane_label(self._setup, plane := planes.pop()), plane
+
+    def read(self, part: Part) -> Events:
+        """Read the events of one part."""
         dropped = Counter[str]()
         with self._explained():
-            found = self._chosen(list(self._records(ranges, dropped)), dropped)
-        source = self._source
-        if source.x or source.y:
-            scaled = [_scaled(records, source.unit) for records in found]
-            clusters = Records.merge([r.typed(CLUSTER_TYPES, dropped, "clusters") for r in scaled])
-            hits = Records.empty(len(clusters.offsets) - 1, HIT_TYPES)
-            return Events(hits.array(), clusters=clusters.array(), dropped=dict(+dropped))
-        views: dict[bool, list[Records]] = {}
-        for stream, records in zip(self._streams, found, strict=True):
-            views.setdefault(stream.is_y_view, []).append(records.typed(HIT_TYPES, dropped, "hits"))
-        hits, *second = map(Records.merge, views.values())
-        if second:
-            x, y = (self._binary_as_one(view) for view in (hits, *second))
-            hits = crossings(x, y, keep_ghosts=source.ghosts == "keep", dropped=dropped)
-        return Events(hits.array(), dropped=dict(+dropped))
+            if part.window is not None:
+                found, trigger = self._gathered(part.window)
+                dropped.update(part.window.counts)
+            elif self._keys:
+                found, trigger = self._consecutive(part, dropped)
+            else:
+                spans = dict(zip(self._tables, part.ranges, strict=True))
+                read = {n: self._read(n, self._branches(n), *span) for n, span in spans.items()}
+                entries = part.ranges[0][1] - part.ranges[0][0]
+                found = [self._evaluate(s, read[s.tree], entries) for s in self._streams]
+                trigger = None
+        return assemble(self._streams, found, self._setup, self._source, trigger, dropped)
 
-    def _binary_as_one(self, view: Records) -> Records:
-        planes = range(len(self._setup.planes))
-        binary = np.array([self._setup.readout_of(plane).binary for plane in planes])
-        charge = np.where(binary[view.columns["plane"]], 1, view.columns["charge"])
-        return Records(view.offsets, {**view.columns, "charge": charge})
+    def _branches(self, table: str) -> list[str]:
+        return list(dict.fromkeys(b for s in self._streams if s.tree == table for b in s.branches))
 
-    def _records(self, ranges: Ranges, dropped: Counter[str]) -> Iterator[Records]:
-        """Return each stream's columns as the file has them, in events."""
-        spans = dict(zip(self._trees, ranges, strict=True))
-        frames: dict[str, Array] = {}
-        key_rows = None
-        if len(self._keys) == 1:
-            (name,), ((start, stop),) = self._trees, ranges
-            stop, frames[name], key_rows, returns = self._keys[0].frame(start, stop)
-            dropped["events split by hits of another input.event (kept apart)"] += returns
-            spans[name] = start, stop
-        elif self._keys:
-            numbers = {k.tree.name: k.numbers(*spans[k.tree.name]) for k in self._keys}
-            events = np.unique(np.concatenate(list(numbers.values())))
-            frames = {k: np.append(np.searchsorted(n, events), len(n)) for k, n in numbers.items()}
-        read: dict[str, dict[str, Nested]] = {name: {} for name in self._trees}
+    def _consecutive(self, part: Part, dropped: Counter[str]) -> tuple[list[Records], Array | None]:
+        (name,), ((start, stop),) = self._tables, part.ranges
+        frame = consecutive.frame(self._keys[0], start, stop)
+        dropped[consecutive.SPLIT] += frame.split
+        branches, found = self._read(name, self._branches(name), start, frame.stop), []
         for stream in self._streams:
-            branches, (start, stop) = read[stream.tree], spans[stream.tree]
-            for name in stream.branches:
-                if name not in branches:
-                    branches[name] = self._trees[stream.tree].read(name, start, stop)
-            records = self._evaluate(stream, branches, stop - start)
-            if not frames:
-                yield records
-                continue
-            if key_rows is not None and not np.array_equal(key_rows, records.offsets):
-                raise ShapeError("input.event and the hits are lists of different lengths")
-            offsets = frames[stream.tree]
-            offsets = records.offsets[offsets] if key_rows is None else offsets
+            records = self._evaluate(stream, branches, frame.stop - start, frame.rows)
+            offsets = records.offsets[frame.offsets] if frame.rows is None else frame.offsets
             columns = {k: column[offsets[0] : offsets[-1]] for k, column in records.columns.items()}
-            yield Records(offsets - offsets[0], columns)
+            found.append(Records(offsets - offsets[0], columns))
+        return found, frame.trigger if part.numbered else None
 
-    def _evaluate(self, stream: Stream, branches: dict[str, Nested], entries: int) -> Records:
-        """Return a stream's columns, entry by entry."""
+    def _gathered(self, window: Window) -> tuple[list[Records], Array | None]:
+        """Return each stream's records in the window's events, in the order of their rows."""
+        seen, rows = [], 0
+        pieces: list[list[tuple[Array, Mapping[str, Array]]]] = [[] for _ in self._streams]
+        for name, keys, numbering, spans in zip(
+            self._tables, self._keys, window.numberings, window.spans, strict=True
+        ):
+            own = [
+                (s, held) for s, held in zip(self._streams, pieces, strict=True) if s.tree == name
+            ]
+            used = [each for stream, _ in own for each in stream.columns.values()]
+            for start, stop, first_row in spans or [(0, 0, 0)]:
+                block = keys.block(start, stop, first_row, used)
+                numbers = numbering.numbers(keys, block)
+                seen.append(numbers[(numbers >= window.low) & (numbers <= window.high)])
+                if (rows := rows + len(seen[-1])) > limits.MAX_EVENT_HITS + 2 * PART_HITS:
+                    raise limits.endless_event()
+                for stream, held in own:
+                    per_hit = block.levels[0] if block.levels else None
+                    records = self._evaluate(stream, block.branches, stop - start, per_hit)
+                    each = numbers if block.levels else np.repeat(numbers, np.diff(records.offsets))
+                    inside = np.flatnonzero((each >= window.low) & (each <= window.high))
+                    held.append((each[inside], {k: v[inside] for k, v in records.columns.items()}))
+        events = window.events(seen)
+        found = [Records.in_events(events, held) for held in pieces]
+        return found, window.numberings[0].coding.trigger(events)
+
+    def _evaluate(
+        self,
+        stream: Stream,
+        branches: Mapping[str, Nested],
+        entries: int,
+        key_rows: Array | None = None,
+    ) -> Records:
+        """Return a stream's fields, entry by entry. `key_rows` are the offsets of keys per hit."""
         values = [expression(branches) for expression in stream.columns.values()]
         for expression, value in zip(stream.columns.values(), values, strict=True):
             if len(value.levels) > 1:
@@ -155,37 +297,16 @@ class TreeReader:
         except ShapeError as error:
             raise ShapeError(f"{error} ({', '.join(stream.branches)})") from None
         plane = dict(zip(stream.columns, values, strict=True)).get("plane")
-        if plane and not (plane.levels or self._keys) and len(stream.planes) > 1:
+        is_per_entry = plane is not None and plane.values.ndim and not plane.levels
+        if is_per_entry and not self._keys and len(stream.planes) > 1:
             raise ShapeError(
                 "an entry holds hits of one plane alone, so input.event must name the event number"
             )
         offsets = levels[0] if levels else np.arange(entries + 1)
+        if key_rows is not None and not np.array_equal(key_rows, offsets):
+            raise ShapeError(f"input.event and the {stream.content} are lists of different lengths")
         full = (column if column.ndim else np.full(offsets[-1], column) for column in columns)
         return Records(offsets, dict(zip(stream.columns, full, strict=True)))
-
-    def _chosen(self, found: list[Records], dropped: Counter[str]) -> list[Records]:
-        """Return each stream's own records, and count those that no stream takes."""
-        chosen = []
-        claims: dict[tuple[object, ...], list[tuple[Array, Array]]] = {}
-        for stream, records in zip(self._streams, found, strict=True):
-            columns = dict(records.columns)
-            planes = np.array([*stream.planes.values(), -1], np.int16)
-            if "plane" not in columns:
-                columns["plane"] = np.full(records.offsets[-1], planes[0])
-            else:
-                columns["plane"] = plane_index(columns["plane"], list(stream.planes))
-                if len(stream.planes) < len(self._setup.planes):
-                    columns["plane"] = planes[columns["plane"]]
-            known = kept = columns["plane"] >= 0
-            if (keep := columns.pop("keep", None)) is not None:
-                kept = known & (keep != 0) & (keep == keep)
-            claims.setdefault((stream.origin, len(kept)), []).append((known, kept))
-            chosen.append(Records(records.offsets, columns).select(kept))
-        for masks in claims.values():
-            known, kept = (functools.reduce(np.logical_or, m) for m in zip(*masks, strict=True))
-            dropped[NO_PLANE] += len(known) - int(np.count_nonzero(known))
-            dropped["hits that fail input.keep"] += int(np.count_nonzero(known & ~kept))
-        return chosen
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -197,33 +318,10 @@ class TreeReader:
             ) from None
 
 
-def _scaled(clusters: Records, unit: float) -> Records:
-    lengths = {key: clusters.columns[key].astype(np.float64) * unit for key in ("x", "y")}
-    return Records(clusters.offsets, {**clusters.columns, **lengths})
-
-
-def _parse(root: RootFile, setup: Setup, source: Source) -> tuple[list[Stream], list[Expression]]:
+@contextmanager
+def named_setup(setup: Setup) -> Iterator[None]:
+    """Put the set-up's name before an error about its keys."""
     try:
-        streams = streams_of(source, len(setup.planes), "".join(root.trees[:1]))
-        return streams, [parsed(text, "event", source.tables) for text in source.event]
+        yield
     except InputError as error:
-        raise InputError(f"{setup.name}: {error}") from None
-
-
-def applies(root: RootFile, setup: Setup) -> bool:
-    """Return whether `[input]` is meant for this file: it has a branch that gives a position."""
-    origins = (stream.origin for stream in _parse(root, setup, setup.input)[0])
-    return any(
-        tree in root.trees and len(root.tree(tree).lacks(branches)) < len(branches)
-        for tree, *branches in origins
-    )
-
-
-def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """Return the parts of a file that `setup.input` describes."""
-    return TreeReader(root, setup, setup.input).plan("general", size)
-
-
-def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """Return the events of a part."""
-    return TreeReader(root, setup, setup.input).read(part.ranges)
+        raise type(error)(f"{setup.name}: {error}") from None

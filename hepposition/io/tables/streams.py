@@ -1,31 +1,41 @@
-"""From the keys of `[input]` to streams: one tree, and one expression for each column."""
+"""From the keys of `[input]` to streams: one table, and one expression for each field."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
+from hepposition.detector import Setup
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
+from hepposition.io.roles import sensitive, with_role
 from hepposition.io.tables.expression import Expression
 
+Content = Literal["hits", "y strips", "tracks"]
+
+POSITIONS = ("col", "row", "x", "y")
+TRACK_KEYS = (*(key for key in Source.model_fields if key.startswith("track_")), "matched_only")
+# The keys that say how to read, and not where, and so apply to every format.
+ALWAYS_OPEN = ("event_order", "unwrap", "fix_jumps", "common_events", "decimal", "unchecked")
 _HITS = {"col": "0", "row": "0", "charge": "1"}
 _CLUSTERS = {"x": "0", "y": "0", "charge": "1", "size_x": "1", "size_y": "1"}
+# A plane that a file calls by a word gets a number from here on, which no detector has.
+FIRST_LABEL = 2**52
 
 
 @dataclass(frozen=True)
 class Stream:
     """Records that share their branches. `planes` maps the file's values to planes of the set-up.
 
-    `columns` holds the fields of a hit or cluster, and may hold `plane` and `keep`.
+    `columns` holds the fields of a hit, cluster or track, and may hold `plane` and `keep`.
     """
 
     tree: str
     columns: Mapping[str, Expression]
     planes: Mapping[Any, int]
-    is_y_view: bool
+    content: Content
 
     @property
     def branches(self) -> list[str]:
@@ -35,7 +45,7 @@ class Stream:
     @property
     def origin(self) -> tuple[str, ...]:
         """What streams have in common that pick from the very same records."""
-        places = (self.columns[key] for key in ("col", "row", "x", "y") if key in self.columns)
+        places = (self.columns[key] for key in POSITIONS if key in self.columns)
         return self.tree, *sorted({branch for each in places for branch in each.branches})
 
 
@@ -44,14 +54,59 @@ def describes_trees(source: Source) -> bool:
     return bool(source.col or source.row or source.x or source.y)
 
 
-def streams_of(source: Source, planes: int, only_tree: str) -> list[Stream]:
-    """Return the streams of a set-up with this many planes. `only_tree` serves if none is named."""
+def with_open_keys(keys: Mapping[str, Any], setup: Setup, open_keys: Collection[str]) -> Source:
+    """Return a format's own keys, with those that the set-up may change and does.
+
+    An `[input]` that gives positions is about another format, and changes none.
+    """
+    allowed = (*ALWAYS_OPEN, *(() if describes_trees(setup.input) else open_keys))
+    given = setup.input.model_dump(exclude_defaults=True, include=set(allowed))
+    return Source().model_copy(update={**keys, **given})
+
+
+def counted_sensors(setup: Setup, first: int) -> tuple[int, ...]:
+    """Return the plane values of a file that counts from `first`, leaving out passive planes."""
+    sensors = sorted(sensitive(setup))
+    return tuple(
+        sensors.index(i) + first if i in sensors else -1 - i for i in range(len(setup.planes))
+    )
+
+
+def only_dut(setup: Setup) -> int | None:
+    """Return the plane that a file of one sensor is about: the only one, or the only DUT."""
+    duts = with_role(setup, "dut") if len(setup.planes) > 1 else [0]
+    return duts[0] if len(duts) == 1 else None
+
+
+def hit_streams(source: Source, setup: Setup, only_tree: str) -> list[Stream]:
+    """Return the streams of hits or clusters. `only_tree` serves if none is named."""
     keys = dict(source) | {"tree": source.tree or only_tree}
-    streams = _view(keys, planes, is_y_view=False)
+    streams = _streams(_hit_texts(keys), keys, setup, "hits")
     if source.y_strips:
-        own = {key: value for key, value in source.y_strips if value is not None}
-        streams += _view(keys | own | {"col": None}, planes, is_y_view=True)
+        keys |= {key: value for key, value in source.y_strips if value is not None} | {"col": None}
+        streams += _streams(_hit_texts(keys), keys, setup, "y strips")
     return streams
+
+
+def track_streams(source: Source, setup: Setup, only_tree: str, plane: str | None) -> list[Stream]:
+    """Return the streams of another program's tracks. `plane` gives each track's plane."""
+    texts = {"x": source.track_x or "0", "y": source.track_y or "0", "plane": plane}
+    texts |= {"x_err": source.track_x_err, "y_err": source.track_y_err, "keep": source.track_keep}
+    texts["tree"] = source.track_tree or source.tree or only_tree
+    return _streams(
+        {key: text for key, text in texts.items() if text}, dict(source), setup, "tracks"
+    )
+
+
+def labels_of(source: Source, setup: Setup) -> dict[str, float]:
+    """Return the number for each word by which a file may call a plane, in lower case."""
+    values = _numbered(source.plane_values or tuple(range(len(setup.planes))))
+    words = [*(plane.name for plane in setup.planes), *(source.plane_values or ())]
+    labels = {str(w).casefold(): values[i % len(values)] for i, w in enumerate(words) if w}
+    second = source.y_strips.plane_values or () if source.y_strips else ()
+    return labels | dict(
+        zip((str(w).casefold() for w in second), _numbered(second, 1), strict=True)
+    )
 
 
 def parsed(text: str, key: str, tables: Mapping[str, tuple[float, ...]]) -> Expression:
@@ -64,32 +119,56 @@ def _parsed(text: str, key: str, tables: tuple[tuple[str, tuple[float, ...]], ..
     return Expression(text, f"input.{key}", dict(tables))
 
 
-def _view(keys: Mapping[str, Any], planes: int, *, is_y_view: bool) -> list[Stream]:
+def _numbered(values: tuple[int | str, ...], view: int = 0) -> list[int]:
+    first = FIRST_LABEL + view * len(values)
+    return [first + i if isinstance(value, str) else value for i, value in enumerate(values)]
+
+
+def _hit_texts(keys: Mapping[str, Any]) -> dict[str, Any]:
     defaults = _CLUSTERS if keys["x"] or keys["y"] else _HITS
     texts = {key: keys[key] or default for key, default in defaults.items()}
-    texts |= {key: keys[key] for key in ("tree", "plane", "keep") if keys[key]}
+    return texts | {key: keys[key] for key in ("tree", "plane", "keep") if keys[key]}
+
+
+def _streams(
+    texts: Mapping[str, Any], keys: Mapping[str, Any], setup: Setup, content: Content
+) -> list[Stream]:
+    prefix, planes = "track_" * (content == "tracks"), len(setup.planes)
     values = keys["plane_values"] or tuple(range(planes))
-    for key, given in {**texts, "plane_values": values}.items():
+    for key, given in {**{prefix + k: v for k, v in texts.items()}, "plane_values": values}.items():
         if isinstance(given, tuple) and len(given) != planes:
             raise InputError(
                 f"input.{key} lists {len(given)} items, but the set-up has {planes} [[planes]]. "
                 "Give one for each plane, in their order."
             )
-    if "plane" in texts and any(isinstance(value, str) for value in values):
-        raise InputError("input.plane gives numbers, so input.plane_values must list numbers.")
+    has_own_words = content == "y strips" and keys["y_strips"].plane_values is not None
+    sensors = set(sensitive(setup))
+    served: dict[tuple[str, ...], dict[Any, int]] = {}
+    for index, number in enumerate(_numbered(values, has_own_words)):
+        own = [text if isinstance(text, str) else text[index] for text in texts.values()]
+        if all(own) and index in sensors:
+            filled = tuple(text.replace("{plane}", str(values[index])) for text in own)
+            served.setdefault(filled, {})[number] = index
+    if "plane" not in texts and any(len(each) > 1 for each in served.values()):
+        # Another program's tracks come with the hits of the one sensor that they are about.
+        if len(served) > 1 or not (keys["track_x"] or keys["track_y"]) or only_dut(setup) is None:
+            raise PlanesUnknown(
+                f"[input] does not tell the {planes} planes apart. Give input.{prefix}plane, or "
+                "put {plane} into the name of the tree or of the branches."
+            )
+        served = {
+            own: {v: i for v, i in each.items() if i == only_dut(setup)}
+            for own, each in served.items()
+        }
+    if not served:
+        raise InputError(f"[input] gives {content} for no plane. Check its lists for empty texts.")
 
     def stream(own: Mapping[str, str], served: Mapping[Any, int]) -> Stream:
-        columns = {k: parsed(text, k, keys["tables"]) for k, text in own.items() if k != "tree"}
-        return Stream(own["tree"].strip("/"), columns, served, is_y_view)
+        columns = {k: parsed(t, prefix + k, keys["tables"]) for k, t in own.items() if k != "tree"}
+        return Stream(own["tree"].strip("/"), columns, served, content)
 
-    served: dict[tuple[str, ...], dict[Any, int]] = {}
-    for index, value in enumerate(values):
-        own = (text if isinstance(text, str) else text[index] for text in texts.values())
-        filled = tuple(text.replace("{plane}", str(value)) for text in own)
-        served.setdefault(filled, {})[value] = index
-    if "plane" not in texts and len(served) < planes:
-        raise InputError(
-            f"[input] does not tell the {planes} planes apart. Give input.plane, or put "
-            "{plane} into the name of the tree or of the branches."
-        )
     return [stream(dict(zip(texts, own, strict=True)), each) for own, each in served.items()]
+
+
+class PlanesUnknown(InputError):
+    """`[input]` reads the same records for several planes."""

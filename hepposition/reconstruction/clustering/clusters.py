@@ -13,7 +13,7 @@ from vector.backends.awkward import behavior
 from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.events import Events, as_input
+from hepposition.events import Events, Repair, as_input
 from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
@@ -85,7 +85,7 @@ def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
     """Return a finding for each reason to drop something, but for the user's own masks."""
     findings = []
     for reason, count in dropped.items():
-        if count and reason != REASONS[linking.MASKED]:
+        if count and reason not in (REASONS[linking.MASKED], *Repair):
             kind = _KINDS.get(reason, kinds.INPUT_DROPPED)
             among = f" of {hits}" if reason in _KINDS else ""
             text = f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_FIXES.get(reason, '')}"

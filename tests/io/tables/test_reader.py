@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hepposition import io
 from hepposition.errors import InputError
 from hepposition.events import concatenate
-from hepposition.io.tables import event_building as _framing
+from hepposition.io.tables.building import keys
 
 LAYOUTS = Path(__file__).parents[1] / "data" / "layouts.root"
 # What data/make.C writes.
@@ -99,24 +99,18 @@ def test_events_do_not_depend_on_entries_baskets_or_parts(
     trees |= {f"d{p}": {"c": flat["c"][planes == p], "t": number[planes == p]} for p in range(3)}
     path = tmp_path_factory.mktemp("framing") / "hits.root"
     write_trees(path, trees, basket=basket, rntuple=rntuple)
+    common = {"col": "c", "event": "t", "event_order": "consecutive"}
     for source in (
         {"tree": "flat", "plane": "p"},
         {"tree": "split", "plane": "p"},
         {"tree": "d{plane}"},
     ):
-        setup = master.replace({"input": source | {"col": "c", "event": "t"}})
+        setup = master.replace({"input": source | common})
         assert listed(read(path, setup, size).hits) == expected
 
 
-def test_trees_are_not_joined_on_a_number_that_falls(master, write_trees, tmp_path):
-    path = write_trees(tmp_path / "a.root", {n: {"c": [1, 2, 3], "e": [1, 2, 0]} for n in "abc"})
-    setup = master.replace({"input": {"tree": ["a", "b", "c"], "col": "c", "event": "e"}})
-    with pytest.raises(InputError, match="falls at entry 2 of 'a'"):
-        io.plan(path, setup)
-
-
 def test_an_event_that_never_ends_is_refused(master, read, write_trees, tmp_path, monkeypatch):
-    monkeypatch.setattr(_framing, "MAX_EVENT_HITS", 10)
+    monkeypatch.setattr(keys, "MAX_EVENT_HITS", 10)
     path = write_trees(tmp_path / "a.root", {"t": {"c": np.zeros(40, int)}})
     with pytest.raises(InputError, match="stays the same"):
         read(path, master.replace({"input": {"plane": "c", "col": "c", "event": "c"}}), size=4)
@@ -209,3 +203,15 @@ def test_parts_end_where_baskets_do(master, write_trees, tmp_path):
     path = write_trees(tmp_path / "a.root", {"t": {"c": np.zeros(300_000, int)}}, basket=30_000)
     setup = master.replace({"input": {"col": "c + {plane}"}})
     assert [part.entries for part in io.plan(path, setup)] == [90_000, 90_000, 90_000, 30_000]
+
+
+def test_a_condition_in_place_of_a_position(master, read, finds, write_trees, tmp_path):
+    path = write_trees(tmp_path / "a.root", {"t": {"p": [[0, 1, 2]], "c": [[5, 130, 7]]}})
+    setup = master.replace({"input": {"plane": "p", "col": "c > 3", "row": "c >= 128"}})
+    with finds("condition-as-position", "condition-as-position") as found:
+        read(path, setup)
+    assert [finding.figures["key"] for finding in found] == ["input.col", "input.row"]
+    # Two rows of strips are told apart by a condition.
+    with finds():
+        events = read(path, setup.replace({"input.col": "c % 128", "sensor.rows": 2}))
+    assert events.hits.row.tolist() == [[0, 1, 0]]

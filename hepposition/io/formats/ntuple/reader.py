@@ -22,9 +22,12 @@ from hepposition.io.nested import ShapeError, broadcast
 from hepposition.io.parts import Part
 from hepposition.io.records import Records, plane_index
 from hepposition.io.root.file import RootFile
-from hepposition.io.tables.reader import TreeReader
+from hepposition.io.tables.reader import TableReader
+from hepposition.io.tables.streams import TRACK_KEYS, with_open_keys
 
-_HITS = Source(tree=TREE, plane="hit_plane", col="hit_col", row="hit_row", charge="hit_charge")
+# Another program may have put its tracks beside the four branches of hits.
+OPEN_KEYS = (*TRACK_KEYS, "unit")
+_HITS = {"tree": TREE} | {key: f"hit_{key}" for key in HIT_TYPES}
 _READY_MADE = Source.model_validate(
     {"tree": TREE}
     | {key: f"cluster_{key}" for key in ("plane", "x", "y", "charge", "size_x", "size_y")}
@@ -65,8 +68,12 @@ def _has(root: RootFile, branch: str) -> bool:
     return is_ours(root) and branch in root.tree(TREE).branches
 
 
-def _reader(root: RootFile, setup: Setup) -> TreeReader:
-    return TreeReader(root, setup, _READY_MADE if root.header(layout.READY_MADE) else _HITS)
+def _reader(root: RootFile, setup: Setup) -> TableReader:
+    if root.header(layout.READY_MADE):
+        return TableReader(root, setup, _READY_MADE)
+    return TableReader(
+        root, setup, with_open_keys(_HITS, setup, () if is_ours(root) else OPEN_KEYS)
+    )
 
 
 def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
@@ -76,7 +83,7 @@ def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
 
 def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
     """Read a part's hits or ready-made clusters, trigger numbers and another program's tracks."""
-    events = _reader(root, setup).read(part.ranges)
+    events = _reader(root, setup).read(part)
     dropped = Counter(events.dropped)
     more: dict[str, Any] = {}
     if truth and _has_truth(root):

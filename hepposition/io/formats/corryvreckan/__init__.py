@@ -1,0 +1,1 @@
+"""The ROOT files that Corryvreckan writes. Its geometries are read in `detector.files`."""

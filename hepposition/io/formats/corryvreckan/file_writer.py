@@ -1,0 +1,135 @@
+"""The objects of Corryvreckan's FileWriter, and of Allpix Squared's CorryvreckanWriter."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.detector import Setup
+from hepposition.detector.setup import plane_label
+from hepposition.errors import InputError
+from hepposition.events import Events
+from hepposition.findings import record
+from hepposition.io import findings as kinds
+from hepposition.io.nested import Nested
+from hepposition.io.parts import Part
+from hepposition.io.records import NO_TRIGGER
+from hepposition.io.roles import sensitive
+from hepposition.io.root.file import RootFile
+from hepposition.io.root.streamed import LayoutError
+from hepposition.io.root.vectors import read_vectors
+from hepposition.io.table import SAMPLE_ENTRIES, NamedTables, Table
+from hepposition.io.tables.reader import TableReader
+from hepposition.io.tables.streams import with_open_keys
+
+FORMAT = "corryvreckan"
+OPEN_KEYS = ("plane_values", "charge", "keep", "tables")
+TREE = "Pixel"
+_CLASS = "corryvreckan::Pixel"
+_MEMBERS = dict.fromkeys(("m_column", "m_row", "m_raw"), "int32_t")
+_MEMBERS |= dict.fromkeys(("m_charge", "m_timestamp"), "double")
+_TRIGGERS = "trigger_list_.first"
+# Parts are sized in hits. A pixel object of some 70 bytes counts as several.
+_BYTES_PER_HIT = 16
+
+
+def recognises(root: RootFile) -> bool:
+    """Return whether the file has trees of Corryvreckan's objects."""
+    trees = (root.tree(name) for name in (TREE, "Cluster", "Track") if name in root.trees)
+    return any("corryvreckan::" in kind for tree in trees for kind in tree.types().values())
+
+
+def detectors(root: RootFile) -> dict[str, Table]:
+    """Return the pixels of each detector as a table."""
+    if TREE not in root.trees:
+        raise InputError(
+            f"{root.name}: this file of Corryvreckan has no Pixel objects, only "
+            f"{', '.join(root.trees)}. Write it again with Pixel among FileWriter's `include`."
+        )
+    types = root.tree(TREE).types()
+    return {name: _Pixels(root, name) for name, kind in types.items() if _CLASS in kind}
+
+
+class _Pixels(Table):
+    """One detector's pixels, with a column for each member of the class."""
+
+    words = ("detector", "member")
+
+    def __init__(self, root: RootFile, detector: str) -> None:
+        self._root, self._branch = root, root.tree(TREE).branches[detector]
+        super().__init__(root.name, detector, root.tree(TREE).entries, _MEMBERS)
+
+    def density(self, name: str) -> float:
+        return float(self._branch.uncompressed_bytes / max(self.entries, 1) / _BYTES_PER_HIT)
+
+    def _read_all(
+        self, names: Sequence[str], start: int, stop: int, text: Collection[str]
+    ) -> dict[str, Nested]:
+        try:
+            if self._branch.num_entries != self.entries:
+                raise LayoutError("they are not filled in every event")
+            offsets, pixels = read_vectors(self._root, self._branch, _CLASS, start, stop)
+            return {name: Nested(pixels[name], (offsets,)) for name in names}
+        except LayoutError as error:
+            raise InputError(
+                f"{self.file}: cannot decode the pixels of {self.name}: {error}. If the file is "
+                "whole, write the hits as a plain tree, and describe it in [input]."
+            ) from None
+
+
+def _chosen(root: RootFile, setup: Setup, present: Collection[str]) -> list[str]:
+    """Return each plane's detector, or "". The file's order is alphabetical, and so no guide."""
+    wanted = setup.input.plane_values or [plane.name or "" for plane in setup.planes]
+    known = {name.casefold(): name for name in present} | {name: name for name in present}
+    chosen = [known.get(str(name)) or known.get(str(name).casefold(), "") for name in wanted]
+    if len(present) == len(chosen) == 1:
+        return list(present)
+    if not any(chosen) or len(chosen) != len(setup.planes):
+        raise InputError(
+            f"{root.name}: planes take the detectors of their name, and the file has "
+            f"{', '.join(present)}. Give Corryvreckan's geometry as --setup, name each of "
+            "[[planes]], or list a detector for each in input.plane_values."
+        )
+    return chosen
+
+
+def _reader(root: RootFile, setup: Setup) -> TableReader:
+    tables = detectors(root)
+    keys = {"tree": tuple(_chosen(root, setup, tables)), "col": "m_column", "row": "m_row"}
+    source = with_open_keys(keys | {"charge": "m_charge"}, setup, OPEN_KEYS)
+    return TableReader(NamedTables(root.name, tables), setup, source)
+
+
+def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
+    """Return the parts of an object file."""
+    chosen = _chosen(root, setup, present := list(detectors(root)))
+    if unread := [name for name in present if name not in chosen]:
+        text = f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
+        record(kinds.PLANES_NOT_READ(text, detectors=unread))
+    for plane in (plane for plane in sensitive(setup) if not chosen[plane]):
+        text = (
+            f"{root.name}: {plane_label(setup, plane)} has no pixels in this file, which has those "
+            f"of {', '.join(present)}. Check the plane's name."
+        )
+        record(kinds.PLANE_NOT_IN_FILE(text, plane=plane))
+    return _reader(root, setup).plan(FORMAT, size)
+
+
+def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
+    """Read a part's hits, with the first trigger number of each event."""
+    events = _reader(root, setup).read(part)
+    return dataclasses.replace(events, trigger=_trigger(root, *part.ranges[0]))
+
+
+def _trigger(root: RootFile, start: int, stop: int) -> Array | None:
+    if "Event" not in root.trees or (tree := root.tree("Event")).lacks([_TRIGGERS]):
+        return None
+    if tree.entries != root.tree(TREE).entries:
+        return None
+    if not len(tree.read(_TRIGGERS, 0, min(tree.entries, SAMPLE_ENTRIES)).values):
+        return None
+    first = tree.read(_TRIGGERS, start, stop).item(0, 0).values
+    return np.asarray(np.nan_to_num(first, nan=NO_TRIGGER).astype(np.int64))

@@ -1,0 +1,1 @@
+"""CSV and other delimited text, as programs, people and spreadsheets save it."""

@@ -1,0 +1,263 @@
+"""A text table of any size, indexed in blocks of whole lines so that any rows can be read."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import operator
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.common.text import Line, encoding_of
+from hepposition.errors import InputError
+from hepposition.io.formats.delimited import cells
+from hepposition.io.formats.delimited.dialect import (
+    BLANKS,
+    HEAD_LINES,
+    Dialect,
+    find_dialect,
+    split,
+)
+from hepposition.io.nested import Nested
+from hepposition.io.table import NamedTables, Table
+
+# Characters that are parsed at once. No row may be longer.
+BLOCK = 2**19
+_LF, _CR, _QUOTE = b'\n\r"'
+
+
+class _Text:
+    """A file's characters by position, whatever its encoding."""
+
+    def __init__(self, file: str) -> None:
+        self.path = Path(file)
+        with self.path.open("rb") as stream:
+            head = stream.read(4)
+        family = encoding_of(head)[:6]
+        width, is_big = {"utf-16": 2, "utf-32": 4}.get(family, 1), head.startswith((b"\0", b"\xfe"))
+        self._unit = np.dtype(f"{'>' if is_big else '<'}u{width}")
+        self._encoding = "utf-8" if width == 1 else f"{family}-{'be' if is_big else 'le'}"
+        self.length, self.stray_bytes = divmod(self.path.stat().st_size, width)
+
+    def units(self, start: int, stop: int) -> Array:
+        """Return the code units between two positions."""
+        return np.fromfile(self.path, self._unit, stop - start, offset=start * self._unit.itemsize)
+
+    def lines(self, units: Array) -> list[str]:
+        """Return the lines in some code units. The last is what follows the last line end."""
+        try:
+            text = units.tobytes().decode(self._encoding)
+        except UnicodeDecodeError:
+            fallback = "cp1252" if self._unit.itemsize == 1 else self._encoding
+            text = units.tobytes().decode(fallback, errors="replace")
+        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+        return text.replace("\ufeff", "").rstrip("\x1a").split("\n")
+
+
+def _line_ends(units: Array) -> Array:
+    """Return the position after each line end. A last CR may yet be followed by LF."""
+    is_end = units == _LF
+    is_end[:-1] |= (units[:-1] == _CR) & ~is_end[1:]
+    return np.flatnonzero(is_end) + 1
+
+
+def recognises(file: str) -> bool:
+    """Return whether a file starts with a table of text."""
+    return _dialect(_Text(file)) is not None
+
+
+def _dialect(text: _Text) -> Dialect | None:
+    lines = text.lines(text.units(0, min(text.length, BLOCK)))[:HEAD_LINES]
+    return find_dialect(list(itertools.takewhile(lambda line: "\0" not in line, lines)))
+
+
+def open_tables(file: str, decimal: str | None) -> NamedTables:
+    """Return the file's one table. `decimal` is its decimal mark, if the user gives it."""
+    return NamedTables(file, {"table": TextTable(file, decimal)})
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Whole lines: their first position, their end, and the number of the first."""
+
+    start: int
+    stop: int
+    line: int
+
+
+class TextTable(Table):
+    """Making one reads the file once, and refuses a row whose cells do not fit the header."""
+
+    def __init__(self, file: str, decimal: str | None) -> None:
+        self._text = _Text(file)
+        if (dialect := _dialect(self._text)) is None:
+            raise InputError(f"{file}: no header names the columns. Add one.")
+        if self._text.stray_bytes:
+            raise InputError(f"{file}: the file is truncated within a character. Copy it again.")
+        self._dialect, self._blocks = dialect, list(self._find_blocks(dialect))
+        counts, marks = [0], set[str]()
+        for block in self._blocks:
+            numbers, rows = self._rows(block)
+            self._check(numbers, rows)
+            counts.append(len(rows))
+            if dialect.delimiter != "," and not marks:
+                marks = cells.decimal_marks("\n".join(rows))
+        self._borders = np.cumsum(counts)
+        marks |= {"."} if dialect.delimiter == "," else set()
+        self._is_given = decimal is not None
+        self._decimal = decimal or (marks.pop() if len(marks) == 1 else None)
+        columns = {name or f"unnamed {i + 1}": i for i, name in enumerate(dialect.names)}
+        super().__init__(file, "table", int(self._borders[-1]), columns)
+        # Event building reads a few rows on either side of a part.
+        self._parsed = functools.lru_cache(maxsize=4)(self._parse)
+
+    def types(self) -> dict[str, str]:
+        """Return the type of each column, which text does not state."""
+        return dict.fromkeys(self.branches, "text")
+
+    def borders(self, names: Sequence[str]) -> Array:
+        """Return the rows at which blocks start."""
+        return self._borders
+
+    def _find_blocks(self, dialect: Dialect) -> Iterator[_Block]:
+        text, line = self._text, dialect.line + 2
+        head = np.append(_line_ends(text.units(0, min(text.length, BLOCK))), text.length)
+        start = int(head[dialect.line])
+        while start < text.length:
+            units = text.units(start, min(start + BLOCK, text.length))
+            ends, length = _line_ends(units), len(units)
+            if start + length < text.length:
+                # A line end between quotes is part of a cell.
+                outside = ends[np.searchsorted(np.flatnonzero(units == _QUOTE), ends) % 2 == 0]
+                if not len(ends):
+                    raise Line(text.path, line, text.lines(units[:200])[0]).error(
+                        f"a row may have {BLOCK} characters"
+                    )
+                length = int(outside[-1] if len(outside) else ends[-1])
+            yield _Block(start, start + length, line)
+            start, line = start + length, line + int((ends <= length).sum())
+
+    def _rows(self, block: _Block) -> tuple[Sequence[int], list[str]]:
+        """Return the number of each row's first line, and the rows."""
+        lines = self._text.lines(self._text.units(block.start, block.stop))
+        numbers: Sequence[int] = range(block.line, block.line + len(lines))
+        if not lines[-1]:
+            lines, numbers = lines[:-1], numbers[:-1]
+        whole = "".join(lines)
+        if "\0" in whole:
+            at = next(i for i, line in enumerate(lines) if "\0" in line)
+            raise self._line(numbers[at], lines[at]).error(
+                "the file is damaged here. Copy it again"
+            )
+        if '"' not in whole and "".join(line[:1] or "?" for line in lines).isdecimal():
+            return numbers, lines
+        rows: dict[int, str] = {}
+        numbered = zip(numbers, lines, strict=True)
+        for number, line in numbered:
+            if self._dialect.is_row(line):
+                while line.count('"') % 2:
+                    if (more := next(numbered, None)) is None:
+                        raise self._line(number, line).error("a quote is not closed. Close it")
+                    line = f"{line} {more[1]}"
+                rows[number] = line
+        return list(rows), list(rows.values())
+
+    def _line(self, number: int, row: str) -> Line:
+        return Line(self._text.path, number, row)
+
+    def _check(self, numbers: Sequence[int], rows: Sequence[str]) -> None:
+        delimiter, wanted = self._dialect.delimiter, len(self._dialect.names)
+        counts = set(map(operator.methodcaller("count", delimiter), rows))
+        if delimiter != BLANKS and counts <= {wanted - 1} and not any('"' in row for row in rows):
+            return
+        for number, row in zip(numbers, rows, strict=True):
+            found = split(row, delimiter)
+            if len(found) < wanted or any(cell.strip() for cell in found[wanted:]):
+                fix = (
+                    "If the file is cut off here, copy it again; else fix or remove the line"
+                    if len(found) < wanted
+                    else "With decimal commas, part the cells by semicolons or tabs"
+                    if delimiter == ","
+                    else "Fix or remove the line"
+                )
+                raise self._line(number, row).error(
+                    f"it has {len(found)} cells, but the header in line {self._dialect.line + 1} "
+                    f"has {wanted}. {fix}"
+                )
+
+    def _read_all(
+        self, names: Sequence[str], start: int, stop: int, text: Collection[str]
+    ) -> dict[str, Nested]:
+        if twice := [name for name in names if self._dialect.names.count(name) > 1]:
+            header = self._line(self._dialect.line + 1, self._dialect.header)
+            raise header.error(f"the column '{twice[0]}' is there twice. Rename one")
+        first = int(np.searchsorted(self._borders, start, "right")) - 1
+        last = int(np.searchsorted(self._borders, stop)) if stop > start and names else first
+        pieces: list[list[Array]] = [[] for _ in names]
+        for block in range(first, last):
+            low = int(self._borders[block])
+            columns = self._parsed(block, tuple(names), frozenset(text))
+            for held, column in zip(pieces, columns, strict=True):
+                held.append(column[max(start - low, 0) : stop - low])
+        return {name: Nested(_joined(held)) for name, held in zip(names, pieces, strict=True)}
+
+    def _parse(self, block: int, names: Sequence[str], text: Collection[str]) -> list[Array]:
+        numbers, rows = self._rows(self._blocks[block])
+        if not rows:
+            return [np.zeros(0, np.int64) for _ in names]
+        places = [self.branches[name] for name in names]
+        with suppress(ValueError, OverflowError):
+            return self._parse_quickly(rows, places)
+        table = [split(row, self._dialect.delimiter) for row in rows]
+        columns = []
+        for name, place in zip(names, places, strict=True):
+            words, known = [row[place] for row in table], {}
+            for word in dict.fromkeys(words):
+                try:
+                    known[word] = cells.number(word, self._decimal, is_given=self._is_given)
+                except cells.CellError as error:
+                    if name in text:
+                        break
+                    at = words.index(word)
+                    raise self._line(numbers[at], rows[at]).error(f"{name}: {error}") from None
+            else:
+                words = [known[word] for word in words]
+            columns.append(np.array(words))
+        return columns
+
+    def _parse_quickly(self, rows: list[str], places: Sequence[int]) -> list[Array]:
+        """Parse with NumPy. It raises on any cell that is not a plain number with our mark."""
+        delimiter = self._dialect.delimiter
+        if self._decimal != ".":
+            if delimiter == ",":
+                raise ValueError("decimal commas between quotes")
+            swapped = "\n".join(rows).replace(".", "!").replace(",", "." if self._decimal else "!")
+            rows = swapped.split("\n")
+        first = split(rows[0], delimiter)
+        # Doubles would round whole numbers of over 15 digits, such as time stamps.
+        long = [first[place].strip().isdecimal() and len(first[place]) > 14 for place in places]
+        table = np.loadtxt(
+            rows,
+            [(f"f{i}", np.int64 if is_long else np.float64) for i, is_long in enumerate(long)],
+            comments=None,
+            delimiter=None if delimiter == BLANKS else delimiter,
+            usecols=places,
+            ndmin=1,
+            quotechar='"',
+        )
+        columns = [table[f"f{i}"].copy() for i in range(len(places))]
+        if any(each.dtype.kind == "f" and (np.abs(each) >= 2**53).any() for each in columns):
+            raise OverflowError("a whole number may have been rounded")
+        return columns
+
+
+def _joined(pieces: Sequence[Array]) -> Array:
+    """Return the pieces of a column as one. If some hold words, all do."""
+    if any(piece.dtype.kind == "U" for piece in pieces):
+        pieces = [p if p.dtype.kind == "U" else np.char.mod("%.15g", p) for p in pieces]
+    return np.concatenate(pieces) if pieces else np.zeros(0, np.int64)

@@ -1,0 +1,152 @@
+"""HDF5 files, read with h5py: compound tables, groups with a dataset per column, and pandas' own.
+
+PyTables is not used, since it unpickles a file's attributes, and that can run code.
+"""
+
+from __future__ import annotations
+
+import pickletools
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hepposition.errors import InputError
+from hepposition.io.nested import Nested
+from hepposition.io.table import NamedTables, Table, damage_named, missing_extra, numbers_of
+
+MAGIC = b"\x89HDF\r\n\x1a\n"
+# Rows of a compound table that are unpacked at once, with all their fields.
+_BATCH_ROWS = 2**16
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where a column is: a dataset, a field of it if it is compound, and one of several columns."""
+
+    dataset: str
+    field: str | None
+    column: int | None
+    dtype: str
+
+    def __str__(self) -> str:
+        return self.dtype
+
+
+@contextmanager
+def _opened(file: str) -> Iterator[Any]:
+    try:
+        import h5py
+        import hdf5plugin  # noqa: F401 (it registers Blosc and other filters)
+    except ImportError:
+        raise missing_extra(file, "HDF5", "h5py and hdf5plugin", "hdf5") from None
+    with damage_named(file):
+        try:
+            opened = h5py.File(file, "r", locking=False)
+        except OSError:
+            # HDF5 refuses other settings for a file that the user's own program has open.
+            opened = h5py.File(file, "r")
+        with opened:
+            yield opened
+
+
+def open_tables(file: str) -> NamedTables:
+    """Return the file's tables by their paths. Links to other files are not followed."""
+    found: dict[str, Table] = {}
+
+    def add(path: str, entries: int, places: Mapping[str, _Place]) -> None:
+        if places:
+            name = path.strip("/") or "root"
+            found[name] = Hdf5Table(file, name, entries, places)
+
+    with _opened(file) as opened:
+        datasets: dict[str, list[Any]] = {}
+
+        def visit(_: str, item: Any) -> None:
+            if getattr(item, "ndim", 0) and not (item.external or item.is_virtual):
+                datasets.setdefault(item.parent.name, []).append(item)
+
+        opened.visititems(visit)
+        for group, members in datasets.items():
+            if any(part.startswith("_i_") for part in group.split("/")):
+                continue  # The index of a PyTables table.
+            is_frame = "pandas_type" in opened[group].attrs
+            for table in (each for each in members if each.dtype.names):
+                add(group if is_frame else table.name, len(table), _fields(table))
+            plain = [each for each in members if not each.dtype.names]
+            add(group, *(_frame(opened[group], plain) if is_frame else _columns(plain)))
+    if not found:
+        raise InputError(
+            f"{file}: this HDF5 file has no table, so it holds no hits. Give one with a compound "
+            "dataset, or with a dataset for each column."
+        )
+    return NamedTables(file, found)
+
+
+def _fields(table: Any) -> dict[str, _Place]:
+    """Return the fields of a compound dataset. pandas packs columns of one type into one field."""
+    places = {}
+    for field in table.dtype.names:
+        dtype = table.dtype[field]
+        if field.startswith("values_block_") and f"{field}_kind" in table.attrs:
+            # The names are a pickled list. Its strings are read off, and nothing in it is run.
+            codes = pickletools.genops(bytes(table.attrs[f"{field}_kind"]))
+            names = [word for _, word, _ in codes if isinstance(word, str)]
+            for column, name in enumerate(names if (len(names),) == dtype.shape else ()):
+                places[name] = _Place(table.name, field, column, str(dtype.base))
+        else:
+            places[field] = _Place(table.name, field, None, str(dtype))
+    return places
+
+
+def _columns(datasets: Sequence[Any]) -> tuple[int, dict[str, _Place]]:
+    """Return the commonest length among a group's datasets, and those that have it."""
+    if not datasets:
+        return 0, {}
+    lengths = Counter(map(len, datasets))
+    entries = max(lengths, key=lambda length: (lengths[length], length))
+    return entries, {
+        each.name.rpartition("/")[2]: _Place(each.name, None, None, str(each.dtype))
+        for each in datasets
+        if len(each) == entries
+    }
+
+
+def _frame(group: Any, datasets: Sequence[Any]) -> tuple[int, dict[str, _Place]]:
+    """Return the length and the columns of a DataFrame in pandas' fixed format."""
+    entries, places = 0, {}
+    for block in datasets:
+        if block.name.endswith("_values") and block.ndim == 2:
+            entries = len(block)
+            for column, name in enumerate(group[block.name.removesuffix("values") + "items"][:]):
+                word = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+                places[word] = _Place(block.name, None, column, str(block.dtype))
+    return entries, places
+
+
+class Hdf5Table(Table):
+    """Opens its file for each read, so that nothing is left to close."""
+
+    def find(self, name: str) -> str | None:
+        """Return a column. `Value` is the charge, as in an RCE ntuple, so one set-up reads both."""
+        return super().find(name) or (super().find("charge") if name == "Value" else None)
+
+    def _read_all(
+        self, names: Sequence[str], start: int, stop: int, text: Collection[str]
+    ) -> dict[str, Nested]:
+        pieces: dict[str, list[Any]] = {name: [] for name in names}
+        with _opened(self.file) as opened:
+            datasets = {path: opened[path] for path in {self.branches[n].dataset for n in names}}
+            for low in range(start, max(stop, start + 1), _BATCH_ROWS):
+                rows = {k: each[low : min(low + _BATCH_ROWS, stop)] for k, each in datasets.items()}
+                for name, held in pieces.items():
+                    place = self.branches[name]
+                    values = rows[place.dataset]
+                    values = values if place.field is None else values[place.field]
+                    held.append(
+                        (values if place.column is None else values[:, place.column]).copy()
+                    )
+        return {name: numbers_of(np.concatenate(held), self, name) for name, held in pieces.items()}

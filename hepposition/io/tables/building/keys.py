@@ -1,0 +1,168 @@
+"""The values of `input.event` along a table, and the plane of each row."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.io.nested import Nested, ShapeError, broadcast
+from hepposition.io.records import plane_index
+from hepposition.io.table import Table
+from hepposition.io.tables.expression import Expression
+
+# The number of a row whose key is NaN or infinite.
+MISSING = np.iinfo(np.int64).min
+# More would exhaust memory, and means that the key is no event number.
+MAX_EVENT_HITS = 10_000_000
+
+Reader = Callable[[Sequence[str], int, int], Mapping[str, Nested]]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How keys become one 64-bit number that ascends with them, the first key weighing most.
+
+    Keys with fractions, such as times, are `fractional` and give their bit patterns.
+    """
+
+    fractional: bool = False
+    lowest: tuple[int, ...] = ()
+    spans: tuple[int, ...] = ()
+
+    def numbers(self, columns: Sequence[Array]) -> Array:
+        """Return one number for each row of these keys."""
+        known = np.logical_and.reduce([np.isfinite(column) for column in columns])
+        if self.fractional:
+            bits = (columns[0].astype(np.float64) + 0.0).view(np.int64)
+            numbers = np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+        else:
+            with np.errstate(invalid="ignore"):
+                numbers, *others = (column.astype(np.int64) for column in columns)
+            if others:
+                numbers = numbers - self.lowest[0]
+            for column, lowest, span in zip(others, self.lowest[1:], self.spans[1:], strict=True):
+                numbers = numbers * span + (column - lowest)
+        return np.asarray(numbers if known.all() else np.where(known, numbers, MISSING))
+
+    def trigger(self, numbers: Array) -> Array | None:
+        """Return the trigger numbers that events keep: the last key, unless it has fractions."""
+        if self.fractional:
+            return None
+        return numbers % self.spans[-1] + self.lowest[-1] if self.spans else numbers
+
+
+@dataclass(frozen=True)
+class Block:
+    """The keys of some entries. They have a row for each entry, or with `levels` for each hit."""
+
+    start: int
+    stop: int
+    first_row: int
+    columns: Sequence[Array]
+    levels: tuple[Array, ...]
+    branches: Mapping[str, Nested]
+
+    def __len__(self) -> int:
+        return len(self.columns[0])
+
+    def per_row(self, expression: Expression) -> Array | None:
+        """Return an expression's value in each row of keys; None if it has several."""
+        value = expression(self.branches)
+        if len(value.levels) > len(self.levels) or not value.values.ndim:
+            return None
+        return broadcast([value, Nested(self.columns[0], self.levels)])[0][0]
+
+
+class EventKeys:
+    """Reads the keys of one table.
+
+    Attributes
+    ----------
+    plane, plane_values
+        The expression for a row's plane, and the values that stand for planes of the set-up.
+    fields
+        The expressions for a hit's own numbers, by which the table may have been sorted.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        expressions: Sequence[Expression],
+        read: Reader,
+        plane: Expression | None,
+        plane_values: Sequence[float],
+        fields: Sequence[Expression],
+    ) -> None:
+        self.table, self.expressions, self._read = table, expressions, read
+        self.plane, self.plane_values, self.fields = plane, plane_values, fields
+
+    def block(
+        self, start: int, stop: int, first_row: int = 0, also: Sequence[Expression] = ()
+    ) -> Block:
+        """Read the keys of these entries, with the branches that the expressions `also` name."""
+        names = [name for each in (*self.expressions, *also) for name in each.branches]
+        branches = self._read(list(dict.fromkeys(names)), start, stop)
+        columns, levels = broadcast([each(branches) for each in self.expressions])
+        if len(levels) > 1 or not all(column.ndim for column in columns):
+            raise ShapeError("input.event must give one number for each entry or for each hit")
+        return Block(start, stop, first_row, columns, levels, branches)
+
+    def blocks(self, step: int, also: Sequence[Expression] = ()) -> Iterator[Block]:
+        """Read the whole table, `step` entries at a time."""
+        row, entries = 0, self.table.entries
+        for start, stop in itertools.pairwise([*range(0, entries, step), entries]):
+            block = self.block(start, stop, row, also)
+            row += len(block)
+            yield block
+
+    @property
+    def with_plane(self) -> list[Expression]:
+        """What `block` must also read for `planes`."""
+        return [] if self.plane is None else [self.plane]
+
+    def planes(self, block: Block) -> Array | None:
+        """Return each row's place in `plane_values`, or -1; None if rows have no single plane."""
+        values = None if self.plane is None else block.per_row(self.plane)
+        return None if values is None else plane_index(values, self.plane_values)
+
+
+def coding_of(tables: Sequence[EventKeys], step: int) -> tuple[Coding | None, bool]:
+    """Return the coding of these tables' keys, and whether a single key is known never to fall.
+
+    Several keys have no coding if they have fractions, or span more than 62 bits together.
+    """
+    count = len(tables[0].expressions)
+    lowest, highest = [math.inf] * count, [-math.inf] * count
+    fractional, ascends = False, count == 1
+    for keys in tables:
+        last = -math.inf
+        for block in keys.blocks(step):
+            for index, column in enumerate(block.columns):
+                if column.dtype.kind == "f":
+                    column = column[np.isfinite(column)]
+                    fractional |= bool(((column % 1 != 0) | (np.abs(column) >= 2.0**63)).any())
+                if len(column):
+                    lowest[index] = min(lowest[index], column.min().item())
+                    highest[index] = max(highest[index], column.max().item())
+            if ascends and len(own := block.columns[0]):
+                ascends = bool(own[0].item() >= last and (own[1:] >= own[:-1]).all())
+                last = own[-1].item()
+    if count == 1:
+        return Coding(fractional), ascends
+    spans = [high - low + 1 for low, high in zip(lowest, highest, strict=True)]
+    if fractional or min(spans) < 1 or math.prod(spans) >= 2**62:
+        return None, False
+    return Coding(False, tuple(map(int, lowest)), tuple(map(int, spans))), False
+
+
+def endless_event() -> ShapeError:
+    """Return the error for a key that does not change."""
+    return ShapeError(
+        f"input.event stays the same for over {MAX_EVENT_HITS} hits, which is more than an event "
+        "may hold"
+    )
