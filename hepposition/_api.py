@@ -2,6 +2,8 @@
 
 from hepposition import jobs
 from hepposition.chain.calibration_file import load_calibration, save_calibration
+from hepposition.chain.in_memory import align_telescope, analyse, track
+from hepposition.chain.pointing import Pointing, pointing
 from hepposition.chain.resolution import resolution
 from hepposition.chain.response import response
 from hepposition.chain.simulation import energy_loss_term, read_spectrum, simulate
@@ -28,6 +30,8 @@ from hepposition.simulation import (
     digitise,
     straggling,
 )
+from hepposition.testbeam.alignment.result import TelescopeAlignment
+from hepposition.testbeam.dut.result import Analysis, PlaneResult
 from hepposition.testbeam.triplet.alignment import Alignment
 from hepposition.testbeam.triplet.formulae import add_scattering, fit_momentum_scan, residual_model
 from hepposition.testbeam.triplet.result import Resolution
@@ -35,6 +39,7 @@ from hepposition.testbeam.widths import reduced_rms
 
 __all__ = [
     "Alignment",
+    "Analysis",
     "AnalysisWarning",
     "Beam",
     "Calibration",
@@ -44,14 +49,19 @@ __all__ = [
     "Finding",
     "InputError",
     "Plane",
+    "PlaneResult",
+    "Pointing",
     "Readout",
     "Resolution",
     "Response",
     "Sensor",
     "Setup",
     "Straggling",
+    "TelescopeAlignment",
     "add_scattering",
     "align",
+    "align_telescope",
+    "analyse",
     "calibrate",
     "charge_collection",
     "charge_profile",
@@ -67,6 +77,7 @@ __all__ = [
     "load_calibration",
     "mask_hot_pixels",
     "match_truth",
+    "pointing",
     "read",
     "read_spectrum",
     "reduced_rms",
@@ -76,5 +87,6 @@ __all__ = [
     "save_calibration",
     "simulate",
     "straggling",
+    "track",
     "triplets",
 ]

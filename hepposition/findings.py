@@ -154,8 +154,3 @@ def _callers_level() -> int:
     ):
         frame, level = frame.f_back, level + 1
     return level
-
-
-def warn(text: str) -> None:
-    """Record a finding that has no kind yet."""
-    record(Finding("uncoded", "warning", text))

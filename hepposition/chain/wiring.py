@@ -1,4 +1,4 @@
-"""The analysis chain: hits -> clusters -> positions -> triplets, for any chunk of events.
+"""The analysis chain: hits -> clusters -> positions -> triplets or tracks, for any chunk.
 
 `prepare` fixes on a sample what the steps must know: masks, alignment, cuts and calibrations.
 Every command, study and call in memory goes through it, so the same input and choices give the
@@ -19,16 +19,21 @@ import awkward as ak
 from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import given_calibration, learn, try_align
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Chunk, Source, clustered
+from hepposition.chain.source import Chunk, Source, clustered, setup_for
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
+from hepposition.detector.setup import require_setup
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import Finding, collect, distinct, record
 from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration, estimator_of, place
 from hepposition.reconstruction.clustering.clusters import Clustered
-from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
+from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, ESTIMATORS, estimator_named
+from hepposition.testbeam.alignment.telescope import Telescope, align_telescope, refine
+from hepposition.testbeam.dut.on_tracks import OnTracks
+from hepposition.testbeam.dut.sources import TelescopeTracks, Tracked
+from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.triplet.alignment import Alignment, align
 from hepposition.testbeam.triplet.selection import Selected, Selector
 
@@ -49,12 +54,18 @@ class Chain:
         That of the triplet, if there are three planes with tracks.
     selector
         The cuts on triplets, if triplets were asked for.
+    finder
+        The telescope that finds the tracks, if they were asked for.
+    telescopes
+        For each calibration, the alignment and the resolutions that its positions give.
     """
 
     setup: Setup
     calibrations: tuple[Calibration, ...]
     alignment: Alignment | None
     selector: Selector | None
+    finder: Telescope | None = None
+    telescopes: tuple[Telescope, ...] = ()
 
     def process(self, events: Events) -> Processed:
         """Cluster a chunk. The later steps run when their results are asked for."""
@@ -69,6 +80,7 @@ class Processed:
     chain: Chain
     events: Events
     clustered: Clustered
+    _tracked: dict[int, Tracked] = dataclasses.field(default_factory=dict)
 
     def positions(self, which: int = 0, *, errors: bool = False) -> ak.Array:
         """Return the clusters with the positions of one of the chain's calibrations."""
@@ -80,6 +92,24 @@ class Processed:
         """The triplets that pass the cuts. They are the same for every estimator."""
         assert self.chain.selector is not None
         return self.chain.selector.select(Flat(self.clustered.clusters))
+
+    @cached_property
+    def tracks(self) -> Tracks:
+        """The tracks through the telescope. They are the same for every estimator."""
+        assert self.chain.finder is not None
+        return self.chain.finder.find(Flat(self.clustered.clusters))
+
+    def tracked(self, which: int = 0) -> Tracked:
+        """Return the tracks, fitted with the positions of one of the chain's calibrations."""
+        if which not in self._tracked:
+            assert self.chain.finder is not None
+            clusters, telescope = (
+                Flat(self.positions(which, errors=True)),
+                self.chain.telescopes[which],
+            )
+            followed = telescope.follow(clusters, self.tracks, self.chain.finder.model.layout)
+            self._tracked[which] = TelescopeTracks(telescope, clusters, followed)
+        return self._tracked[which]
 
 
 @dataclass(frozen=True)
@@ -132,6 +162,7 @@ def prepare(
     executor: Executor,
     *,
     triplets: bool = False,
+    tracks: bool = False,
     alignment: Alignment | None = None,
     calibration: Calibration | Name | None = None,
     errors: bool = False,
@@ -146,6 +177,8 @@ def prepare(
         cannot be used is left out with a finding.
     triplets
         Set the cuts on triplets, and refuse an input that has none.
+    tracks
+        Align the whole telescope and measure it, and refuse an input that has no tracks.
     alignment, calibration
         Used in place of those from the sample.
     errors
@@ -157,9 +190,13 @@ def prepare(
     asked = [estimator_named(name or DEFAULT_ESTIMATOR) for name in estimators]
     profiles = calibration is not None or any(kind.needs_profiles for kind in asked)
     found = source.sample_clusters(profiles=profiles)
-    sample, selector = found.clusters, None
+    sample, selector, finder, reference = found.clusters, None, None, None
     with collect() as shared, source.named_in_errors():
-        if triplets:
+        if tracks:
+            finder = align_telescope(sample, setup)
+            sample_tracks = finder.find(Flat(sample))
+            reference = OnTracks(finder, Flat(sample), sample_tracks)
+        elif triplets:
             alignment = alignment or align(sample, setup)
             selector = Selector.of(sample, alignment)
         elif calibration is None:
@@ -178,6 +215,7 @@ def prepare(
                 errors=errors,
                 executor=executor,
                 truth=truth,
+                reference=reference,
             )
 
     calibrations, own = [], []
@@ -194,10 +232,54 @@ def prepare(
             record(shared[-1])
     if not calibrations:
         raise InputError(f"{source.name}: {shared[-1].text}")
-    chain = Chain(setup, tuple(calibrations), alignment, selector)
+    chain = Chain(setup, tuple(calibrations), alignment, selector, finder)
+    if finder is not None:
+        placed = map(
+            partial(Processed(chain, source.sample, found).positions, errors=True), range(len(own))
+        )
+        telescopes = tuple(refine(finder, Flat(each), sample_tracks) for each in placed)
+        chain = dataclasses.replace(chain, telescopes=telescopes)
     return Prepared(
         source,
         Processed(chain, source.sample, found),
         tuple(distinct(shared, findings) for findings in own),
         executor,
     )
+
+
+def named_estimators(estimators: str | Sequence[str] | None) -> list[str | None]:
+    """Return the estimators that one name, several or "all" stand for. Unknown ones are refused."""
+    if estimators is None or isinstance(estimators, str):
+        return (
+            list(ESTIMATORS)
+            if estimators == "all"
+            else [estimators and estimator_named(estimators).name]
+        )
+    if not estimators:
+        raise InputError("Name at least one estimator.")
+    return [estimator_named(name).name for name in dict.fromkeys(estimators)]
+
+
+def unaligned(setup: Setup) -> Setup:
+    """Return the set-up with all of its alignment switched off."""
+    require_setup(setup)
+    return setup.replace({f"alignment.{key}": False for key in ("offsets", "rotation", "scale")})
+
+
+def prepare_tracks(
+    files: Sequence[str],
+    setup: Setup | None,
+    estimators: str | Sequence[str] | None,
+    calibration: Calibration | Name | None,
+    executor: Executor | None,
+    *,
+    align: bool = True,
+) -> Prepared:
+    """Return `prepare` for the tracks in files."""
+    executor, names, setup = (
+        executor or Executor(),
+        named_estimators(estimators),
+        setup_for(files, setup),
+    )
+    source = Source.of_files(files, setup if align else unaligned(setup), executor)
+    return prepare(source, names, executor, tracks=True, calibration=calibration)

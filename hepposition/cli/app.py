@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from hepposition.cli import commands, studies
+from hepposition.cli import commands, studies, telescope
 from hepposition.cli.running import command
 from hepposition.version import __version__
 
@@ -39,6 +39,10 @@ for job in (
     commands.calibrate,
     commands.reconstruct,
     commands.resolution,
+    telescope.analyse,
+    telescope.align,
+    telescope.track,
+    telescope.pointing,
     studies.compare,
     studies.scan,
     commands.inspect,

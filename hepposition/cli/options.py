@@ -13,7 +13,7 @@ else:
     _Setup = str
 
 Files = Annotated[list[str], Argument(metavar="FILE...", help="Input files, globs or URLs.")]
-_SETUP = "A TOML or Corryvreckan file, or a preset: toy, pixel, 3master, 3master-full."
+_SETUP = "A TOML or Corryvreckan file, or a preset: toy, pixel, 3master, 3master-full, telescope."
 SetupArgument = Annotated[_Setup, Argument(metavar="SETUP", help=_SETUP)]
 SetupOption = Annotated[
     _Setup | None, Option("--setup", metavar="SETUP", help=f"{_SETUP} Our own files carry theirs.")

@@ -43,24 +43,53 @@ class Clustering(Section):
 
 
 class AlignmentChoice(Section):
-    """`[alignment]`: what is fitted to the data, for each outer plane against the middle one."""
+    """`[alignment]`: what is fitted to the data."""
 
-    offsets: bool = Field(default=True, description="Fit the offsets along x and y.")
-    rotation: bool = Field(default=True, description="Fit the turn about the normal.")
-    scale: bool = Field(default=True, description="Fit the scales along x and y.")
+    offsets: bool = Field(
+        default=True, description="Fit the offsets along x and y, and z where tracks can tell it."
+    )
+    rotation: bool = Field(default=True, description="Fit the rotation about the normal.")
+    scale: bool = Field(
+        default=True,
+        description="Fit the scales along x and y of a triplet's outer planes. With tracks, fit "
+        "the tilts of inclined planes instead.",
+    )
+    reference: int | str | None = Field(
+        default=None,
+        description="The telescope plane that stays where it is, by index or name. Unset, the "
+        "first. In a triplet it is always the middle one.",
+    )
+
+
+class Tracking(Section):
+    """`[tracking]`: which clusters make a track."""
+
+    min_planes: int | None = Field(
+        default=None,
+        ge=3,
+        description="The fewest telescope planes on a track. Unset, all of three, all but one of "
+        "four or five, and all but two of more.",
+    )
+    window: Number = Field(
+        default=8.0,
+        ge=3,
+        le=50,
+        description="A cluster is sought within so many standard deviations of the prediction.",
+    )
 
 
 class Selection(Section):
     """`[selection]`: the triplet and its cuts. An `"auto"` cut is set far outside the core."""
 
     planes: tuple[int | str, int | str, int | str] | None = Field(
-        default=None, description="The triplet, by index or name. Unset, the first three along z."
+        default=None,
+        description="The triplet, by index or name. Unset, the first three sensors along z.",
     )
     direction: Literal["x", "y"] = Field(
         default="x", description="The middle plane's direction in which the resolution is measured."
     )
     single_cluster: bool = Field(
-        default=False, description="Keep only events with one cluster a plane."
+        default=False, description="Keep only events with one cluster per plane."
     )
     isolation: Length = Field(
         default=0.0,

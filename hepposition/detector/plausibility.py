@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hepposition.detector import findings as kinds
-from hepposition.detector.setup import Setup, require_setup
+from hepposition.detector.setup import Setup, require_setup, sensitive
 from hepposition.findings import Finding, distinct
 
 # In µm. Planes cannot stand closer than a usual wafer is thick.
@@ -38,7 +38,7 @@ def _implausible(setup: Setup) -> Iterator[tuple[str, float, str, str]]:
     """Give the key, the value, a sentence for it, and an example with a unit."""
     sensors = [setup.sensor_of(plane) for plane in range(len(setup.planes))]
     thickest = max(sensor.thickness or 0 for sensor in sensors)
-    gap = np.diff(sorted(plane.z for plane in setup.planes)).min(initial=np.inf)
+    gap = np.diff(sorted({setup.planes[index].z for index in sensitive(setup)})).min(initial=np.inf)
     if gap < max(thickest, _LEAST_GAP):
         yield "z", gap, "two planes are {:g} µm apart", "20 mm"
     if (momentum := setup.beam.momentum or 0) > _MOST_MOMENTUM:

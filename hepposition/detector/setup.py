@@ -1,27 +1,34 @@
-"""The whole set-up, and its geometry."""
+"""The whole set-up, and its planes by role and name."""
 
 from __future__ import annotations
 
 import itertools
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import numpy as np
 import tomli_w
 from pydantic import Field, ValidationError, model_validator
 
-from hepposition.detector.analysis import AlignmentChoice, Clustering, Selection
+from hepposition.detector.analysis import AlignmentChoice, Clustering, Selection, Tracking
 from hepposition.detector.beam import Beam
 from hepposition.detector.files import loading
 from hepposition.detector.readout import Readout
+from hepposition.detector.rotations import rotation_matrix
 from hepposition.detector.section import Section, explain
 from hepposition.detector.sensor import Sensor
 from hepposition.detector.source import Source
 from hepposition.detector.telescope import Plane, Telescope
 from hepposition.errors import InputError, suggest
+from hepposition.findings import warns
 
 MAX_PLANES = 1000
+# Beyond this angle to the normal, in degrees, a track runs along a sensor and not through it.
+MAX_ANGLE = 85
+_GRAZING = math.cos(math.radians(MAX_ANGLE + 1e-6))
 
 Part = TypeVar("Part", Sensor, Readout)
 
@@ -52,6 +59,7 @@ class Setup(Section):
     clustering: Clustering = Field(default_factory=Clustering)
     alignment: AlignmentChoice = Field(default_factory=AlignmentChoice)
     selection: Selection = Field(default_factory=Selection)
+    tracking: Tracking = Field(default_factory=Tracking)
     input: Source = Field(default_factory=Source)
 
     @model_validator(mode="after")
@@ -62,24 +70,28 @@ class Setup(Section):
                     part(index)
                 except ValidationError as error:
                     raise ValueError(f"planes.{index}.{name}: {explain(error)}") from None
-            if max(abs(self.beam.angle + plane.tilt_x), abs(self.beam.angle_y + plane.tilt_y)) > 85:
-                raise ValueError(f"planes.{index}: tilt and beam angle add up to more than 85°")
-        for first, second in itertools.pairwise(z_order(self)):
-            if self.planes[first].z == self.planes[second].z:
+            angles = self.beam.angle + plane.tilt_x, self.beam.angle_y + plane.tilt_y
+            normal = rotation_matrix(plane.orientation, plane.orientation_mode)[:, 2]
+            beam = np.append(np.tan(np.radians(angles)), 1)
+            turned = any(plane.orientation) and abs(normal @ beam) < _GRAZING * np.linalg.norm(beam)
+            if turned or max(map(abs, angles)) > MAX_ANGLE:
                 raise ValueError(
-                    f"planes {first} and {second} have equal z ({self.planes[first].z:g} µm). "
-                    "Give each plane its own position along the beam"
+                    f"planes.{index}: tilt, orientation and beam angle add up to more than "
+                    f"{MAX_ANGLE}°"
                 )
+        if not sensitive(self):
+            raise ValueError("all planes are passive. Give at least one sensor")
         return self
 
     @classmethod
+    @warns
     def load(cls, source: str | os.PathLike[str]) -> Setup:
         """Load a preset, a TOML file or a Corryvreckan geometry.
 
         Parameters
         ----------
         source
-            The name of a preset, such as `3master` or `pixel`, or the path of a file.
+            The name of a preset, such as `3master` or `telescope`, or the path of a file.
 
         Returns
         -------
@@ -93,6 +105,7 @@ class Setup(Section):
         """
         return from_dict(loading.load(source), os.fspath(source))
 
+    @warns
     def replace(self, changes: Mapping[str, Any]) -> Setup:
         """Return a copy with some keys changed.
 
@@ -148,7 +161,7 @@ class Setup(Section):
 
         Examples
         --------
-        >>> Setup.load("3master").sensor_of(1).pitch
+        >>> Setup.load("telescope").sensor_of(3).pitch
         (25.0, 100.0)
         """
         return _changed(self.sensor, self.planes[plane].sensor)
@@ -168,7 +181,7 @@ class Setup(Section):
 
         Examples
         --------
-        >>> Setup.load("3master").readout_of(1).threshold
+        >>> Setup.load("telescope").readout_of(3).threshold
         660.0
         """
         return _changed(self.readout, self.planes[plane].readout)
@@ -204,6 +217,28 @@ def z_order(setup: Setup) -> list[int]:
     return sorted(range(len(setup.planes)), key=lambda index: setup.planes[index].z)
 
 
+def sensitive(setup: Setup) -> list[int]:
+    """Return the indices of the planes that give hits, in order along the beam."""
+    return [index for index in z_order(setup) if setup.planes[index].role != "passive"]
+
+
+def with_role(setup: Setup, role: str) -> list[int]:
+    """Return the indices of the planes with this role, in order along the beam."""
+    return [index for index in z_order(setup) if setup.planes[index].role == role]
+
+
+def plane_index(setup: Setup, plane: int | str, key: str) -> int:
+    """Return the index of the sensor that a set-up `key` gives by its index or name."""
+    known: dict[int | str, int] = {
+        name: i for i in sensitive(setup) if (name := setup.planes[i].name)
+    }
+    known |= {index: index for index in sensitive(setup)}
+    if plane not in known:
+        hint = suggest(str(plane), map(str, known))
+        raise InputError(f"{setup.name}: {key}: there is no plane {plane}. {hint}")
+    return known[plane]
+
+
 def plane_label(setup: Setup, index: int) -> str:
     """How messages speak of a plane."""
     name = setup.planes[index].name
@@ -213,19 +248,21 @@ def plane_label(setup: Setup, index: int) -> str:
 def triplet(setup: Setup) -> tuple[int, int, int]:
     """Indices of the selected three planes, in z order."""
     require_setup(setup)
-    if len(setup.planes) < 3:
+    if len(sensors := sensitive(setup)) < 3:
         raise InputError(
             f"{setup.name}: a resolution needs three planes, and this set-up has "
-            f"{len(setup.planes)}. Add [[planes]], or take the preset 3master."
+            f"{len(sensors)}. Add [[planes]], or take the preset 3master."
         )
-    known: dict[int | str, int] = {p.name: i for i, p in enumerate(setup.planes) if p.name}
-    known |= {index: index for index in range(len(setup.planes))}
-    chosen = setup.selection.planes or z_order(setup)[:3]
-    for plane in chosen:
-        if plane not in known:
-            hint = suggest(str(plane), map(str, known))
-            raise InputError(f"{setup.name}: selection.planes: there is no plane {plane}. {hint}")
-    ordered = sorted({known[plane] for plane in chosen}, key=lambda i: setup.planes[i].z)
+    chosen = {
+        plane_index(setup, p, "selection.planes") for p in setup.selection.planes or sensors[:3]
+    }
+    ordered = [index for index in sensors if index in chosen]
     if len(ordered) < 3:
         raise InputError(f"{setup.name}: selection.planes names a plane twice. Give three.")
+    for first, second in itertools.pairwise(ordered):
+        if (z := setup.planes[first].z) == setup.planes[second].z:
+            raise InputError(
+                f"{setup.name}: the triplet's planes {first} and {second} have equal z ({z:g} µm). "
+                "Give each its own position along the beam, or choose others in selection.planes."
+            )
     return ordered[0], ordered[1], ordered[2]

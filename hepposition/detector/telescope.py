@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from hepposition.detector.section import Section
 from hepposition.detector.units import Angle, Length, Number
@@ -13,7 +13,8 @@ from hepposition.detector.units import Angle, Length, Number
 class Plane(Section):
     """`[[planes]]`: one sensor's position and orientation. The alignment starts from here.
 
-    A local position is scaled, mirrored, rotated and then moved by the offsets.
+    A local position is scaled, mirrored, rotated, turned by `orientation`, tilted, and then moved
+    by the offsets.
 
     Parameters
     ----------
@@ -22,17 +23,32 @@ class Plane(Section):
 
     Examples
     --------
-    >>> Plane(z="32 cm").z
+    >>> Plane(role="dut", z="32 cm", orientation=[0, 20, 0]).z
     320000.0
     """
 
     name: str | None = Field(default=None, description="A name for tables and plots.")
+    role: Literal["telescope", "dut", "passive"] = Field(
+        default="telescope",
+        description="Tracks are fitted to `telescope` planes. A `dut` (device under test) is never "
+        "in the fit, and a `passive` plane is material alone.",
+    )
     z: Length = Field(
-        default=0.0, description="Position along the beam. Planes may be in any order."
+        default=0.0,
+        description="Position along the beam. Planes may be in any order, and may share a z.",
     )
     offset_x: Length = Field(default=0.0, description="Position of the sensor's centre along x.")
     offset_y: Length = Field(default=0.0, description="The same along y.")
     rotation: Angle = Field(default=0.0, description="Turn about the normal, from x towards y.")
+    orientation: tuple[Angle, Angle, Angle] = Field(
+        default=(0.0, 0.0, 0.0),
+        description="Three Euler angles as in Corryvreckan: global = R · local + position.",
+    )
+    orientation_mode: Literal["xyz", "zyx", "zxz"] = Field(
+        default="xyz",
+        description="For the angles a, b, c: R = Rz(c) Ry(b) Rx(a); Rx(c) Ry(b) Rz(a); or "
+        "Rz(−c) Rx(−b) Rz(−a).",
+    )
     scale_x: Number = Field(default=1.0, gt=0, description="Factor on local x.")
     scale_y: Number = Field(default=1.0, gt=0, description="Factor on local y.")
     mirror_x: bool = Field(default=False, description="Columns count against x.")
@@ -44,12 +60,36 @@ class Plane(Section):
     material: Number | None = Field(
         default=None, ge=0, description="Replaces `telescope.material`."
     )
+    resolution_x: Length | None = Field(
+        default=None,
+        gt=0,
+        description="A telescope plane's known resolution along its x. Unset, it is measured.",
+    )
+    resolution_y: Length | None = Field(default=None, gt=0, description="The same along y.")
+    roi: tuple[tuple[Number, Number], ...] = Field(
+        default=(),
+        description="Corners `[col, row]` of the polygon in which a DUT is analysed. Unset, all "
+        "of it.",
+    )
     mask: tuple[tuple[int, int], ...] = Field(
         default=(),
         description="Pixels to ignore, as `[col, row]` with -1 for all, or a mask file.",
     )
     sensor: dict[str, Any] = Field(default={}, description="Keys of `[sensor]` that differ here.")
     readout: dict[str, Any] = Field(default={}, description="Keys of `[readout]` that differ here.")
+    corryvreckan: dict[str, str] = Field(
+        default={},
+        description="The device's other keys in a Corryvreckan geometry, such as `type`. They are "
+        "not used, but `align` writes them back.",
+    )
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.role == "passive" and self.material is None:
+            raise ValueError("a passive plane needs its own material, as x/X₀")
+        if 0 < len(self.roi) < 3:
+            raise ValueError("roi is a polygon, and needs three or more corners")
+        return self
 
 
 class Telescope(Section):
@@ -74,4 +114,9 @@ class Telescope(Section):
     bremsstrahlung: bool = Field(
         default=False,
         description="Simulated electrons radiate in the planes, and then scatter more.",
+    )
+    other_devices: tuple[dict[str, str], ...] = Field(
+        default=(),
+        description="A Corryvreckan geometry's devices with neither pixels nor material, such as "
+        "a trigger unit. They are not used, but `align` writes them back.",
     )

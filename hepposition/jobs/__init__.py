@@ -7,6 +7,8 @@ file whole.
 
 from hepposition.chain.executor import Executor
 from hepposition.io import inspect
+from hepposition.jobs.align import align
+from hepposition.jobs.analyse import analyse
 from hepposition.jobs.calibrate import calibrate
 from hepposition.jobs.compare import compare
 from hepposition.jobs.convert import convert
@@ -15,9 +17,12 @@ from hepposition.jobs.reconstruct import reconstruct
 from hepposition.jobs.resolution import resolution, side_by_side
 from hepposition.jobs.scan import scan
 from hepposition.jobs.simulate import simulate
+from hepposition.jobs.track import track
 
 __all__ = [
     "Executor",
+    "align",
+    "analyse",
     "calibrate",
     "compare",
     "convert",
@@ -28,4 +33,5 @@ __all__ = [
     "scan",
     "side_by_side",
     "simulate",
+    "track",
 ]

@@ -167,7 +167,7 @@ def simulate_events(
                 truth.plane[truth_end], truth.x[truth_end], truth.y[truth_end] = station.plane, x, y
                 truth_end += abs(x) <= station.half_size[0] and abs(y) <= station.half_size[1]
 
-        for plane in range(planes):
+        for plane in tables.sensitive:
             start = signal_end = signal_end if keep_signals else 0
             repeats, kept = tracks > 1, 0
             for track in range(tracks):

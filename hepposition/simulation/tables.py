@@ -12,6 +12,8 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector import Sensor, Setup
 from hepposition.detector.geometry import incidence
+from hepposition.detector.material import scatterers
+from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.simulation import limits
@@ -33,10 +35,14 @@ _LARGEST_CLOUD = 1e6
 
 
 class Tables(NamedTuple):
-    """The tables of a set-up. `sensors` and `chips` have a record for each plane."""
+    """The tables of a set-up. `sensors` and `chips` have a record for each plane.
+
+    `sensitive` lists the planes that are not passive.
+    """
 
     beam: Array
     stations: Array
+    sensitive: Array
     sensors: Array
     slices: Array
     induced: Array
@@ -78,6 +84,7 @@ def build(setup: Setup, spectrum: CollisionSpectrum | None) -> Tables:
     return Tables(
         tracks.beam_table(setup),
         tracks.station_table(setup),
+        np.sort(sensitive(setup)),
         np.array([records[kind] for kind in kinds], SENSOR),
         np.concatenate(pools.slices, dtype=SLICES),
         np.concatenate(pools.induced),
@@ -92,7 +99,7 @@ def _check_plane(setup: Setup, plane: int, *, has_spectrum: bool) -> None:
     drifts = sensor.model == "drift"
     if drifts:
         keys = ["sensor.thickness", "sensor.bias", *keys]
-    scatters = len(setup.planes) > 1 and (setup.telescope.air or tracks.material_in(setup, plane))
+    scatters = len(setup.planes) > 1 and (any(layer.material for layer in scatterers(setup)))
     if (
         scatters
         or setup.beam.upstream_material

@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from handmade import finds
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence, placement
 from hepposition.detector.setup import from_toml, z_order
-from hepposition.errors import AnalysisWarning, InputError
+from hepposition.errors import InputError
 
 GEOMETRY = """\
 # Pitches in µm
@@ -53,7 +54,12 @@ def test_geometry(load):
     assert (first.name, first.offset_x, first.offset_y, first.z) == ("M26_1", 500, -20, 150_000)
     assert (first.material, first.mask) == (0.00075, ((3, 4), (7, -1), (-1, 9)))
     assert (setup.sensor_of(1).pitch, setup.sensor_of(1).shape) == ((250, 50), (80, 336))
-    assert (second.mirror_x, second.mirror_y, second.rotation, second.tilt_x) == (True, False, 0, 0)
+    assert (second.role, second.orientation, setup.alignment.reference) == (
+        "dut",
+        (0, 180, 0),
+        "dut",
+    )
+    assert first.corryvreckan == {"type": '"mimosa26"'}
     assert z_order(setup) == [1, 0]
     assert from_toml(setup.to_toml(), "text") == setup
 
@@ -91,7 +97,8 @@ def test_spelling_does_not_matter(load, encoding, newline, comma, micron, key):
         ('type = "mimosa26"', "coordinates = hexagonal", "rectangular"),
         ('type = "mimosa26"', "orientation_mode = yxz", "unknown mode"),
         ("mask.txt", "lost.txt", "no such mask file"),
-        ("15cm", "0", "equal z"),
+        ("dut, reference", "duut", "Did you mean 'dut'"),
+        ('type = "mimosa26"', "roi = [1, 2], [3]", "a column and a row"),
         ("[dut]", "[TLU]", "two devices"),
     ],
 )
@@ -100,11 +107,34 @@ def test_refusals(load, old, new, cause):
         load(GEOMETRY.replace(old, new))
 
 
-def test_what_a_setup_cannot_hold_is_warned_of(load):
-    with pytest.warns(AnalysisWarning, match="material of TLU"):
-        load(GEOMETRY.replace("0, 0, 0", "0, 0, 5\nmaterial_budget = 0.1"))
-    with pytest.warns(AnalysisWarning, match="shears"):
-        load(GEOMETRY.replace("0deg, 180deg", "9deg, 9deg"))
+def test_material_without_pixels_is_a_passive_plane_after_the_sensors(load):
+    setup = load(GEOMETRY.replace("0, 0, 0", "0, 0, 5\nmaterial_budget = 0.1"))
+    assert [(plane.name, plane.role) for plane in setup.planes][1:] == [
+        ("dut", "dut"),
+        ("TLU", "passive"),
+    ]
+    assert (setup.planes[2].z, setup.planes[2].material) == (5000, 0.1)
+
+
+def test_a_geometry_is_read_as_corryvreckan_reads_it(load):
+    more = (
+        'roi = [[1, 2], [1, 9], [5, 9]]\nposition = 1, 1, 1\nposition = 0, 0, 15cm\nname = "a#b"\n'
+    )
+    trigger = "[trigger]\nnumber_of_pixels = 0, 0\npixel_pitch = 0, 0\n"
+    setup = load(GEOMETRY + more + trigger)
+    assert [plane.z for plane in setup.planes] == [150_000, 150_000]
+    assert setup.planes[1].roi == ((1, 2), (1, 9), (5, 9))
+    assert setup.planes[1].corryvreckan == {"name": '"a#b"'}
+    assert [device["name"] for device in setup.telescope.other_devices] == ["TLU", "trigger"]
+    assert from_toml(setup.to_toml(), "text") == setup
+
+
+def test_a_mask_is_a_stream_of_words_and_is_sought_by_its_name(tmp_path):
+    (tmp_path / "masks").mkdir()
+    (tmp_path / "masks" / "mask.txt").write_text("noisy p 3 4 p 5\n6")
+    (tmp_path / "a.geo").write_text(GEOMETRY.replace("/elsewhere/", "C:\\runs\\"))
+    with finds("mask-words-skipped"):
+        assert Setup.load(tmp_path / "a.geo").planes[0].mask == ((3, 4), (5, 6))
 
 
 def one_device(load, angles, mode):

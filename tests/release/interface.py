@@ -91,6 +91,7 @@ def json_keys(folder):
     small, run, made = OLD / "ntuple.root", OLD / "run.root", folder / "calibration.root"
     compare = ["compare", run, "--estimator", "cog", "--events", 3000]
     scan = ["--estimator", "cog", "--events", 1000, "--key"]
+    tracked = folder / "telescope.root"
     runs = [
         ["demo", "-o", folder / "demo"],
         ["simulate", "toy", "--events", 100, "-o", folder / "simulated.root"],
@@ -102,6 +103,11 @@ def json_keys(folder):
         [*compare, "--fit", "readout.threshold"],
         ["scan", "pixel", *scan, "beam.angle", "--values", "0,9", "-o", folder / "scan"],
         ["scan", OLD / "setup.toml", *scan, "beam.momentum", "--values", "2,4,6"],
+        ["simulate", "telescope", "--events", 1500, "-o", tracked],
+        ["analyse", tracked, "--estimator", "cog,corrected"],
+        ["align", tracked, "-o", folder / "aligned.toml"],
+        ["track", tracked, "-o", folder / "tracks.root"],
+        ["pointing", "telescope"],
         ["inspect", small],
         ["convert", small, "-o", folder / "converted.root"],
         ["export", made, "-o", folder / "exported.json"],

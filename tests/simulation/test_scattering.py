@@ -43,7 +43,8 @@ def test_a_turned_plane_is_thicker_and_stretches_x(positions):
 
 def test_air_scatters_evenly_along_each_gap(positions):
     tracks = positions({"telescope.material": 0, "telescope.air": True})
-    angle = highland(GAP / 303.9e6)
+    # The logarithm takes both gaps, and each has half of the variance.
+    angle = highland(2 * GAP / 303.9e6) / math.sqrt(2)
     assert np.diff(tracks, axis=1)[:, 0].std() == pytest.approx(
         GAP * angle / math.sqrt(3), rel=0.012
     )

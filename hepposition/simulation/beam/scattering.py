@@ -63,9 +63,9 @@ def moliere_angles(beam: Beam, material: float, medium: Medium) -> tuple[float, 
 
 
 def scatterer(
-    beam: Beam, material: float, medium: Medium, *, length: float, tails: bool
+    beam: Beam, material: float, medium: Medium, *, length: float, tails: bool, total: float = 0.0
 ) -> tuple[float, ...]:
-    """The `SCATTERER` of a layer with x/X₀ = `material`.
+    """The `SCATTERER` of a layer with x/X₀ = `material`, which is a part of `total`.
 
     With tails, the number of deflections is dN = χ_c² dθ² / (θ² + χ_a²)², up to the angle
     ħ/pR that resolves the nucleus. The small ones are summed into the Gaussian part.
@@ -73,7 +73,7 @@ def scatterer(
     if material <= 0:
         return length, 0, 0, 0, 0, 0
     if not tails:
-        return length, scattering_angle(beam, material), 0, 0, 0, 0
+        return length, scattering_angle(beam, material, total), 0, 0, 0, 0
     strength, screening = moliere_angles(beam, material, medium)
     largest = min(0.1973 / (1.2 * medium.a ** (1 / 3) * (beam.momentum or 0.0)), _LARGEST_ANGLE)
     low = 1 / (largest**2 + screening)

@@ -16,6 +16,7 @@ from hepposition.detector.setup import plane_label
 from hepposition.errors import InputError
 from hepposition.findings import Finding, record
 from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.alignment.findings import ALIGNMENT_NOT_CONVERGED
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.matching import RELIABLE_MATCH_RATE, Windows, match
@@ -128,7 +129,7 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
             break
     if moved > _NOT_CONVERGED:
         text = "The alignment has not converged. Look at the correlations in a report (--report)."
-        record(kinds.ALIGNMENT_NOT_CONVERGED(text, last_step=moved))
+        record(ALIGNMENT_NOT_CONVERGED(text, last_step=moved))
     for _ in range(4):
         if (undone := _undo_false_scales(setup, frame.points(flat, index, "_cog"))) is setup:
             break

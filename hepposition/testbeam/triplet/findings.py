@@ -2,23 +2,11 @@
 
 from hepposition.findings import Kind
 
-PLANE_MIRRORED = Kind(
-    "plane-mirrored",
-    "note",
-    "An outer plane is mirrored or turned against the middle one, and is analysed that way.",
-    "Put the `mirror_x` and `rotation` of the text into the set-up.",
-)
 NO_CROSS_CORRELATION = Kind(
     "no-cross-correlation",
     "warning",
     "Two planes are correlated along the measured direction, but not across it.",
     "Check the set-up's columns, rows and pitches, and the correlations in a report.",
-)
-ALIGNMENT_NOT_CONVERGED = Kind(
-    "alignment-not-converged",
-    "warning",
-    "The triplet's alignment still moved in its last iteration.",
-    "Look at the correlations in a report, and start from better positions.",
 )
 OFFSETS_ONLY = Kind(
     "alignment-offsets-only",

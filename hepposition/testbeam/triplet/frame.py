@@ -9,7 +9,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.geometry import path_to, placement
+from hepposition.detector.geometry import depth_of, path_to, placement
 from hepposition.detector.setup import triplet
 from hepposition.reconstruction.grid import DIRECTIONS
 
@@ -20,6 +20,7 @@ class Frame:
 
     Planes are counted by their role: 0, 1, 2 along the beam. `(u, v) = matrix[role] @ (x, y) +
     shift[role]`. `length` is between the outer planes along the beam, and `depth` along z.
+    `tilts[role]` is each plane's `depth_of`.
     """
 
     planes: tuple[int, int, int]
@@ -31,6 +32,7 @@ class Frame:
     length: float
     depth: float
     pitches: Array
+    tilts: Array
 
     @classmethod
     def of(cls, setup: Setup) -> Frame:
@@ -54,6 +56,7 @@ class Frame:
             last - first,
             setup.planes[planes[2]].z - setup.planes[planes[0]].z,
             pitches,
+            np.array([depth_of(setup, plane) for plane in planes]),
         )
 
     @property
@@ -83,11 +86,21 @@ class Frame:
         return np.concatenate([points[0] + self.weight * step - points[1], step])
 
     def residuals(self, clusters: Flat, index: Array) -> Array:
-        """The first row of `differences` alone: Δx_3M."""
+        """Return Δx_3M in µm: the first row of `differences`, with true crossings.
+
+        A hit on a tilted plane lies up- or downstream of its centre, where the track has moved on.
+        """
         factors = np.array([1 - self.weight, -1, self.weight])
         total: Array = np.full(index.shape[1], factors @ self.shift[:, 0])
         for name, shares in zip(DIRECTIONS, factors * self.matrix[:, 0].T, strict=True):
             position = clusters[name]
             for role in range(3):
                 total += shares[role] * position[index[role]]
+        if self.tilts.any():
+            local = np.array([clusters[name][index] for name in DIRECTIONS])
+            ahead = np.einsum("rd,drt->rt", self.tilts, local)
+            slope = self.differences(self.points(clusters, index))[2] / (
+                self.length + ahead[2] - ahead[0]
+            )
+            total -= slope * (factors @ ahead)
         return total

@@ -10,13 +10,13 @@ import numpy as np
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
+from hepposition.detector.material import HIGHLAND_ACCURACY
 from hepposition.findings import record
 from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet import in_pixel_correlation
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.result import Resolution
-from hepposition.testbeam.triplet.scattering import HIGHLAND_ACCURACY
 from hepposition.testbeam.triplet.selection import Selected
 
 # Planes within this share in pitch and so many degrees in angle count as equal: mounting and

@@ -8,10 +8,9 @@ import numpy as np
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
+from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
 from hepposition.testbeam.triplet.frame import Frame
 
-# Matching tries all pairs, so an event with more would take minutes and give wrong triplets.
-MAX_CLUSTERS = 2000
 # 98 % of true triplets have a χ², of 4 degrees of freedom, below this.
 _CORE_CHI2 = 12
 # A noise hit beside a track's cluster can fit better by chance. So a cluster with under this share

@@ -11,14 +11,15 @@ from hepposition.common.ragged import Flat, Hist
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.findings import Finding, record
-from hepposition.reconstruction.clustering.clusters import REASONS
 from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.cutflow import as_cutflow, cut_rows, input_rows
+from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
 from hepposition.testbeam.triplet import checks
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.intrinsic import with_intrinsic
-from hepposition.testbeam.triplet.matching import MAX_CLUSTERS, STEPS
+from hepposition.testbeam.triplet.matching import STEPS
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.scattering import scattering_within
 from hepposition.testbeam.triplet.selection import (
@@ -66,30 +67,15 @@ class TripletSums:
 
     def cutflow(self, setup: Setup) -> tuple[dict[str, Any], ...]:
         """Return the cut flow: what the reader dropped, then cuts on hits, events and triplets."""
-        rows: list[tuple[str, str, int, int | None]] = []
-        screened = [reason for reason in REASONS.values() if self.dropped[reason]]
-        rows += [
-            (why, "input", n, None)
-            for why, n in sorted(self.dropped.items())
-            if why not in screened
-        ]
-        left = self.hits
-        rows += [("hits", "hits", 0, left)] if left else []
-        for reason in screened:
-            left -= self.dropped[reason]
-            rows.append((reason, "hits", self.dropped[reason], left))
+        rows = input_rows(self.hits, self.dropped)
         rows += [(CROWDED, "clusters", self.passed[CROWDED], None)] if self.passed[CROWDED] else []
         # Steps that were not taken would read as if every event had passed them.
         idle = {STEPS[2]} if not setup.selection.single_cluster else set()
         idle |= {STEPS[1]} if self.passed[STEPS[1]] == self.passed[STEPS[0]] else set()
         for unit, names in (("events", EVENT_STEPS), ("triplets", TRIPLET_STEPS)):
-            before = self.passed[names[0]]
-            for name in (name for name in names if name in self.passed and name not in idle):
-                rows.append((name, unit, before - self.passed[name], self.passed[name]))
-                before = self.passed[name]
-        return tuple(
-            dict(zip(("step", "unit", "removed", "passed"), row, strict=True)) for row in rows
-        )
+            taken = (name for name in names if name in self.passed and name not in idle)
+            rows += cut_rows(unit, {name: self.passed[name] for name in taken})
+        return as_cutflow(rows)
 
 
 def summarise(

@@ -11,6 +11,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.detector.material import HIGHLAND_ACCURACY
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
 from hepposition.reconstruction.reference import (
     IN_PIXEL_BINS,
@@ -31,7 +32,7 @@ from hepposition.reconstruction.reference import (
 from hepposition.testbeam.triplet import in_pixel_correlation
 from hepposition.testbeam.triplet.alignment import Alignment, matched_triplets
 from hepposition.testbeam.triplet.frame import Frame
-from hepposition.testbeam.triplet.scattering import HIGHLAND_ACCURACY, scattering_width
+from hepposition.testbeam.triplet.scattering import scattering_width
 from hepposition.testbeam.triplet.selection import on_track
 from hepposition.testbeam.widths import reduced_rms
 

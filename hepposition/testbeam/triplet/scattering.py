@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 
 import numpy as np
@@ -11,40 +10,36 @@ from scipy import optimize
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Beam, Plane, Setup
 from hepposition.detector.geometry import incidence, path_to
-from hepposition.detector.material import X0_AIR, material_of, scattering_angle
-from hepposition.detector.setup import z_order
+from hepposition.detector.material import between, scattering_angle
 from hepposition.simulation import Simulator
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.widths import reduced_rms
 
-# The accuracy of Highland's formula, as the Particle Data Group states it.
-HIGHLAND_ACCURACY = 0.11
+
+def triplet_levers(setup: Setup, places: Array) -> Array:
+    """Return by how many µm a kink of 1 rad at these positions along the beam moves Δx_3M.
+
+    That is (min(s, s_B) − s_A)(s_C − max(s, s_B)) / (s_C − s_A), and more in a turned plane. So
+    the outer planes' own material does not count.
+    """
+    frame = Frame.of(setup)
+    first, middle, last = (path_to(setup, plane) for plane in frame.planes)
+    levers = (np.minimum(places, middle) - first) * (last - np.maximum(places, middle))
+    stretch = math.hypot(1, incidence(setup, frame.planes[1])[frame.axis])
+    return np.asarray(levers.clip(0) * stretch / frame.length)
 
 
 def scattering_width(setup: Setup) -> float | None:
-    """The rms that scattering adds to Δx_3M, in µm; None without momentum or material.
+    """Return the rms that scattering adds to Δx_3M, in µm; None without momentum or material.
 
-    A kink at s moves the residual by its angle times (min(s, s_B) − s_A)(s_C − max(s, s_B)) /
-    (s_C − s_A). So the outer planes' own material does not count.
+    Highland's logarithm takes all the material between the outer planes.
     """
-    frame, order = Frame.of(setup), z_order(setup)
-    span = order[order.index(frame.planes[0]) : order.index(frame.planes[2]) + 1]
-    materials = [material_of(setup, plane) for plane in span[1:-1]]
-    if setup.beam.momentum is None or None in materials:
+    inner = between(setup, Frame.of(setup).planes)
+    if setup.beam.momentum is None or not all(layer.is_given for layer in inner):
         return None
-    first, middle, last = (path_to(setup, plane) for plane in frame.planes)
-    places = [path_to(setup, plane) for plane in span]
-    levers = [(min(s, middle) - first) * (last - max(s, middle)) / frame.length for s in places]
-    variance = sum(
-        (scattering_angle(setup.beam, material or 0) * lever) ** 2
-        for material, lever in zip(materials, levers[1:-1], strict=True)
-    )
-    if setup.telescope.air:
-        for gap, (a, b) in zip(np.diff(places), itertools.pairwise(levers), strict=True):
-            variance += (
-                scattering_angle(setup.beam, gap / X0_AIR) ** 2 * (a * a + a * b + b * b) / 3
-            )
-    return math.sqrt(variance) * math.hypot(1, incidence(setup, frame.planes[1])[frame.axis])
+    places, materials = np.array([thin for layer in inner for thin in layer.thin_layers]).T
+    angles = [scattering_angle(setup.beam, each, materials.sum()) for each in materials]
+    return float(np.linalg.norm(angles * triplet_levers(setup, places)))
 
 
 def scattering_within(setup: Setup, rms: float) -> float | None:
@@ -69,7 +64,7 @@ def scattering_within(setup: Setup, rms: float) -> float | None:
 def _true_residuals(setup: Setup) -> Array:
     """Δx_3M of simulated tracks' true positions. Only beam and geometry are the set-up's."""
     pixel = Setup.load("pixel")
-    keys = {"z", "tilt_x", "tilt_y", "rotation", "material"}
+    keys = {"z", "tilt_x", "tilt_y", "rotation", "orientation", "orientation_mode", "material"}
     bare = Setup(
         name=setup.name,
         sensor=pixel.sensor.model_copy(update={"columns": 100_000, "rows": 25_000}),

@@ -30,7 +30,7 @@ def test_allpix_geometry():
     assert (setup.sensor.pitch, setup.sensor_of(3).shape) == ((25, 100), (10, 10))
     # Turned by 0.2 rad about y, the sensor's x axis points upstream.
     assert incidence(setup, 1) == pytest.approx((-math.tan(0.2), 0))
-    assert setup.planes[2].rotation == pytest.approx(90)
+    assert setup.planes[2].orientation == pytest.approx((0, 0, 90))
     assert setup.beam.momentum == pytest.approx(math.sqrt(0.5**2 + 2 * 0.5 * 0.938272))
     assert io.is_simulated(DATA / "allpix.root")
 

@@ -1,0 +1,77 @@
+"""The job `analyse`: a telescope and its devices under test measured with tracks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hepposition import io
+from hepposition.chain.executor import Executor
+from hepposition.chain.telescope import analysis_of
+from hepposition.chain.wiring import prepare_tracks
+from hepposition.detector import Setup
+from hepposition.findings import collect
+from hepposition.io.files import Name, Names
+from hepposition.jobs.written import read_with
+from hepposition.reconstruction.calibration import Calibration
+from hepposition.report import page
+from hepposition.testbeam.dut.result import Analysis
+
+
+def analyse(
+    files: Names,
+    setup: Setup | None = None,
+    *,
+    estimator: str | Sequence[str] | None = None,
+    calibration: Calibration | Name | None = None,
+    align: bool = True,
+    report: Name | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+) -> Analysis:
+    """Mask, align, calibrate, track, and measure each plane, in bounded memory.
+
+    Parameters
+    ----------
+    files
+        The run: files, globs or URLs.
+    setup
+        The nominal layout. By default the set-up that the files carry.
+    estimator
+        By default that of `calibration`, or else `corrected`. Several, or `"all"`, are measured on
+        the same tracks.
+    calibration
+        A calibration or its file. Without one, a sample of the input calibrates the estimator.
+    align
+        If False, the planes stay where the set-up has them.
+    report
+        A folder for `index.html`, `plots.pdf` and `histograms.root`.
+    overwrite
+        Replace a report that exists.
+    executor
+        Where the chunks are processed.
+
+    Returns
+    -------
+    Analysis
+        Residuals, pointing and resolutions in µm, efficiencies, the alignment and histograms.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import hepposition as hp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     run = hp.jobs.simulate(hp.Setup.load("telescope"), 3000, f"{folder}/run.root").output
+    ...     result = hp.jobs.analyse(run, estimator="cog")
+    >>> result.planes[3].efficiency > 0.99
+    True
+    """
+    names = io.expand(files)
+    inputs = read_with(names, calibration)
+    with collect() as findings, page.reserved(report, overwrite=overwrite, inputs=inputs) as paths:
+        prepared = prepare_tracks(names, setup, estimator, calibration, executor, align=align)
+        result = analysis_of(prepared, tuple(findings))
+        if paths:
+            from hepposition.report.telescope import analysis_page
+
+            page.write(analysis_page(result, names), paths)
+    return result

@@ -1,0 +1,1 @@
+"""The alignment of a telescope and its devices under test, from the data's own tracks."""

@@ -1,0 +1,141 @@
+"""The global fit of the alignment, with each track's own parameters eliminated as in Millepede.
+
+The normal equations are Σ Jᵀ W J and Σ Jᵀ W y, with W of the track fit. Tracks cannot tell where
+the whole telescope stands, nor whether it is sheared or twisted. The reference plane fixes the
+first, and the beam the other two: its mean direction is the set-up's, and it has no swirl.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array
+from hepposition.detector.geometry import to_beam_frame
+from hepposition.testbeam.alignment.parameters import Parameter, derivatives
+from hepposition.testbeam.tracking.fitting import Hits, fit_tracks, line_design
+from hepposition.testbeam.tracking.layout import stations_of
+from hepposition.testbeam.tracking.model import TrackModel
+
+# Tracks at a time, which bounds the memory of their weight matrices.
+_BATCH = 4000
+# Slopes beyond so many rms do not count for the beam's direction.
+_BEAM_CORE = 4.0
+# A parameter that the tracks give no better stays as it is: in µm along z, in degrees, and in µm
+# across the beam.
+_WORST_Z, _WORST_ANGLE, _WORST_OFFSET = 500.0, 0.5, 1e4
+
+
+class NormalEquations(NamedTuple):
+    """`matrix` · step = `vector`, for these parameters."""
+
+    parameters: Sequence[Parameter]
+    matrix: Array
+    vector: Array
+
+    def solve(self, wanted: Sequence[Parameter]) -> tuple[list[Parameter], Array, Array]:
+        """Return those of the parameters that the tracks determine, their step and covariance."""
+        free = [self.parameters.index(parameter) for parameter in wanted]
+        while free:
+            own = [self.parameters[at] for at in free]
+            worst = np.array(
+                [
+                    _WORST_ANGLE if p.is_angle else _WORST_Z if p.key == "z" else _WORST_OFFSET
+                    for p in own
+                ]
+            )
+            # In units of those limits, and with a prior far beyond them that keeps it regular.
+            scaled = self.matrix[np.ix_(free, free)] * np.outer(worst, worst)
+            covariance = np.linalg.inv(scaled + 1e-3 * np.eye(len(free)))
+            if (doubts := abs(np.diag(covariance))).max() <= 1:
+                covariance = covariance * np.outer(worst, worst)
+                return own, covariance @ self.vector[free], covariance
+            del free[doubts.argmax()]
+        return [], np.empty(0), np.empty((0, 0))
+
+    def block(self, rows: Sequence[Parameter], columns: Sequence[Parameter]) -> Array:
+        """Return a part of `matrix`."""
+        indices = ([self.parameters.index(p) for p in each] for each in (rows, columns))
+        return np.asarray(self.matrix[np.ix_(*(np.array(each, int) for each in indices))])
+
+
+def normal_equations(
+    model: TrackModel,
+    hits: Hits,
+    parameters: Sequence[Parameter],
+    in_fit: Array,
+    with_beam: Sequence[Parameter] = (),
+) -> NormalEquations:
+    """Sum the normal equations over tracks that are fitted to the stations `in_fit`.
+
+    The parameters `with_beam` are also held by the beam's direction.
+    """
+    parameters = sorted(parameters, key=lambda parameter: parameter.plane)
+    layout, count = model.layout, len(parameters)
+    station = stations_of(layout, np.array([parameter.plane for parameter in parameters])).astype(
+        np.int64
+    )
+    matrix, vector, turn = np.zeros((count, count)), np.zeros(count), to_beam_frame(model.setup)
+    rows = layout.measures & in_fit[:, None]
+    ends = np.linalg.pinv((line_design(layout) * rows[:, :, None]).reshape(-1, 4), rtol=0.01)
+    slope_of = ((ends[2:] - ends[:2]) / np.ptp(layout.origin[:, 2])).reshape(2, -1, 2)
+    held = np.array([parameter in with_beam for parameter in parameters])
+    aim = 0 * model.slope if model.setup.alignment.offsets else model.slope
+    for start in range(0, len(hits.position), _BATCH):
+        batch = Hits(*(each[start : start + _BATCH] for each in hits))
+        fitted = fit_tracks(layout, model.kinks, batch, in_fit=in_fit, weights=True)
+        # The fitted line is not correlated with the residuals, as a local slope would be.
+        slopes = fitted.line[:, 2:]
+        direction = np.pad(slopes, ((0, 0), (0, 1)), constant_values=1) @ turn
+        changes = np.concatenate(
+            [
+                derivatives(
+                    model.setup,
+                    [parameters[at] for at in group],
+                    fitted.predicted[:, own],
+                    direction,
+                )
+                for own, group in itertools.groupby(range(count), station.__getitem__)
+            ],
+            axis=1,
+        )
+        _accumulate(fitted.weights, fitted.deviation, changes, station, matrix, vector)
+        if held.any():
+            core = (abs(slopes - model.slope) < _BEAM_CORE * model.divergence).all(axis=1)
+            for axis in np.flatnonzero(abs(slope_of).sum(axis=(1, 2)) > 0.1 * abs(slope_of).sum()):
+                effect = (
+                    (changes[core] * slope_of[axis, station]).sum(axis=2)
+                    * held
+                    / model.divergence[axis]
+                )
+                matrix += effect.T @ effect
+                vector += effect.T @ (slopes[core, axis] - aim[axis]) / model.divergence[axis]
+    return NormalEquations(parameters, matrix, vector)
+
+
+@kernel(fastmath={"contract", "reassoc"})
+def _accumulate(
+    weights: Array, deviation: Array, changes: Array, station: Array, matrix: Array, vector: Array
+) -> None:
+    """Add Jᵀ W J and Jᵀ W y. A parameter's column of J has only its own station's two rows."""
+    rows, count = weights.shape[1], len(station)
+    column, sums = np.empty(rows), np.zeros((count, count))
+    for t in range(len(weights)):
+        for p in range(count):
+            a, total = 2 * station[p], 0.0
+            for b in range(rows):
+                column[b] = (
+                    changes[t, p, 0] * weights[t, a, b] + changes[t, p, 1] * weights[t, a + 1, b]
+                )
+                total += column[b] * deviation[t, b >> 1, b & 1]
+            vector[p] += total
+            for q in range(p + 1):
+                b = 2 * station[q]
+                sums[p, q] += column[b] * changes[t, q, 0] + column[b + 1] * changes[t, q, 1]
+    for p in range(count):
+        for q in range(count):
+            matrix[p, q] += sums[max(p, q), min(p, q)]

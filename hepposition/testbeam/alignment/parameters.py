@@ -1,0 +1,92 @@
+"""The set-up keys that an alignment fits, and how each moves a track's crossing of its plane."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.detector import Setup
+from hepposition.detector.geometry import incidence, placement, pose_of
+
+OFFSETS = ("offset_x", "offset_y")
+# Which Euler angle turns a plane that faces the beam about its normal.
+_ABOUT_NORMAL = {"xyz": 2, "zyx": 0, "zxz": 0}
+# The step of a derivative, in µm or degrees.
+_STEP = 1e-3
+
+
+class Parameter(NamedTuple):
+    """A key of `[[planes]]`, such as `offset_x` or `orientation.2`, in µm or degrees."""
+
+    plane: int
+    key: str
+
+    @property
+    def is_angle(self) -> bool:
+        return self.key not in (*OFFSETS, "z")
+
+    def value(self, setup: Setup) -> float:
+        name, _, index = self.key.partition(".")
+        value = getattr(setup.planes[self.plane], name)
+        return float(value[int(index)] if index else value)
+
+
+def angles_of(setup: Setup, plane: int) -> list[Parameter]:
+    """Return the rotation about the normal and then the two tilts, in the keys that it uses."""
+    own = setup.planes[plane]
+    if not any(own.orientation) and (own.rotation or own.tilt_x or own.tilt_y):
+        return [Parameter(plane, key) for key in ("rotation", "tilt_x", "tilt_y")]
+    first = _ABOUT_NORMAL[own.orientation_mode]
+    return [Parameter(plane, f"orientation.{at}") for at in (first, 1, 2 - first)]
+
+
+def offsets_of_plane(setup: Setup, plane: int) -> list[Parameter]:
+    """Return the offsets that a plane's hits show: for strips, only the one across them."""
+    across = abs(np.linalg.inv(placement(setup, plane)[0]))[
+        np.greater(setup.sensor_of(plane).shape, 1)
+    ]
+    seen = range(2) if len(across) == 2 else across.argmax(axis=1)
+    return [Parameter(plane, OFFSETS[at]) for at in seen]
+
+
+def inclination(setup: Setup, plane: int) -> float:
+    """Return the angle between the beam and a plane's normal, in degrees."""
+    return math.degrees(math.atan(math.hypot(*incidence(setup, plane))))
+
+
+def moved(setup: Setup, steps: Mapping[Parameter, float]) -> Setup:
+    """Return the set-up with these steps added to its keys."""
+    planes = list(setup.planes)
+    for (plane, key), step in steps.items():
+        name, _, index = key.partition(".")
+        value = getattr(planes[plane], name)
+        if index:
+            value = tuple(old + float(step) * (at == int(index)) for at, old in enumerate(value))
+        planes[plane] = planes[plane].model_copy(
+            update={name: value if index else value + float(step)}
+        )
+    return setup.model_copy(update={"planes": tuple(planes)})
+
+
+def derivatives(
+    setup: Setup, parameters: Sequence[Parameter], local: Array, direction: Array
+) -> Array:
+    """Return `[track, parameter, axis]`: the change in µm of the local crossings of one plane.
+
+    `local` is `[track, axis]`, and `direction` the tracks' global directions.
+    """
+    plane = parameters[0].plane
+    inverse = np.linalg.inv(pose_of(setup, plane).axes)
+    changes = []
+    for parameter in parameters:
+        up, down = (pose_of(moved(setup, {parameter: step}), plane) for step in (_STEP, -_STEP))
+        change = np.column_stack([up.origin - down.origin, (up.axes - down.axes)[:, :2]])
+        changes.append(inverse @ change / (2 * _STEP))
+    table = np.reshape(changes, (-1, 3))
+    shift = (local @ table[:, 1:].T + table[:, 0]).reshape(len(local), -1, 3)
+    along = np.broadcast_to(direction, (len(local), 3)) @ inverse.T
+    return np.asarray(shift[:, :, 2:] * (along[:, :2] / along[:, 2:])[:, None] - shift[:, :, :2])

@@ -1,0 +1,151 @@
+"""A telescope's alignment as results show it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from hepposition.common.table import Result, Table, findings_json, with_error
+from hepposition.detector import Setup
+from hepposition.detector.setup import plane_label, with_role
+from hepposition.findings import Finding
+from hepposition.testbeam.alignment.parameters import Parameter, angles_of
+from hepposition.testbeam.alignment.telescope import Telescope
+
+_KEYS = ("offset_x", "offset_y", "z", "rotation", "tilt_x", "tilt_y")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class TelescopeAlignment(Result):
+    """An aligned telescope. Lengths are in µm and angles in degrees.
+
+    Attributes
+    ----------
+    setup
+        With the fitted positions and orientations, the masks, and the measured resolutions.
+    tracks
+        The number of tracks in the fit.
+    alignment
+        Each plane's keys of `[[planes]]` as fitted. A key that was fitted has an `…_error`.
+    constraints
+        What the tracks cannot tell, and how it is fixed, in words.
+    output
+        The file that was written, if any.
+    findings
+        What changed the result, or limits how far it can be trusted.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> nominal = hp.Setup.load("telescope")
+    >>> events = hp.simulate(nominal.replace({"planes.2.offset_x": 1500}), 3000, seed=1)
+    >>> round(hp.align_telescope(events, nominal).setup.planes[2].offset_x, -2)
+    1500.0
+    """
+
+    setup: Setup
+    tracks: int
+    alignment: tuple[dict[str, Any], ...]
+    constraints: tuple[str, ...]
+    output: str | None = None
+    findings: tuple[Finding, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints.
+
+        Returns
+        -------
+        dict
+            The attributes but `setup`, in µm and degrees.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("telescope")
+        >>> found = hp.align_telescope(hp.simulate(setup, 3000, seed=1), setup).to_dict()
+        >>> found["alignment"][0]["offset_x"], found["alignment"][0]["offset_x_error"]
+        (0.0, None)
+        """
+        return {k: v for k, v in vars(self).items() if k != "setup"} | findings_json(self)
+
+    def _tables(self) -> list[Table]:
+        fixed = Table("What tracks cannot tell", (), [(line,) for line in self.constraints])
+        summary = [("tracks", str(self.tracks))] + [("wrote", self.output or "")] * bool(
+            self.output
+        )
+        return [
+            fixed,
+            alignment_table(self.setup, self.alignment),
+            Table(f"Aligned {self.setup.name}", (), summary),
+        ]
+
+
+def alignment_rows(telescope: Telescope) -> tuple[dict[str, Any], ...]:
+    """Return each plane's keys with their uncertainties, which are None where not fitted."""
+    setup, rows = telescope.model.setup, []
+    for index, plane in enumerate(setup.planes):
+        row: dict[str, Any] = {"plane": index, "name": plane.name}
+        for key in _KEYS:
+            row |= {
+                key: getattr(plane, key),
+                f"{key}_error": telescope.uncertainties.get(Parameter(index, key)),
+            }
+        errors = [
+            telescope.uncertainties.get(Parameter(index, f"orientation.{at}")) for at in range(3)
+        ]
+        row |= {"orientation": list(plane.orientation), "orientation_error": errors}
+        rows.append(row | plane.model_dump(include={"orientation_mode", "mirror_x", "mirror_y"}))
+    return tuple(rows)
+
+
+def constraints_of(telescope: Telescope) -> Iterator[str]:
+    """Name the weak modes, and what fixes each."""
+    setup, fitted = telescope.model.setup, telescope.uncertainties
+    if not fitted:
+        yield "Nothing is fitted: the planes are where the set-up has them."
+        return
+
+    def unfitted(planes: Sequence[int], keys: Mapping[int, Sequence[Parameter]]) -> str:
+        return ", ".join(
+            str(plane) for plane in planes if not any(key in fitted for key in keys[plane])
+        )
+
+    planes = sorted(with_role(setup, "telescope") + with_role(setup, "dut"))
+    references = " and ".join(plane_label(setup, plane) for plane in telescope.references)
+    yield f"A common shift and rotation: {references} stays as the set-up has it."
+    yield "A shear and a twist along the beam: its mean direction is the set-up's, with no swirl."
+    if fixed := unfitted(planes, {plane: [Parameter(plane, "z")] for plane in planes}):
+        yield f"The length: z stays in the planes {fixed}."
+    if fixed := unfitted(planes, {plane: angles_of(setup, plane)[1:] for plane in planes}):
+        yield f"The scale, and what faces the beam: the tilts stay in the planes {fixed}."
+
+
+def alignment_table(setup: Setup, rows: Sequence[Mapping[str, Any]]) -> Table:
+    """Return the table of `alignment_rows`. A value without an uncertainty was not fitted."""
+
+    def cell(row: Mapping[str, Any], key: str, factor: float = 1.0) -> str:
+        name, _, at = key.partition(".")
+        value, error = (row[each][int(at)] if at else row[each] for each in (name, f"{name}_error"))
+        return with_error(factor * value, factor * error) if error else f"{factor * value:z.6g}"
+
+    cells = []
+    for row in rows:
+        rotation, *tilts = (angle.key for angle in angles_of(setup, row["plane"]))
+        label = (
+            f"{row['name'] or row['plane']}{' (mirrored)' * (row['mirror_x'] != row['mirror_y'])}"
+        )
+        places = cell(row, "offset_x"), cell(row, "offset_y"), cell(row, "z", 1e-3)
+        cells.append(
+            (
+                label,
+                *places,
+                cell(row, rotation),
+                ", ".join(cell(row, key) for key in sorted(tilts)),
+            )
+        )
+    return Table(
+        "Alignment (a fit)",
+        ("plane", "x [µm]", "y [µm]", "z [mm]", "rotation [°]", "tilts [°]"),
+        cells,
+    )

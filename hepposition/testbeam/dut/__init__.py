@@ -1,0 +1,1 @@
+"""What unbiased tracks tell of each plane: residuals, resolution, efficiency and maps."""

@@ -1,0 +1,215 @@
+"""Where tracks cross one plane, and which of those crossings are analysed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.reconstruction.clustering import linking
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.tracking.association import associate, reach_of
+from hepposition.testbeam.tracking.fitting import PRIOR
+from hepposition.testbeam.tracking.model import Followed, TrackModel
+
+# A track counts if it is so many of its standard deviations inside the sensor and from a mask.
+_CLEARANCE = 3.0
+# Charge is lost within about this many µm of the sensor's edge.
+_EDGE = 25.0
+# No mask reaches further than this many pixels, which bounds the table of blocked ones.
+_MOST_REACH = 25
+# A track that points so many times worse than most has lost the planes next to this one.
+_POORER = 3.0
+# Chance matches are counted in windows that are moved aside by this many of their half-widths.
+_ASIDE = 3.0
+
+
+class Crossed(NamedTuple):
+    """The tracks at one plane. Lengths are local µm.
+
+    Attributes
+    ----------
+    offsets
+        Group the tracks by event.
+    predicted, variance
+        `[track, axis]`: without this plane's own cluster.
+    cluster
+        `[track]`: the index of its cluster, or -1.
+    hit_variance
+        `[track, axis]`: of that cluster's position.
+    near
+        `[track]`: whether any cluster is in its window.
+    sound
+        `[track]`: whether it is a track without this plane's help, and not a doubtful one.
+    """
+
+    plane: int
+    offsets: Array
+    predicted: Array
+    variance: Array
+    cluster: Array
+    hit_variance: Array
+    near: Array
+    sound: Array
+
+
+def crossings_of(model: TrackModel, followed: Followed) -> list[Crossed]:
+    """Return the crossings of each plane, in the order of `[[planes]]`."""
+    layout, (tracks, hits, fitted, near) = model.layout, followed
+    has = tracks.clusters >= 0
+    count, found = (has & (layout.layer >= 0)).sum(axis=1), []
+    for station in np.argsort(layout.plane):
+        if layout.layer[station] < 0:
+            sound = fitted.outliers == 0
+        else:
+            sound = count - has[:, station] >= model.min_layers
+        found.append(
+            Crossed(
+                int(layout.plane[station]),
+                tracks.offsets,
+                fitted.predicted[:, station],
+                fitted.variance[:, station],
+                tracks.clusters[:, station],
+                hits.variance[:, station],
+                near[:, station],
+                sound,
+            )
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Acceptance:
+    """Which crossings of a plane count. It is fixed on the sample.
+
+    Attributes
+    ----------
+    pointing
+        `[axis]`: the tracks' typical uncertainty in µm; infinite where they predict nothing.
+    reach
+        `[axis]`: within so many pixels of a mask, a track's cluster may touch it.
+    blocked
+        Sorted: the pixels, and then the columns and rows, that are so near a mask.
+    """
+
+    setup: Setup
+    plane: int
+    pointing: Array
+    reach: Array
+    blocked: tuple[Array, Array, Array]
+    typical_charge: float
+    charge_limit: float
+
+    @classmethod
+    def of(cls, setup: Setup, crossed: Crossed, clusters: Flat) -> Acceptance:
+        sensor, own = setup.sensor_of(crossed.plane), crossed.cluster[crossed.cluster >= 0]
+        pointing = (
+            np.sqrt(np.median(crossed.variance, axis=0)) if len(crossed.variance) else np.zeros(2)
+        )
+        sizes = np.array(
+            [clusters[f"size_{name}"][own].mean() if len(own) else 1 for name in DIRECTIONS]
+        )
+        reach = (
+            np.ceil(_CLEARANCE * pointing / sensor.pitch + sizes / 2)
+            .clip(max=_MOST_REACH)
+            .astype(int)
+        )
+        reach *= np.greater(sensor.shape, 1)
+        steps = [np.arange(-each, each + 1) for each in reach]
+        col, row = np.array(setup.planes[crossed.plane].mask, np.int64).reshape(-1, 2).T
+        single = (col >= 0) & (row >= 0)
+        cols, rows = col[single, None, None] + steps[0][:, None], row[single, None, None] + steps[1]
+        blocked = (
+            np.unique(linking.pixel_key(0, cols.clip(0), rows.clip(0))),
+            np.unique(col[row < 0, None] + steps[0]),
+            np.unique(row[col < 0, None] + steps[1]),
+        )
+        charges, quantile = clusters["charge"][own], setup.selection.charge_quantile
+        is_cut = quantile < 1 and len(own) and setup.planes[crossed.plane].role == "dut"
+        limit = np.quantile(charges, quantile, method="inverted_cdf") if is_cut else np.inf
+        typical = float(np.median(charges)) if len(own) else 0.0
+        pointing = np.where(pointing < PRIOR / 10, pointing, np.inf)
+        return cls(setup, crossed.plane, pointing, reach, blocked, typical, float(limit))
+
+    @property
+    def axes(self) -> list[int]:
+        """The local axes that both the plane and the tracks measure."""
+        shape = self.setup.sensor_of(self.plane).shape
+        return [axis for axis in range(2) if shape[axis] > 1 and np.isfinite(self.pointing[axis])]
+
+    def index(self, predicted: Array) -> Array:
+        """Return `[track, axis]`: local positions as fractional pixel indices."""
+        sensor = self.setup.sensor_of(self.plane)
+        return np.asarray(predicted / sensor.pitch + np.subtract(sensor.shape, 1) / 2)
+
+    def inside(self, crossed: Crossed) -> Array:
+        """Return which tracks pass well inside the sensor and its `roi`, and away from masks."""
+        sensor, index = self.setup.sensor_of(self.plane), self.index(crossed.predicted)
+        inside = np.ones(len(index), bool)
+        for axis in np.flatnonzero(np.isfinite(self.pointing)):
+            half = sensor.pitch[axis] * sensor.shape[axis] / 2
+            margin = _CLEARANCE * self.pointing[axis] + min(_EDGE, sensor.pitch[axis] / 2)
+            inside &= abs(crossed.predicted[:, axis]) < max(half - margin, half / 4)
+        if roi := self.setup.planes[self.plane].roi:
+            inside &= in_polygon(index, np.array(roi))
+        if self.setup.planes[self.plane].mask:
+            col, row = np.rint(index.clip(0, np.subtract(sensor.shape, 1))).astype(np.int64).T
+            for keys, own in zip(
+                self.blocked, (linking.pixel_key(0, col, row), col, row), strict=True
+            ):
+                if len(keys):
+                    inside &= keys.take(keys.searchsorted(own), mode="clip") != own
+        return inside
+
+    def counted(self, crossed: Crossed, inside: Array) -> Array:
+        """Return which of the tracks `inside` count for the efficiency."""
+        axes = self.axes
+        usual = crossed.variance[:, axes] <= (_POORER * self.pointing[axes]) ** 2
+        return np.asarray(inside & crossed.sound & usual.all(axis=1))
+
+    def selected(self, crossed: Crossed, clusters: Flat, inside: Array) -> Array:
+        """Return the indices of the tracks `inside` whose clusters count for the residuals."""
+        tracks = np.flatnonzero(inside & (crossed.cluster >= 0))
+        own, edges = (
+            crossed.cluster[tracks],
+            (linking.EDGE_X | linking.EDGE_Y) * self.setup.selection.drop_edge,
+        )
+        keep = clusters["flags"][own] & edges == 0
+        if np.isfinite(self.charge_limit):
+            keep &= clusters["charge"][own] <= self.charge_limit
+        return np.asarray(tracks[keep])
+
+    def chance(self, crossed: Crossed, clusters: Flat) -> Array:
+        """Return each track's chance of a stray cluster in its window, from windows beside it."""
+        pitch, width = np.array(self.setup.sensor_of(self.plane).pitch), self.setup.tracking.window
+        if not self.axes:
+            return np.zeros(len(crossed.cluster))
+        half = reach_of(self.pointing**2, pitch, width) + 2 * self.reach * pitch
+        axis = min(self.axes, key=half.__getitem__)
+        step = _ASIDE * np.where(np.arange(2) == axis, half[axis], 0)
+        found = [
+            associate(
+                clusters,
+                self.plane,
+                crossed.offsets,
+                crossed.predicted + sign * step,
+                crossed.variance,
+                pitch,
+                self.typical_charge,
+                width,
+            )[1]
+            for sign in (-1, 1)
+        ]
+        return np.asarray(np.mean(found, axis=0))
+
+
+def in_polygon(points: Array, corners: Array) -> Array:
+    """Return which `[point, axis]` lie inside a polygon, by the even-odd rule."""
+    (x, y), inside = points.T, np.zeros(len(points), bool)
+    for (x0, y0), (x1, y1) in zip(corners, np.roll(corners, 1, axis=0), strict=True):
+        if y0 != y1:
+            inside ^= ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / (y1 - y0))
+    return inside

@@ -1,0 +1,305 @@
+"""What the tracks tell of a telescope and its devices under test."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from hepposition.common.ragged import Hist
+from hepposition.common.table import Result, Table, findings_json, with_error
+from hepposition.detector import Setup
+from hepposition.findings import Finding
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.alignment.result import alignment_table
+from hepposition.testbeam.cutflow import cutflow_table
+
+_WIDTHS = ("residual", "pointing", "resolution")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlaneResult:
+    """One plane's figures in µm. What the data cannot determine is None.
+
+    An `…_error` is statistical, and a `…_systematic` comes from the model.
+
+    Attributes
+    ----------
+    plane, name, role
+        The index in `[[planes]]`, and those two keys.
+    tracks
+        The tracks with a cluster here that count for the residuals.
+    efficiency, efficiency_error, efficiency_low, efficiency_high, efficiency_tracks
+        The share of `efficiency_tracks` that have a cluster. They pass well inside the sensor and
+        its `roi`, and away from masked pixels. `efficiency_low` and `efficiency_high` bound its
+        68 % Clopper-Pearson interval, and `efficiency_error` is the longer side of that.
+    chance_matches
+        The chance of a stray cluster in a track's window, which a DUT's efficiency is corrected
+        for.
+    residual_x, residual_x_error, residual_y, residual_y_error
+        The reduced rms of the unbiased residual.
+    residual_x_plain, residual_x_plain_error, residual_y_plain, residual_y_plain_error
+        Its plain rms, with all tails.
+    pointing_x, pointing_x_error, pointing_y, pointing_y_error
+        The tracks' uncertainty here, without this plane.
+    pointing_x_systematic, resolution_x_systematic, pointing_y_systematic, resolution_y_systematic
+        What the model of the hits and the scattering leaves open.
+    resolution_x, resolution_x_error, resolution_y, resolution_y_error
+        The plane alone: an estimate of the reduced rms of x_true − x.
+    resolution_x_method, resolution_y_method
+        How it was found, such as `tracks`, `equal planes` or `set-up`.
+    pull_x, pull_x_error, pull_y, pull_y_error
+        The reduced rms of the residual over its uncertainty.
+    mean_size_x, mean_size_y
+        The mean projected cluster size.
+    sizes_x, sizes_y
+        For a DUT, rows by projected `size`, of which the last includes larger ones: `share`,
+        `residual` and `resolution`, with their uncertainties.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("telescope")
+    >>> dut = hp.analyse(hp.simulate(setup, 3000, seed=1), setup, estimator="cog").planes[3]
+    >>> dut.role, dut.efficiency > 0.99, round(dut.pointing_x)
+    ('dut', True, 2)
+    """
+
+    plane: int
+    name: str | None
+    role: str
+    tracks: int = 0
+    efficiency: float | None = None
+    efficiency_error: float | None = None
+    efficiency_low: float | None = None
+    efficiency_high: float | None = None
+    efficiency_tracks: int = 0
+    chance_matches: float | None = None
+    residual_x: float | None = None
+    residual_x_error: float | None = None
+    residual_x_plain: float | None = None
+    residual_x_plain_error: float | None = None
+    pointing_x: float | None = None
+    pointing_x_error: float | None = None
+    pointing_x_systematic: float | None = None
+    resolution_x: float | None = None
+    resolution_x_error: float | None = None
+    resolution_x_systematic: float | None = None
+    resolution_x_method: str | None = None
+    pull_x: float | None = None
+    pull_x_error: float | None = None
+    mean_size_x: float | None = None
+    sizes_x: tuple[dict[str, Any], ...] = ()
+    residual_y: float | None = None
+    residual_y_error: float | None = None
+    residual_y_plain: float | None = None
+    residual_y_plain_error: float | None = None
+    pointing_y: float | None = None
+    pointing_y_error: float | None = None
+    pointing_y_systematic: float | None = None
+    resolution_y: float | None = None
+    resolution_y_error: float | None = None
+    resolution_y_systematic: float | None = None
+    resolution_y_method: str | None = None
+    pull_y: float | None = None
+    pull_y_error: float | None = None
+    mean_size_y: float | None = None
+    sizes_y: tuple[dict[str, Any], ...] = ()
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Analysis(Result):
+    """What tracks measure in a telescope and its devices under test. Lengths are in µm.
+
+    Attributes
+    ----------
+    estimator, simulated
+        What was measured.
+    events, tracks
+        All events, and all tracks in them.
+    scattering_angle, scattering_angle_error, scattering_angle_systematic
+        The width of the whole scattering angle between the outermost planes, in degrees: the σ
+        of a Gauss function with the same central 98 %.
+    scattering_scale, scattering_scale_error, scattering_scale_systematic
+        That angle over Highland's. None without a momentum and the material.
+    planes
+        A `PlaneResult` for each of `[[planes]]`, in their order.
+    alignment
+        Each plane's keys of `[[planes]]` as fitted. A key that was fitted has an `…_error`.
+    constraints
+        What the tracks cannot tell, and how the alignment fixes it, in words.
+    cutflow
+        Rows with `step`, `unit`, `removed` and `passed`.
+    findings
+        What changed the result, or limits how far it can be trusted.
+    setup
+        The set-up with the fitted alignment and the masks that were used.
+    histograms
+        `hist` objects by name, such as `chi2` and `plane_3/in_pixel_efficiency`.
+    estimators
+        If several were asked for, the result of each by its name.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("telescope")
+    >>> result = hp.analyse(hp.simulate(setup, 3000, seed=1), setup, estimator="cog")
+    >>> result.tracks > 2980, round(result.scattering_scale, 1)
+    (True, 1.0)
+    """
+
+    estimator: str
+    simulated: bool | None
+    events: int
+    tracks: int
+    scattering_angle: float | None = None
+    scattering_angle_error: float | None = None
+    scattering_angle_systematic: float | None = None
+    scattering_scale: float | None = None
+    scattering_scale_error: float | None = None
+    scattering_scale_systematic: float | None = None
+    planes: tuple[PlaneResult, ...]
+    alignment: tuple[dict[str, Any], ...]
+    constraints: tuple[str, ...]
+    cutflow: tuple[dict[str, Any], ...]
+    findings: tuple[Finding, ...] = ()
+    setup: Setup
+    histograms: Mapping[str, Hist]
+    estimators: Mapping[str, Analysis] = dataclasses.field(default_factory=dict)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints.
+
+        Returns
+        -------
+        dict
+            The attributes but `setup` and `histograms`, with lengths in µm.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("telescope")
+        >>> result = hp.analyse(hp.simulate(setup, 3000, seed=1), setup, estimator="cog")
+        >>> result.to_dict()["planes"][3]["role"]
+        'dut'
+        """
+        plain = {
+            k: v for k, v in vars(self).items() if k not in ("setup", "histograms", "estimators")
+        }
+        plain["planes"] = [dict(vars(plane)) for plane in self.planes]
+        each = {name: result.to_dict() for name, result in self.estimators.items()}
+        return plain | findings_json(self) | ({"estimators": each} if each else {})
+
+    def _tables(self) -> list[Table]:
+        tables = [cutflow_table(self.cutflow), alignment_table(self.setup, self.alignment)]
+        tables += telescope_tables(self)
+        for plane in self.planes:
+            tables += dut_tables(self, plane) if plane.role == "dut" and plane.tracks else []
+        return [table for table in tables if table.rows]
+
+
+def figure(item: Any, name: str, unit: str = "", factor: float = 1.0) -> str:
+    """Format an attribute or key with its whole uncertainty, statistical and systematic."""
+    values = item if isinstance(item, Mapping) else vars(item)
+    if values[name] is None:
+        return "–"
+    parts = (values.get(f"{name}_{part}") or 0 for part in ("error", "systematic"))
+    return with_error(factor * values[name], factor * math.hypot(*parts), unit)
+
+
+def efficiency_figure(plane: PlaneResult) -> str:
+    """Format an efficiency in per cent, with both sides of its interval."""
+    if plane.efficiency is None or plane.efficiency_low is None or plane.efficiency_high is None:
+        return "–"
+    up, down = plane.efficiency_high - plane.efficiency, plane.efficiency - plane.efficiency_low
+    digits = min(max(1 - math.floor(math.log10(100 * max(up, down, 1e-9))), 0), 5)
+    return f"{100 * plane.efficiency:.{digits}f} +{100 * up:.{digits}f} −{100 * down:.{digits}f}"
+
+
+def name_of(plane: PlaneResult) -> str:
+    """Return how tables and plots call a plane."""
+    return plane.name or f"plane {plane.plane}"
+
+
+def telescope_tables(result: Analysis) -> list[Table]:
+    """Return the tables of the tracks, and of all planes."""
+    origin = _origin(result)
+    summary = [("events", str(result.events)), ("tracks", str(result.tracks))]
+    if result.scattering_angle is not None:
+        summary.append(
+            ("scattering angle", figure(result, "scattering_angle", "mrad", math.radians(1000)))
+        )
+        summary.append(("that over Highland's", figure(result, "scattering_scale")))
+    rows = [
+        (
+            name_of(plane) * (name == "x" or plane.residual_x is None),
+            name,
+            *(figure(plane, f"{width}_{name}") for width in _WIDTHS),
+            getattr(plane, f"resolution_{name}_method") or "",
+            efficiency_figure(plane) * (name == "x" or plane.residual_x is None),
+        )
+        for plane in result.planes
+        for name in DIRECTIONS
+        if any(getattr(plane, f"{width}_{name}") is not None for width in _WIDTHS)
+    ]
+    return [
+        Table(f"Tracks: {origin}", (), summary),
+        Table(
+            f"Planes in µm, estimator {result.estimator}, with statistical and systematic "
+            "uncertainty",
+            ("plane", "", *_WIDTHS, "from", "efficiency [%]"),
+            rows,
+        ),
+    ]
+
+
+def _origin(result: Analysis) -> str:
+    return f"{'simulated ' * bool(result.simulated)}{result.setup.name}"
+
+
+def dut_tables(result: Analysis, plane: PlaneResult) -> list[Table]:
+    """Return a device under test's tables: by size, by estimator, and last its main figures."""
+    rivals, origin = (
+        [each.planes[plane.plane] for each in result.estimators.values()],
+        _origin(result),
+    )
+    measured = [name for name in DIRECTIONS if getattr(plane, f"residual_{name}") is not None]
+    by_size = [
+        (
+            name,
+            f"{row['size']}{'+' * row['or_more']}",
+            f"{100 * row['share']:.1f}",
+            figure(row, "residual"),
+            figure(row, "resolution"),
+        )
+        for name in measured
+        for row in getattr(plane, f"sizes_{name}")
+    ]
+    widths = [f"{width}_{name}" for name in measured for width in ("residual", "resolution")]
+    compared = [
+        (estimator, *(figure(rival, width) for width in widths))
+        for estimator, rival in zip(result.estimators, rivals, strict=True)
+    ]
+    main = [
+        (f"resolution along {name}", figure(plane, f"resolution_{name}", "µm")) for name in measured
+    ]
+    if plane.efficiency is not None:
+        main.append(
+            ("efficiency", f"{efficiency_figure(plane)} % of {plane.efficiency_tracks} tracks")
+        )
+    header = ("estimator", *(width.replace("_", " ") for width in widths))
+    return [
+        Table(
+            f"{name_of(plane)} by cluster size, in µm",
+            ("", "size", "share [%]", "residual", "resolution"),
+            by_size,
+        ),
+        Table(f"{name_of(plane)}: estimators on the same tracks, in µm", header, compared),
+        Table(
+            f"Device under test: {name_of(plane)} of {origin}, estimator {result.estimator}",
+            (),
+            main,
+        ),
+    ]

@@ -1,0 +1,131 @@
+"""Where a chunk's tracks come from: the protocol, and the telescope that follows it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.findings import Finding
+from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
+from hepposition.testbeam.alignment.telescope import Telescope, check_alignment
+from hepposition.testbeam.dut.crossings import Crossed, crossings_of
+from hepposition.testbeam.dut.summary import Deconvolution
+from hepposition.testbeam.dut.sums import Sums, track_sums
+from hepposition.testbeam.tracking import estimates
+from hepposition.testbeam.tracking.estimates import Quoted, if_determined
+from hepposition.testbeam.tracking.model import Followed
+from hepposition.testbeam.tracking.resolutions import (
+    MIN_TRACKS,
+    Estimate,
+    patterns_of,
+    plain_residuals,
+    resolution_beside,
+)
+
+
+class Tracked(Deconvolution, Protocol):
+    """One chunk's tracks with one estimator's clusters. The sample's also give the figures."""
+
+    @property
+    def setup(self) -> Setup:
+        """The aligned set-up."""
+
+    @property
+    def clusters(self) -> Flat:
+        """The clusters with their positions."""
+
+    @property
+    def crossings(self) -> list[Crossed]:
+        """Those of each plane, in the order of `[[planes]]`."""
+
+    def sums(self) -> Sums:
+        """Return the counts of events and tracks, and the histograms of whole tracks."""
+
+    def has_efficiency(self, plane: int) -> bool:
+        """Return whether a track without a cluster in this plane would be known."""
+
+    def figures(self) -> dict[str, Any]:
+        """Return the attributes of `Analysis` that are about the tracks themselves."""
+
+    def findings(self) -> Iterator[Finding]:
+        """Report what limits those figures."""
+
+
+@dataclass(frozen=True)
+class TelescopeTracks:
+    """Tracks that were found and fitted in the telescope's planes, as `Tracked`."""
+
+    telescope: Telescope
+    clusters: Flat
+    followed: Followed
+    _plain: dict[tuple[int, int], Any] = field(default_factory=dict)
+
+    @property
+    def setup(self) -> Setup:
+        return self.telescope.model.setup
+
+    @cached_property
+    def crossings(self) -> list[Crossed]:
+        return crossings_of(self.telescope.model, self.followed)
+
+    def sums(self) -> Sums:
+        return track_sums(self.followed)
+
+    def has_efficiency(self, plane: int) -> bool:
+        return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
+
+    def _station(self, plane: int) -> int:
+        return int(np.argmax(self.telescope.model.layout.plane == plane))
+
+    @cached_property
+    def _quoted(self) -> dict[tuple[int, int], Quoted]:
+        return estimates.telescope_resolutions(self.telescope.resolutions)
+
+    @cached_property
+    def _commonest(self) -> Array:
+        return patterns_of(self.telescope.model.layout, self.followed.hits.position)[0][0]
+
+    def resolution(self, plane: int, axis: int, tracks: Array) -> Quoted:
+        fit, row = self.telescope.resolutions, (self._station(plane), axis)
+        if self.setup.planes[plane].role == "telescope":
+            return self._quoted[row]
+        if row not in self._plain:
+            self._plain[row] = plain_residuals(fit.components, self.followed.hits.position, *row)
+        if plane not in self.telescope.aligned or (plain := self._plain[row]) is None:
+            return Quoted(None, None)
+        if len(residuals := plain.residuals[np.isin(plain.tracks, tracks)]) < MIN_TRACKS:
+            return Quoted(None, None)
+        found = if_determined(resolution_beside(fit, *row, residuals, plain.coefficients))
+        return Quoted(found, found and "tracks")
+
+    def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
+        fit, station = self.telescope.resolutions, self._station(plane)
+        error, systematic = estimates.pointing_uncertainty(fit, self._commonest, station, axis)
+        return if_determined(Estimate(stated, stated * error, stated * systematic))
+
+    @cached_property
+    def _scattering(self) -> tuple[Estimate | None, Estimate | None]:
+        fit = self.telescope.resolutions
+        angle = None if fit.assumptions.takes_highland else if_determined(fit.angle())
+        return angle, angle and estimates.scattering_scale(fit, angle)
+
+    def figures(self) -> dict[str, Any]:
+        found: dict[str, Any] = {
+            "alignment": alignment_rows(self.telescope),
+            "constraints": tuple(constraints_of(self.telescope)),
+        }
+        angle, scale = self._scattering
+        for name, values in (("angle", angle and np.degrees(angle).tolist()), ("scale", scale)):
+            for ending, value in zip(("", "_error", "_systematic"), values or (), strict=False):
+                found[f"scattering_{name}{ending}"] = value
+        return found
+
+    def findings(self) -> Iterator[Finding]:
+        yield from check_alignment(self.telescope)
+        yield from estimates.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])

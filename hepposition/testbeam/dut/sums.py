@@ -1,0 +1,138 @@
+"""Counts and histograms of the tracks at each plane, which add over chunks."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import hist
+import numpy as np
+
+from hepposition.common.ragged import Array, Flat, Hist
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
+from hepposition.testbeam.tracking.model import Followed
+from hepposition.testbeam.widths import residual_histogram
+
+# Sizes from this one on are taken together.
+LARGEST_SIZE = 5
+NOT_FLOODED = f"at most {MAX_CLUSTERS} clusters per plane, and a search that ends"
+EVENT_STEPS = ("events", NOT_FLOODED, "a track")
+_MAP_BINS, _IN_PIXEL_BINS = 200, 20
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Named counts and histograms. `a + b` has those of both."""
+
+    counts: Mapping[str, float]
+    histograms: Mapping[str, Hist]
+
+    def __add__(self, other: Sums) -> Sums:
+        counts = Counter(self.counts)
+        counts.update(other.counts)
+        added = {name: mine + other.histograms[name] for name, mine in self.histograms.items()}
+        return Sums(counts, added)
+
+
+def track_sums(followed: Followed) -> Sums:
+    """Return the events' cut flow, and the tracks' χ² and slopes."""
+    tracks, fitted = followed.tracks, followed.fitted
+    passed = len(tracks.flooded), np.sum(~tracks.flooded), np.count_nonzero(np.diff(tracks.offsets))
+    counts = Counter(dict(zip(EVENT_STEPS, map(int, passed), strict=True)))
+    counts["tracks"] = len(fitted.chi2)
+    free = fitted.ndf > 0
+    chi2: Hist = hist.Hist(hist.axis.Regular(100, 0, 10, name="chi2", label="χ² / ndf"))
+    return Sums(counts, {"chi2": chi2.fill(fitted.chi2[free] / fitted.ndf[free])})
+
+
+def residuals_of(crossed: Crossed, clusters: Flat, tracks: Array, axis: int) -> Array:
+    """Return the prediction minus the cluster's position for these tracks, in µm."""
+    positions = clusters[DIRECTIONS[axis]][crossed.cluster[tracks]]
+    return np.asarray(crossed.predicted[tracks, axis] - positions)
+
+
+def plane_sums(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Sums:
+    """Return one plane's efficiency counts, residuals and pulls, and a DUT's maps."""
+    setup, plane = acceptance.setup, crossed.plane
+    pitch, role = setup.sensor_of(plane).pitch, setup.planes[plane].role
+    inside = acceptance.inside(crossed) if role != "passive" else np.ones(len(crossed.near), bool)
+    counted, tracks = (
+        acceptance.counted(crossed, inside),
+        acceptance.selected(crossed, clusters, inside),
+    )
+    counts: dict[str, float] = {
+        "crossings": len(inside),
+        "inside": int(inside.sum()),
+        "counted": int(counted.sum()),
+        "efficient": int((counted & crossed.near).sum()),
+        "matched": int((inside & (crossed.cluster >= 0)).sum()),
+        "selected": len(tracks),
+    }
+    histograms = {}
+    for axis, name in enumerate(DIRECTIONS):
+        chosen = tracks if role != "passive" else slice(None)
+        pointing = crossed.variance[chosen, axis]
+        counts[f"pointing_{name}"] = float(pointing.sum())
+        if axis not in acceptance.axes or role == "passive":
+            continue
+        residuals, sizes = (
+            residuals_of(crossed, clusters, tracks, axis),
+            clusters[f"size_{name}"][crossed.cluster[tracks]],
+        )
+        counts[f"size_{name}"] = int(sizes.sum())
+        histograms[f"residual_{name}"] = residual_histogram(residuals, pitch[axis])
+        pulls: Hist = hist.Hist(
+            hist.axis.Regular(200, -10, 10, name="pull", label=f"pull along {name}")
+        )
+        histograms[f"pull_{name}"] = pulls.fill(
+            residuals / np.sqrt(pointing + crossed.hit_variance[tracks, axis])
+        )
+        for size in range(1, LARGEST_SIZE + 1) if role == "dut" else ():
+            own = residuals[np.minimum(sizes, LARGEST_SIZE) == size]
+            histograms[f"residual_{name}_size_{size}"] = residual_histogram(own, pitch[axis])
+    if role == "dut":
+        counts["chance"] = float(acceptance.chance(crossed, clusters)[counted].sum())
+        histograms |= _maps(crossed, clusters, acceptance, np.flatnonzero(counted), tracks)
+    return Sums(counts, histograms)
+
+
+def _maps(
+    crossed: Crossed, clusters: Flat, acceptance: Acceptance, counted: Array, selected: Array
+) -> dict[str, Hist]:
+    """Return means against the track's pixel, and against its position within that pixel."""
+    sensor, index = acceptance.setup.sensor_of(crossed.plane), acceptance.index(crossed.predicted)
+    # Along what is not measured, all tracks go into the one bin.
+    index = np.where(np.isin([0, 1], acceptance.axes), index, 0)
+    in_pixel = (index - np.rint(index)) * sensor.pitch
+    pixels, within = [], []
+    for axis, (name, word) in enumerate(zip(DIRECTIONS, ("column", "row"), strict=True)):
+        group, half = math.ceil(sensor.shape[axis] / _MAP_BINS), sensor.pitch[axis] / 2
+        bins = math.ceil(sensor.shape[axis] / group)
+        pixels.append(hist.axis.Regular(bins, -0.5, bins * group - 0.5, name=word, label=word))
+        bins = _IN_PIXEL_BINS if axis in acceptance.axes else 1
+        within.append(
+            hist.axis.Regular(bins, -half, half, name=name, label=f"in-pixel {name} [µm]")
+        )
+
+    def means(axes: list[hist.axis.Regular], places: Array, values: Array) -> Hist:
+        histogram: Hist = hist.Hist(*axes, storage=hist.storage.Mean())
+        return histogram.fill(*places.T, sample=values.astype(np.float64))
+
+    efficient, own = crossed.near[counted], crossed.cluster[selected]
+    maps = {
+        "efficiency": means(pixels, index[counted], efficient),
+        "in_pixel_efficiency": means(within, in_pixel[counted], efficient),
+    }
+    values = {"size": clusters["size"][own], "charge": clusters["charge"][own]}
+    for axis in acceptance.axes:
+        # A δ-electron's residual would decide a bin's rms by itself.
+        most = sensor.pitch[axis] + 6 * acceptance.pointing[axis]
+        residuals = residuals_of(crossed, clusters, selected, axis).clip(-most, most)
+        values[f"residual_{DIRECTIONS[axis]}"] = residuals
+    return maps | {
+        f"in_pixel_{name}": means(within, in_pixel[selected], each) for name, each in values.items()
+    }

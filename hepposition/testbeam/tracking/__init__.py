@@ -1,0 +1,1 @@
+"""Tracks through a telescope: finding, fitting, and the resolutions that they measure."""

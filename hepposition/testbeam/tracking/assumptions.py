@@ -1,0 +1,170 @@
+"""What the fit of the resolutions takes from the set-up, and what few planes make it assume."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.detector import Setup
+from hepposition.detector.geometry import incidence
+from hepposition.detector.material import HIGHLAND_ACCURACY, scattering_angle
+from hepposition.testbeam.tracking.components import (
+    HIT_SIZES,
+    KINK_SIZES,
+    SHAPE,
+    Components,
+    Materials,
+    share_within_cut,
+)
+from hepposition.testbeam.tracking.layout import Layout, directions_of
+from hepposition.testbeam.tracking.moments import Prior
+
+# From this many layers on, the tracks tell each plane's resolution from the scattering.
+_ENOUGH_LAYERS = 5
+# Planes are alike if their pitches agree within this share, and their angles within these degrees.
+_SAME_PITCH, _SAME_ANGLE = 0.02, 2.0
+# The relative width of a prior that is to hold exactly.
+_EXACT = 1e-4
+# Whatever the set-up says, like planes' variances may differ by this many times their mean.
+_UNLIKE = 2.0
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What is known or assumed.
+
+    Attributes
+    ----------
+    known
+        `[station, axis]`: the set-up's resolutions of telescope planes in µm, and else NaN.
+    alike
+        Groups of (station, axis) that have the same sensor, read-out and angle.
+    equal
+        Those of the groups whose resolutions are taken to be equal.
+    highland
+        The whole angle by Highland's formula in rad, if the set-up gives it.
+    takes_highland
+        Whether the fit needs that angle.
+    """
+
+    known: Array
+    alike: list[list[tuple[int, int]]]
+    equal: list[list[tuple[int, int]]]
+    highland: float | None
+    takes_highland: bool
+
+    @classmethod
+    def of(cls, setup: Setup, layout: Layout, materials: Materials) -> Assumptions:
+        planes = [setup.planes[index] for index in layout.plane]
+        known = np.array([(plane.resolution_x, plane.resolution_y) for plane in planes], float)
+        known[(layout.layer < 0)[:, None] | ~layout.measures] = np.nan
+        alike, equal, spare = [], [], []
+        for direction in range(2):
+            rows = np.argwhere((directions_of(layout) == direction) & (layout.layer >= 0)[:, None])
+            groups = _alike(
+                setup, layout, [(s, a) for s, a in rows.tolist() if np.isnan(known[s, a])]
+            )
+            count = len(set(layout.layer[rows[:, 0]]))
+            alike += groups
+            equal += [group for group in groups if count < _ENOUGH_LAYERS and len(group) > 1]
+            # Three layers have one residual, and four two with their correlation. In an even
+            # telescope those two are alike.
+            spare.append(count >= _ENOUGH_LAYERS or count - 2 > len(groups))
+        highland = None
+        if setup.beam.momentum is not None and materials.total:
+            highland = scattering_angle(setup.beam, materials.total)
+        return cls(known, alike, equal, highland, highland is not None and not any(spare))
+
+    def priors(self, components: Components, upper: Array, largest_angle: float) -> list[Prior]:
+        """Return the priors of the telescope's parameters.
+
+        `upper[station, axis]` and `largest_angle` are the rms values that would explain the
+        residuals alone. Priors that wide decide only what the data leave open, and moving them
+        then shows it as a systematic uncertainty.
+        """
+        layout, priors = components.layout, []
+        for station, axis in np.argwhere(layout.measures & (layout.layer >= 0)[:, None]).tolist():
+            priors += hit_priors(components, station, axis, upper[station, axis])
+            if np.isfinite(known := self.known[station, axis] ** 2):
+                priors.append(
+                    Prior(
+                        hit_variance(components, station, axis), known, _EXACT * known, False, True
+                    )
+                )
+        for group in self.alike:
+            is_equal = group in self.equal
+            priors += like_priors(
+                components, group, _EXACT if is_equal else _UNLIKE, varied=not is_equal
+            )
+
+        unit, whole = np.eye(components.count), np.zeros(components.count)
+        whole[components.kinks] = components.angle**2 * share_within_cut(KINK_SIZES)
+        priors.append(Prior(whole, largest_angle**2 / 2, 2 * largest_angle**2, True))
+        if self.takes_highland and self.highland:
+            priors.append(
+                Prior(whole, self.highland**2, 2 * HIGHLAND_ACCURACY * self.highland**2, True)
+            )
+        priors += [
+            Prior(unit[at], 0, 5 * size, False)
+            for at, size in zip(components.kinks, KINK_SIZES, strict=True)
+            if size
+        ]
+        for at, width in zip(components.groups, components.materials.widths, strict=True):
+            priors.append(Prior(unit[at], 0, width, True))
+        return priors
+
+
+def like_priors(
+    components: Components, group: list[tuple[int, int]], width: float, *, varied: bool
+) -> list[Prior]:
+    """Return the priors that these planes' variances agree within this share of their mean."""
+    variances = [hit_variance(components, *member) for member in group if len(group) > 1]
+    typical = float(np.median([components.hit_scale[member] ** 2 for member in group]))
+    return [
+        Prior(row - np.mean(variances, axis=0), 0, width * typical, varied) for row in variances
+    ]
+
+
+def hit_variance(components: Components, station: int, axis: int) -> Array:
+    """Return the row that gives about a hit's squared reduced rms in µm², from the parameters."""
+    row, shares = np.zeros(components.count), share_within_cut(HIT_SIZES)
+    shares[SHAPE] = 0
+    row[components.hits[station, axis]] = shares * components.hit_scale[station, axis] ** 2
+    return row
+
+
+def hit_priors(components: Components, station: int, axis: int, upper: float) -> list[Prior]:
+    """Return the wide priors of one plane's error, whose rms is at most `upper` µm."""
+    binary = components.layout.pitch[station, axis] ** 2 / 12
+    variance = hit_variance(components, station, axis)
+    priors = [Prior(variance, min(upper**2, binary) / 2, 2 * upper**2, True)]
+    for at, size in zip(components.hits[station, axis], HIT_SIZES, strict=True):
+        if size:
+            priors.append(Prior(1.0 * (np.arange(components.count) == at), 0, size, False))
+    return priors
+
+
+def _alike(
+    setup: Setup, layout: Layout, rows: list[tuple[int, int]]
+) -> list[list[tuple[int, int]]]:
+    """Group the stations' axes that should have one resolution."""
+
+    def traits(station: int, axis: int) -> tuple[tuple[object, ...], float, float]:
+        plane = int(layout.plane[station])
+        sensor, readout = setup.sensor_of(plane), setup.readout_of(plane)
+        angle = abs(np.degrees(np.arctan(incidence(setup, plane)[axis])))
+        return (sensor.thickness, sensor.bias, readout), sensor.pitch[axis], angle
+
+    def agree(one: tuple[int, int], other: tuple[int, int]) -> bool:
+        (kind, pitch, angle), theirs = traits(*one), traits(*other)
+        same_pitch = abs(theirs[1] / pitch - 1) < _SAME_PITCH
+        return kind == theirs[0] and same_pitch and abs(theirs[2] - angle) < _SAME_ANGLE
+
+    groups: dict[tuple[int, int], list[tuple[int, int]]] = {}
+    for row in rows:
+        groups.setdefault(next((first for first in groups if agree(first, row)), row), []).append(
+            row
+        )
+    return list(groups.values())

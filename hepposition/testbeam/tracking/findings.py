@@ -1,0 +1,62 @@
+"""The kinds of findings about tracks, and the resolutions and efficiencies that they measure."""
+
+from hepposition.findings import Kind
+
+FLOODED_EVENTS = Kind(
+    "flooded-events",
+    "note",
+    "Some events have so many clusters that no tracks are sought in them.",
+    "If they are many, look for noise bursts or a threshold that is too low.",
+)
+RESOLUTION_ASSUMPTION = Kind(
+    "resolution-assumption",
+    "note",
+    "Three or four planes cannot tell each resolution from the scattering, so like planes are "
+    "taken to be equal, and with three the scattering to be Highland's.",
+    "Give `resolution_x` and `resolution_y` for the planes that you know, or use more planes.",
+)
+UNDETERMINED = Kind(
+    "undetermined",
+    "note",
+    "The data cannot determine a figure, which is therefore null.",
+    "Give more events, `beam.momentum` with the material, or the known planes' `resolution_x`.",
+)
+AIR_LEFT_OUT = Kind(
+    "air-left-out",
+    "warning",
+    "`telescope.air` is off, but air would be a notable part of the material. Its scattering is "
+    "then taken for the planes', and the resolutions come out too small.",
+    "Set `telescope.air = true`, unless the planes stand in vacuum.",
+)
+SCATTERING_UNEXPECTED = Kind(
+    "scattering-unexpected",
+    "warning",
+    "The measured scattering is far from what Highland's formula gives for the set-up.",
+    "Check `beam.momentum`, the material and the planes' `z`. The resolutions use the measured "
+    "scattering, and depend only on how it is shared among the planes.",
+)
+RESOLUTION_FIT_POOR = Kind(
+    "resolution-fit-poor",
+    "warning",
+    "Independent hit errors and scattering do not describe the tracks' residuals.",
+    "Check the material and `z`. Look in a report for misalignment, planes that move, and coarse "
+    "pixels in a parallel beam, whose errors are correlated.",
+)
+GIVEN_RESOLUTION_CONTRADICTED = Kind(
+    "given-resolution-contradicted",
+    "warning",
+    "The tracks contradict a plane's `resolution_x` or `resolution_y`, which is used all the same.",
+    "Remove the key to have it measured. It may be that of another estimator or run.",
+)
+LOW_EFFICIENCY = Kind(
+    "telescope-plane-inefficient",
+    "warning",
+    "A telescope plane has a cluster on fewer than half of the tracks that cross it.",
+    'Check its synchronisation, pitch and orientation, or give it `role = "passive"`.',
+)
+RESOLUTION_IMPOSSIBLE = Kind(
+    "resolution-beyond-clusters",
+    "warning",
+    "A plane's resolution is worse than any position within its clusters could be.",
+    "Check its pitch, orientation and `z`, and whether it moves during the run.",
+)

@@ -1,0 +1,252 @@
+"""What is measured of a telescope so that its tracks can be found, fitted and followed."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.tracking.association import associate
+from hepposition.testbeam.tracking.components import Components, materials_of
+from hepposition.testbeam.tracking.finding import Tracks, Windows
+from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks
+from hepposition.testbeam.tracking.layout import Layout, layout_of, stations_of
+from hepposition.testbeam.tracking.moments import width_of
+from hepposition.testbeam.tracking.resolutions import kinks_of
+
+# Hits are weighted by class. One without an uncertainty of its own has its projected size up to 4,
+# and whether it has this many typical charges, as a δ-electron gives.
+_SIZES, _LARGE_CHARGE = 4, 2.0
+# The others have their uncertainty, in half octaves from 1/256 of the pitch to 4 pitches.
+_STEPS, _FINEST = 20, 1 / 256
+CLASSES = 2 * _SIZES + _STEPS
+# No class gets less than this share of its expected variance, nor is any judged by fewer hits.
+_LEAST_SHARE, _FEWEST = 0.1, 30
+# Residuals are cut at this many rms when classes are compared, as in the reduced rms.
+_CUT = 6.0
+# However good a plane is, its window must hold a cluster that one more pixel has moved.
+_LEAST_WINDOW_VARIANCE = 1 / 24
+
+
+class Followed(NamedTuple):
+    """Fitted tracks, with the clusters of the devices under test among `tracks.clusters`.
+
+    `near[track, station]` says whether a device under test has any cluster in the track's window.
+    """
+
+    tracks: Tracks
+    hits: Hits
+    fitted: Fitted
+    near: Array
+
+
+@dataclass(frozen=True)
+class TrackModel:
+    """The aligned set-up, and what hits, scattering and beam are like.
+
+    Attributes
+    ----------
+    components
+        Its scales are the measured resolutions and scattering.
+    factors
+        `[station, axis, class]`: a hit's variance over that of its plane; NaN where not measured.
+    slope, divergence
+        `[direction]`: the mean and rms of the tracks' slopes in the beam's frame.
+    typical_charge
+        `[station]`.
+    """
+
+    setup: Setup
+    components: Components
+    factors: Array
+    slope: Array
+    divergence: Array
+    typical_charge: Array
+
+    @property
+    def layout(self) -> Layout:
+        return self.components.layout
+
+    @property
+    def kinks(self) -> Array:
+        """Each node's variance of the scattering angle, in rad²."""
+        return kinks_of(self.components)
+
+    @property
+    def min_layers(self) -> int:
+        """The fewest layers on a track."""
+        layers = int(self.layout.layer.max()) + 1
+        return min(self.setup.tracking.min_planes or layers - min((layers - 2) // 2, 2), layers)
+
+    @property
+    def windows(self) -> Windows:
+        """What the track finding expects."""
+        least = _LEAST_WINDOW_VARIANCE * self.layout.pitch**2
+        return Windows(
+            np.maximum(self.components.hit_scale**2, least),
+            self.kinks,
+            self.slope,
+            self.divergence,
+            self.typical_charge,
+            self.setup.tracking.window,
+            int(self.layout.layer.max()) + 1 - self.min_layers,
+        )
+
+    def placed(self, setup: Setup) -> TrackModel:
+        """Return the model with the planes where this set-up has them."""
+        layout, old = layout_of(setup), self.layout
+        order = stations_of(old, layout.plane)
+        materials, shares = materials_of(setup, layout), self.components.shares
+        same = np.array_equal(layout.node_plane, old.node_plane)
+        components = Components(
+            layout,
+            materials,
+            self.components.hit_scale[order],
+            self.components.angle,
+            shares if same else materials.shares,
+        )
+        return TrackModel(
+            setup,
+            components,
+            self.factors[order],
+            self.slope,
+            self.divergence,
+            self.typical_charge[order],
+        )
+
+    def variances(self, clusters: Flat) -> Array:
+        """Return `[cluster, axis]`: each hit's own variance in µm²."""
+        station, table = (
+            stations_of(self.layout, clusters["plane"]),
+            self.components.hit_scale[:, :, None] ** 2 * self.factors,
+        )
+        found = np.empty((len(clusters), 2))
+        for axis in range(2):
+            kind, own = self._classes(clusters, station, axis)
+            found[:, axis] = table[:, axis].ravel()[station * CLASSES + kind]
+            unmeasured = np.flatnonzero(np.isnan(found[:, axis]))
+            plane = self.components.hit_scale[station[unmeasured], axis] ** 2
+            found[unmeasured, axis] = plane if own is None else np.fmax(own[unmeasured] ** 2, plane)
+        return found
+
+    def _classes(self, clusters: Flat, station: Array, axis: int) -> tuple[Array, Array | None]:
+        """Return each cluster's class, and the estimator's own uncertainties if it gives any."""
+        name = DIRECTIONS[axis]
+        large = clusters["charge"] > _LARGE_CHARGE * self.typical_charge[station]
+        kind = np.minimum(clusters[f"size_{name}"], _SIZES) - 1 + _SIZES * large
+        if f"{name}_err" not in clusters.fields:
+            return kind, None
+        own = clusters[f"{name}_err"]
+        known = np.flatnonzero(own > 0)
+        relative = own[known] / (_FINEST * self.layout.pitch[station[known], axis])
+        kind[known] = 2 * _SIZES + (2 * np.log2(relative)).clip(0, _STEPS - 1).astype(int)
+        return kind, own
+
+    def hits(self, clusters: Flat, index: Array, variances: Array | None = None) -> Hits:
+        """Return the hits of tracks that have the clusters `index[track, station]`."""
+        local = np.full((len(clusters) + 1, 2), np.nan)
+        local[:-1, 0], local[:-1, 1] = clusters["x"], clusters["y"]
+        variances = self.variances(clusters) if variances is None else variances
+        return Hits(
+            local.take(index, axis=0),
+            variances.take(index, axis=0, mode="wrap")
+            if len(clusters)
+            else local.take(index, axis=0),
+        )
+
+    def follow(self, clusters: Flat, tracks: Tracks) -> Followed:
+        """Fit the tracks with the clusters' `x` and `y`, and match the devices under test."""
+        layout, index, variances = self.layout, tracks.clusters.copy(), self.variances(clusters)
+        hits = self.hits(clusters, index, variances)
+        fitted, near = fit_tracks(layout, self.kinks, hits), index >= 0
+        for station in np.flatnonzero((layout.layer < 0) & layout.measures.any(axis=1)).tolist():
+            predicted, variance = fitted.predicted[:, station], fitted.variance[:, station]
+            index[:, station], near[:, station] = self.match(
+                clusters, station, tracks.offsets, predicted, variance
+            )
+            own = self.hits(clusters, index[:, station], variances)
+            hits.position[:, station], hits.variance[:, station] = own
+        return Followed(tracks._replace(clusters=index), hits, fitted, near)
+
+    def match(
+        self, clusters: Flat, station: int, offsets: Array, predicted: Array, variance: Array
+    ) -> tuple[Array, Array]:
+        """Return `associate` for a station."""
+        plane, pitch = int(self.layout.plane[station]), self.layout.pitch[station]
+        charge, width = self.typical_charge[station], self.setup.tracking.window
+        return associate(clusters, plane, offsets, predicted, variance, pitch, charge, width)
+
+    def with_beam(self, fitted: Fitted) -> TrackModel:
+        """Return the model with the slopes that these tracks have."""
+        slopes = fitted.line[:, 2:].T
+        mean = np.median(slopes, axis=1)
+        return dataclasses.replace(
+            self, slope=mean, divergence=width_of(1e6 * (slopes - mean[:, None])) / 1e6
+        )
+
+    def with_classes(self, clusters: Flat, followed: Followed) -> TrackModel:
+        """Return the model with each class's variance measured, and with the DUTs' widths.
+
+        A track's own error is the same for all classes. So where their unbiased residuals differ,
+        their hits do. A difference counts as far as it is significant. A plane with a given
+        resolution keeps the estimator's uncertainties, scaled to it.
+        """
+        layout, scale = self.layout, self.components.hit_scale.copy()
+        factors, station = (
+            np.full(self.factors.shape, np.nan),
+            stations_of(layout, clusters["plane"]),
+        )
+        for axis, name in enumerate(DIRECTIONS):
+            kinds, own = self._classes(clusters, station, axis)
+            for at in np.flatnonzero(layout.measures[:, axis]):
+                tracks = np.flatnonzero(followed.tracks.clusters[:, at] >= 0)
+                if len(tracks) < _FEWEST:
+                    continue
+                index, pointing = (
+                    followed.tracks.clusters[tracks, at],
+                    followed.fitted.variance[tracks, at, axis],
+                )
+                residual = clusters[name][index] - followed.fitted.predicted[tracks, at, axis]
+                residual -= np.median(residual)
+                width = float(width_of(residual[None])[0])
+                core = np.maximum(residual**2, pointing) < (_CUT * width) ** 2
+                if core.sum() < _FEWEST:
+                    continue
+                kind, excess = kinds[index][core], (residual**2 - pointing)[core]
+                if layout.layer[at] < 0:
+                    scale[at, axis] = np.sqrt(max(excess.mean(), _LEAST_SHARE * width**2))
+                counts = np.bincount(kind, minlength=CLASSES)
+                stated = (
+                    np.ones(len(kind)) if own is None else own[index][core].astype(np.float64) ** 2
+                )
+                stated = np.where(
+                    stated > 0, stated, np.mean(stated[stated > 0]) if (stated > 0).any() else 1
+                )
+                means = [
+                    np.bincount(kind, v, CLASSES) / counts.clip(1)
+                    for v in (stated, excess, excess**2)
+                ]
+                expected = means[0] / stated.mean()
+                seen = 1 + (means[1] - excess.mean()) / scale[at, axis] ** 2
+                doubt = (
+                    np.maximum(means[2] - means[1] ** 2, width**4)
+                    / counts.clip(1)
+                    / scale[at, axis] ** 4
+                )
+                trust = (1 - 4 * doubt / ((seen - expected) ** 2).clip(1e-12)).clip(0) * (
+                    counts >= _FEWEST
+                )
+                is_given = layout.layer[at] >= 0 and getattr(
+                    self.setup.planes[layout.plane[at]], f"resolution_{name}"
+                )
+                found = expected + (not is_given) * trust * (seen - expected)
+                factors[at, axis] = np.where(
+                    counts > 0, np.maximum(found, _LEAST_SHARE * expected), np.nan
+                )
+        components = dataclasses.replace(self.components, hit_scale=scale)
+        return dataclasses.replace(self, components=components, factors=factors)

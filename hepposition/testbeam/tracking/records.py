@@ -1,0 +1,44 @@
+"""Fitted tracks as the arrays that users get: `Events.tracks` and `Events.crossings`."""
+
+from __future__ import annotations
+
+import awkward as ak
+import numpy as np
+
+from hepposition.common.ragged import Flat, pack
+from hepposition.detector.geometry import to_beam_frame
+from hepposition.events import CROSSING_TYPES, TRACK_TYPES
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.tracking.model import Followed, TrackModel
+
+
+def track_records(model: TrackModel, followed: Followed) -> ak.Array:
+    """Return each track's χ², and its incoming line in the global frame at z = 0, in µm."""
+    fitted, turn = followed.fitted, to_beam_frame(model.setup)
+    point = (
+        np.pad(fitted.line[:, :2], ((0, 0), (0, 1)), constant_values=model.layout.node_s[0]) @ turn
+    )
+    direction = np.pad(fitted.line[:, 2:], ((0, 0), (0, 1)), constant_values=1) @ turn
+    slopes = direction[:, :2] / direction[:, 2:]
+    columns = fitted.chi2, fitted.ndf, *(point[:, :2] - slopes * point[:, 2:]).T, *slopes.T
+    typed = {
+        key: each.astype(kind)
+        for (key, kind), each in zip(TRACK_TYPES.items(), columns, strict=True)
+    }
+    return pack(followed.tracks.offsets, typed)
+
+
+def crossing_records(model: TrackModel, followed: Followed, clusters: Flat) -> ak.Array:
+    """Return each track's unbiased crossing of each plane, in the order of `[[planes]]`."""
+    tracks, order = followed.tracks, np.argsort(model.layout.plane)
+    event, index = tracks.event, tracks.clusters[:, order]
+    columns = {
+        "track": np.repeat(np.arange(len(event)) - tracks.offsets[event], len(order)),
+        "plane": np.tile(np.arange(len(order)), len(event)),
+        "cluster": np.maximum(index - clusters.offsets[event, None], -1),
+    }
+    for axis, name in enumerate(DIRECTIONS):
+        columns[name] = followed.fitted.predicted[:, order, axis]
+        columns[f"{name}_err"] = np.sqrt(followed.fitted.variance[:, order, axis])
+    typed = {key: columns[key].astype(kind).ravel() for key, kind in CROSSING_TYPES.items()}
+    return pack(tracks.offsets * len(order), typed)

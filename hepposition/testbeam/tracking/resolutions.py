@@ -1,0 +1,338 @@
+"""Each plane's resolution and the scattering, fitted together to the tracks' residuals.
+
+A hit's error moves neighbouring residuals in opposite ways, and a kink does not. So the widths and
+shapes of all the residuals tell the two apart, tails included, with no momentum needed.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+from hepposition.detector import Setup
+from hepposition.testbeam.tracking import moments
+from hepposition.testbeam.tracking.assumptions import Assumptions, hit_priors, like_priors
+from hepposition.testbeam.tracking.components import (
+    KINK_SIZES,
+    SHAPE,
+    SLOW,
+    Components,
+    materials_of,
+    share_within_cut,
+)
+from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
+from hepposition.testbeam.tracking.layout import Layout, inner_nodes
+from hepposition.testbeam.tracking.moments import Solver, Statistics
+
+MIN_TRACKS = 50
+# The statistical uncertainty is the spread of so many fits to fluctuated statistics.
+_REPLICAS = 80
+# Tracks through the same planes are analysed together. Beside the commonest such set, those count
+# that have this share of its tracks or a plane that it lacks, up to this many.
+_COMMON, _MOST_PATTERNS = 0.2, 6
+# A simpler model is a possible one unless it raises the χ² by more than this.
+_EXCLUDED = 15.0
+# No weight rests on a variance that is a smaller share than this of what it might be.
+_LEAST = 0.01
+# The variances of sensors of one kind agree within about this share.
+_LIKE_VARIANCES = 0.1
+# Without any residual, the scattering angle may be anything up to this, in rad.
+_LARGEST_ANGLE = 0.01
+
+
+class Estimate(NamedTuple):
+    """A measured value with its statistical and its systematic uncertainty."""
+
+    value: float
+    error: float
+    systematic: float
+
+    @property
+    def uncertainty(self) -> float:
+        return math.hypot(self.error, self.systematic)
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """A fit's parameters, and those of its repeats.
+
+    Attributes
+    ----------
+    values
+        `[fit, parameter]`: the best fit, its replicas, pairs with a prior moved down and up, and
+        last the fits of other models.
+    pairs
+        The number of those pairs.
+    misfit
+        The χ² over that of the replicas: about 1 if the model describes the data.
+    """
+
+    values: Array
+    pairs: int
+    misfit: float
+
+    def estimate(self, function: Callable[[Array], Array]) -> Estimate:
+        """Return a function of the parameters, which takes them all as rows.
+
+        The systematic uncertainty has the priors, the largest change with the model, and as much
+        as makes up for a χ² that is too large.
+        """
+        found = function(self.values)
+        ends = np.cumsum([_REPLICAS, 2 * self.pairs])
+        replicas, moved, others = np.split(found[1:] - found[0], ends)
+        error = float(replicas.std())
+        squares = np.sum(abs(moved).reshape(-1, 2).max(axis=1) ** 2) + np.max(others**2, initial=0)
+        return Estimate(
+            float(found[0]), error, math.sqrt(squares + error**2 * max(self.misfit - 1, 0))
+        )
+
+
+@dataclass(frozen=True)
+class ResolutionFit:
+    """The telescope's fitted errors and scattering. Uncertainties are found when asked for."""
+
+    components: Components
+    assumptions: Assumptions
+    statistics: Statistics
+    priors: Sequence[moments.Prior]
+    air_is_off: bool
+    upper: Array
+
+    def _solver(self, without: Array | None = None, statistics: Statistics | None = None) -> Solver:
+        components, layout = self.components, self.components.layout
+        free, signed = np.ones(components.count, bool), np.zeros(components.count, bool)
+        free[components.hits[~(layout.measures & (layout.layer >= 0)[:, None])]] = False
+        free[components.groups[0]] = not self.air_is_off
+        free[[] if without is None else without] = False
+        signed[components.hits[:, :, SHAPE]] = signed[components.groups] = True
+        return Solver(statistics or self.statistics, self.priors, free, signed)
+
+    @cached_property
+    def solution(self) -> tuple[Array, float]:
+        """The fitted parameters, and their χ²."""
+        return self._solver().solve(self.statistics.values)
+
+    @property
+    def best(self) -> Array:
+        return self.solution[0]
+
+    @cached_property
+    def ensemble(self) -> Ensemble:
+        """The fit repeated on fluctuated statistics, with moved priors and with other models."""
+        components, statistics, solver = self.components, self.statistics, self._solver()
+        best, chi2 = solver.solve(statistics.values)
+        expected = statistics.design @ best
+        replicas = [solver.solve(expected + draw) for draw in statistics.draws(_REPLICAS, 0)]
+        steps = np.eye(len(self.priors))[[prior.varied for prior in self.priors]]
+        moved = [
+            solver.solve(statistics.values, sign * step)[0] for step in steps for sign in (-1, 1)
+        ]
+        if self.air_is_off:
+            air = np.eye(components.count)[components.groups[0]]
+            moved += [best, solver.solve(statistics.values - statistics.design @ air)[0] + air]
+        others = []
+        for tails in (
+            components.kinks[SLOW],
+            components.kinks[1:],
+            components.hits[:, :, SHAPE + 1 :],
+        ):
+            values, own = self._solver(without=tails).solve(statistics.values)
+            others += [values] if own < chi2 + _EXCLUDED else []
+        for level in (0, moments.DOUBLINGS - 1):
+            fewer = statistics.where(statistics.level != level)
+            others.append(self._solver(statistics=fewer).solve(fewer.values)[0])
+        values = np.array([best, *(each for each, _ in replicas), *moved, *others])
+        # The replicas are drawn about the best fit, so their priors pull as much as the data's.
+        return Ensemble(
+            values, len(moved) // 2, chi2 / max(float(np.mean([own for _, own in replicas])), 1)
+        )
+
+    def resolution(self, station: int, axis: int) -> Estimate:
+        """Return the reduced rms of a telescope plane's error, in µm."""
+        return self.ensemble.estimate(
+            lambda v: self.components.of_hit(station, axis, v).reduced_rms()
+        )
+
+    def angle(self) -> Estimate:
+        """Return the width of the whole scattering angle's core in rad, as Highland's is meant."""
+        return self.ensemble.estimate(lambda values: self.components.of_angle(values).core_width())
+
+    def refined(self) -> Components:
+        """Return the components with the fitted widths and shares as their scales."""
+        components, layout, scale = (
+            self.components,
+            self.components.layout,
+            self.components.hit_scale.copy(),
+        )
+        least = math.sqrt(_LEAST) * np.minimum(self.upper, layout.pitch / math.sqrt(12))
+        for row in map(tuple, np.argwhere(layout.measures & (layout.layer >= 0)[:, None])):
+            scale[row] = max(
+                components.of_hit(row[0], row[1], self.best).reduced_rms()[0], least[row]
+            )
+        scale = np.where(np.isfinite(self.assumptions.known), self.assumptions.known, scale)
+        materials = components.materials
+        core = float(self.best[components.kinks] @ share_within_cut(KINK_SIZES))
+        shares = core * materials.shares + self.best[components.groups] @ materials.groups
+        shares = np.maximum(shares, max(core, 1e-6) * 0.1 * materials.shares)
+        shares /= shares[inner_nodes(layout)].sum() or 1.0
+        angle = float(components.of_angle(self.best).reduced_rms()[0])
+        angle = max(
+            angle, math.sqrt(_LEAST) * least[layout.measures].min() / max(np.ptp(layout.node_s), 1)
+        )
+        return dataclasses.replace(components, hit_scale=scale, angle=angle, shares=shares)
+
+
+def start_of(setup: Setup, layout: Layout, hit_scale: Array, angle: float) -> Components:
+    """Return components with these first guesses, in µm and rad."""
+    materials = materials_of(setup, layout)
+    return Components(layout, materials, hit_scale, angle, materials.shares)
+
+
+def kinks_of(components: Components) -> Array:
+    """Return each node's variance of the scattering angle, in rad²."""
+    return components.angle**2 * components.shares
+
+
+def patterns_of(layout: Layout, position: Array) -> list[tuple[Array, Array]]:
+    """Return the common sets of telescope stations that have hits, each with its tracks."""
+    has = np.isfinite(position[:, :, 0]) & (layout.layer >= 0)
+    key = has @ np.random.default_rng(0).random(has.shape[1])
+    _, first, which, counts = np.unique(
+        key.round(9), return_index=True, return_inverse=True, return_counts=True
+    )
+    found, covered = list[tuple[Array, Array]](), np.zeros(has.shape[1], bool)
+    for at in np.argsort(-counts, kind="stable"):
+        new = (has[first[at]] & ~covered).any()
+        if not found or (
+            counts[at] >= MIN_TRACKS and (new or counts[at] >= _COMMON * counts.max())
+        ):
+            found.append((has[first[at]], np.flatnonzero(which == at)))
+            covered |= has[first[at]]
+    return found[:_MOST_PATTERNS]
+
+
+def fit_resolutions(
+    setup: Setup, components: Components, position: Array, deviation: Array
+) -> ResolutionFit:
+    """Fit the tracks' `Hits.position` and `Fitted.deviation`.
+
+    The scales of `components` need only be near, so a few rounds with `refined` settle it.
+    """
+    layout, parts = components.layout, list[Statistics]()
+    upper, angles = layout.pitch.copy(), []
+    for stations, tracks in patterns_of(layout, position):
+        weights = moments.weight_matrix(
+            layout, kinks_of(components), components.hit_scale**2, stations
+        )
+        if not (sums := moments.residuals_of(layout, weights, stations)):
+            continue
+        flat = np.reshape(sums, (len(sums), -1))
+        residuals = flat @ deviation[tracks].reshape(len(tracks), -1).T
+        widths = moments.width_of(residuals - np.median(residuals[:, :5000], axis=1, keepdims=True))
+        with np.errstate(divide="ignore"):
+            bounds = (widths[:, None] / abs(flat)).min(axis=0).reshape(-1, 2)
+            levers = [math.sqrt(components.shares @ components.levers(each) ** 2) for each in sums]
+            angles += list(widths / levers)
+        upper = np.where(
+            np.isfinite(bounds), bounds if not parts else np.minimum(upper, bounds), upper
+        )
+        parts.append(Statistics.of(components, sums, residuals))
+    assumptions = Assumptions.of(setup, layout, components.materials)
+    upper = np.minimum(upper, 100 * layout.pitch)
+    priors = assumptions.priors(components, upper, min([*angles, _LARGEST_ANGLE]))
+    statistics = Statistics.joined(parts) if parts else Statistics.none(components.count)
+    return _pooled(
+        ResolutionFit(components, assumptions, statistics, priors, not setup.telescope.air, upper)
+    )
+
+
+def _pooled(fit: ResolutionFit) -> ResolutionFit:
+    """Return the fit with like inner planes held near each other, as far as the data agree.
+
+    Sensors of one kind differ by a few per cent, which is less than the tracks can tell in the
+    second plane from each end. The plane that differs most is let go until the χ² accepts it.
+    """
+    components, layer = fit.components, fit.components.layout.layer
+    for group in (group for group in fit.assumptions.alike if group not in fit.assumptions.equal):
+        inner = [member for member in group if layer[member[0]] not in (0, layer.max())]
+        while len(inner) > 1:
+            priors = like_priors(components, inner, _LIKE_VARIANCES, varied=True)
+            held = dataclasses.replace(fit, priors=[*fit.priors, *priors])
+            if held.solution[1] < fit.solution[1] + _EXCLUDED / 2 + len(inner):
+                fit = held
+                break
+            del inner[int(np.argmax([abs(prior.row @ fit.best) for prior in priors]))]
+    return fit
+
+
+class PlainResiduals(NamedTuple):
+    """A device under test's residuals to tracks whose pointing error the fit describes.
+
+    Attributes
+    ----------
+    tracks
+        The indices of those tracks: the ones through the commonest set of planes.
+    residuals
+        `[track]`, in µm.
+    coefficients
+        `[station, axis]`: the residual as a sum of hits.
+    """
+
+    tracks: Array
+    residuals: Array
+    coefficients: Array
+
+
+def plain_residuals(
+    components: Components, position: Array, station: int, axis: int
+) -> PlainResiduals | None:
+    """Return a station's residuals to a fit with fixed weights; None if it cannot be predicted."""
+    layout, kinks, variance = components.layout, kinks_of(components), components.hit_scale**2
+    tracks = np.flatnonzero(np.isfinite(position[:, station, axis]))
+    if len(tracks) < MIN_TRACKS:
+        return None
+    stations, chosen = patterns_of(layout, position[tracks])[0]
+    own = position[tracks[chosen]]
+    hits = Hits(own, np.broadcast_to(variance, own.shape).copy())
+    predicted = fit_tracks(layout, kinks, hits, robust=False).predicted[:, station, axis]
+    weights = moments.weight_matrix(
+        layout, kinks, variance, stations | (np.arange(len(stations)) == station)
+    )
+    coefficients = moments.unbiased_residual(layout, weights, station, axis)
+    if not moments.cancels_lines(layout, coefficients):
+        return None
+    return PlainResiduals(tracks[chosen], own[:, station, axis] - predicted, coefficients)
+
+
+def resolution_beside(
+    fit: ResolutionFit, station: int, axis: int, residuals: Array, coefficients: Array
+) -> Estimate:
+    """Return the reduced rms in µm of a device under test's own error, with the pointing removed.
+
+    The pointing's characteristic function is divided out, so either may have tails.
+    """
+    components, ensemble = fit.components, fit.ensemble
+    width = float(moments.width_of((residuals - np.median(residuals))[None])[0])
+    scale = 0.7 * width
+    for last in (False, True):
+        hit_scale = components.hit_scale.copy()
+        hit_scale[station, axis] = scale
+        components = dataclasses.replace(components, hit_scale=hit_scale)
+        statistics = Statistics.of(components, [coefficients], residuals[None])
+        free = np.isin(np.arange(components.count), components.hits[station, axis])
+        signed = np.arange(components.count) == components.hits[station, axis, SHAPE]
+        solver = Solver(statistics, hit_priors(components, station, axis, width), free, signed)
+        left = statistics.values - ensemble.values @ statistics.design.T
+        if not last:
+            first = components.of_hit(station, axis, solver.solve(left[0])[0]).reduced_rms()[0]
+            scale = max(first, math.sqrt(_LEAST) * width)
+    left[1 : 1 + _REPLICAS] += statistics.draws(_REPLICAS, 1)
+    own = dataclasses.replace(ensemble, values=np.array([solver.solve(each)[0] for each in left]))
+    return own.estimate(lambda values: components.of_hit(station, axis, values).reduced_rms())
