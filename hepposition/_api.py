@@ -7,15 +7,13 @@ from hepposition.chain.pointing import Pointing, pointing
 from hepposition.chain.resolution import resolution
 from hepposition.chain.response import response
 from hepposition.chain.simulation import energy_loss_term, read_spectrum, simulate
-from hepposition.chain.single_steps import align, calibrate, triplets
+from hepposition.chain.single_steps import align, calibrate, cluster, mask_hot_pixels, triplets
 from hepposition.chain.source import read
 from hepposition.detector import Beam, Plane, Readout, Sensor, Setup
 from hepposition.errors import AnalysisWarning, InputError
 from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.reconstruction.clustering.clusters import cluster
-from hepposition.reconstruction.clustering.hot_pixels import mask_hot_pixels
 from hepposition.reconstruction.estimators.cumulative import correct, in_pixel_slope
 from hepposition.reconstruction.response import Response
 from hepposition.reconstruction.truth import match_truth

@@ -88,7 +88,9 @@ class ResidualFiles:
                 residuals = residual_histogram(found["residual"], pitch)
                 total += TripletSums(residuals, int(found["size/1"].sum()), passed)
             result = summarise(total, self.setup, estimator="cog", simulated=False)
-        return dataclasses.replace(result, findings=tuple(findings))
+        return dataclasses.replace(
+            result, findings=tuple(findings), _sample=self.sample["residual"]
+        )
 
 
 def _select(residual: Array, size: Array, charge: Array, limit: Array) -> Variables:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-
-import awkward as ak
+from typing import Any
 
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Source, as_events
+from hepposition.chain.given import as_events
+from hepposition.chain.source import Source
 from hepposition.chain.telescope import (
     alignment_of,
     analysis_of,
@@ -20,17 +20,16 @@ from hepposition.chain.wiring import Prepared, named_estimators, prepare, unalig
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
-from hepposition.events import HIT_TYPES, Events
+from hepposition.events import Events
 from hepposition.findings import collect, record, warns
 from hepposition.io.files import Name
-from hepposition.io.records import Records
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.testbeam.alignment.result import TelescopeAlignment
 from hepposition.testbeam.dut.result import Analysis
 
 
 def _prepared(
-    given: Events | ak.Array,
+    given: Any,
     setup: Setup,
     estimators: str | Sequence[str] | None,
     calibration: Calibration | Name | None,
@@ -38,14 +37,13 @@ def _prepared(
 ) -> tuple[Events, Prepared]:
     record(*check_units(setup))
     executor, names = executor or Executor(), named_estimators(estimators)
-    if (events := as_events(given)) is None:
-        events = Events(Records.empty(len(given), HIT_TYPES).array(), clusters=given)
+    events = as_events(given, setup)
     source = Source.of_events(events, setup, executor)
     return events, prepare(source, names, executor, tracks=True, calibration=calibration)
 
 
 def analyse(
-    events: Events | ak.Array,
+    events: Any,
     setup: Setup,
     *,
     estimator: str | Sequence[str] | None = None,
@@ -60,7 +58,7 @@ def analyse(
     Parameters
     ----------
     events
-        `Events`, their `hits`, or ready-made clusters.
+        `Events`, their `hits`, ready-made clusters, or a table as `read` takes it.
     setup
         The nominal layout. It needs no resolution and no momentum.
     estimator
@@ -94,7 +92,7 @@ def analyse(
 
 
 def align_telescope(
-    events: Events | ak.Array,
+    events: Any,
     setup: Setup,
     *,
     estimator: str | None = None,
@@ -106,7 +104,8 @@ def align_telescope(
     Parameters
     ----------
     events
-        `Events`, their `hits`, or ready-made clusters. A bounded sample of them is used.
+        `Events`, their `hits`, ready-made clusters, or a table as `read` takes it.
+        A bounded sample of them is used.
     setup
         The nominal layout, which may be millimetres off. `[alignment]` says what is fitted.
     estimator
@@ -136,7 +135,7 @@ def align_telescope(
 
 @warns
 def track(
-    events: Events | ak.Array,
+    events: Any,
     setup: Setup,
     *,
     estimator: str | None = None,
@@ -149,7 +148,7 @@ def track(
     Parameters
     ----------
     events
-        `Events`, their `hits`, or ready-made clusters.
+        `Events`, their `hits`, ready-made clusters, or a table as `read` takes it.
     setup
         The nominal layout.
     estimator

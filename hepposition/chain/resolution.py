@@ -6,12 +6,14 @@ import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import awkward as ak
 
 from hepposition.chain.executor import Executor
+from hepposition.chain.given import are_ours, as_clusters, as_events, completed
 from hepposition.chain.single_steps import check_masking
-from hepposition.chain.source import Source, as_events
+from hepposition.chain.source import Source
 from hepposition.chain.wiring import Each, Prepared, Processed, prepare
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
@@ -31,7 +33,7 @@ from hepposition.testbeam.triplet.selection import Selected, Selector, adopt
 
 @warns
 def resolution(
-    clusters: ak.Array | Events,
+    clusters: Any,
     setup: Setup,
     *,
     alignment: Alignment | None = None,
@@ -48,7 +50,9 @@ def resolution(
     Parameters
     ----------
     clusters
-        `Events`, their `hits`, or clusters from `cluster` and `Calibration.apply`.
+        `Events`, their `hits`, or clusters from `cluster` and `Calibration.apply`. Also a table
+        as `read` takes it, such as a DataFrame. Your own clusters need only `plane`, `x` and `y`,
+        and are calibrated only if an estimator is named.
     setup
         Three or more planes. `selection.planes` chooses among more.
     alignment
@@ -77,13 +81,18 @@ def resolution(
     with collect() as findings:
         record(*check_units(setup))
         triplet(setup)
-        if (events := as_events(clusters)) is None:
-            if estimator is not None or calibration is not None:
+        is_calibrated = estimator is not None or calibration is not None
+        if are_ours(clusters):
+            if is_calibrated:
                 raise InputError(
                     "Clusters are measured with the positions that they have. Apply a calibration "
                     "to them first, or give the events or hits in their place."
                 )
-            result = _of_clusters(clusters, setup, alignment)
+            result = _of_clusters(as_clusters(clusters, setup), setup, alignment)
+        elif (events := as_events(clusters, setup)).clusters is not None and not (
+            is_calibrated or isinstance(clusters, Events)
+        ):
+            result = _of_clusters(completed(events, setup), setup, alignment)
         else:
             source = Source.of_events(events, setup, executor)
             if alignment is not None:

@@ -1,18 +1,23 @@
-"""The chain's steps on clusters, one by one. Each says so if an earlier step was skipped."""
+"""The chain's steps, one by one. Each says so if an earlier step was skipped."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import awkward as ak
 import numpy as np
 
 from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import check_request, learn, try_align
+from hepposition.chain.given import as_clusters, as_events
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
+from hepposition.events import Events
 from hepposition.findings import Finding, collect, record, warns
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.reconstruction.clustering.hot_pixels import mask_hot_pixels
+from hepposition.reconstruction.clustering import hot_pixels
+from hepposition.reconstruction.clustering.clusters import cluster_events, warn_of_dropped
 from hepposition.testbeam.triplet import alignment as triplet_alignment
 from hepposition.testbeam.triplet import selection
 from hepposition.testbeam.triplet.alignment import Alignment
@@ -28,7 +33,7 @@ def check_masking(clusters: ak.Array, setup: Setup) -> list[Finding]:
         return []
     spread = clusters[["plane", "col", "row", "charge"]][:: len(flat) // _MOST_CLUSTERS + 1]
     with collect(mute=True):
-        masked = mask_hot_pixels(spread, setup)
+        masked = hot_pixels.mask_hot_pixels(spread, setup)
     findings = []
     for index, (now, before) in enumerate(zip(masked.planes, setup.planes, strict=True)):
         if hot := now.mask[len(before.mask) :]:
@@ -42,8 +47,72 @@ def check_masking(clusters: ak.Array, setup: Setup) -> list[Finding]:
 
 
 @warns
+def mask_hot_pixels(hits: Any, setup: Setup) -> Setup:
+    """Find hot pixels, and add them to the set-up's masks.
+
+    A pixel is hot if it has significantly more than 10 times the hits of its surroundings: the
+    median of its 8 nearest pixels along x, or along y if that is larger.
+
+    Parameters
+    ----------
+    hits
+        `events * var * {plane, col, row, charge}`, `Events`, or a table as `read` takes it.
+    setup
+        With `clustering.mask_hot_pixels = false`, hot pixels give a finding but no mask.
+
+    Returns
+    -------
+    Setup
+        With the hot pixels in each plane's `mask`, as [col, row]. Cluster with this one.
+
+    Examples
+    --------
+    >>> import hepposition as hp
+    >>> setup = hp.Setup.load("toy")
+    >>> hp.mask_hot_pixels(hp.simulate(setup, 2000, seed=1), setup).planes[0].mask
+    ()
+    """
+    return hot_pixels.mask_hot_pixels(as_events(hits, setup), setup)
+
+
+@warns
+def cluster(hits: Any, setup: Setup, *, profiles: bool = True) -> ak.Array:
+    """Group neighbouring hits, in any order, and find each group's centre of gravity.
+
+    Parameters
+    ----------
+    hits
+        `events * var * {plane, col, row, charge}`, `Events`, or a table as `read` takes it, such
+        as a DataFrame. Ready-made clusters are given the fields below.
+    setup
+        Gives pitches, masks and `clustering.connectivity`.
+    profiles
+        Keep the projected charges, which the estimators `head-tail` and `learned` need.
+
+    Returns
+    -------
+    awkward.Array
+        `events * var * cluster`, acting as 2D vectors, with `plane`, `size`, `size_x`, `size_y`,
+        `col` and `row` (the lowest), `charge`, `x_cog`, `y_cog`, `x`, `y` (local µm), `flags`,
+        and `profile_x`, `profile_y`. Hits that cannot be used are counted in a finding.
+
+    Examples
+    --------
+    >>> hits = ak.zip({"plane": [[0, 0]], "col": [[160, 161]], "row": [[5, 5]], "charge": [[3, 1]]})
+    >>> cluster(hits, Setup.load("pixel")).x.tolist()  # 25 µm · (160.25 − 159.5)
+    [[18.75]]
+    """
+    events = as_events(hits, setup)
+    found = cluster_events(events, setup, profiles=profiles)
+    # What a reader dropped from `Events` was reported when they were read.
+    of_reader = {} if isinstance(hits, Events) else events.dropped
+    warn_of_dropped({**of_reader, **found.dropped}, found.hits)
+    return found.clusters
+
+
+@warns
 def calibrate(
-    clusters: ak.Array,
+    clusters: Any,
     setup: Setup,
     *,
     estimator: str = "corrected",
@@ -58,7 +127,7 @@ def calibrate(
     Parameters
     ----------
     clusters
-        From `cluster`.
+        From `cluster`, or your own with at least `plane`, `x` and `y`.
     setup
         The set-up that they were made with.
     estimator
@@ -82,18 +151,19 @@ def calibrate(
     True
     """
     check_request(estimator, from_truth=truth is not None)
+    clusters = as_clusters(clusters, setup)
     record(*check_masking(clusters, setup))
     return learn(clusters, setup, estimator, try_align(clusters, setup), errors=errors, truth=truth)
 
 
 @warns
-def align(clusters: ak.Array, setup: Setup) -> Alignment:
+def align(clusters: Any, setup: Setup) -> Alignment:
     """Align a triplet's outer planes against its middle one, from offsets of millimetres.
 
     Parameters
     ----------
     clusters
-        From `cluster`. Only a bounded sample of them is used.
+        From `cluster`, or your own with `plane`, `x` and `y`. Only a bounded sample is used.
     setup
         The nominal positions. `[alignment]` says what is fitted.
 
@@ -110,18 +180,20 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
     >>> round(hp.align(hp.cluster(events, nominal), nominal).planes[2]["offset_x"], -1)
     300.0
     """
+    clusters = as_clusters(clusters, setup)
     record(*check_masking(clusters, setup))
     return triplet_alignment.align(clusters, setup)
 
 
 @warns
-def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = None) -> ak.Array:
+def triplets(clusters: Any, setup: Setup, *, alignment: Alignment | None = None) -> ak.Array:
     """Select the triplets that pass the cuts of `setup.selection`.
 
     Parameters
     ----------
     clusters
-        From `cluster`, with or without a calibration applied.
+        From `cluster`, with or without a calibration applied. For your own, the indices below
+        are those into what `cluster` makes of them.
     setup
         Three or more planes.
     alignment
@@ -143,5 +215,6 @@ def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = 
     >>> 3 < hp.reduced_rms(found.residual).value < 4
     True
     """
+    clusters = as_clusters(clusters, setup)
     record(*check_masking(clusters, setup))
     return selection.triplets(clusters, setup, alignment=alignment)

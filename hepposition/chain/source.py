@@ -13,20 +13,21 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-
-import awkward as ak
+from typing import Any
 
 from hepposition import io
 from hepposition.chain.executor import Executor
+from hepposition.chain.given import as_events
 from hepposition.chain.simulation import ranges, simulator_for
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
 from hepposition.errors import InputError
-from hepposition.events import Events, as_input, concatenate, sliced
+from hepposition.events import Events, concatenate, sliced
 from hepposition.findings import record, warns
 from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
+from hepposition.io.unchecked import check_guesses
 from hepposition.reconstruction.clustering.clusters import (
     Clustered,
     cluster_events,
@@ -75,7 +76,7 @@ class Source:
 
     @classmethod
     def of_events(cls, events: Events, setup: Setup, executor: Executor) -> Source:
-        events = as_input(events)
+        record(*check_guesses(setup))
         records = len(Flat(events.hits if events.clusters is None else events.clusters))
         step = max(min(PART_EVENTS, PART_HITS * len(events) // max(records, 1)), 1)
         chunks = [
@@ -182,13 +183,16 @@ def setup_for(files: Names, setup: Setup | None) -> Setup:
 
 
 @warns
-def read(files: Names, setup: Setup | None = None, *, executor: Executor | None = None) -> Events:
-    """Read all events of some files into memory.
+def read(
+    files: Names | Any, setup: Setup | None = None, *, executor: Executor | None = None
+) -> Events:
+    """Read all events of some files, or of a table in memory.
 
     Parameters
     ----------
     files
-        Paths, globs or URLs, in any format of docs/formats.md.
+        Paths, globs or URLs, in any format of docs/formats.md. Or hits or clusters in a DataFrame,
+        a dict of arrays, a structured array, an Arrow table, or what uproot returns.
     setup
         Gives the planes, and in `[input]` the layout of a file that is not recognised by itself.
         Files of ours and of Allpix Squared carry their own.
@@ -209,7 +213,18 @@ def read(files: Names, setup: Setup | None = None, *, executor: Executor | None 
     ...     _ = hp.jobs.simulate(hp.Setup.load("toy"), 100, f"{folder}/run.root", seed=1)
     ...     hp.read(f"{folder}/run.root")
     <Events: 100 with hits, truth>
+    >>> table = {"event": [7, 7, 9], "col": [3, 4, 8], "charge": [10, 25, 30]}
+    >>> hp.read(table | {"row": [0, 0, 0]}, hp.Setup.load("pixel")).hits.col.tolist()
+    [[3, 4], [8]]
     """
+    if io.is_table(files):
+        if setup is None:
+            raise InputError(
+                "A table in memory carries no set-up. Give one as the second argument."
+            )
+        events = as_events(files, setup)
+        warn_of_dropped(events.dropped, len(Flat(events.hits)))
+        return dataclasses.replace(events, setup=setup)
     given, setup = setup, setup_for(files, setup)
     reader = partial(io.read_part, setup=setup, results=True)
     parts = io.plan(files, setup)
@@ -228,13 +243,6 @@ def _simulated(simulator: Simulator, numbers: tuple[int, int], seed: int, *, tru
 
 def _held(events: Events, *, truth: bool) -> Events:
     return events
-
-
-def as_events(given: ak.Array | Events) -> Events | None:
-    """Return `Events` or an array of hits as `Events`, and None for an array of clusters."""
-    if isinstance(given, Events):
-        return as_input(given)
-    return None if "x" in Flat(given).fields else Events(given)
 
 
 def _load(truth: bool, chunk: Chunk) -> Events:

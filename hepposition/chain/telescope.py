@@ -25,7 +25,13 @@ from hepposition.testbeam.dut import summary
 from hepposition.testbeam.dut.crossings import Acceptance
 from hepposition.testbeam.dut.result import Analysis
 from hepposition.testbeam.dut.sources import TelescopeTracks, Tracked
-from hepposition.testbeam.dut.sums import EVENT_STEPS, NOT_FLOODED, Sums, plane_sums
+from hepposition.testbeam.dut.sums import (
+    EVENT_STEPS,
+    NOT_FLOODED,
+    Sums,
+    plane_sums,
+    sample_residuals,
+)
 from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
 from hepposition.testbeam.tracking.records import crossing_records, track_records
@@ -133,6 +139,11 @@ def _summarise(
         cutflow=as_cutflow(rows),
         setup=setup,
         histograms=histograms,
+        _sample={
+            crossed.plane: sample_residuals(crossed, sample.clusters, acceptance)
+            for acceptance, crossed in zip(acceptances, sample.crossings, strict=True)
+            if setup.planes[crossed.plane].role != "passive"
+        },
         **sample.figures(),
     )
 

@@ -36,6 +36,7 @@ class Flat:
                 )
             # An event that is masked out stays, as an empty one.
             array = ak.fill_none(array, [], axis=0)
+            array = ak.drop_none(array, axis=1) if array.ndim == 2 else array
             layout = ak.zip({f: array[f] for f in array.fields}, depth_limit=2).layout
             layout = ak.to_packed(ak.drop_none(layout)).layout
         layout = layout.to_ListOffsetArray64(True)

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console, Group
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from hepposition.errors import InputError, suggest
 from hepposition.findings import Finding
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,67 @@ class Result(Tabular):
     def warnings(self) -> tuple[str, ...]:
         """The texts of `findings`."""
         return tuple(finding.text for finding in self.findings)
+
+    def to_dataframe(self, table: str | None = None) -> pandas.DataFrame:
+        """Return one of the result's tables as a pandas DataFrame, with unrounded numbers.
+
+        Parameters
+        ----------
+        table
+            A key of `to_dict` that holds rows, such as `cutflow`, `alignment` or `findings`, or
+            `summary` for the single figures. By default the rows of the planes, estimators,
+            differences or scan points if the result has any, and else the summary.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each key, in the units of `to_dict`.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("3master")
+        >>> result = hp.resolution(hp.simulate(setup, 2000, seed=1), setup, estimator="cog")
+        >>> result.to_dataframe().events.tolist(), list(result.to_dataframe("cutflow"))
+        ([2000], ['step', 'unit', 'removed', 'passed'])
+        """
+        try:
+            import pandas
+        except ImportError:
+            raise InputError(
+                "A DataFrame needs pandas. Install hepposition with the extra [pandas]: "
+                "pip install 'hepposition[pandas]'."
+            ) from None
+        tables = _row_tables(self.to_dict())
+        name = table or next(name for name in _MAIN_TABLES if tables.get(name))
+        if name not in tables:
+            raise InputError(f"This result has no table '{name}'. {suggest(name, tables)}")
+        if isinstance(rows := tables[name], Mapping):
+            return pandas.DataFrame([_single(row) for row in rows.values()], index=list(rows))
+        return pandas.DataFrame(list(rows))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        raise NotImplementedError
+
+
+# The tables that stand for a whole result, the most telling first.
+_MAIN_TABLES = ("planes", "estimators", "differences", "rows", "summary")
+
+
+def _single(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys that hold one value."""
+    return {k: value for k, value in keys.items() if not isinstance(value, Mapping | list | tuple)}
+
+
+def _row_tables(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the keys that hold rows, in a list or by name, and the single values as one row."""
+    tables: dict[str, Any] = {"summary": [_single(keys)]}
+    for name, value in keys.items():
+        rows = value.values() if isinstance(value, Mapping) else value
+        if name not in tables["summary"][0] and all(isinstance(row, Mapping) for row in rows):
+            tables[name] = value
+    return tables
 
 
 def tables_of(result: Tabular) -> list[Table]:

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path, PurePath
 
 from hepposition.detector import Setup
+from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
-from hepposition.io.roles import sensitive
 
 _BEFORE_PLANE = re.compile(r"(dut|plane|tel|telescope|layer|sensor|det|module)[-_ ]?$", re.I)
 

@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import Any
 
 from hepposition.detector import Setup
+from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.events import Events, concatenate
 from hepposition.findings import record
@@ -21,7 +22,6 @@ from hepposition.io.formats.general import Layout
 from hepposition.io.formats.ntuple import reader as ntuple
 from hepposition.io.opening import container_of, tables_in
 from hepposition.io.parts import Part
-from hepposition.io.roles import sensitive
 from hepposition.io.root.file import RootFile, opened
 from hepposition.io.table import NamedTables, Tables
 from hepposition.io.tables import names, streams

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from hepposition.detector import Setup
+from hepposition.detector.setup import sensitive
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
 from hepposition.io.formats import silab
-from hepposition.io.roles import sensitive
 from hepposition.io.table import SAMPLE_ENTRIES, Table, Tables
 from hepposition.io.tables import names, streams
 from hepposition.io.tables.reader import named_setup

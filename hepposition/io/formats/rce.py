@@ -9,6 +9,7 @@ from collections import Counter
 import numpy as np
 
 from hepposition.detector import Setup
+from hepposition.detector.setup import sensitive
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
 from hepposition.events import Events
@@ -16,7 +17,6 @@ from hepposition.findings import record
 from hepposition.io import findings as kinds
 from hepposition.io.parts import Part
 from hepposition.io.records import NO_TRIGGER, Records
-from hepposition.io.roles import sensitive
 from hepposition.io.root.file import RootFile
 from hepposition.io.tables.reader import TableReader
 from hepposition.io.tables.streams import TRACK_KEYS, counted_sensors, with_open_keys

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from hepposition.detector import Setup
+from hepposition.detector.setup import sensitive, with_role
 from hepposition.detector.source import Source
 from hepposition.errors import InputError
-from hepposition.io.roles import sensitive, with_role
 from hepposition.io.tables.expression import Expression
 
 Content = Literal["hits", "y strips", "tracks"]

@@ -13,7 +13,7 @@ from vector.backends.awkward import behavior
 from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.events import Events, Repair, as_input
+from hepposition.events import Events, Repair
 from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
@@ -50,37 +50,6 @@ class Clustered:
 
 
 @warns
-def cluster(hits: ak.Array | Events, setup: Setup, *, profiles: bool = True) -> ak.Array:
-    """Group neighbouring hits, in any order, and find each group's centre of gravity.
-
-    Parameters
-    ----------
-    hits
-        `events * var * {plane, col, row, charge}`, or `Events`.
-    setup
-        Gives pitches, masks and `clustering.connectivity`.
-    profiles
-        Keep the projected charges, which the estimators `head-tail` and `learned` need.
-
-    Returns
-    -------
-    awkward.Array
-        `events * var * cluster`, acting as 2D vectors, with `plane`, `size`, `size_x`, `size_y`,
-        `col` and `row` (the lowest), `charge`, `x_cog`, `y_cog`, `x`, `y` (local µm), `flags`,
-        and `profile_x`, `profile_y`. Hits that cannot be used are counted in a finding.
-
-    Examples
-    --------
-    >>> hits = ak.zip({"plane": [[0, 0]], "col": [[160, 161]], "row": [[5, 5]], "charge": [[3, 1]]})
-    >>> cluster(hits, Setup.load("pixel")).x.tolist()  # 25 µm · (160.25 − 159.5)
-    [[18.75]]
-    """
-    events = as_input(hits) if isinstance(hits, Events) else Events(hits)
-    found = cluster_events(events, setup, profiles=profiles)
-    warn_of_dropped(found.dropped, found.hits)
-    return found.clusters
-
-
 def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
     """Return a finding for each reason to drop something, but for the user's own masks."""
     findings = []

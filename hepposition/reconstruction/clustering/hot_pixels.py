@@ -33,25 +33,6 @@ def mask_hot_pixels(hits: ak.Array | Events, setup: Setup) -> Setup:
 
     A pixel is hot if it has significantly more than 10 times the hits of its surroundings: the
     median of its 8 nearest pixels along x, or along y if that is larger.
-
-    Parameters
-    ----------
-    hits
-        `events * var * {plane, col, row, charge}`, or `Events`.
-    setup
-        With `clustering.mask_hot_pixels = false`, hot pixels give a finding but no mask.
-
-    Returns
-    -------
-    Setup
-        With the hot pixels in each plane's `mask`, as [col, row]. Cluster with this one.
-
-    Examples
-    --------
-    >>> import hepposition as hp
-    >>> setup = hp.Setup.load("toy")
-    >>> hp.mask_hot_pixels(hp.simulate(setup, 2000, seed=1), setup).planes[0].mask
-    ()
     """
     grid = Grid.of(setup)
     label, plane, col, row, _ = screened(

@@ -8,9 +8,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hepposition.common.ragged import Hist
+import numpy as np
+
+from hepposition.common.ragged import Array, Hist
 from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.detector import Setup
+from hepposition.detector.setup import plane_index
+from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.result import alignment_table
@@ -168,6 +172,36 @@ class Analysis(Result):
     setup: Setup
     histograms: Mapping[str, Hist]
     estimators: Mapping[str, Analysis] = dataclasses.field(default_factory=dict)
+    _sample: Mapping[int, Array] = dataclasses.field(default_factory=dict)
+
+    def to_numpy(self, plane: int | str, direction: str = "x") -> Array:
+        """Return the unbiased residual of each selected track in one plane.
+
+        Parameters
+        ----------
+        plane
+            Its index in `[[planes]]`, or its name.
+        direction
+            `x` or `y`, in the plane's own frame.
+
+        Returns
+        -------
+        numpy.ndarray
+            Prediction minus position in µm. So that memory stays bounded, a long input gives those
+            of its sample, which is spread over the whole run. `track` gives all.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("telescope")
+        >>> result = hp.analyse(hp.simulate(setup, 3000, seed=1), setup, estimator="cog")
+        >>> len(result.to_numpy(3)) == result.planes[3].tracks
+        True
+        """
+        if direction not in DIRECTIONS:
+            raise InputError(f"A direction is x or y, not {direction!r}.")
+        residuals = self._sample[plane_index(self.setup, plane, "plane")]
+        return np.array(residuals[DIRECTIONS.index(direction)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints.
@@ -185,9 +219,8 @@ class Analysis(Result):
         >>> result.to_dict()["planes"][3]["role"]
         'dut'
         """
-        plain = {
-            k: v for k, v in vars(self).items() if k not in ("setup", "histograms", "estimators")
-        }
+        left_out = ("setup", "histograms", "estimators", "_sample")
+        plain = {k: v for k, v in vars(self).items() if k not in left_out}
         plain["planes"] = [dict(vars(plane)) for plane in self.planes]
         each = {name: result.to_dict() for name, result in self.estimators.items()}
         return plain | findings_json(self) | ({"estimators": each} if each else {})

@@ -55,6 +55,12 @@ def residuals_of(crossed: Crossed, clusters: Flat, tracks: Array, axis: int) -> 
     return np.asarray(crossed.predicted[tracks, axis] - positions)
 
 
+def sample_residuals(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Array:
+    """Return the residuals that `plane_sums` histograms, as [direction, track] in µm."""
+    tracks = acceptance.selected(crossed, clusters, acceptance.inside(crossed))
+    return np.stack([residuals_of(crossed, clusters, tracks, axis) for axis in (0, 1)])
+
+
 def plane_sums(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Sums:
     """Return one plane's efficiency counts, residuals and pulls, and a DUT's maps."""
     setup, plane = acceptance.setup, crossed.plane

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from hepposition.common.ragged import Flat, Hist
 from hepposition.detector import Setup
 from hepposition.errors import InputError
@@ -116,6 +118,7 @@ def summarise(
         alignment=alignment,
         setup=setup,
         residuals=sums.residuals,
+        _sample=frame.residuals(sample[0], sample[1].index) if sample else np.zeros(0),
     )
     record(*_check_events(sums), *checks.check_result(result, frame))
     if sample is not None:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import hist
+import numpy as np
 
-from hepposition.common.ragged import Hist
+from hepposition.common.ragged import Array, Hist
 from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.detector import Setup
 from hepposition.findings import Finding
@@ -97,6 +98,7 @@ class Resolution(Result):
     findings: tuple[Finding, ...] = ()
     setup: Setup
     residuals: Hist
+    _sample: Array = field(default_factory=lambda: np.zeros(0))
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints.
@@ -114,8 +116,27 @@ class Resolution(Result):
         >>> result.to_dict()["events"]
         2000
         """
-        names = [f.name for f in fields(self) if f.name not in ("setup", "residuals")]
+        names = [f.name for f in fields(self) if f.name not in ("setup", "residuals", "_sample")]
         return {name: getattr(self, name) for name in names} | findings_json(self)
+
+    def to_numpy(self) -> Array:
+        """Return the residual Δx_3M of each selected triplet.
+
+        Returns
+        -------
+        numpy.ndarray
+            In µm, in input order. So that memory stays bounded, an input of over two million hits
+            gives those of its sample, which is spread over the whole run; `residuals` has all.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("3master")
+        >>> result = hp.resolution(hp.simulate(setup, 2000, seed=1), setup, estimator="cog")
+        >>> len(result.to_numpy()) == result.triplets
+        True
+        """
+        return self._sample.copy()
 
     def histogram(self, bins: int = 121, limit: float | None = None) -> Hist:
         """Histogram the residual Δx_3M in equal bins.

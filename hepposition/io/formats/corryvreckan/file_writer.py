@@ -9,7 +9,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
-from hepposition.detector.setup import plane_label
+from hepposition.detector.setup import plane_label, sensitive
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import record
@@ -17,7 +17,6 @@ from hepposition.io import findings as kinds
 from hepposition.io.nested import Nested
 from hepposition.io.parts import Part
 from hepposition.io.records import NO_TRIGGER
-from hepposition.io.roles import sensitive
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import LayoutError
 from hepposition.io.root.vectors import read_vectors
