@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from hepposition.common.text import Line, lines_of
+from hepposition.common.text import Line, read_text
 from hepposition.detector.units import LENGTH, Unit
 from hepposition.errors import InputError, suggest
 
@@ -22,6 +22,8 @@ _STRENGTH = Unit(
 )
 # A TCAD cut often lacks the implants. A table may miss each face by this fraction of the thickness.
 _END_TOLERANCE = 0.02
+# It starts like a comment, and would hide a row.
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!)")
 _COLUMNS = "the depth below the pixels in µm, and the field in V/µm"
 
 
@@ -53,17 +55,25 @@ def read_field_tables(data: dict[str, Any], folder: Path) -> None:
 def read_field_table(path: Path) -> list[list[float]]:
     """Read rows of a depth and a field, and return them in µm and V/µm.
 
-    Blanks, commas or semicolons part the columns. A header may give other units in brackets.
+    Blanks, commas or semicolons part the columns. Lines of text or comments before the first row
+    may give the columns' units in brackets, and with them their order.
     """
-    lines, factors = lines_of(path, "field table"), [1.0, 1.0]
-    if lines and not any(map(_is_number, _words(lines[0]))):
-        factors = _units(lines.pop(0))
-    rows = []
-    for line in lines:
-        values = [line.value(word) for word in _words(line)]
-        if len(values) != len(factors):
-            raise line.error(f"expected 2 numbers: {_COLUMNS}")
-        rows.append([value * factor for value, factor in zip(values, factors, strict=True)])
+    rows: list[list[float]] = []
+    units = {LENGTH: 1.0, _STRENGTH: 1.0}
+    for number, text in enumerate(read_text(path, "field table").split("\n"), 1):
+        line = Line(path, number, text.strip())
+        if _SPREADSHEET_ERROR.search(text):
+            raise line.error("a cell holds a spreadsheet's error. Fix or remove the line")
+        words = _words(text.partition("#")[0])
+        if not rows and not (words and _is_number(words[0])) and not _is_damaged_row(words):
+            named = _units(line)
+            units = named if len(named) == len(units) else units | named
+        elif words:
+            values = [line.value(word) for word in words]
+            if len(values) != len(units):
+                raise line.error(f"expected 2 numbers: {_COLUMNS}")
+            scaled = {unit: x * units[unit] for unit, x in zip(units, values, strict=True)}
+            rows.append([scaled[LENGTH], scaled[_STRENGTH]])
     try:
         check_table(tuple((depth, field) for depth, field in rows))
     except ValueError as error:
@@ -71,28 +81,33 @@ def read_field_table(path: Path) -> list[list[float]]:
     return rows
 
 
-def _words(line: Line) -> list[str]:
-    words = re.split(r"\s*;\s*|\s*,\s+|\s+,\s*|\s+", line.text.replace('"', "").strip(",; "))
-    return words if len(words) > 1 else words[0].split(",")
+def _words(text: str) -> list[str]:
+    text = text.replace('"', "").strip().strip(",; \t")
+    words = re.split(r"\s*;\s*|\s*,\s+|\s+,\s*|\s+", text)
+    return words if len(words) > 1 else text.split(",") if text else []
 
 
 def _is_number(word: str) -> bool:
     return re.fullmatch(r"[-+−]?([\d.,]+(e[-+]?\d+)?|nan|inf)", word.lower()) is not None
 
 
-def _units(header: Line) -> list[float]:
-    """Return the factors to µm and V/µm of the units that a header has in brackets."""
-    names = re.findall(r"[\[(]([^\])]*)[\])]", header.text)
+def _is_damaged_row(words: list[str]) -> bool:
+    """Tell a row with text in place of its depth from a title, which is skipped."""
+    return len(words) == 2 and _is_number(words[1].rpartition(",")[2])
+
+
+def _units(header: Line) -> dict[Unit, float]:
+    """Return the factors to µm and V/µm of the units that a line has in brackets, in its order."""
     factors = {}
-    for name in names:
-        unit = _STRENGTH if "v" in name.lower() else LENGTH
+    for name in re.findall(r"[\[(]([^\])]+)[\])]", header.text):
+        unit = _STRENGTH if re.match(r"\s*[km]?v\b", name.lower()) else LENGTH
         try:
             factors[unit] = unit(f"1 {name}")
         except ValueError as error:
-            raise header.error(str(error)) from None
-    if list(factors) == [_STRENGTH, LENGTH]:
-        raise header.error(f"the columns must be in this order: {_COLUMNS}")
-    return [factors.get(LENGTH, 1.0), factors.get(_STRENGTH, 1.0)]
+            # Other words in brackets are no unit. A wrong depth is caught by the table's range.
+            if unit is _STRENGTH:
+                raise header.error(str(error)) from None
+    return factors
 
 
 def as_rows(value: Any) -> FieldTable:

@@ -99,6 +99,8 @@ def test_a_finding_has_its_plane_and_figures(findings_of):
         "depth,field\r\n0,1.5\r\n75,0.5\r\n150,1.5\r\n",
         '\ufeff"u (mm)";"E (V/cm)"\n0; 15000\n0.075; 5e3\n0.15; 15000\n',
         "Depth [um], E [kV/cm]\n0, 15\n75, 5\n150, 15\n",
+        "sep=,\nTCAD cut (preliminary) at 150\nE [V/m],z [um]\n1.5e6,0\n5e5,75\n1.5e6,150\n,\n",
+        "# depth [um] field [V/cm]\n0.0e+00 1.5e+04\n7.5e+01 5.0e+03\n1.5e+02 1.5e+04\n",
     ],
 )
 def test_a_tables_file_is_read_into_the_set_up(text, tmp_path):
@@ -123,7 +125,8 @@ def test_a_tables_file_is_read_into_the_set_up(text, tmp_path):
         ("0;1,5\n150;1,5", "decimal comma"),
         ("0 1 2\n150 1 2", "expected 2 numbers"),
         ("0 -1\n150 -1", "magnitude"),
-        ("E [V/cm], z [um]\n1, 0\n1, 150", "this order"),
+        ("0 1\n#DIV/0! 3\n150 1", "line 2.*spreadsheet"),
+        ("z E\nn/a 1\n1 1\n150 1", "line 2.*no number"),
         ("z [um], E [V]\n0, 1\n150, 1", "no unit of an electric field"),
     ],
 )
