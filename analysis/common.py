@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import argparse
 import math
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +17,7 @@ import mplhep
 import numpy as np
 from matplotlib.colors import to_hex
 from numpy.typing import NDArray
+from PIL import Image
 from scipy import ndimage
 
 import hepposition as hp
@@ -98,6 +100,26 @@ class Study:
             plt.close(figure)
 
 
+def publish_images(study: Study, names: Iterable[str]) -> None:
+    """Renew these figures in the manual, where a palette keeps them small."""
+    folder = ROOT / "docs" / "images"
+    folder.mkdir(exist_ok=True)
+    for name in names:
+        with Image.open(study.output / f"{name}.png") as image:
+            image.convert("RGB").quantize(128).save(folder / f"{name}.png", optimize=True)
+
+
+@contextmanager
+def expecting(*codes: str) -> Iterator[None]:
+    """Silence the findings of these codes, which a study provokes on purpose. Others still warn."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", hp.AnalysisWarning)
+        yield
+    for warning in caught:
+        if getattr(getattr(warning.message, "finding", None), "code", None) not in codes:
+            warnings.warn(warning.message, stacklevel=3)
+
+
 def options(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("output", nargs="?", type=Path, help="folder for the results")
@@ -119,7 +141,7 @@ def main(run: Callable[[Study], Numbers], description: str | None, output: Path 
         numbers = run(study)
     except hp.InputError as error:
         parser.error(str(error))
-    print("Simulated. Lengths are in µm, shares in %, and errors statistical.")
+    print("Simulated. Lengths are in µm, shares in %, and uncertainties statistical.")
     print(*_lines(numbers), f"The figures are in {study.output}", sep="\n")
 
 

@@ -3,8 +3,6 @@
 Each is calibrated on simulated 3-Master events with their truth withheld, and then held against it.
 """
 
-import warnings
-
 import awkward as ak
 import common
 import numpy as np
@@ -51,9 +49,9 @@ def measure(study: Study, angle: float) -> dict[str, Value]:
     return row
 
 
+# head-tail falls back at small angles and learned along y, and each says so every time.
+@common.expecting("estimator-fallback")
 def run(study: Study) -> Numbers:
-    # head-tail falls back at small angles and learned along y, and each says so every time.
-    warnings.filterwarnings("ignore", ".* falls back to corrected", hp.AnalysisWarning)
     rows = {angle: measure(study, angle) for angle in ANGLES}
     with study.figure("estimators", "3-Master planes at 120 V, all estimators") as ax:
         for name, fmt in ESTIMATORS.items():

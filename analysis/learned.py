@@ -3,8 +3,6 @@
 For each angle: the true resolution and the pulls, and what three planes measure of it.
 """
 
-import warnings
-
 import awkward as ak
 import common
 import numpy as np
@@ -59,8 +57,8 @@ def pulls_with_tails(study: Study, angle: float) -> float:
     return pulls(on_tracks(placed, events, setup), "x").std()
 
 
+@common.expecting("estimator-fallback")  # along y
 def run(study: Study) -> Numbers:
-    warnings.filterwarnings("ignore", "learned falls back to corrected along y", hp.AnalysisWarning)
     tails = {angle: pulls_with_tails(study, angle) for angle in (8.75, 30)}
     return {angle: measure(study, angle) for angle in ANGLES} | {"pull x with tails": tails}
 

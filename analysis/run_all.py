@@ -15,7 +15,6 @@ from pathlib import Path
 import common
 import jinja2
 from common import ROOT, Numbers, Study
-from PIL import Image
 
 import hepposition as hp
 
@@ -63,12 +62,9 @@ def page(study: Study, numbers: Numbers, images: str) -> str:
 
 
 def publish(study: Study, numbers: Numbers) -> Path:
-    """Renew the manual's page and its images, which a palette keeps small."""
+    """Renew the manual's page and its images."""
     docs = ROOT / "docs"
-    (docs / "images").mkdir(exist_ok=True)
-    for name in IMAGES:
-        with Image.open(study.output / f"{name}.png") as image:
-            image.convert("RGB").quantize(128).save(docs / "images" / f"{name}.png", optimize=True)
+    common.publish_images(study, IMAGES)
     (docs / "paper.md").write_text(page(study, numbers, "images"), "utf-8")
     return docs / "paper.md"
 

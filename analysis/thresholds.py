@@ -1,7 +1,5 @@
 """Section 6.1, figures 10 to 13: size, position and resolution against the threshold."""
 
-import warnings
-
 import awkward as ak
 import common
 import numpy as np
@@ -50,9 +48,8 @@ def scan_threshold(study: Study, angle: float, changes: dict | None = None) -> S
     signals, scan = in_window(events, setup, 3 if angle <= 10 else 5), {}
     for threshold in THRESHOLDS:
         readout = setup.replace({"readout.threshold": threshold})
-        with warnings.catch_warnings():
-            # The paper's window follows the track too, and its low thresholds are the subject.
-            warnings.filterwarnings("ignore", ".* is below 2 σ of the noise", hp.AnalysisWarning)
+        # The paper's window follows the track too, and its low thresholds are the subject.
+        with common.expecting("threshold-in-noise"):
             hits = hp.digitise(signals, readout, seed=1)
         scan[threshold] = common.tracks(hits, events.truth, readout, common.charge_limit(setup))
     return scan

@@ -6,7 +6,6 @@ event data of the campaign is public.
 
 import math
 import sys
-import warnings
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "analysis"))
@@ -35,7 +34,10 @@ PUBLISHED = {
 }
 MODELS = {
     "paper's model": {},
-    "with δ-rays and tails": {"sensor.delta_rays": True, "telescope.scattering_tails": True},
+    "3master-full": {
+        section: getattr(hp.Setup.load("3master-full"), section).model_dump()
+        for section in ("sensor", "telescope")
+    },
 }
 
 
@@ -46,11 +48,10 @@ def simulate(study: Study, changes: dict, events: int, seed: int) -> tuple[ak.Ar
 
 
 def resolution(clusters: ak.Array, setup: hp.Setup) -> Value:
-    with warnings.catch_warnings():
-        # They warn of the two effects that the scans of momentum and offset are here to show.
-        warnings.filterwarnings(
-            "ignore", "Scattering dominates|.* are correlated", hp.AnalysisWarning
-        )
+    # These are the two effects that the scans of momentum and offset are here to show.
+    with common.expecting(
+        "scattering-dominates", "in-pixel-correlation-corrected", "in-pixel-correlation-uncorrected"
+    ):
         result = hp.resolution(clusters, setup)
     return Value(result.resolution, result.resolution_error)
 

@@ -1,7 +1,7 @@
 """What each effect adds to the simulated 3-Master's Δx_3M, beside the measured widths.
 
-Nothing is fitted, but for one row: there `telescope.material` is fitted to the reduced rms at
-6 rms alone. Run as `python testbeam/3master_effects.py [EVENTS]`.
+The upper rows are not fitted to these widths. The lower rows are fits of read-out effects, for
+which no values are published. Run as `python testbeam/3master_effects.py [EVENTS]`.
 """
 
 import math
@@ -27,13 +27,15 @@ EFFECTS = {
     "air": "telescope.air",
     "bremsstrahlung": "telescope.bremsstrahlung",
 }
-# Values for these are not published. The rows show how much they would matter.
-UNKNOWN = {
-    "cross-talk of 5 %": {"readout.crosstalk": 0.05},
-    "cross-talk of 10 % within pairs": {"readout.crosstalk": 0.1, "readout.crosstalk_odd": 0},
-    "gain spread of 10 %": {"readout.gain_spread": 0.1},
-    "threshold spread of 100 e": {"readout.threshold_spread": 100},
+# The read-out keys that are fitted one at a time, each with the range that is searched.
+READ_OUT = {
+    "readout.crosstalk": (0.0, 0.15),
+    "readout.gain_spread": (0.0, 0.35),
+    "readout.noise": (275.0, 600.0),
+    "readout.dead_pixels": (0.0, 0.03),
 }
+# One key that widens the core and one that adds tails, fitted together from these values.
+TOGETHER = {"readout.crosstalk": 0.05, "readout.dead_pixels": 0.005}
 
 
 def with_authors_cuts(preset):
@@ -57,12 +59,39 @@ def widths(result):
     return [result.reduced_rms, hp.reduced_rms(result.residuals, cut=3).value, *within]
 
 
-def fit_material(setup, events):
-    def miss(material):
-        changed = setup.replace({"telescope.material": material})
-        return measure(changed, events).reduced_rms - MEASURED["6 rms"]
+def fit_one(setup, key, events):
+    """The value of a key that gives the measured reduced rms at 6 rms."""
 
-    return optimize.brentq(miss, 0.009, 0.03, xtol=5e-5)
+    def miss(value):
+        return measure(setup.replace({key: value}), events).reduced_rms - MEASURED["6 rms"]
+
+    low, high = READ_OUT[key]
+    return {key: optimize.brentq(miss, low, high, xtol=(high - low) / 200)}
+
+
+def fit_together(setup, events):
+    """The least squares of all five widths."""
+    start = np.array(list(TOGETHER.values()))
+
+    def changes(factors):
+        return dict(zip(TOGETHER, (start * factors).tolist(), strict=True))
+
+    def misses(factors):
+        return np.subtract(
+            widths(measure(setup.replace(changes(factors)), events)), [*MEASURED.values()]
+        )
+
+    # Steps of 20 %, so that the simulation's noise does not decide a derivative.
+    return changes(
+        optimize.least_squares(misses, [1, 1], bounds=(0, 3), diff_step=0.2, max_nfev=5).x
+    )
+
+
+def without_scattering(setup, events):
+    """One plane's resolution with no material, as three planes would measure it."""
+    return measure(
+        setup.replace({"telescope.material": 0, "telescope.air": False}), events
+    ).resolution
 
 
 def split_by_momentum(setup, events):
@@ -75,33 +104,40 @@ def split_by_momentum(setup, events):
 
 
 def main(events=500_000):
-    table = Table("Δx_3M, µm", *MEASURED, title=f"Simulated, {events} events a row")
+    columns = (*MEASURED, "one plane", "scattering")
+    table = Table("Δx_3M, µm", *columns, title=f"Simulated, {events} events a row")
 
-    def add(name, setup, **style):
-        result = measure(setup, events)
-        table.add_row(name, *(f"{width:.2f}" for width in widths(result)), **style)
+    def add(name, setup):
+        result, alone = measure(setup, events), without_scattering(setup, events // 3)
+        scattering = math.sqrt(result.resolution**2 - alone**2)
+        table.add_row(name, *(f"{width:.2f}" for width in (*widths(result), alone, scattering)))
         return result
 
-    setup, full = with_authors_cuts("3master"), with_authors_cuts("3master-full")
-    add("3master, the paper's model", setup)
+    paper, full = with_authors_cuts("3master"), with_authors_cuts("3master-full")
+    add("3master, the paper's model", paper)
+    setup = paper.replace({"telescope.material": full.telescope.material})
+    add(f"with x/X₀ = {full.telescope.material}", setup)
     for name, key in EFFECTS.items():
         setup = setup.replace({key: True})
-        add(f"+ {name}", setup)
-    result = add("3master-full", full)
-    table.add_row("measured", *(f"{width:.2f}" for width in MEASURED.values()), end_section=True)
-    material = fit_material(full, events)
-    add(f"with x/X₀ fitted: {material:.4f}", full.replace({"telescope.material": material}))
-    for name, changes in UNKNOWN.items():
-        add(f"with {name}", full.replace(changes))
+        result = add(f"+ {name}" + ": 3master-full" * (setup.telescope == full.telescope), setup)
+    measured = (f"{width:.2f}" for width in MEASURED.values())
+    table.add_row("measured", *measured, "2.4 ± 0.1", "2.1 ± 0.2", end_section=True)
+    fits = [fit_one(full, key, events // 3) for key in READ_OUT]
+    for changes in [*fits, fit_together(full, events // 3)]:
+        values = ", ".join(f"{key.partition('.')[2]} = {x:.3g}" for key, x in changes.items())
+        add(f"fit: {values}", full.replace(changes))
 
     intrinsic, scattering = split_by_momentum(full, events)
     console = Console()
     console.print(table)
-    console.print(f"Statistical error of the first column: {result.reduced_rms_error:.3f} µm")
-    console.print(f"One plane without scattering: {intrinsic:.2f} µm, measured 2.4 ± 0.1")
-    console.print(f"Scattering term: {scattering:.2f} µm, measured 2.1 ± 0.2")
+    console.print(f"Statistical uncertainty of the first column: {result.reduced_rms_error:.3f} µm")
+    console.print(
+        f"3master-full, split by a momentum scan as in the paper: one plane {intrinsic:.2f} µm, "
+        f"scattering {scattering:.2f} µm"
+    )
 
 
 if __name__ == "__main__":
-    warnings.filterwarnings("ignore", "Scattering dominates")
+    # Scattering is as large as the resolution, and high noise is near the threshold, on purpose.
+    warnings.simplefilter("ignore", hp.AnalysisWarning)
     main(*map(int, sys.argv[1:]))
