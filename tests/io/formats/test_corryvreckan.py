@@ -42,7 +42,7 @@ def test_filewriter_planes_go_by_name(master, reference, read, finds):
 
 
 def test_treewriterdut_gives_its_tracks(geometry, reference, read):
-    setup = geometry.replace({"input": {"plane": "3", "track_x_err": "2.4"}})
+    setup = geometry.replace({"input.track_x_err": 2.4})
     events = read(reference("corryvreckan/treewriterdut.root"), setup, 4000)
     assert (ak.count(events.crossings.x), events.matched_only) == (17_225, True)
     assert (events.tracks, events.trigger[:3].tolist()) == (None, [1, 2, 3])
@@ -56,4 +56,6 @@ def test_treewriterdut_gives_its_tracks(geometry, reference, read):
 
 def test_treewriterdut_needs_to_know_its_plane(master, reference, read):
     with pytest.raises(InputError, match=r"input\.plane"):
-        read(reference("corryvreckan/treewriterdut.root"), master)
+        read(path := reference("corryvreckan/treewriterdut.root"), master)
+    events = read(path, master.replace({"input.plane": "2"}))
+    assert (events.hits[0, 0].plane, events.crossings[0, 0].plane) == (2, 2)

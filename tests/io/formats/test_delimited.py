@@ -85,6 +85,7 @@ def test_encodings_line_ends_and_blocks(spelling, encoding, end, block, parse):
     ("text", "cause"),
     [
         (TEXT.replace(".", ","), "line 2: .*6 cells.*decimal commas"),
+        (TEXT[:-3], "line 91: .*cut off"),
         (TEXT[:-12], "line 91: .*cut off"),
         (TEXT.replace("\n5,1,51", "\n5,1,5l"), "line 18: .*col: '5l' is no number"),
         (TEXT.replace("\n5,1,51", "\n5,1,\0\0"), "line 18: .*damaged"),
@@ -103,6 +104,15 @@ def test_encodings_line_ends_and_blocks(spelling, encoding, end, block, parse):
 def test_what_is_ambiguous_or_damaged_is_refused_with_its_line(text, cause, parse):
     with pytest.raises(InputError, match=rf"run\.csv.*{cause}"):
         parse(text)
+
+
+@pytest.mark.parametrize(
+    "rows", ["1;0;1;1;1.250\n1;1;1;1;2.000,5", '1;0;1;1;"1,250"\n1;1;1;1;"2,000.5"']
+)
+def test_a_number_with_both_marks_settles_the_others(rows, parse):
+    text = f"event;plane;col;row;charge\n{rows}\n"
+    for spelt in [text, text.replace(";", ",")] if '"' in text else [text]:
+        assert parse(spelt) == [[(0, 1, 1, 1250), (1, 1, 1, 2000.5)]]
 
 
 @pytest.mark.parametrize(("decimal", "charge"), [(",", 1.25), (".", 1250)])

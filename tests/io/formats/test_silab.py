@@ -8,6 +8,7 @@ import pytest
 import hepposition as hp
 from hepposition.errors import InputError
 from hepposition.events import Repair
+from hepposition.findings import collect
 
 TESTBEAM = Path(__file__).parents[3] / "testbeam"
 FIELDS = [
@@ -42,6 +43,18 @@ def test_pymosa(reference, read):
     events = read(path, hp.Setup.load(TESTBEAM / "mimosa26-pymosa.toml"))
     assert (len(events), ak.count(events.hits.col)) == (4999, 139_823)
     assert events.hits[0, 0].tolist() == {"plane": 0, "col": 1015, "row": 565, "charge": 1}
+
+
+def test_pymosa_goes_from_raw_hits_to_tracks(reference):
+    path = reference("mimosa26-pymosa/anemone_raw_data_interpreted_result.h5")
+    with collect(mute=True):
+        result = hp.jobs.analyse(path, hp.Setup.load(TESTBEAM / "mimosa26-pymosa.toml"))
+    assert {each.plane for each in result.findings if each.code == "hot-pixels"} == set(range(6))
+    # A crude independent search finds 2869 tracks through all six planes.
+    efficiencies = [plane.efficiency for plane in result.planes]
+    assert 2869 < result.tracks * np.prod(efficiencies) < 3500
+    # Binary pixels of 18.4 µm give 5.3 µm, and their larger clusters do better.
+    assert all(3 < plane.resolution_x < 5.3 for plane in result.planes[1:5])
 
 
 def test_pymosa_error_bits(master, read, finds, tmp_path):

@@ -1,6 +1,8 @@
 """Parquet, HDF5 and tables in memory, written by their own libraries."""
 
+import pickle
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import awkward as ak
 import h5py
@@ -76,6 +78,17 @@ def test_files_are_read_by_the_names_of_their_columns(
     monkeypatch.setattr(parquet, "_BATCH_ROWS", 50)
     WRITERS[writer](path := tmp_path / "run")
     assert read(path, master, size).hits.tolist() == HITS
+
+
+@pytest.mark.parametrize("writer", ["to_parquet", "to_csv", "to_hdf"])
+def test_parts_travel_and_are_read_on_any_thread(writer, master, tmp_path):
+    options = {"key": "hits"} if writer == "to_hdf" else {}
+    getattr(FRAME.sort_values("plane", kind="stable"), writer)(tmp_path / "a", **options)
+    parts = pickle.loads(pickle.dumps(io.plan(tmp_path / "a", master, size=100)))
+    with ThreadPoolExecutor(4) as pool:
+        chunks = list(pool.map(lambda part: io.read_part(part, master).hits, parts))
+    assert 90 < 3 * max(map(len, chunks)) < 110
+    assert ak.concatenate(chunks).tolist() == HITS
 
 
 @settings(max_examples=20)

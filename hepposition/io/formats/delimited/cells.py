@@ -29,6 +29,11 @@ _PROOF = {
     )
     for mark in _OTHER
 }
+# Numbers with both marks, which show that the other one parts thousands.
+_BOTH = {
+    mark: re.compile(rf"(?<![\w.,])\d{{1,3}}(?:\{_OTHER[mark]}\d{{3}})+\{mark}\d+(?![\w.,])")
+    for mark in _OTHER
+}
 
 
 class CellError(ValueError):
@@ -40,16 +45,21 @@ def decimal_marks(text: str) -> set[str]:
     return {mark for mark, proof in _PROOF.items() if mark in text and proof.search(text)}
 
 
+def groups_thousands(text: str) -> bool:
+    """Return whether some number in the text has a thousands separator beside its decimal mark."""
+    return "." in text and "," in text and any(both.search(text) for both in _BOTH.values())
+
+
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number in any spelling."""
     return re.fullmatch(r"[-+−]?(\d[\d., ']*|[.,]\d+)(e[-+]?\d+)?", cell.strip(), re.I) is not None
 
 
-def number(cell: str, decimal: str | None, *, is_given: bool) -> int | float:
+def number(cell: str, decimal: str | None, *, has_thousands: bool) -> int | float:
     """Return a cell's number, or NaN if it is empty.
 
-    `decimal` is the file's decimal mark, if it is known. Only if the user has given it is the
-    other mark in a cell such as 1,234 taken to part thousands.
+    `decimal` is the file's decimal mark, if it is known. Only with `has_thousands` is the other
+    mark in a cell such as 1,234 taken to part thousands.
     """
     word = cell.strip().lower().replace("−", "-").replace("\u202f", " ").removeprefix("'")
     if _WHOLE.fullmatch(word) and abs(whole := int(word)) < 2**63:
@@ -58,15 +68,17 @@ def number(cell: str, decimal: str | None, *, is_given: bool) -> int | float:
         return math.nan
     if word in _TRUTHS or _HEXADECIMAL.fullmatch(word):
         return _TRUTHS[word] if word in _TRUTHS else int(word, 16)
-    if _EITHER.fullmatch(word) and not is_given and word[-4] != decimal:
+    if _EITHER.fullmatch(word) and not has_thousands and word[-4] != decimal:
         raise CellError(
             f"'{cell.strip()}' could have a decimal mark or a thousands separator. Set "
             'input.decimal to "." or ","'
         )
-    for mark in [decimal] if decimal and is_given else [decimal or ".", _OTHER[decimal or "."]]:
+    for mark in (
+        [decimal] if decimal and has_thousands else [decimal or ".", _OTHER[decimal or "."]]
+    ):
         grouped = _GROUPED[mark].fullmatch(word)
         plain = word.replace(grouped[1], "") if grouped else word
         if _OTHER[mark] not in plain and _PLAIN.fullmatch(plain := plain.replace(mark, ".")):
             return int(plain) if _WHOLE.fullmatch(plain) and len(plain) < 19 else float(plain)
-    with_mark = f' with input.decimal = "{decimal}"' * is_given
+    with_mark = f' with the decimal mark "{decimal}"' * has_thousands
     raise CellError(f"'{cell.strip():.40}' is no number{with_mark}. Fix or remove the line")

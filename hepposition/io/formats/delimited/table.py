@@ -28,6 +28,8 @@ from hepposition.io.table import NamedTables, Table
 
 # Characters that are parsed at once. No row may be longer.
 BLOCK = 2**19
+# Among so many rows, a whole cell is seldom the shortest.
+_ENOUGH_ROWS = 50
 _LF, _CR, _QUOTE = b'\n\r"'
 
 
@@ -100,17 +102,24 @@ class TextTable(Table):
         if self._text.stray_bytes:
             raise InputError(f"{file}: the file is truncated within a character. Copy it again.")
         self._dialect, self._blocks = dialect, list(self._find_blocks(dialect))
-        counts, marks = [0], set[str]()
+        counts, marks, grouped = [0], set[str](), False
         for block in self._blocks:
             numbers, rows = self._rows(block)
             self._check(numbers, rows)
             counts.append(len(rows))
-            if dialect.delimiter != "," and not marks:
-                marks = cells.decimal_marks("\n".join(rows))
+            text = "\n".join(rows)
+            if dialect.delimiter == ",":
+                text = " ".join(text.split('"')[1::2])
+            marks, grouped = (
+                marks or cells.decimal_marks(text),
+                grouped or cells.groups_thousands(text),
+            )
+            if block is self._blocks[-1]:
+                self._check_end(numbers, rows)
         self._borders = np.cumsum(counts)
-        marks |= {"."} if dialect.delimiter == "," else set()
-        self._is_given = decimal is not None
+        marks = marks or ({"."} if dialect.delimiter == "," else set())
         self._decimal = decimal or (marks.pop() if len(marks) == 1 else None)
+        self._has_thousands = bool(decimal or (self._decimal and grouped))
         columns = {name or f"unnamed {i + 1}": i for i, name in enumerate(dialect.names)}
         super().__init__(file, "table", int(self._borders[-1]), columns)
         # Event building reads a few rows on either side of a part.
@@ -190,6 +199,19 @@ class TextTable(Table):
                     f"has {wanted}. {fix}"
                 )
 
+    def _check_end(self, numbers: Sequence[int], rows: Sequence[str]) -> None:
+        """Refuse a last row with no line end, if its last cell is shorter than any before it."""
+        if len(rows) < _ENOUGH_ROWS or self._text.units(self._text.length - 1, self._text.length)[
+            0
+        ] in (_LF, _CR):
+            return
+        *before, last = (len(split(row, self._dialect.delimiter)[-1]) for row in rows)
+        if last < min(before):
+            raise self._line(numbers[-1], rows[-1]).error(
+                "the file seems to be cut off within this row. Copy it again; if it is whole, end "
+                "the line"
+            )
+
     def _read_all(
         self, names: Sequence[str], start: int, stop: int, text: Collection[str]
     ) -> dict[str, Nested]:
@@ -219,7 +241,9 @@ class TextTable(Table):
             words, known = [row[place] for row in table], {}
             for word in dict.fromkeys(words):
                 try:
-                    known[word] = cells.number(word, self._decimal, is_given=self._is_given)
+                    known[word] = cells.number(
+                        word, self._decimal, has_thousands=self._has_thousands
+                    )
                 except cells.CellError as error:
                     if name in text:
                         break

@@ -104,9 +104,20 @@ class Planner:
         ):
             return numberings
         most = max(map(len, restarts.values()))
+        firsts = {
+            (t, lane): found.counters[lane].first for t, lane in restarts if (found := surveys[t])
+        }
         for (table, lane), own in restarts.items():
+            # Another plane may have a wider counter, or have started just before a wrap.
+            cycles, rest = divmod(max(firsts.values()) - firsts[table, lane] + period // 2, period)
+            if wraps and cycles and abs(rest - period // 2) < (1 - _WRAP_SHARE) * period:
+                start = Offsets.of([Transition(0, 0, 0, 0)], [cycles * period])
+            else:
+                start = Offsets.of([], [])
             offsets = Offsets.of(own, [period] * len(own))
-            numberings[table] = numberings[table].with_offsets(lane, offsets)
+            numberings[table] = (
+                numberings[table].with_offsets(lane, offsets).with_offsets(lane, start)
+            )
         if wraps:
             self._counts[Repair.WRAPS] = most
             bits = period.bit_length() - 1
@@ -124,7 +135,7 @@ class Planner:
                 continue
             where, sizes = zip(*jumps, strict=True)
             own = lane.index.between(lane.key, lane.extent.first, lane.extent.last)
-            shifted = sum(int((rows >= where[0].last_row).sum()) for _, rows in own)
+            shifted = sum(int((b.first_row + at >= where[0].last_row).sum()) for b, at, _ in own)
             self._counts[Repair.JUMPS] += shifted
             name, plane = self._name(lane.table, lane.key)
             text = (
@@ -172,7 +183,7 @@ class Planner:
             len(numbers)
             for index in self._indices
             for ends in ((first, low - 1), (high + 1, last))
-            for numbers, _ in index.between(None, *ends)
+            for _, _, numbers in index.between(None, *ends)
         )
         self._counts[Repair.ENDS_CUT if cut else Repair.ENDS_KEPT] = outside
         record(self._ends_finding(lanes, low, high, outside, cut))
@@ -229,7 +240,7 @@ def _is_in_order(found: Survey) -> bool:
     counters = [found.counters[lane] for lane in lanes]
     if found.sorted_by_field and any(counter.restarts() for counter in counters):
         return False
-    return all(counter.counts_up for counter in counters)
+    return all(counter.follows_time for counter in counters)
 
 
 def restart_finding(file: str, restarts: int) -> Finding:

@@ -54,12 +54,14 @@ class Steps:
         """Whether there were too many to remember."""
         return self._room == 0
 
-    def transitions(self) -> list[Transition]:
+    def transitions(self, *, has_late_hits: bool = True) -> list[Transition]:
         """Return the remembered steps, with those that follow each other closely as one."""
         index, row, before, after = np.concatenate([np.zeros((4, 0), np.int64), *self._kept], 1)
         if not len(index):
             return []
-        last = np.append(np.flatnonzero(np.diff(index) > _SAME_TRANSITION), len(index) - 1)
+        # Without late hits, only a stray number gives two steps that belong together.
+        reach = _SAME_TRANSITION if has_late_hits else 1
+        last = np.append(np.flatnonzero(np.diff(index) > reach), len(index) - 1)
         first = np.append(0, last[:-1] + 1)
         columns = (row[first], row[last], before[first], after[last])
         return [Transition(*each) for each in np.column_stack(columns).tolist()]

@@ -77,6 +77,14 @@ class Block:
             return None
         return broadcast([value, Nested(self.columns[0], self.levels)])[0][0]
 
+    def sums_per_row(self, expression: Expression) -> tuple[Array, Array]:
+        """Return the sum of an expression over each row's hits, and how many they are."""
+        rows = Nested(np.arange(len(self)), self.levels)
+        (values, row), _ = broadcast([expression(self.branches), rows])
+        known = np.isfinite(values)
+        sums = np.bincount(row[known], values[known].astype(np.float64), len(self))
+        return sums, np.bincount(row[known], minlength=len(self))
+
 
 class EventKeys:
     """Reads the keys of one table.

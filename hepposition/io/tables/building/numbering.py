@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +13,7 @@ from hepposition.common.ragged import Array
 from hepposition.io.tables.building.counters import Offsets
 from hepposition.io.tables.building.keys import MISSING, Block, Coding, EventKeys
 from hepposition.io.tables.building.survey import WHOLE_TABLE
+from hepposition.io.tables.expression import Expression
 
 # A part's rows are read in zones of this share of a part, so little is read in vain at its ends.
 _ZONES_PER_PART = 16
@@ -65,6 +66,7 @@ class Extent:
     last: int
     runs: int = 0
     rejoined: int = 0
+    largest_gap: int = 0
 
     @property
     def spacing(self) -> float:
@@ -122,7 +124,11 @@ class Index:
             is_new[np.unique(both, return_index=True)[1]] = True
             is_new[1:] |= both[1:] == both[:-1]
             extent.rejoined += int(lengths[~is_new[len(earlier) :]].sum())
-        extent.runs += len(runs)
+        steps = np.diff(both[max(len(earlier) - 1, 0) :])
+        extent.largest_gap = max(
+            extent.largest_gap, int(np.abs(steps[steps != 0] - 1).max(initial=0))
+        )
+        extent.runs += int(np.count_nonzero(steps)) + (not len(earlier))
         return np.asarray(runs)
 
     def spans(self, low: int, high: int) -> tuple[Span, ...]:
@@ -135,12 +141,17 @@ class Index:
             found.append((start, stop, row))
         return tuple(found)
 
-    def between(self, lane: int | None, low: int, high: int) -> Iterator[tuple[Array, Array]]:
-        """Yield the numbers from `low` to `high` of a lane, or of all, with their rows."""
+    def between(
+        self, lane: int | None, low: int, high: int, also: Sequence[Expression] = ()
+    ) -> Iterator[tuple[Block, Array, Array]]:
+        """Yield blocks, with the places and numbers of their rows from `low` to `high`.
+
+        The rows are those of one lane, or of all. The blocks have the branches of `also`.
+        """
         for span in self.spans(low, high):
-            block = self.keys.block(*span, self.keys.with_plane)
+            block = self.keys.block(*span, [*self.keys.with_plane, *also])
             numbers = self.numbering.numbers(self.keys, block)
             for own, places in self.numbering.lanes(self.keys, block, numbers):
                 if lane in (None, own):
                     places = places[(numbers[places] >= low) & (numbers[places] <= high)]
-                    yield numbers[places], block.first_row + places
+                    yield block, places, numbers[places]

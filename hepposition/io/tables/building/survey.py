@@ -25,8 +25,10 @@ _RESTART_SHARE = 0.25
 _SMALL_SHARE, _SMALL_TRIGGERS = 1 / 16, 16
 # Random numbers have 12 % of such steps, and a counter with late hits nearly all.
 _COUNTER_SHARE = 0.8
-# Random numbers have about ln(n) fresh runs of n. From so many runs on, this share means a counter.
-_FRESH_SHARE, _FRESH_RUNS = 0.2, 50
+# Random numbers have about ln(n) fresh runs of n. A counter has far more, and this share.
+_FRESH_SHARE = 0.2
+# Half the steps of random numbers fall. A plane with few hits takes large steps, but few fall.
+_FALLING_SHARE = 0.2
 # Where fewer of the falls are made good by the next step, no hits come late.
 _LATE_SHARE = 0.01
 # Tracks give at least this share of the events hits in several planes.
@@ -45,10 +47,13 @@ class Counter:
         self._small_step = max(_SMALL_SHARE * (highest - lowest), _SMALL_TRIGGERS)
         self.steps = Steps()
         self.falls = self.made_good = self.small = self.fresh = 0
-        self._highest = -math.inf
+        self.first = lowest
+        self._highest: float | None = None
 
     def add(self, numbers: Array, rows: Array) -> None:
         """Take the next rows."""
+        if self._highest is None:
+            self.first, self._highest = int(numbers[0]), -math.inf
         steps = self.steps.add(numbers, rows)
         before, after = (steps[2:] - self._lowest).view(np.uint64).astype(np.float64)
         change = after - before
@@ -65,15 +70,21 @@ class Counter:
     def counts_up(self) -> bool:
         """Whether the number is a counter, but for its wraps, restarts and late hits."""
         steps = self.steps.count
-        is_mostly_fresh = steps >= _FRESH_RUNS and self.fresh >= _FRESH_SHARE * steps
+        is_mostly_fresh = self.fresh >= max(_FRESH_SHARE * steps, 2 * math.log1p(steps) + 2)
         is_smooth = self.small >= _COUNTER_SHARE * steps
         return (is_smooth or is_mostly_fresh) and not self.steps.overflowed
+
+    @property
+    def follows_time(self) -> bool:
+        """Whether the rows are in the order in which they were taken, more or less."""
+        seldom_falls = self.falls <= _FALLING_SHARE * self.steps.count
+        return self.counts_up or (seldom_falls and not self.steps.overflowed)
 
     def restarts(self) -> list[Transition]:
         """Return where the counter starts again. Single stray numbers do not count."""
         return [
             each
-            for each in self.steps.transitions()
+            for each in self.steps.transitions(has_late_hits=self.made_good > 0)
             if each.before - each.after > _SMALL_TRIGGERS
             and each.after - self._lowest <= _RESTART_SHARE * (each.before - self._lowest)
         ]

@@ -199,6 +199,47 @@ def test_one_plane_jumps(jumps, joined, build, finds):
     assert finding.figures["sizes"] == jumps or jumps == [-1500]
 
 
+def tracked(numbers):
+    """A tree for each plane, with an entry for each of its events, of which it sees the track."""
+    track = np.random.default_rng(1).integers(300, size=9000)
+    return {
+        f"p{plane}": {"event": number, "row": (300 - track if plane else track)[event, None] // 4}
+        for plane, (event, number) in enumerate(numbers)
+    }
+
+
+EVERY = np.arange(4000)
+
+
+@pytest.mark.parametrize(
+    ("event", "number", "codes"),
+    [
+        (EVERY, EVERY + (EVERY >= 2000), {"counter-jumps"}),
+        (EVERY, EVERY - 3 * (EVERY >= 2000), {"counter-jumps"}),
+        # The plane stops at the others' last number, so its end does not show the jump.
+        (
+            EVERY[:3500],
+            EVERY[:3500] + 500 * (EVERY[:3500] >= 2000),
+            {"counter-jumps", "unequal-ends"},
+        ),
+        # It is dead for a while and takes as many events as the others, so its end feigns one.
+        (EVERY + 500 * (EVERY >= 2000), EVERY + 500 * (EVERY >= 2000), {"unequal-ends"}),
+        (EVERY, (EVERY + 3 * 2**15 + 30_000) % 2**15, {"counter-wraps"}),
+    ],
+    ids=["by one", "back", "hidden", "feigned", "narrower counter"],
+)
+def test_the_hits_decide_what_is_a_jump(event, number, codes, master, read, write_trees, tmp_path):
+    first = (3 * 2**15 + 30_000) * ("counter-wraps" in codes)
+    trees = tracked([(EVERY, EVERY + first), (event, number), (EVERY, EVERY + first)])
+    setup = master.replace({"input": {"tree": "p{plane}", "row": "row", "event": "event"}})
+    with collect(mute=True) as found:
+        hits = read(write_trees(tmp_path / "a.root", trees), setup).hits
+    assert {finding.code for finding in found} == codes
+    complete = hits[ak.num(hits) == 3]
+    assert len(complete) == np.isin(event, EVERY).sum()
+    assert ak.all(complete.row[:, 1] == complete.row[:, 2])
+
+
 def test_a_jump_that_is_not_fixed_is_still_counted(build, finds):
     rows = run()
     after = (rows["plane"] == 1) & (rows["event"] >= 1500)
