@@ -14,8 +14,8 @@ from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import estimator_named
 
 KIND = "calibration"
-# Version 2 adds `findings`, and the tables `learned/has-profiles` and `learned/from-cog`. A file of
-# version 1 is read as it is: what lacks takes the one value that it could have then.
+# Version 2 adds `findings`, and `has-profiles`, `handedness` and `from-cog` of `learned`.
+# A file of version 1 is read as it is: what it lacks takes the one value that it could have.
 FORMAT_VERSION = 2
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.reconstruction.estimators.learned.features import FEATURES, FOLDS
+from hepposition.reconstruction.estimators.learned.features import FEATURES, FOLDS, FROM_ACROSS
 from hepposition.reconstruction.estimators.learned.models import Networks
 from hepposition.reconstruction.estimators.learned.network import HIDDEN
 from hepposition.reconstruction.estimators.protocol import Cpp
@@ -13,7 +13,7 @@ from hepposition.reconstruction.estimators.protocol import Cpp
 _SIZES = f"const int n_features = {FEATURES}, n_hidden = {HIDDEN}, n_folds = {FOLDS};\n"
 
 _WITH_PROFILES = """\
-inline std::vector<double> describe(const Cluster& c, int axis, double sign) {
+inline std::vector<double> along(const Cluster& c, int axis, double sign) {
   const std::vector<float>& q = profile(c, axis);
   const int size = c.size[axis];
   const double unit = 1 / table::typical_charge(c.plane), scale = unit * size;
@@ -29,7 +29,18 @@ inline std::vector<double> describe(const Cluster& c, int axis, double sign) {
           sign * (tail - head), sign * (before - second), sign * offset,
           sign * (tail - head) / (tail + head + 1e-6)};
 }
-"""
+
+inline std::vector<double> describe(const Cluster& c, int axis, double sign) {
+  std::vector<double> features = along(c, axis, sign);
+  if (table::handedness(c.plane) != 0) {
+    const std::vector<double> across = along(c, 1 - axis, sign * table::handedness(c.plane));
+    FROM_ACROSS
+  }
+  return features;
+}
+""".replace(
+    "FROM_ACROSS", " ".join(f"features[{a}] = across[{b}];" for a, b in FROM_ACROSS.items())
+)
 
 _BARE = """\
 inline std::vector<double> describe(const Cluster& c, int axis, double sign) {

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.detector.geometry import incidence
 from hepposition.reconstruction.estimators.quantities import centre_of_gravity, profiles
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, fold
 
@@ -13,16 +17,57 @@ FEATURES = 12
 TOTAL_CHARGE = 4
 # The features from this one on change their sign in a mirror.
 _ODD = 8
+# A binary cluster's projections count pixels, and the two together give its shape. So its three
+# least telling features give way to the ends' sum, their difference and the offset across.
+FROM_ACROSS = {6: 5, 9: 8, 11: 10}
 # Each network is trained on four fifths of the events, which costs next to nothing.
 FOLDS = 5
 
 
-def describe(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: Array) -> Array:
-    """Return `[cluster, feature]` along one direction, free of scale and of the hit's place.
+@dataclass(frozen=True)
+class Describer:
+    """Turns clusters into features, which are free of scale and of the place on the sensor.
 
-    The projected charges of binary clusters count pixels, and so give their shape.
-    `typical` is each plane's charge. A plane whose `sign` is -1 is seen in a mirror.
+    Attributes
+    ----------
+    typical_charge
+        `[plane]`: the unit of charges.
+    has_profiles
+        Whether clusters have projected charges. Ready-made ones have not.
+    handedness
+        `[plane]`: 0 if it measures charges. For a binary plane, the sign of slope x · slope y.
     """
+
+    typical_charge: Array
+    has_profiles: bool
+    handedness: Array
+
+    @classmethod
+    def of(cls, clusters: Flat, setup: Setup, typical_charge: Array) -> Describer:
+        """Return the one for these clusters. A plane is binary if all its hits have one charge."""
+        has_profiles, handedness = "profile_x" in clusters.fields, np.zeros(len(setup.planes))
+        per_pixel = clusters["charge"] / clusters["size"]
+        for plane in range(len(setup.planes) if has_profiles else 0):
+            charges = per_pixel[clusters["plane"] == plane]
+            if len(charges) and np.allclose(charges, charges[0]):
+                handedness[plane] = np.sign(np.prod(incidence(setup, plane))) or 1
+        return cls(typical_charge, has_profiles, handedness)
+
+    def __call__(self, clusters: Flat, grid: Grid, axis: int, sign: Array) -> Array:
+        """Return `[cluster, feature]`. A plane whose `sign` is -1 is seen in a mirror."""
+        if not self.has_profiles:
+            return describe_bare(clusters, grid, axis, self.typical_charge, sign)
+        features = describe(clusters, grid, axis, self.typical_charge, sign)
+        if self.handedness.any():
+            across = describe(clusters, grid, 1 - axis, self.typical_charge, sign * self.handedness)
+            binary = self.handedness[clusters["plane"]] != 0
+            for mine, theirs in FROM_ACROSS.items():
+                np.copyto(features[:, mine], across[:, theirs], where=binary)
+        return features
+
+
+def describe(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: Array) -> Array:
+    """Return the features of the projected charges along one direction."""
     name = DIRECTIONS[axis]
     offsets, charges = profiles(clusters, axis)
     return _describe(
@@ -79,7 +124,7 @@ def _describe(
 
 
 def describe_bare(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: Array) -> Array:
-    """Return `describe` for ready-made clusters, which have no projected charges.
+    """Return the features of ready-made clusters, which have no projected charges.
 
     Harmonics of the in-pixel position take their place. That across the direction tells the shape
     of a binary cluster, and what a missing size would.

@@ -16,8 +16,7 @@ from hepposition.reconstruction.estimators.learned import network
 from hepposition.reconstruction.estimators.learned.features import (
     FEATURES,
     FOLDS,
-    describe,
-    describe_bare,
+    Describer,
     folds,
 )
 from hepposition.reconstruction.estimators.quantities import MAX_SIZE
@@ -58,10 +57,8 @@ class Networks:
         `[model]`: in pitches, the smallest uncertainty that its training could tell from 0.
     model, sign
         `[direction, plane]`: the plane's model or -1, and -1 if it is seen in a mirror.
-    typical_charge
-        `[plane]`: the unit of charges.
-    has_profiles
-        `[1]`: whether the networks see projected charges, or else in-pixel positions.
+    typical_charge, has_profiles, handedness
+        Those of the `Describer` that the models were trained with.
     """
 
     weights: Array
@@ -72,10 +69,12 @@ class Networks:
     sign: Array
     typical_charge: Array
     has_profiles: Array
+    handedness: Array
 
     @classmethod
-    def none(cls, typical_charge: Array, has_profiles: bool = True) -> Networks:
+    def none(cls, describer: Describer) -> Networks:
         """Return no model for any plane."""
+        typical_charge = describer.typical_charge
         return cls(
             np.empty((0, FOLDS, *network.SHAPE), np.float32),
             np.empty((0, MAX_SIZE, 2, FEATURES), np.float32),
@@ -84,17 +83,19 @@ class Networks:
             np.full((2, len(typical_charge)), -1),
             np.ones((2, len(typical_charge))),
             typical_charge,
-            np.array([has_profiles], np.int64),
+            np.array([describer.has_profiles], np.int64),
+            describer.handedness,
         )
 
     @classmethod
     def of(cls, tables: Mapping[str, Array], typical_charge: Array) -> Networks:
         """Return those among a calibration's tables, if there are any."""
-        empty = cls.none(typical_charge)
+        empty = cls.none(Describer(typical_charge, True, np.zeros(len(typical_charge))))
         if "learned/weights" not in tables:
             return empty
-        # Format version 1 has no such table, as its networks all see projected charges.
-        tables = {"learned/has-profiles": empty.has_profiles, **tables}
+        # Format version 1 lacks these two, as all its networks see projected charges.
+        later = "learned/has-profiles", "learned/handedness"
+        tables = {**{name: empty.tables[name] for name in later}, **tables}
         found = [tables.get(name, np.empty(())) for name in empty.tables]
         count = len(found[0])
         shapes = [(t.shape if len(t) else (count, *t.shape[1:])) for t in empty.tables.values()]
@@ -120,7 +121,8 @@ class Networks:
     def of_plane(self, plane: int, typical_charge: Array) -> Networks:
         """Return these for a set-up of this plane alone, with another unit of charge."""
         model, sign = self.model[:, [plane]], self.sign[:, [plane]]
-        return dataclasses.replace(self, model=model, sign=sign, typical_charge=typical_charge)
+        own = {"typical_charge": typical_charge, "handedness": self.handedness[[plane]]}
+        return dataclasses.replace(self, model=model, sign=sign, **own)
 
     def predict(
         self, clusters: Flat, base: Array, grid: Grid, axis: int, *, bound: bool
@@ -133,9 +135,8 @@ class Networks:
             unknown = np.full(len(clusters), np.nan)
             return unknown, unknown
         plane, sign, pitch = clusters["plane"], self.sign[axis], grid.pitch[axis]
-        features = (describe if self.has_profiles[0] else describe_bare)(
-            clusters, grid, axis, self.typical_charge, sign
-        )
+        describer = Describer(self.typical_charge, bool(self.has_profiles[0]), self.handedness)
+        features = describer(clusters, grid, axis, sign)
         model = self.model[axis][plane]
         known = is_known(features, self.bounds, model)
         known &= clusters["flags"] & (linking.EDGE_X << axis) == 0

@@ -13,8 +13,7 @@ from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence, placement
 from hepposition.reconstruction.estimators.cumulative import BINS, MIN_CLUSTERS
 from hepposition.reconstruction.estimators.learned.features import (
-    describe,
-    describe_bare,
+    Describer,
     folds,
     mirrored,
     spread_of,
@@ -53,9 +52,9 @@ class Sample:
     def grid(self) -> Grid:
         return Grid.of(self.setup)
 
-    @property
-    def has_profiles(self) -> bool:
-        return "profile_x" in self.clusters.fields
+    @cached_property
+    def describer(self) -> Describer:
+        return Describer.of(self.clusters, self.setup, self.typical_charge)
 
     @cached_property
     def folds(self) -> Array:
@@ -64,8 +63,7 @@ class Sample:
     @cached_property
     def _features(self) -> list[Array]:
         same = np.ones(len(self.setup.planes))
-        features = describe if self.has_profiles else describe_bare
-        return [features(self.clusters, self.grid, a, self.typical_charge, same) for a in (0, 1)]
+        return [self.describer(self.clusters, self.grid, axis, same) for axis in range(2)]
 
     def features(self, view: View, index: Array, sign: int = 1) -> Array:
         """Return those of the clusters `index`."""
@@ -97,9 +95,9 @@ class Sample:
         users, mine = {view: 1}, self._bright(view, 1)
         for plane in range(len(self.setup.planes)):
             other, sign = self.counterpart(view, plane)
-            if plane == view[1] or not self._same_geometry(view, other):
-                continue
-            if self.from_cog[view] != self.from_cog[other]:
+            binary = abs(self.describer.handedness[[view[1], plane]])
+            comparable = binary[0] == binary[1] and self.from_cog[view] == self.from_cog[other]
+            if plane == view[1] or not (comparable and self._same_geometry(view, other)):
                 continue
             theirs = self._bright(other, sign)
             if min(len(mine), len(theirs)) >= MIN_CLUSTERS:

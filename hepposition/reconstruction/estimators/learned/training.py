@@ -77,7 +77,7 @@ class Outcome:
 
 def train(sample: Sample, reference: Reference | None) -> Outcome:
     """Return the models that beat the sample's own positions, and why the other views have none."""
-    outcome = Outcome(Networks.none(sample.typical_charge, sample.has_profiles))
+    outcome = Outcome(Networks.none(sample.describer))
     views = [view for view in all_views(sample.setup) if not sample.is_trivial(view)]
     if reference is not None:
         _Trainer(sample, reference, outcome).run([v for v in reference.views if v in views])

@@ -113,6 +113,23 @@ def test_both_directions_with_a_turned_plane_and_a_coarse_adc(trained):
             assert rms(run.learned, plane, direction) < 0.9 * rms(run.corrected, plane, direction)
 
 
+def test_binary_clusters_are_placed_by_their_whole_shape_also_in_a_mirror():
+    changes = {"readout.binary": True, "beam.angle": 12, "beam.angle_y": 12, "sensor.rows": 400}
+    changes |= {"sensor.pitch_x": 18.4, "sensor.pitch_y": 18.4}
+    setup = hp.Setup.load("pixel").replace(changes | {"planes": [{}, {"z": 900, "mirror_y": True}]})
+    run = hp.simulate(setup, 8000, seed=1)
+    clusters = hp.match_truth(hp.cluster(run, setup), run.truth, setup)
+    made = hp.calibrate(clusters, setup, estimator="learned", truth=run.truth, errors=False)
+    assert made.tables["learned/model"].tolist() == [[0, 0], [1, 1]]
+
+    # No estimator on the projection along x alone beats each pattern's own mean true position.
+    for plane in range(2):
+        errors, flat = true_errors(clusters[clusters.plane == plane])
+        pattern = np.unique(list(map(str, flat.profile_x.tolist())), return_inverse=True)[1]
+        best = np.std(errors - (np.bincount(pattern, errors) / np.bincount(pattern))[pattern])
+        assert rms(made.apply(clusters), plane) < best
+
+
 def test_strips_gain_and_their_length_draws_no_warning(trained):
     run = trained({"sensor.rows": 1, "sensor.pitch_y": "10 mm"})
     assert not run.calibration.fallbacks
