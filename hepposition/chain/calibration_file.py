@@ -14,7 +14,7 @@ from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import estimator_named
 
 KIND = "calibration"
-# Version 2 adds `findings`, and `has-profiles`, `handedness` and `from-cog` of `learned`.
+# Version 2 adds `findings`, and four tables of `learned`, whose readers name them.
 # A file of version 1 is read as it is: what it lacks takes the one value that it could have.
 FORMAT_VERSION = 2
 

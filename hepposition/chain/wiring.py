@@ -31,7 +31,7 @@ from hepposition.reconstruction.calibration import Calibration, estimator_of, pl
 from hepposition.reconstruction.clustering.clusters import Clustered
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, ESTIMATORS, estimator_named
 from hepposition.testbeam.alignment.telescope import Telescope, align_telescope, refine
-from hepposition.testbeam.dut.on_tracks import OnTracks
+from hepposition.testbeam.dut.on_tracks import on_tracks
 from hepposition.testbeam.dut.sources import TelescopeTracks, Tracked
 from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.triplet.alignment import Alignment, align
@@ -195,7 +195,7 @@ def prepare(
         if tracks:
             finder = align_telescope(sample, setup)
             sample_tracks = finder.find(Flat(sample))
-            reference = OnTracks(finder, Flat(sample), sample_tracks)
+            reference = on_tracks(finder, Flat(sample), sample_tracks)
         elif triplets:
             alignment = alignment or align(sample, setup)
             selector = Selector.of(sample, alignment)

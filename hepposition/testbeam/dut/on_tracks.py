@@ -1,62 +1,96 @@
-"""The clusters on a telescope's tracks, as the reference of a calibration."""
+"""The clusters on tracks, as the reference of a calibration."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.reconstruction.reference import OUTLIER_OF_TRACKS, Refit, Residuals, View, Width
-from hepposition.testbeam.alignment.telescope import Telescope
+from hepposition.detector.setup import with_role
+from hepposition.reconstruction.reference import View
+from hepposition.testbeam.alignment.telescope import Telescope, refine
+from hepposition.testbeam.dut.crossings import Crossed, crossings_of
+from hepposition.testbeam.tracking.estimates import pointing_uncertainty
 from hepposition.testbeam.tracking.finding import Tracks
+from hepposition.testbeam.tracking.fitting import PRIOR, Hits, fit_tracks
+from hepposition.testbeam.tracking.layout import stations_of
+from hepposition.testbeam.tracking.model import TrackModel
+from hepposition.testbeam.tracking.reference import Predictions, TrackReference
+from hepposition.testbeam.tracking.resolutions import patterns_of
+
+# A track that points so many times worse than most has lost the planes next to this one.
+_POORER = 3.0
+
+
+def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
+    """Return the reference from tracks that stay as they are, such as another program's."""
+    track = np.full(len(clusters), -1)
+    position, uncertainty = np.full((2, 2, len(clusters)), np.nan)
+    for crossed in crossings:
+        tracks = np.flatnonzero(crossed.cluster >= 0)
+        if not len(tracks):
+            continue
+        own, pointing = crossed.cluster[tracks], np.sqrt(crossed.variance[tracks])
+        poor = pointing > np.minimum(_POORER * np.median(pointing, axis=0), PRIOR / 10)
+        track[own], uncertainty[:, own] = tracks, pointing.T
+        position[:, own] = np.where(poor, np.nan, crossed.predicted[tracks]).T
+    return TrackReference(clusters, setup, track, Predictions(position, uncertainty))
+
+
+def on_tracks(telescope: Telescope, clusters: Flat, tracks: Tracks) -> TrackReference:
+    """Return the reference from a telescope's tracks, which follow the clusters' positions."""
+    clusters = Flat(clusters.replace(x=clusters["x_cog"], y=clusters["y_cog"]))
+    model, followed = telescope.model, telescope.follow(clusters, tracks)
+    fixed = on_crossings(clusters, model.setup, crossings_of(model, followed))
+    fit = _Fit(telescope, clusters, followed.tracks)
+    return dataclasses.replace(fixed, fit=fit, fitted_planes=with_role(model.setup, "telescope"))
 
 
 @dataclass(frozen=True)
-class OnTracks:
-    """A `Reference` that tells signal from background, and has no residuals to learn from."""
+class _Fit:
+    """Fits the same tracks again. The devices under test keep their clusters."""
 
     telescope: Telescope
     clusters: Flat
     tracks: Tracks
-    unit: str = "tracks"
-    views: tuple[View, ...] = ()
-    inputs: tuple[View, ...] = ()
 
-    @property
-    def setup(self) -> Setup:
-        return self.telescope.model.setup
+    def __call__(self, positions: Array, variances: Array, final: bool) -> Predictions:
+        placed = Flat(self.clusters.replace(x=positions[0], y=positions[1]))
+        model, index = self.telescope.model, self.tracks.clusters
+        if not final:
+            known = np.where(np.isnan(variances.T), self._measured, variances.T)
+            return self._predictions(model, index, model.hits(placed, index, known))
+        x_err, y_err = np.sqrt(variances)
+        placed = Flat(placed.replace(x_err=x_err, y_err=y_err))
+        refined = refine(self.telescope, placed, self.tracks)
+        index, model = (
+            index[:, stations_of(model.layout, refined.model.layout.plane)],
+            refined.model,
+        )
+        hits = model.hits(placed, index)
+        commonest = patterns_of(model.layout, hits.position)[0][0]
+
+        def accuracy(view: View) -> float:
+            row = int(np.argmax(model.layout.plane == view[1])), view[0]
+            return math.hypot(*pointing_uncertainty(refined.resolutions, commonest, *row))
+
+        return dataclasses.replace(self._predictions(model, index, hits), accuracy=accuracy)
 
     @cached_property
-    def signal(self) -> Array:
-        index = self.telescope.follow(self.clusters, self.tracks).tracks.clusters
-        return np.asarray(np.bincount(index[index >= 0], minlength=len(self.clusters)) > 0)
+    def _measured(self) -> Array:
+        return self.telescope.model.variances(self.clusters)
 
-    def at(self, placed: Flat) -> Self:
-        return self
-
-    def matched(self, view: View) -> Array:
-        return np.empty(0, np.int64)
-
-    def residuals(self, view: View) -> Residuals:
-        return Residuals(np.empty(0), np.empty(0), OUTLIER_OF_TRACKS, None)
-
-    def refit(
-        self,
-        shifts: Mapping[View, Array],
-        variances: Mapping[View, Array],
-        views: Sequence[View],
-        *,
-        final: bool = False,
-    ) -> dict[View, Refit]:
-        return {}
-
-    def widths(self, *, everywhere: bool = False) -> list[Width]:
-        return []
-
-    def is_correlated(self, view: View) -> bool:
-        return False
+    def _predictions(self, model: TrackModel, index: Array, hits: Hits) -> Predictions:
+        fitted = fit_tracks(model.layout, model.kinks, hits)
+        # Stations without a cluster write into a spare place at the end.
+        position, variance = np.full((2, 2, len(self.clusters) + 1), np.nan)
+        for axis in range(2):
+            position[axis, index] = fitted.predicted[..., axis]
+            variance[axis, index] = fitted.variance[..., axis]
+        return Predictions(position[:, :-1], np.sqrt(variance[:, :-1]))

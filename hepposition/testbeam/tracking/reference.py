@@ -43,13 +43,13 @@ class Predictions:
     position, uncertainty
         `[direction, cluster]` in local µm. A position is NaN for a cluster on no track, and an
         uncertainty where it is not known.
-    systematic
-        The relative systematic uncertainty of `uncertainty`.
+    accuracy
+        Gives the share by which a view's `uncertainty` may be off, if that is known.
     """
 
     position: Array
     uncertainty: Array
-    systematic: float = 0.0
+    accuracy: Callable[[View], float] | None = None
 
 
 # Fits the same tracks again, to these positions and variances by `[direction, cluster]`.
@@ -136,7 +136,7 @@ class TrackReference:
             cells = view[0], self.matched(view)
             change = np.nan_to_num(now.position[cells] - self.predictions.position[cells])
             noise = np.nan_to_num(now.uncertainty[cells] ** 2)
-            systematic = 2 * now.systematic * float(np.median(noise))
+            systematic = 2 * now.accuracy(view) * float(np.median(noise)) if now.accuracy else 0.0
             refits[view] = Refit(change - change.mean(), noise, 0 * noise, systematic)
         return refits
 

@@ -81,6 +81,7 @@ inline Estimate estimate(const Cluster& c, int axis, int fold) {
   double error = std::exp(values[3][1] / 2.0) * table::error_scale(model);
   if (error < table::least_error(model))
     error = table::upper_bounds() ? table::least_error(model) : NAN;
+  if (!table::moves(model)) return {simpler, error * pitch, true};
   return {simpler + values[3][0] * sign * pitch, error * pitch, false};
 }
 """

@@ -26,7 +26,7 @@ from hepposition.reconstruction.estimators.learned.features import (
 from hepposition.reconstruction.estimators.learned.models import bounds_of, is_known
 from hepposition.reconstruction.reference import CLIP, Refit, Residuals, View, means_by
 
-# The learning rate falls to 0 over this many rounds, and the tracks are fitted again before each.
+# The learning rate falls to 0 over this many rounds. The tracks are fitted again after each.
 _ROUNDS = 6
 # The last round is repeated while it narrows some residual by this share, but not for ever.
 _IMPROVING, _MOST_ROUNDS = 0.005, 12
@@ -106,29 +106,26 @@ def _fit(groups: Sequence[Group], follow: Follow, fold: int) -> list[Array]:
     """Return each group's network for one fold."""
     modelled = {member.view for group in groups for member in group.members}
     learners = [_Learner(group, fold, modelled) for group in groups]
-    shifts: dict[View, Array] = {}
-    variances: dict[View, Array] = {}
-
-    def place(movers: Sequence[_Learner]) -> dict[View, Refit]:
-        for learner in movers:
-            for view, shift, variance in learner.outputs():
-                shifts[view], variances[view] = shift, variance
-        return follow(shifts, variances)
-
     # Unlike planes take turns: at once, each would take up all of an error that they can all see.
     turns: dict[frozenset[int], list[_Learner]] = {}
     for learner in learners:
         turns.setdefault(frozenset(m.view[1] for m in learner.group.members), []).append(learner)
-    refits, before = place(learners), np.full(len(groups), np.inf)
+
+    def fit_tracks() -> dict[View, Refit]:
+        outputs = {view: each for learner in learners for view, each in learner.outputs.items()}
+        shifts, variances = ({view: each[k] for view, each in outputs.items()} for k in range(2))
+        return follow(shifts, variances)
+
+    refits, before = fit_tracks(), np.full(len(groups), np.inf)
     for number in range(_MOST_ROUNDS):
-        now = np.array([learner.width(refits, shifts) for learner in learners])
+        now = np.array([learner.width(refits) for learner in learners])
         if number >= _ROUNDS and np.all(now > (1 - _IMPROVING) * before):
             break
         before = now
         for turn in turns.values():
             for learner in turn:
                 learner.descend(refits, min(number, _ROUNDS - 1))
-            refits = place(turn)
+            refits = fit_tracks()
     return [learner.finished() for learner in learners]
 
 
@@ -154,8 +151,9 @@ class _Learner:
         steps = np.arange(_ROUNDS * int(2 * math.sqrt(len(self.order))))
         self.rates = _RATE * np.minimum((steps + 1) / _WARM_UP, 1 - steps / len(steps))
         self.rounds = np.split(steps, _ROUNDS)
+        self.outputs = dict(self._outputs())
 
-    def outputs(self) -> Iterator[tuple[View, Array, Array]]:
+    def _outputs(self) -> Iterator[tuple[View, tuple[Array, Array]]]:
         """Return each member's shifts about a mean of 0 in µm, and its variances in µm²."""
         for member in self.group.members:
             view, unit, seen = member.view, self.unit * member.scale, self.seen[member.view]
@@ -164,12 +162,12 @@ class _Learner:
             variance = np.exp(np.clip(log_variance, *_LOG_VARIANCE))
             by_class = means_by(self.classes[view][seen], variance[seen], len(_CHARGE_LEVELS) + 1)
             centred = shift - shift[seen].mean(dtype=np.float64)
-            yield view, unit * centred, unit**2 * by_class[self.classes[view]]
+            yield view, (unit * centred, unit**2 * by_class[self.classes[view]])
 
-    def width(self, refits: dict[View, Refit], shifts: dict[View, Array]) -> float:
-        """Return the clipped rms of the examples' residuals with these shifts."""
+    def width(self, refits: dict[View, Refit]) -> float:
+        """Return the clipped rms of the examples' residuals with the present shifts."""
         left = {
-            m.view: (m.residuals.values + refits[m.view].change - shifts[m.view]) / m.scale
+            m.view: (m.residuals.values + refits[m.view].change - self.outputs[m.view][0]) / m.scale
             for m in self.group.teachers
         }
         squares = (self._of_examples(left, self.order) / self.unit) ** 2
@@ -187,6 +185,7 @@ class _Learner:
         schedule = steps * network.BLOCK % count, self.rates[steps], _PRIOR / count
         outlier = self.group.teachers[0].residuals.outlier
         network.descend(self.weights, self.features, target, noise, *schedule, outlier)
+        self.outputs = dict(self._outputs())
 
     def finished(self) -> Array:
         """Return the weights for plain features, with a mean shift of 0 to spare the alignment."""

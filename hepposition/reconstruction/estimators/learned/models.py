@@ -33,12 +33,13 @@ _LEAST_MARGIN = 0.01
 
 @dataclass(frozen=True)
 class Model:
-    """One entry in the first four tables of `Networks`."""
+    """One entry in the first five tables of `Networks`."""
 
     weights: Array
     bounds: Array
     error_scale: float
     least_error: float
+    moves: bool
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,8 @@ class Networks:
         `[model]`: the factor on a network's uncertainty; NaN if that is not to be used.
     least_error
         `[model]`: in pitches, the smallest uncertainty that its training could tell from 0.
+    moves
+        `[model]`: 0 if it gains nothing in position, and gives only uncertainties.
     model, sign
         `[direction, plane]`: the plane's model or -1, and -1 if it is seen in a mirror.
     typical_charge, has_profiles, handedness
@@ -65,6 +68,7 @@ class Networks:
     bounds: Array
     error_scale: Array
     least_error: Array
+    moves: Array
     model: Array
     sign: Array
     typical_charge: Array
@@ -80,6 +84,7 @@ class Networks:
             np.empty((0, MAX_SIZE, 2, FEATURES), np.float32),
             np.empty(0),
             np.empty(0),
+            np.empty(0, np.int64),
             np.full((2, len(typical_charge)), -1),
             np.ones((2, len(typical_charge))),
             typical_charge,
@@ -93,13 +98,16 @@ class Networks:
         empty = cls.none(Describer(typical_charge, True, np.zeros(len(typical_charge))))
         if "learned/weights" not in tables:
             return empty
-        # Format version 1 lacks these two, as all its networks see projected charges.
-        later = "learned/has-profiles", "learned/handedness"
-        tables = {**{name: empty.tables[name] for name in later}, **tables}
+        # Format version 1 lacks these: all its networks see projected charges, and move.
+        later = {
+            name: empty.tables[name] for name in ("learned/has-profiles", "learned/handedness")
+        }
+        later["learned/moves"] = np.ones(len(tables["learned/weights"]), np.int64)
+        tables = {**later, **tables}
         found = [tables.get(name, np.empty(())) for name in empty.tables]
         count = len(found[0])
         shapes = [(t.shape if len(t) else (count, *t.shape[1:])) for t in empty.tables.values()]
-        if [table.shape for table in found] != shapes or found[4].max() >= count:
+        if [table.shape for table in found] != shapes or found[5].max() >= count:
             raise InputError("The calibration's networks are damaged. Calibrate again.")
         return cls(*found)
 
@@ -129,7 +137,8 @@ class Networks:
     ) -> tuple[Array, Array]:
         """Return positions and uncertainties in µm. Both are NaN for a cluster that no model knows.
 
-        An uncertainty below `least_error` is that if an upper `bound` is wanted, and else NaN.
+        The position is also NaN where the model does not move clusters. An uncertainty
+        below `least_error` is that if an upper `bound` is wanted, and else NaN.
         """
         if self.model[axis].max() < 0:
             unknown = np.full(len(clusters), np.nan)
@@ -147,6 +156,7 @@ class Networks:
         )
         error, least = np.exp(log_variance / 2) * self.error_scale[model], self.least_error[model]
         error = np.where(error < least, least if bound else np.nan, error)
+        shift[self.moves[model] == 0] = np.nan
         return base + shift * (sign * pitch)[plane], error * pitch[plane]
 
 

@@ -82,7 +82,8 @@ def train(sample: Sample, reference: Reference | None) -> Outcome:
     if reference is not None:
         _Trainer(sample, reference, outcome).run([v for v in reference.views if v in views])
     missing = _NO_REFERENCE if reference is None else _UNLIKE
-    left = [view for view in views if outcome.networks.model[view] < 0]
+    models, moves = outcome.networks.model, outcome.networks.moves
+    left = [view for view in views if models[view] < 0 or not moves[models[view]]]
     outcome.reasons = {view: outcome.reasons.get(view, missing) for view in left}
     return outcome
 
@@ -124,21 +125,22 @@ class _Trainer:
         return self.reference.refit(shifts, variances, wanted, final=final) if wanted else {}
 
     def _trained(self, sharing: list[Users], follow: Follow) -> list[tuple[Users, HeldOut]]:
-        """Return the models that gain. A plane that a shared model harms gets one of its own."""
+        """Return a model for each group. A plane that a shared one harms gets one of its own."""
         usable = [(users, group) for users in sharing if (group := self._group(users))]
         if not usable:
             return []
         weights = cross_fit([group for _, group in usable], follow)
         trained = [(users, HeldOut(g, w)) for (users, g), w in zip(usable, weights, strict=True)]
-        while trained:
+        while moving := [k for k, (_, held_out) in enumerate(trained) if held_out.moves]:
             refits = follow(*_outputs(trained))
-            gains = [held_out.significance(refits) for _, held_out in trained]
-            if min(gains) >= _SIGNIFICANT:
+            gain, least = min((trained[k][1].significance(refits), k) for k in moving)
+            if gain >= _SIGNIFICANT:
                 break
+            users, held_out = trained[least]
+            trained[least] = users, dataclasses.replace(held_out, moves=False)
             text = f"it gains nothing significant on held-out {self.reference.unit}."
-            refused = trained.pop(int(np.argmin(gains)))[0]
-            self.outcome.reasons |= dict.fromkeys(refused, Reason("no-gain", text))
-        for users, held_out in trained:
+            self.outcome.reasons |= dict.fromkeys(users, Reason("no-gain", text))
+        for users, held_out in (trained[k] for k in moving):
             members = held_out.group.members
             loss, worst = min((held_out.significance(refits, m), m.view) for m in members)
             if loss < -_SIGNIFICANT and len(members) > 1:
@@ -192,8 +194,10 @@ class _Trainer:
                 + (f", down to {model.least_error * pitch:.2g} µm" if model.least_error else "")
             )
             self.outcome.sources.setdefault(source, []).extend(users)
-        else:
+        elif model.moves:
             model = dataclasses.replace(model, error_scale=math.nan)
+        else:
+            return
         self.outcome.networks = self.outcome.networks.with_model(model, users)
 
 

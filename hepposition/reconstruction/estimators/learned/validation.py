@@ -32,10 +32,14 @@ _LEAST_LEFT = 0.2
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A group with its networks, each of which places the one fold that it was not trained on."""
+    """A group with its networks, each of which places the one fold that it was not trained on.
+
+    Unless it `moves` clusters, it gives only their uncertainties.
+    """
 
     group: Group
     weights: Array
+    moves: bool = True
 
     @cached_property
     def _outputs(self) -> dict[View, Array]:
@@ -45,7 +49,7 @@ class HeldOut:
     @cached_property
     def shifts(self) -> dict[View, Array]:
         """Each member's shifts in µm."""
-        known = self.group.known
+        known = {view: each & self.moves for view, each in self.group.known.items()}
         return {
             m.view: m.scale * self._outputs[m.view][0] * known[m.view] for m in self.group.members
         }
@@ -99,7 +103,7 @@ class HeldOut:
         single = float(of_examples(lambda m: m.features[:, 0] == 1).mean())
         least = max(_RESOLVED * (outer + noise.mean()), _SHARED * single * outer)
         scales = math.sqrt(factor), math.sqrt(max(least, 0))
-        return Model(self.weights, self.group.bounds, *scales), mean_variance
+        return Model(self.weights, self.group.bounds, *scales, self.moves), mean_variance
 
     def _own(self, member: Member) -> Array:
         return np.asarray(np.exp(np.clip(self._outputs[member.view][1], -30, 30), dtype=np.float64))
