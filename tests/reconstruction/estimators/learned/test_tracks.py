@@ -1,0 +1,118 @@
+"""`learned` from unbiased tracks, held against the truth that it was not given."""
+
+import awkward as ak
+import numpy as np
+import pytest
+from handmade import simulated_clusters, true_errors
+from reconstruction.expect import among
+from scipy.spatial import KDTree
+
+import hepposition as hp
+from hepposition.chain.calibration import learn
+from hepposition.chain.executor import Executor
+from hepposition.chain.source import Source
+from hepposition.chain.wiring import prepare
+from hepposition.common.ragged import Flat
+from hepposition.events import sliced
+from hepposition.findings import collect
+from hepposition.testbeam.tracking.reference import Predictions, TrackReference
+
+DUT = 3
+
+
+def rms(values):
+    return hp.reduced_rms(values[np.isfinite(values)]).value
+
+
+def rms_and_pull(clusters, plane=0, direction="x"):
+    errors, flat = true_errors(clusters[clusters.plane == plane], direction)
+    return rms(errors), np.nanstd((errors - errors.mean()) / flat[f"{direction}_err"].to_numpy())
+
+
+def from_smeared_truth(clusters, setup, pointing, stated):
+    flat = Flat(clusters)
+    true = np.array([flat["x_true"], flat["y_true"]])
+    tracks = Predictions(np.random.default_rng(0).normal(true, pointing), 0 * true + stated)
+    reference = TrackReference(flat, setup, np.where(np.isnan(true[0]), -1, flat.event()), tracks)
+    with collect(mute=True):
+        return learn(clusters, setup, "learned", None, errors=False, reference=reference)
+
+
+def from_telescope(events, setup):
+    """The calibration that `analyse` makes, and the findings."""
+    with collect(mute=True) as findings:
+        source = Source.of_events(events, setup, Executor(1))
+        (made,) = prepare(source, ["learned"], Executor(1), tracks=True).chain.calibrations
+    return made, findings
+
+
+@pytest.mark.parametrize("angle", [0, 9, 30])
+def test_a_pointing_error_twice_the_resolution_is_in_neither_position_nor_uncertainty(angle):
+    setup = hp.Setup.load("pixel").replace({"beam.angle": angle})
+    clusters = simulated_clusters(setup, 15_000)
+    best, _ = rms_and_pull(from_smeared_truth(clusters, setup, 0, 0).apply(clusters))
+    placed = from_smeared_truth(clusters, setup, 2 * best, 2 * best).apply(clusters)
+    found, pull = rms_and_pull(placed)
+    assert found == pytest.approx(best, rel=0.04)
+    assert pull == pytest.approx(1, abs=0.1)
+
+
+def test_tracks_with_no_uncertainty_teach_positions_alone():
+    setup = hp.Setup.load("pixel").replace({"beam.angle": 30})
+    clusters = simulated_clusters(setup, 5000)
+    made = from_smeared_truth(clusters, setup, 4, np.nan)
+    placed = made.apply(clusters)
+    assert rms(true_errors(placed)[0]) < 0.65 * rms(true_errors(clusters)[0])
+    assert made.error_source == "none"
+    assert ak.all(np.isnan(placed.x_err))
+
+
+def test_unlike_planes_of_a_telescope_each_get_a_model_and_sharpen_the_tracks():
+    like_dut = hp.Setup.load("telescope").planes[DUT].model_dump(include={"sensor", "readout"})
+    changes = {f"planes.{p}.{key}": value for p in (2, 4) for key, value in like_dut.items()}
+    changes |= {"planes.2.tilt_x": 30, "planes.3.tilt_x": 9, "planes.4.tilt_x": 20}
+    setup = hp.Setup.load("telescope").replace(changes)
+    events = hp.simulate(setup, 8000, seed=1)
+    made, _ = from_telescope(events, setup)
+    clusters = hp.match_truth(hp.cluster(events, setup), events.truth, setup)
+    assert len(set(made.tables["learned/model"][0, [1, 2, 3, 4]])) == 4
+    for plane, gain in ((2, 0.6), (3, 0.87), (4, 0.75)):
+        found, pull = rms_and_pull(made.apply(clusters), plane)
+        assert found < gain * rms(true_errors(clusters[clusters.plane == plane])[0])
+        assert pull == pytest.approx(1, abs=0.1)
+
+
+def test_planes_that_repeat_each_others_errors_are_not_learned_from():
+    planes = [{"z": 20_000 * plane} for plane in range(5)]
+    planes[2]["role"] = "dut"
+    changes = {"beam.angle": 0, "beam.momentum": 120, "beam.divergence": "0.03 mrad"}
+    setup = hp.Setup.load("3master").replace(changes | {"planes": planes})
+    made, findings = from_telescope(hp.simulate(setup, 3000, seed=1), setup)
+    assert among(findings, "estimator-fallback", reason="correlated-errors", planes_x=[*range(5)])
+    assert not made.tables["learned/from-cog"].any()
+    assert not among(findings, "worse-than-cog")
+
+
+def test_on_an_independent_simulation_it_reaches_trees_that_were_trained_on_truth(reference):
+    setup = hp.Setup.load(reference("toy-telescope/nominal.geo"))
+    events = sliced(hp.read(reference("toy-telescope/hits.root"), setup), 0, 12_000)
+    made, _ = from_telescope(events, setup)
+    placed = made.apply(hp.cluster(events, setup))
+    dut, truth = (
+        Flat(placed[placed.plane == DUT]),
+        ak.from_parquet(reference("toy-telescope/dut_truth.parquet")),
+    )
+    # Each cluster takes its event's nearest track, by the centre of gravity. Noise has none.
+    tracks = KDTree(np.column_stack([1e5 * truth.event, truth.x, truth.y / 3]))
+    distance, nearest = tracks.query(
+        np.column_stack([1e5 * dut.event(), dut["x_cog"], dut["y_cog"] / 3])
+    )
+    found = {}
+    for name in ("x_cog", "x", "y"):
+        errors = (truth[name[0]].to_numpy()[nearest] - dut[name])[distance < 80]
+        found[name] = rms(errors), (errors - errors.mean()) / dut[f"{name[0]}_err"][distance < 80]
+    assert found["x_cog"][0] == pytest.approx(3.20, rel=0.03)
+    assert found["x"][0] < 1.04 * 1.92
+    assert np.nanstd(found["x"][1]) == pytest.approx(1, abs=0.1)
+    # Across the wide pitch, size 2 is good to under 1 µm but for rare δ-electrons.
+    assert rms(found["y"][1]) == pytest.approx(1, abs=0.1)
