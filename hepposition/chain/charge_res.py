@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from hepposition.chain import findings as kinds
 from hepposition.chain.source import setup_for
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
+from hepposition.detector.geometry import incidence
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.io.files import Names
@@ -26,6 +28,8 @@ from hepposition.testbeam.widths import residual_histogram
 
 # So many triplets fix the charge cut and fill a report's plots, in bounded memory.
 _SAMPLE_TRIPLETS = 1_000_000
+# The file counts the chip's rows. They run along x on 25 × 100 µm, and along y on 50 × 50 µm.
+_SIZE, _CROSS_SIZE = "size/1", "cross_size/1"
 
 
 def setup_or_preset(files: Names, setup: Setup | None) -> Setup:
@@ -34,7 +38,7 @@ def setup_or_preset(files: Names, setup: Setup | None) -> Setup:
         return setup_for(files, setup)
     text = (
         f"{first} carries no set-up, and is analysed with the preset 3master. If the run had "
-        "another momentum or angle, change it with --set, or give --setup."
+        "another momentum, angle or pitch, change it with --set, or give --setup."
     )
     record(kinds.ASSUMED_SETUP(text))
     return Setup.load("3master")
@@ -58,6 +62,12 @@ class ResidualFiles:
                 f"{files[0]}: charge_res has no positions to correct. Take the estimator cog, "
                 "and no calibration."
             )
+        frame, sensor = Frame.of(setup), setup.sensor_of(Frame.of(setup).planes[1])
+        if frame.pitch > min(sensor.pitch):
+            raise InputError(
+                f"{files[0]}: charge_res has the residual along the short pitch, but the set-up "
+                f"measures along {frame.pitch:g} µm. Change selection.direction or the pitches."
+            )
         # Halving what is kept, and what is taken from then on, spreads it over the whole input.
         kept, stride = np.empty((0, 5)), 1
         for chunk in io.read_charge_res(files):
@@ -68,12 +78,23 @@ class ResidualFiles:
         limit, sound = np.full(3, np.inf), kept[np.isfinite(kept).all(axis=1)]
         if (quantile := setup.selection.charge_quantile) < 1 and len(sound):
             limit = np.quantile(sound[:, 2:], quantile, axis=0, method="inverted_cdf")
-        return cls(files, setup, limit, _select(kept[:, 0], kept[:, 1], kept[:, 2:], limit))
+        size = _CROSS_SIZE if sensor.pitch_x == sensor.pitch_y else _SIZE
+        sample = _select(kept[:, 0], {size: kept[:, 1]}, kept[:, 2:], limit)
+        return cls(files, setup, limit, sample)
 
     def chunks(self) -> Iterator[tuple[Variables, Counter[str]]]:
-        """Give the selected triplets and the cut flow of each chunk."""
+        """Give the selected triplets and the cut flow of each chunk, for a comparison."""
+        if _SIZE not in self.sample:
+            raise InputError(
+                f"{self.files[0]}: for a square pixel, charge_res lacks the cluster size along x, "
+                "which `compare` needs. Give the run's ROI text."
+            )
+        return self._chunks(_SIZE)
+
+    def _chunks(self, size: str) -> Iterator[tuple[Variables, Counter[str]]]:
         for chunk in io.read_charge_res(self.files):
-            found = _select(chunk["residual"], chunk["size"], chunk["charge"], self.charge_limit)
+            sizes = {size: chunk["size"]}
+            found = _select(chunk["residual"], sizes, chunk["charge"], self.charge_limit)
             offered = len(chunk["event"])
             passed = Counter({TRIPLET_STEPS[0]: offered, TRIPLET_STEPS[-1]: len(found["residual"])})
             passed["events"] = int(np.count_nonzero(np.diff(chunk["event"]))) + bool(offered)
@@ -81,19 +102,33 @@ class ResidualFiles:
 
     def resolution(self) -> Resolution:
         """Return the resolution of the centre of gravity, with which the file was made."""
-        pitch = Frame.of(self.setup).pitch
-        total = TripletSums(residual_histogram(np.empty(0), pitch), 0, Counter())
+        frame, size = Frame.of(self.setup), _SIZE if _SIZE in self.sample else _CROSS_SIZE
+        total = TripletSums(residual_histogram(np.empty(0), frame.pitch), 0, Counter())
         with collect() as findings:
-            for found, passed in self.chunks():
-                residuals = residual_histogram(found["residual"], pitch)
-                total += TripletSums(residuals, int(found["size/1"].sum()), passed)
+            for found, passed in self._chunks(size):
+                residuals = residual_histogram(found["residual"], frame.pitch)
+                total += TripletSums(residuals, int(found[size].sum()), passed)
+            triplets, summed = total.passed[TRIPLET_STEPS[-1]], total.summed_size
+            if size == _CROSS_SIZE:
+                total = dataclasses.replace(total, summed_size=round(triplets * self._crossed()))
             result = summarise(total, self.setup, estimator="cog", simulated=False)
-        return dataclasses.replace(
-            result, findings=tuple(findings), _sample=self.sample["residual"]
-        )
+            if size == _CROSS_SIZE:
+                result = dataclasses.replace(result, mean_cluster_size=math.nan)
+                text = (
+                    f"{self.files[0]}: for a square pixel, charge_res has the cluster size along y "
+                    f"(mean {summed / triplets:.3f}), and none along x."
+                )
+                record(kinds.SIZE_ACROSS_ONLY(text, mean_cross_size=summed / triplets))
+        return dataclasses.replace(result, findings=tuple(findings))
+
+    def _crossed(self) -> float:
+        """Return how many pixels the set-up's tracks touch, which the checks take for the size."""
+        frame = Frame.of(self.setup)
+        slope = incidence(self.setup, frame.planes[1])[frame.axis]
+        return 1 + abs(slope) * (self.setup.sensor_of(frame.planes[1]).thickness or 0) / frame.pitch
 
 
-def _select(residual: Array, size: Array, charge: Array, limit: Array) -> Variables:
+def _select(residual: Array, sizes: Variables, charge: Array, limit: Array) -> Variables:
     keep = (charge <= limit).all(axis=1)
-    charges = {f"charge/{role}": charge[keep, role] for role in range(3)}
-    return {"residual": residual[keep], "size/1": size[keep], **charges}
+    charges = {f"charge/{role}": charge[:, role] for role in range(3)}
+    return {name: each[keep] for name, each in ({"residual": residual} | sizes | charges).items()}

@@ -20,3 +20,19 @@ ASSUMED_SETUP = Kind(
     "A `charge_res` ntuple carries no set-up, and is analysed with the preset `3master`.",
     "If the run had another momentum or angle, give it with `--set`, or give `--setup`.",
 )
+SETUP_CONTRADICTS_FILE = Kind(
+    "setup-contradicts-file",
+    "warning",
+    "The given set-up describes other hardware, or another beam, than the one stored in the file. "
+    "Alignment, analysis choices, keys that the given set-up leaves unset, and keys changed with "
+    "`--set` or `replace` do not count.",
+    "Check which is right. Leave out `--setup` to take the file's own, or state the key with "
+    "`--set`.",
+)
+SIZE_ACROSS_ONLY = Kind(
+    "size-across-only",
+    "note",
+    "For a sensor of 50 × 50 µm, a `charge_res` ntuple has the cluster size along y alone. The "
+    "mean size along x is undefined, and is not held against the angle.",
+    "For the size along x, and for `compare`, give the run's ROI text.",
+)

@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any
 
 from hepposition import io
+from hepposition.chain.carried import check_carried
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import as_events
 from hepposition.chain.simulation import ranges, simulator_for
@@ -164,7 +165,7 @@ def clustered(events: Events, setup: Setup, *, profiles: bool) -> Clustered:
 def setup_for(files: Names, setup: Setup | None) -> Setup:
     """Return the given set-up, or else the one that all the files carry."""
     if setup is not None:
-        record(*check_units(setup))
+        record(*check_units(setup), *check_carried(files, setup))
         return setup
     carried = {name: io.stored_setup(name, fitted=False) for name in io.expand(files)}
     first, found = next(iter(carried.items()))

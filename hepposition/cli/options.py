@@ -1,8 +1,12 @@
 """The arguments that commands share."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+import copy
+import re
+from contextlib import suppress
+from decimal import Decimal
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from hepposition.reconstruction import estimators
 
@@ -63,3 +67,24 @@ Scheduler = Annotated[
 ]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace output that exists.")]
 Json = Annotated[bool, Option("--json", help="Print the result alone, as JSON.")]
+
+
+def with_exponents(annotation: Any) -> Any:
+    """Return a flag's annotation, so that a whole number may also be written as `1e3`."""
+    kind, *notes = get_args(annotation) or [None]
+    if kind not in (int, int | None) or not notes:
+        return annotation
+    option: Any = copy.copy(notes[0])
+    option.parser = whole_number
+    return Annotated[kind, option]
+
+
+def whole_number(text: str | int) -> int:
+    """Parse `20000`, `20_000` or `2e4`. `20.000` is refused, as it may mean 20 or 20 000."""
+    with suppress(ValueError):
+        return int(text)
+    if re.fullmatch(r"\+?\d{1,20}\.?\d{0,20}[eE]\+?\d{1,2}", word := str(text).strip()):
+        number, denominator = Decimal(word).as_integer_ratio()
+        if denominator == 1:
+            return number
+    raise BadParameter(f"{text!r:.40} is no whole number. Write it as 20000 or 2e4.")

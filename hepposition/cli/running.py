@@ -10,7 +10,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -47,7 +47,6 @@ def command(job: Callable[..., Any]) -> Callable[..., None]:
         def work(executor: Executor) -> tuple[Any, Sequence[Finding]]:
             with collect() as of_setup:
                 if "setup" in own:
-                    _protect_setup(given["setup"], given.get("output"))
                     files = given.get("files", ())
                     given["setup"] = _load_setup(given["setup"], given.pop("changes"), files)
             return job(**given, **({"executor": executor} if "executor" in own else {})), of_setup
@@ -65,7 +64,11 @@ def command(job: Callable[..., Any]) -> Callable[..., None]:
     ]
     kept = [keyword(p.name, default=p.default, annotation=p.annotation) for p in own.values()]
     flags.append(keyword("as_json", default=False, annotation=opt.Json))
-    shown = [parameter for parameter in kept + flags if parameter.name != "executor"]
+    shown = [
+        parameter.replace(annotation=opt.with_exponents(parameter.annotation))
+        for parameter in kept + flags
+        if parameter.name != "executor"
+    ]
     invoke.__signature__ = inspect.Signature(shown)  # type: ignore[attr-defined]
     invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in shown}
     return invoke
@@ -81,31 +84,23 @@ def estimators(words: str) -> Sequence[str]:
     return list(ESTIMATORS) if words == "all" else listed(words)
 
 
-def _protect_setup(setup: str | None, output: str | None) -> None:
-    """Refuse an output that is the set-up's file. The job cannot, as it gets the loaded set-up."""
-    same = False
-    with suppress(OSError):
-        same = bool(setup and output and Path(output).expanduser().samefile(setup))
-    if same:
-        raise InputError(f"{output}: the output is also the set-up. Give another name.")
-
-
 def _load_setup(
     name: str | None, changes: Sequence[str] | None, files: Sequence[str]
 ) -> Setup | None:
     """Load `--setup`, or else what the files carry, and apply `--set`. Without either, None."""
     from hepposition.chain.charge_res import setup_or_preset
     from hepposition.detector import Setup
-    from hepposition.detector.files.loading import parse_value
+    from hepposition.detector.files.toml import parse_value
 
     if name is None and not changes:
         return None
     setup = setup_or_preset(files, None) if name is None else Setup.load(name)
-    values = {}
+    values: dict[str, Any] = {}
     for change in changes or ():
         key, equals, value = change.partition("=")
         if not equals:
-            raise InputError(f"--set {change}: give KEY=VALUE, as in --set beam.angle=12.5.")
+            raise InputError(f"--set {change:.200}: give KEY=VALUE, as in --set beam.angle=12.5.")
+        values.pop(key, None)  # a repeated key acts where it stands last
         values[key] = parse_value(value)
     return setup.replace(values) if values else setup
 

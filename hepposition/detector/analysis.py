@@ -12,11 +12,11 @@ from hepposition.detector.units import ANGLE, LENGTH, Length, Momentum, Number, 
 
 
 def _cut(unit: Unit, value: Any) -> Any:
-    if value in ("auto", "off"):
-        return value
+    if isinstance(value, str) and (word := value.strip().lower()) in ("auto", "off"):
+        return word
     number = unit(value)
     if not isinstance(number, int | float) or not 0 < number < float("inf"):
-        raise ValueError(f'expected "auto", "off" or {unit.kind} above 0, not {value!r}')
+        raise ValueError(f'expected "auto", "off" or {unit.kind} above 0, not {value!r:.80}')
     return float(number)
 
 

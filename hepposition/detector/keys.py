@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any
 
 from pydantic import BaseModel
 
 from hepposition.detector import Setup
+from hepposition.detector.section import hint, nested
 from hepposition.detector.units import NUMBER, Unit
-from hepposition.errors import InputError, suggest
+from hepposition.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Key:
         node: Any = setup
         name, plane, notes, default = name.strip().lower(), None, [], None
         for part in name.split("."):
-            if node is setup.planes and (part == "*" or part.isdecimal()):
+            if node is setup.planes and (part == "*" or (part.isdecimal() and len(part) < 10)):
                 plane = 0 if part == "*" else int(part)
                 if plane >= len(node):
                     raise InputError(f"{name}: there are {len(node)} planes, counted from 0.")
@@ -39,12 +39,13 @@ class Key:
                 node = getattr(setup, f"{part}_of")(plane)
             elif isinstance(node, BaseModel) and part in type(node).model_fields:
                 field = type(node).model_fields[part]
-                node, notes = getattr(node, part), [*field.metadata, *_nested(field.annotation)]
+                node, notes = getattr(node, part), [*field.metadata, *nested(field.annotation)]
                 default = field.get_default(call_default_factory=True)
             else:
-                known = type(node).model_fields if isinstance(node, BaseModel) else ()
-                hint = suggest(part, known) if known else "Give one such as planes.1.z."
-                raise InputError(f"There is no set-up key '{name}'. {hint}")
+                advice = "Give one such as planes.1.z."
+                if isinstance(node, BaseModel):
+                    advice = hint(part, type(node), Setup)
+                raise InputError(f"There is no set-up key '{name:.200}'. {advice}")
         if isinstance(node, BaseModel) or node is setup.planes:
             raise InputError(f"'{name}' is a whole section. Give one key, such as beam.angle.")
 
@@ -67,9 +68,3 @@ class Key:
     def label(self) -> str:
         """The name with the unit, for a table's head or an axis."""
         return f"{self.name} [{self.symbol}]" if self.symbol else self.name
-
-
-def _nested(annotation: Any) -> Iterator[Any]:
-    for argument in get_args(annotation):
-        yield argument
-        yield from _nested(argument)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 import os
@@ -10,16 +11,15 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
-import tomli_w
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
 from hepposition.detector.analysis import AlignmentChoice, Clustering, Selection, Tracking
 from hepposition.detector.beam import Beam
-from hepposition.detector.files import loading
+from hepposition.detector.files import loading, named, toml
 from hepposition.detector.readout import Readout
 from hepposition.detector.rotations import rotation_matrix
 from hepposition.detector.section import Section, explain
-from hepposition.detector.sensor import Sensor
+from hepposition.detector.sensor import MAX_PIXELS, Sensor
 from hepposition.detector.source import Source
 from hepposition.detector.telescope import Plane, Telescope
 from hepposition.errors import InputError, suggest
@@ -31,6 +31,19 @@ MAX_ANGLE = 85
 _GRAZING = math.cos(math.radians(MAX_ANGLE + 1e-6))
 
 Part = TypeVar("Part", Sensor, Readout)
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """Where a set-up came from. This is never stored, and set-ups are equal without it.
+
+    `files` were read into its keys, and `carrier` is the ntuple or calibration that it was stored
+    in. `unchanged` is the set-up before the first `replace`.
+    """
+
+    files: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+    carrier: str | None = dataclasses.field(default=None, compare=False)
+    unchanged: Setup | None = dataclasses.field(default=None, compare=False)
 
 
 class Setup(Section):
@@ -61,6 +74,7 @@ class Setup(Section):
     selection: Selection = Field(default_factory=Selection)
     tracking: Tracking = Field(default_factory=Tracking)
     input: Source = Field(default_factory=Source)
+    _origin: Origin = PrivateAttr(default=Origin())
 
     @model_validator(mode="after")
     def _planes_are_sound(self) -> Self:
@@ -69,7 +83,11 @@ class Setup(Section):
                 try:
                     part(index)
                 except ValidationError as error:
-                    raise ValueError(f"planes.{index}.{name}: {explain(error)}") from None
+                    raise ValueError(f"planes.{index}.{name}: {explain(error, Setup)}") from None
+            if max(map(abs, itertools.chain(*plane.mask)), default=0) > MAX_PIXELS:
+                raise ValueError(
+                    f"planes.{index}.mask: no sensor has over {MAX_PIXELS} columns or rows"
+                )
             angles = self.beam.angle + plane.tilt_x, self.beam.angle_y + plane.tilt_y
             normal = rotation_matrix(plane.orientation, plane.orientation_mode)[:, 2]
             beam = np.append(np.tan(np.radians(angles)), 1)
@@ -103,7 +121,10 @@ class Setup(Section):
         >>> Setup.load("pixel").sensor.pitch
         (25.0, 100.0)
         """
-        return from_dict(loading.load(source), os.fspath(source))
+        with named.listing() as read:
+            setup = from_dict(loading.load(source), os.fspath(source))
+        setup._origin = Origin(tuple(path for path, _ in read))
+        return setup
 
     @warns
     def replace(self, changes: Mapping[str, Any]) -> Setup:
@@ -126,9 +147,14 @@ class Setup(Section):
         0.01
         """
         data = self.model_dump(mode="json")
-        for key, value in changes.items():
-            loading.assign(data, key, loading.resolve_path(key.lower(), value, Path.cwd()))
-        return from_dict(data, self.name)
+        with named.listing() as read:
+            for key, value in changes.items():
+                value = loading.resolve_path(key.strip().lower(), value, Path.cwd())
+                loading.assign(data, key, value)
+        setup, before = from_dict(data, self.name), self._origin
+        files = dict.fromkeys([*before.files, *(path for path, _ in read)])
+        setup._origin = Origin(tuple(files), before.carrier, before.unchanged or self)
+        return setup
 
     def to_toml(self) -> str:
         """Write the set-up as TOML.
@@ -143,8 +169,7 @@ class Setup(Section):
         >>> 'name = "pixel"' in Setup.load("pixel").to_toml()
         True
         """
-        data = self.model_dump(mode="json", exclude_defaults=True)
-        return tomli_w.dumps({"version": loading.FORMAT_VERSION, **loading.spell_none(data)})
+        return toml.as_text(self.model_dump(mode="json", exclude_defaults=True))
 
     def sensor_of(self, plane: int) -> Sensor:
         """Return a plane's sensor.
@@ -198,12 +223,25 @@ def from_dict(data: Mapping[str, Any], origin: str) -> Setup:
     try:
         return Setup.model_validate(data)
     except ValidationError as error:
-        raise InputError(f"{origin}: {explain(error)}") from None
+        raise InputError(f"{origin:.500}: {explain(error, Setup)}") from None
 
 
 def from_toml(text: str, origin: str) -> Setup:
-    """The set-up that `Setup.to_toml` wrote into a file of ours."""
-    return from_dict(loading.parse(text, origin), origin)
+    """Return the set-up that `Setup.to_toml` wrote into our file `origin`."""
+    setup = from_dict(toml.parse(text, origin), origin)
+    setup._origin = Origin(carrier=os.path.realpath(origin))
+    return setup
+
+
+def origin_of(setup: Setup) -> Origin:
+    """Return where a set-up came from."""
+    return setup._origin
+
+
+def files_named(setup: Setup) -> list[str]:
+    """Return the files that a set-up was loaded from, and those that its keys still name."""
+    spectrum = [setup.beam.spectrum] if setup.beam.spectrum else []
+    return [*setup._origin.files, *spectrum, *setup.input.roi.gain]
 
 
 def require_setup(setup: object) -> None:

@@ -95,7 +95,8 @@ def atomic(path: Name, *, overwrite: bool, inputs: Names = ()) -> Iterator[Path]
     overwrite
         Whether an existing file may be replaced.
     inputs
-        Files that must not be replaced, whatever `overwrite` says.
+        Files that must not be replaced, whatever `overwrite` says. They are listed only if the
+        output exists, and then twice.
     """
     if is_url(os.fspath(path)):
         raise InputError(f"{path}: output goes to local files. Give a path, and copy it later.")
@@ -131,23 +132,17 @@ def _check_target(target: Path, name: Name, overwrite: bool, inputs: Names) -> N
         raise InputError(f"{name}: the output is a folder. Give a file name.")
     if not target.exists():
         return
-    if any(_is_read_with(target, file) for file in _listed(inputs)):
-        raise InputError(f"{name}: the output is also an input. Give another name.")
+    if _identity(target) in map(_identity, _listed(inputs)):
+        raise InputError(
+            f"{name}: the output is also an input: data, a calibration, the set-up or a file that "
+            "it names. Give another name."
+        )
     if not target.is_file():
         raise InputError(f"{name}: the output is a device or a pipe. Give a file name.")
     if not overwrite:
         raise InputError(f"{name}: this file exists. Give another name, or add --overwrite.")
     if not os.access(target, os.W_OK):
         raise InputError(f"{name}: this file is write-protected. Give another name.")
-
-
-def _is_read_with(target: Path, file: str) -> bool:
-    """Return whether `target` is the input `file`, or another plane's text of the same run."""
-    source = Path(file).absolute()
-    is_namesake = source.suffix.lower() == ".txt" and source.name.lower() == target.name.lower()
-    if is_namesake and _identity(source.parent.parent) == _identity(target.parent.parent):
-        return True
-    return _identity(target) == _identity(file)
 
 
 def _cannot_write(path: Name, error: OSError) -> InputError:

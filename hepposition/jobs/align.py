@@ -16,7 +16,7 @@ from hepposition.detector.files.corryvreckan_writer import device_names, geometr
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
-from hepposition.jobs.written import read_with
+from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.testbeam.alignment.prealignment import reference_of
 from hepposition.testbeam.alignment.result import TelescopeAlignment
@@ -79,7 +79,7 @@ def align(
 
         def reserved(name: Name) -> Path:
             return stack.enter_context(
-                io.atomic(name, overwrite=overwrite, inputs=read_with(names, calibration))
+                io.atomic(name, overwrite=overwrite, inputs=Inputs(names, setup, calibration))
             )
 
         path = reserved(output)

@@ -11,7 +11,7 @@ from hepposition.chain.wiring import prepare_tracks
 from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
-from hepposition.jobs.written import read_with
+from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.report import page
 from hepposition.testbeam.dut.result import Analysis
@@ -66,7 +66,7 @@ def analyse(
     True
     """
     names = io.expand(files)
-    inputs = read_with(names, calibration)
+    inputs = Inputs(names, setup, calibration)
     with collect() as findings, page.reserved(report, overwrite=overwrite, inputs=inputs) as paths:
         prepared = prepare_tracks(names, setup, estimator, calibration, executor, align=align)
         result = analysis_of(prepared, tuple(findings))

@@ -16,6 +16,7 @@ from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
+from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
 
 
@@ -74,7 +75,8 @@ def calibrate(
     """
     check_request(estimator, from_truth=from_truth)
     executor, names = executor or Executor(), io.expand(files)
-    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=names) as path:
+    inputs = Inputs(names, setup)
+    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         source = Source.of_files(names, setup_for(names, setup), executor, truth=from_truth)
         if from_truth and source.sample.truth is None:
             raise InputError(

@@ -21,6 +21,7 @@ from hepposition.detector.keys import Key
 from hepposition.errors import InputError
 from hepposition.findings import Finding, collect, prefixed, record
 from hepposition.io.files import Name, Names
+from hepposition.jobs.inputs import Inputs
 from hepposition.report import page
 from hepposition.studies import findings as kinds
 from hepposition.studies.compare import result as comparison
@@ -98,10 +99,11 @@ def compare(
     True
     """
     executor, names = executor or Executor(), io.expand(files)
+    inputs = Inputs(names, setup)
     with ExitStack() as stack:
-        paths = stack.enter_context(page.reserved(report, overwrite=overwrite, inputs=names))
+        paths = stack.enter_context(page.reserved(report, overwrite=overwrite, inputs=inputs))
         if output is not None:
-            tuned = stack.enter_context(io.atomic(output, overwrite=overwrite, inputs=names))
+            tuned = stack.enter_context(io.atomic(output, overwrite=overwrite, inputs=inputs))
         with collect() as findings:
             setup = setup_or_preset(names, setup)
             keys = keys_to_fit(setup, [fit] if isinstance(fit, str) else fit)

@@ -13,6 +13,7 @@ from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
+from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 
@@ -55,7 +56,8 @@ def convert(
     100
     """
     names, events, hits, dropped = io.expand(files), 0, 0, Counter[str]()
-    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=names) as path:
+    inputs = Inputs(names, setup)
+    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         setup = setup_for(names, setup)
         parts = io.plan(names, setup)
         with io.NtupleWriter(path, setup, seed=io.stored_seed(names)) as writer:

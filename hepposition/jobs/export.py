@@ -15,6 +15,7 @@ from hepposition.errors import InputError
 from hepposition.findings import Finding, collect, record
 from hepposition.io.files import Name
 from hepposition.io.formats import correctionlib, cpp_header
+from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction import cpp
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.calibration import Calibration, estimator_of
@@ -76,9 +77,9 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
     ...     export(calibration, f"{folder}/toy.hpp").namespace
     'hepposition_toy'
     """
-    inputs = []
+    inputs, named = Inputs(calibration=calibration), ""
     if not isinstance(calibration, Calibration):
-        inputs, calibration = [os.fspath(calibration)], read_calibration(calibration)
+        named, calibration = f"{os.fspath(calibration)}: ", read_calibration(calibration)
     is_header = Path(output).suffix.lower() in cpp_header.ENDINGS
     namespace = cpp_header.namespace_for(output) if is_header else None
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as temporary:
@@ -88,7 +89,7 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
             else:
                 names = _write_header(calibration, temporary, namespace)
         except InputError as error:
-            raise InputError(f"{''.join(f'{name}: ' for name in inputs)}{error}") from None
+            raise InputError(f"{named}{error}") from None
         record(*check_count(estimator_of(calibration)), *calibration.findings)
         if "x_err" not in names:
             text = "The calibration has no uncertainties of hits, so only positions are exported."

@@ -15,6 +15,7 @@ from hepposition.detector import Setup
 from hepposition.events import Events
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
+from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import cluster_of_hit
@@ -75,11 +76,7 @@ def reconstruct(
     """
     estimator_named(estimator or DEFAULT_ESTIMATOR)
     executor, names = executor or Executor(), io.expand(files)
-    inputs = (
-        names
-        if calibration is None or isinstance(calibration, Calibration)
-        else [*names, calibration]
-    )
+    inputs = Inputs(names, setup, calibration)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         setup = setup_for(names, setup)
         source = Source.of_files(names, setup, executor)

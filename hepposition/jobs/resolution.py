@@ -14,6 +14,7 @@ from hepposition.common.table import tables_of
 from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
+from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import ESTIMATORS
 from hepposition.report import page
@@ -129,8 +130,8 @@ def _resolve(
     executor: Executor | None,
 ) -> SideBySide:
     names = io.expand(files)
-    given = [] if calibration is None or isinstance(calibration, Calibration) else [calibration]
-    with collect(), page.reserved(report, overwrite=overwrite, inputs=[*names, *given]) as paths:
+    inputs = Inputs(names, setup, calibration)
+    with collect(), page.reserved(report, overwrite=overwrite, inputs=inputs) as paths:
         run = Run.of(names, setup, estimators, executor, calibration)
         write_report(run, paths)
     return run.results

@@ -14,13 +14,14 @@ from hepposition import io
 from hepposition.chain.executor import Executor
 from hepposition.chain.simulation import ranges
 from hepposition.detector import Setup
-from hepposition.detector.files.loading import parse_value
+from hepposition.detector.files.toml import parse_value
 from hepposition.detector.keys import Key
 from hepposition.detector.setup import triplet
 from hepposition.detector.units import NUMBER
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
+from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.estimators import estimator_named
 from hepposition.report import page, scan_files
 from hepposition.studies.scan import storage
@@ -116,8 +117,9 @@ def scan(
     if varied.name.startswith(_ANALYSIS):
         files = list(dict.fromkeys(files))
     inputs = io.expand(files) if files else []
+    read = [file for point in points for file in Inputs(point.files, point.setup)]
 
-    with page.reserved(output, scan_files.FILES, overwrite=overwrite, inputs=inputs) as paths:
+    with page.reserved(output, scan_files.FILES, overwrite=overwrite, inputs=read) as paths:
         with collect() as findings:
             outcomes, resumed = _measure(points, output, executor)
             result = summarise(varied, points, outcomes, resumed)

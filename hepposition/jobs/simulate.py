@@ -11,6 +11,7 @@ from hepposition.chain.simulation import ranges, run_range, simulator_for
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.findings import collect
+from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
 
 
@@ -52,7 +53,8 @@ def simulate(
     ...     simulate(Setup.load("toy"), 100, f"{folder}/run.root", seed=1).events
     100
     """
-    with collect() as findings, io.atomic(output, overwrite=overwrite) as path:
+    inputs = Inputs(setup=setup)
+    with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         chunks, hits = ranges(setup, events, seed), 0
         run = partial(run_range, simulator_for(setup), seed, False)
         with io.NtupleWriter(path, setup, seed=seed) as writer:

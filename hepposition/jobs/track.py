@@ -13,7 +13,8 @@ from hepposition.chain.wiring import Each, prepare_tracks
 from hepposition.detector import Setup
 from hepposition.findings import collect, record
 from hepposition.io.files import Name, Names
-from hepposition.jobs.written import Written, read_with
+from hepposition.jobs.inputs import Inputs
+from hepposition.jobs.written import Written
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.testbeam.dut.sums import Sums
 
@@ -66,7 +67,7 @@ def track(
     True
     """
     names = io.expand(files)
-    inputs = read_with(names, calibration)
+    inputs = Inputs(names, setup, calibration)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         prepared = prepare_tracks(names, setup, estimator, calibration, executor, align=align)
         record(*own_tracks(prepared.sample).findings())

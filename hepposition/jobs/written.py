@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hepposition.common.table import Result, Table, findings_json
 from hepposition.findings import Finding
-from hepposition.io.files import Name
-from hepposition.reconstruction.calibration import Calibration
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -47,9 +44,3 @@ class Written(Result):
             counts = value if isinstance(value, dict) else {name.replace("_", " "): value}
             rows += [(key, str(count)) for key, count in counts.items()]
         return [Table(f"Wrote {self.output}", (), rows)]
-
-
-def read_with(files: Sequence[str], calibration: Calibration | Name | None) -> list[Name]:
-    """Return the files that a job reads, which its output must not replace."""
-    is_file = not (calibration is None or isinstance(calibration, Calibration))
-    return [*files, *([calibration] if is_file else [])]  # type: ignore[list-item]

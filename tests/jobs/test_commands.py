@@ -166,7 +166,7 @@ def test_help_imports_nothing_heavy(words):
 def test_the_output_never_replaces_the_setup(command, small_file):
     Path("mine.toml").write_text('base = "3master"')
     words = "convert", small_file, "--setup", "mine.toml", "-o", "./mine.toml", "--overwrite"
-    assert "also the set-up" in command(*words, fails=True)
+    assert "also an input" in command(*words, fails=True)
     assert Path("mine.toml").read_text() == 'base = "3master"'
 
 

@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import difflib
+import io
+import os
 import re
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import islice
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
-from hepposition.common.text import Line, lines_of, read_text
+from hepposition.common.text import Line, read_text
 from hepposition.detector.files import findings as kinds
 from hepposition.detector.files.devices import Device, quantities, setup_keys
+from hepposition.detector.files.named import admitted
 from hepposition.detector.rotations import MODES
+from hepposition.detector.sensor import MAX_PIXELS
 from hepposition.detector.units import ANGLE, LENGTH, NUMBER, Unit
 from hepposition.errors import InputError, suggest
 from hepposition.findings import record
@@ -24,8 +31,11 @@ _READ += ["material_budget", "mask_file", "coordinates", "role", "roi"]
 _ROLES = ("none", "reference", "dut", "auxiliary", "passive")
 # The numbers that follow each word of a mask.
 _MASK_WORDS = {"p": 2, "c": 1, "r": 1}
+_MASK_WORD = re.compile(r'[^\s,;"]+')
 # Modules add keys of their own, so only a key this similar to one that is read counts as misspelt.
 _MISSPELT = 0.85
+# So many folders of a mask's path are sought beside the geometry.
+_DEEPEST = 16
 
 
 def is_geometry(text: str) -> bool:
@@ -57,36 +67,46 @@ def read_geometry(path: Path) -> dict[str, Any]:
 
 def read_mask(path: Path) -> list[tuple[int, int]]:
     """Return the pixels of `p COL ROW`, `c COL` and `r ROW`, with -1 for a whole column or row."""
-    words = [
-        (line, word)
-        for line in lines_of(path, "mask")
-        for word in line.text.lower().replace(",", " ").replace(";", " ").split()
-    ]
-    pixels, skipped, at = [], [], 0
-    while at < len(words):
-        (line, kind), count = words[at], _MASK_WORDS.get(words[at][1], 0)
-        values = [own.value(word) for own, word in words[at + 1 : at + 1 + count]]
-        at += 1 + count
-        if not count:
-            skipped.append((line, kind))
-        elif len(values) < count:
+    words = _mask_words(admitted(path, "mask"))
+    pixels, skipped, first = [], 0, None
+    for line, kind in words:
+        if not (count := _MASK_WORDS.get(kind, 0)):
+            skipped, first = skipped + 1, first or (line, kind)
+            continue
+        values = [_index(own, word) for own, word in islice(words, count)]
+        if len(values) < count:
             raise line.error("expected 'p COL ROW', 'c COL' or 'r ROW'")
-        elif any(value < 0 or value != int(value) for value in values):
-            raise line.error("columns and rows are whole numbers from 0")
-        else:
-            pixels.append(
-                (-1 if kind == "r" else int(values[0]), -1 if kind == "c" else int(values[-1]))
-            )
-    if skipped and not pixels:
-        raise skipped[0][0].error("expected 'p COL ROW', 'c COL' or 'r ROW'")
-    if skipped:
-        line, word = skipped[0]
+        pixels.append((-1 if kind == "r" else values[0], -1 if kind == "c" else values[-1]))
+    if first:
+        line, word = first
+        if not pixels:
+            raise line.error("expected 'p COL ROW', 'c COL' or 'r ROW'")
         text = (
-            f"{path}: skipped {len(skipped)} word(s) that mask no pixel, the first '{word:.40}' in "
+            f"{path}: skipped {skipped} word(s) that mask no pixel, the first '{word:.40}' in "
             f"line {line.number}. A mask has 'p COL ROW', 'c COL' and 'r ROW'."
         )
-        record(kinds.MASK_WORDS_SKIPPED(text, words=len(skipped), line=line.number))
+        record(kinds.MASK_WORDS_SKIPPED(text, words=skipped, line=line.number))
     return pixels
+
+
+def _mask_words(path: Path) -> Iterator[tuple[Line, str]]:
+    """Give each word outside comments with its line, one at a time."""
+    for number, text in enumerate(io.StringIO(read_text(path, "mask")), 1):
+        if text := text.partition("#")[0].strip():
+            line = Line(path, number, text)
+            yield from ((line, word[0].lower()) for word in _MASK_WORD.finditer(text))
+
+
+def _index(line: Line, word: str) -> int:
+    value = int(word) if len(word) < 8 and word.isdecimal() else line.value(word)
+    if not 0 <= value < MAX_PIXELS or value % 1:
+        raise line.error(f"columns and rows are whole numbers from 0 to {MAX_PIXELS - 1}")
+    return int(value)
+
+
+@lru_cache(maxsize=1024)
+def _is_misspelt(key: str) -> bool:
+    return key not in _READ and bool(difflib.get_close_matches(key, _READ, 1, _MISSPELT))
 
 
 class _Section:
@@ -109,8 +129,8 @@ class _Section:
 
     def roles(self) -> set[str]:
         roles = set(re.findall(r"\w+", self.word("role", "")))
-        for role in roles.difference(_ROLES):
-            raise self.lines["role"].error(f"unknown role. {suggest(role, _ROLES)}")
+        for role in sorted(roles.difference(_ROLES)):
+            raise self.lines["role"].error(f"unknown role. {suggest(role[:100], _ROLES)}")
         return roles
 
     def values(self, key: str, unit: Unit, bare: str, default: list[float]) -> list[float]:
@@ -139,7 +159,7 @@ def _sections(path: Path) -> list[_Section]:
                 raise line.error("two devices have this name. Rename one")
         elif not (equals and key) or section is None:
             raise line.error("expected [name], or key = value below one")
-        elif key not in _READ and difflib.get_close_matches(key[:100], _READ, 1, _MISSPELT):
+        elif _is_misspelt(key[:100]):
             raise line.error(f"unknown key. {suggest(key, _READ)}")
         else:
             section.lines[key] = line
@@ -170,7 +190,7 @@ def _device(
 ) -> Device:
     mode = section.word("orientation_mode", "xyz")
     if mode not in MODES:
-        raise section.lines["orientation_mode"].error(f"unknown mode. {suggest(mode, MODES)}")
+        raise section.lines["orientation_mode"].error(f"unknown mode. {suggest(mode[:100], MODES)}")
     plane = plane | {"orientation_mode": mode, "corryvreckan": section.raw(kept)}
     plane["orientation"] = section.values("orientation", ANGLE, "rad", [0, 0, 0])
     if "material_budget" in section.lines:
@@ -186,16 +206,18 @@ def _mask_path(section: _Section) -> Path:
     """
     folder, name = section.head.path.parent, section.text("mask_file")
     parts = PureWindowsPath(name).parts
+    endings = range(max(len(parts) - _DEEPEST, 1), len(parts))
     try:
-        tries = [folder / name, *(folder.joinpath(*parts[at:]) for at in range(1, len(parts)))]
-        if found := next(filter(Path.is_file, tries), None):
+        tries = [folder / name, *(folder.joinpath(*parts[at:]) for at in endings)]
+        # os.path answers False for a forbidden folder, such as another user's home.
+        if found := next(filter(os.path.isfile, tries), None):
             return found
         below = [sub / parts[-1] for sub in sorted(folder.iterdir()) if parts and sub.is_dir()]
-        if len(below := list(filter(Path.is_file, below))) == 1:
+        if len(below := list(filter(os.path.isfile, below))) == 1:
             return below[0]
     except (OSError, ValueError):
         pass
     raise section.lines["mask_file"].error(
-        "no such mask file. Copy it beside the geometry, or remove this line: hot pixels are "
-        "found without a mask"
+        "no such mask file. Copy it beside the geometry, correct the path, or remove this line: "
+        "hot pixels are found without a mask"
     )

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
+import copy
 import os
-import re
-import tomllib
 from collections.abc import Collection
 from importlib import resources
 from pathlib import Path
@@ -13,16 +12,18 @@ from typing import Any
 from pydantic import ValidationError
 
 from hepposition.common.text import read_text
-from hepposition.detector.field_table import read_field_tables
+from hepposition.detector.field_table import FIELD_MODELS, read_field_tables
 from hepposition.detector.files.corryvreckan import is_geometry, read_geometry, read_mask
 from hepposition.detector.files.master_alignment import read_alignment
+from hepposition.detector.files.named import MAX_TABLE_BYTES, admitted, check_size, path_of
+from hepposition.detector.files.toml import MAX_LEVELS, parse
 from hepposition.detector.section import explain
 from hepposition.detector.sensor import Sensor
 from hepposition.errors import InputError, suggest
 
-FORMAT_VERSION = 1
 # A longer chain of `base` keys is a circle.
 MAX_BASES = 16
+_LONGEST_KEY = 1000
 # Keys that name files. In a set-up file they are relative to that file.
 PATH_KEYS = ("beam.spectrum", "input.roi.gain", "input.roi.alignment")
 
@@ -30,7 +31,6 @@ PATH_KEYS = ("beam.spectrum", "input.roi.gain", "input.roi.alignment")
 _ALIGNED_KEYS = ("beam.momentum", "input.roi.threshold", "input.roi.tsunami", "input.roi.ke")
 
 _PRESETS = resources.files("hepposition.detector") / "presets"
-_DECIMAL_COMMA = re.compile(r"=\s*[-+]?\d+,\d")
 
 
 def presets() -> list[str]:
@@ -41,13 +41,14 @@ def presets() -> list[str]:
 def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) -> dict[str, Any]:
     """Return the keys of a preset or file, merged with those of its `base`."""
     name = os.fspath(source)
-    path = folder / name
+    path = path_of(name, folder)
     if depth > MAX_BASES:
         raise InputError(f"{path}: the set-ups name each other as base. Remove one 'base'.")
-    if name.lower() in presets() and (isinstance(source, str) or not path.is_file()):
+    if name.lower() in presets() and (isinstance(source, str) or not os.path.isfile(path)):  # noqa: PTH113
         data = parse((_PRESETS / f"{name.lower()}.toml").read_text("utf-8"), name)
     elif not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for an over-long name)
-        raise InputError(f"{path}: no such set-up file or preset. {suggest(name, presets())}")
+        hint = suggest(name[:100], presets())
+        raise InputError(f"{path!s:.500}: no such set-up file or preset. {hint}")
     else:
         data = _read(path)
     base = data.pop("base", None)
@@ -59,16 +60,19 @@ def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) 
 
 def _read(path: Path) -> dict[str, Any]:
     """Return the keys of one file, with its paths made absolute and its mask files read."""
-    if not (text := read_text(path, "set-up")).strip():
+    if not (text := read_text(admitted(path, "set-up"), "set-up")).strip():
         raise InputError(f"{path}: the set-up is empty. `hepposition inspect` prints one to start.")
-    data = read_geometry(path) if is_geometry(text) else parse(text, str(path))
+    if is_geometry(text):
+        check_size(path, "geometry", MAX_TABLE_BYTES)
+        data = read_geometry(path)
+    else:
+        data = parse(text, str(path))
     data.setdefault("name", path.stem)
     for key in PATH_KEYS:
         if (holder := _holder(data, key)) is not None:
             leaf = key.rpartition(".")[2]
             holder[leaf] = resolve_path(key, holder[leaf], path.parent)
-    _read_masks(data, path.parent)
-    read_field_tables(data, path.parent)
+    _read_named(data, path.parent)
     return data
 
 
@@ -80,13 +84,24 @@ def _holder(data: Any, key: str) -> dict[str, Any] | None:
     return data if isinstance(data, dict) and data.get(leaf) is not None else None
 
 
-def _read_masks(data: dict[str, Any], folder: Path) -> None:
-    """Replace a plane's `mask` that names a file by the pixels in it."""
+def _read_named(data: dict[str, Any], folder: Path) -> None:
+    """Replace each `mask` and `field` that names a file by what that file holds."""
     planes = data.get("planes")
-    for plane in planes if isinstance(planes, list) else ():
-        for key in plane if isinstance(plane, dict) else ():
-            if key.lower() == "mask" and isinstance(plane[key], str | os.PathLike):
-                plane[key] = read_mask(folder / Path(plane[key]).expanduser())
+    for owner in [data, *(planes if isinstance(planes, list) else ())]:
+        for key in _names_files(owner, "mask"):
+            owner[key] = read_mask(path_of(owner[key], folder))
+        sensor: Any = owner.get("sensor") if isinstance(owner, dict) else None
+        for key in _names_files(sensor, "field"):
+            if str(sensor[key]).strip().lower() not in ("", *FIELD_MODELS):
+                admitted(path := path_of(sensor[key], folder), "field table", MAX_TABLE_BYTES)
+                sensor[key] = path.absolute() if str(sensor[key]).startswith("~") else sensor[key]
+    read_field_tables(data, folder)
+
+
+def _names_files(table: Any, name: str) -> list[str]:
+    """Return the keys of a table that spell `name`, and hold a text or a path."""
+    keys = table if isinstance(table, dict) else ()
+    return [k for k in keys if str(k).lower() == name and isinstance(table[k], str | os.PathLike)]
 
 
 def _apply_alignment(data: dict[str, Any], unless: Collection[str]) -> None:
@@ -98,42 +113,12 @@ def _apply_alignment(data: dict[str, Any], unless: Collection[str]) -> None:
     try:
         sensor = Sensor.model_validate(data.get("sensor", {}))
     except ValidationError as error:
-        raise InputError(f"{data.get('name')}: sensor: {explain(error)}") from None
+        raise InputError(f"{data.get('name')!s:.200}: sensor: {explain(error)}") from None
     if not isinstance(data.get("planes"), list) or len(data["planes"]) != 3:
         raise InputError(f"{path}: this alignment is for three planes. Give three [[planes]].")
-    for key, value in read_alignment(Path(path), sensor).items():
+    for key, value in read_alignment(path_of(path, Path()), sensor).items():
         if key not in unless and not (key == "input.roi.gain" and roi.get("gain")):
             assign(data, key, value)
-
-
-def parse(text: str, origin: str) -> dict[str, Any]:
-    """Return TOML text as keys, with the names of sections and their keys in lower case."""
-    try:
-        data = _lower(tomllib.loads(text), origin, levels=3)
-    except RecursionError:
-        raise InputError(f"{origin}: lists or tables are nested too deeply.") from None
-    except tomllib.TOMLDecodeError as error:
-        where = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(where[1]) - 1].strip() if where else ""
-        fix = 'Text and values with units need quotes, as in z = "2 cm".'
-        if _DECIMAL_COMMA.search(line):
-            fix = "This is a decimal comma: write a point."
-        raise InputError(f"{origin}: not valid TOML: {error}: {line[:200]!r}. {fix}") from None
-    version = data.pop("version", FORMAT_VERSION)
-    if not isinstance(version, int) or version > FORMAT_VERSION:
-        raise InputError(
-            f"{origin}: set-up format version {version} is newer than version {FORMAT_VERSION}, "
-            "which this hepposition reads. Upgrade hepposition."
-        )
-    return data
-
-
-def parse_value(text: str) -> Any:
-    """Parse the right-hand side of `--set`: a TOML value, or else the text itself."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (tomllib.TOMLDecodeError, RecursionError):
-        return text.strip()
 
 
 def assign(data: Any, key: str, value: Any) -> None:
@@ -157,15 +142,19 @@ def assign(data: Any, key: str, value: Any) -> None:
             )
         for place in places:
             if not rest:
-                node[place] = value
+                node[place] = copy.deepcopy(value) if isinstance(value, dict | list) else value
                 continue
             if isinstance(node, dict) and node.get(place) is None:
                 node[place] = {}
             descend(node[place], rest)
 
-    descend(data, key.strip().split("."))
-    _read_masks(data, Path())
-    read_field_tables(data, Path())
+    if key.count(".") >= MAX_LEVELS or len(key) > _LONGEST_KEY:
+        raise InputError(
+            f"Cannot set '{key:.80}…': a key may have {MAX_LEVELS} parts and {_LONGEST_KEY} "
+            "characters. Check the dots."
+        )
+    descend(data, [part.strip() for part in key.split(".")])
+    _read_named(data, Path())
     _apply_alignment(data, unless=())
 
 
@@ -176,28 +165,11 @@ def resolve_path(key: str, value: Any, folder: Path) -> Any:
     if isinstance(value, list | tuple):
         return [resolve_path(key, item, folder) for item in value]
     if isinstance(value, str | os.PathLike) and str(value).lower() != "none":
-        return str((folder / Path(value).expanduser()).absolute())
+        path = path_of(value, folder)
+        if key == "input.roi.gain" and "," in str(value) and not os.path.exists(path):  # noqa: PTH110
+            return resolve_path(key, [name.strip() for name in str(value).split(",")], folder)
+        return str(path.absolute())
     return value
-
-
-def spell_none(data: Any) -> Any:
-    """Return `data` with the word "none" for each None, which TOML lacks."""
-    if isinstance(data, dict):
-        return {key: spell_none(value) for key, value in data.items()}
-    if isinstance(data, list):
-        return [spell_none(item) for item in data]
-    return "none" if data is None else data
-
-
-def _lower(table: dict[str, Any], origin: str, levels: int) -> dict[str, Any]:
-    lowered = {}
-    for key, value in table.items():
-        if key.lower() in lowered:
-            raise InputError(f"{origin}: '{key}' is given twice, in different case. Keep one.")
-        # The names of look-up tables are the user's own.
-        deeper = isinstance(value, dict) and levels > 1 and key.lower() != "tables"
-        lowered[key.lower()] = _lower(value, origin, levels - 1) if deeper else value
-    return lowered
 
 
 def _merged(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:

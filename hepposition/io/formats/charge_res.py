@@ -48,8 +48,8 @@ def read_charge_res(files: Names) -> Iterator[dict[str, Array]]:
     ------
     dict
         `residual` (µm; prediction − middle plane, which is the opposite of the file's sign),
-        `charge` (electrons, a column for each plane), `size` (of the middle plane's cluster,
-        along x) and `event`.
+        `charge` (electrons, a column for each plane), `size` (the chip's rows in the middle
+        plane's cluster: along x on 25 × 100 µm, and along y on 50 × 50 µm) and `event`.
     """
     for file in map(locate, expand(files)):
         with opened(file) as root:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.common.text import Line, encoding_of, lines_of
 from hepposition.detector import Sensor, Setup
+from hepposition.detector.files.named import check_size
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events
 from hepposition.findings import record
@@ -28,6 +30,9 @@ PART_EVENTS = 10_000
 # In bytes. A full chip takes 0.4 MB on one line, and a header a few kB.
 MAX_LINE = 2**22
 MAX_HEADER = 2**20
+# A part of longer events has fewer of them. A gain file has 24 800 lines of about 60 characters.
+PART_BYTES = 2**27
+MAX_GAIN_BYTES = 2**22
 
 _START = re.compile(rb"(?:^|[\r\n])[ \t\xef\xbb\xbf\xff]*START[ \t]*(?=[\r\n]|\Z)", re.I)
 _FIRST_EVENT = re.compile(rb"\s*(\d+\s+[a-z]\s|\Z)", re.I)
@@ -87,12 +92,20 @@ class _Text:
             yield at + kernels.event_starts(block)
             at += len(block)
 
+    def ranges(self, step: int) -> tuple[list[tuple[int, int]], int]:
+        """Return the start and stop of each `step` events, and the number of events."""
+        starts, events = [], 0
+        for block in self.event_starts():
+            starts += block[-events % step :: step].tolist()
+            events += len(block)
+        return list(itertools.pairwise([self.body() or 0, *starts[1:], self.length])), events
+
     def line(self, at: int) -> Line:
         """Return the line that starts here."""
         blocks = (self.read(start, min(start + MAX_LINE, at)) for start in range(0, at, MAX_LINE))
         breaks = np.sum([[(b == 10).sum(), (b == 13).sum()] for b in blocks], axis=0)
-        text = self.read(at, at + 10_000).tobytes().splitlines()[0].decode("latin-1")
-        return Line(self.path, int(np.max(breaks)) + 1, text)
+        text = self.read(at, at + 10_000).tobytes().decode("latin-1")
+        return Line(self.path, int(np.max(breaks)) + 1, re.split(r"[\r\n]", text)[0])
 
 
 def recognises(file: str) -> bool:
@@ -134,23 +147,24 @@ def _in_any_case(path: Path) -> Path:
 
 def plan(file: str, setup: Setup, size: int | None) -> list[Part]:
     """Return the parts of a run, of which `file` is any one plane's."""
-    step, edges, lengths = size or PART_EVENTS, [], []
-    for plane, path in enumerate(files_of(file, setup)):
+    texts = [_Text(path) for path in files_of(file, setup)]
+    for plane in range(len(texts)):
         _calibrated(setup, plane, np.zeros((0, 3)), warns=True)
         _on_sensor(setup.sensor_of(plane), np.zeros(0), np.zeros(0))
-        text, starts, events = _Text(path), [], 0
-        for block in text.event_starts():
-            starts += block[-events % step :: step].tolist()
-            events += len(block)
-        edges.append(list(itertools.pairwise([text.body() or 0, *starts[1:], text.length])))
-        lengths.append(events)
+    step = size or PART_EVENTS
+    while True:
+        edges, lengths = zip(*(text.ranges(step) for text in texts), strict=True)
+        longest = max(stop - start for ranges in edges for start, stop in ranges)
+        if longest <= PART_BYTES or step == 1:
+            break
+        step = max(step * PART_BYTES // (2 * longest), 1)
     if len(set(lengths)) > 1:
         message = (
             f"{file}: the planes differ in their number of events ({', '.join(map(str, lengths))})."
             f" The first {min(lengths)} are read. If a plane missed events before its end, it is "
             "out of step from there on."
         )
-        record(kinds.UNEQUAL_LENGTHS(message, entries=lengths))
+        record(kinds.UNEQUAL_LENGTHS(message, entries=list(lengths)))
     sizes = np.diff(cuts(min(lengths), step)).tolist()
     return [Part(file, "roi", n, tuple(ranges)) for n, *ranges in zip(sizes, *edges, strict=False)]
 
@@ -209,7 +223,7 @@ def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -
     if roi.weight == "pulse_height":
         return hits[:, 2]
     path, ke = Path(_own(setup, "gain", roi.gain, plane)), _own(setup, "ke", roi.ke, plane)
-    if not path.is_file():
+    if not os.path.isfile(path):  # noqa: PTH113 (pathlib raises for a forbidden folder)
         raise InputError(f"{path}: no such gain file. Name each plane's in input.roi.gain.")
     gain = _read_gain(path, path.stat().st_mtime_ns, path.stat().st_size)
     if warns and (missing := np.isnan(gain).any(axis=2).sum()):
@@ -227,6 +241,7 @@ def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -
 def _read_gain(path: Path, *stamp: int) -> Array:
     """p0 to p3 of each pixel; NaN where the file has none, or a fit that failed."""
     gain = np.full((kernels.COLUMNS, kernels.ROWS, 4), np.nan)
+    check_size(path, "gain file", MAX_GAIN_BYTES)
     for line in lines_of(path, "gain file"):
         if re.search(r"\s[-+]?(nan|inf)\b", line.text, re.I):
             continue

@@ -110,7 +110,8 @@ def _number(text: Array, start: int) -> tuple[float, int]:
         digits, power, at = digits * (end > at), power + direction * exponent, end
     if digits == 0 or (at < len(text) and text[at] > _SPACE):
         return np.nan, at
-    return sign * (value if power == 0 else value / 10.0**-power), at
+    # Beyond 10³⁰⁰ the power would be 0, and the division an error.
+    return sign * (value if power == 0 else value / 10.0 ** -min(power, 300.0)), at
 
 
 @_leaf
@@ -133,22 +134,23 @@ def _hits(pixels: Array, threshold: float, tsunami: float, edges: Array, hits: A
     """Fill `hits` with (col, row, dph) above the threshold, as far as they fit. Return how many.
 
     dph = ph − tsunami · ph_before − (ph_lowest + ph_highest) / 2 within a column, whose lowest
-    and highest row are no hits. `edges` is scratch: those two rows, their ph, and ph_before.
+    and highest row are no hits. ph_before is of the pixel before in the file, whatever its
+    column. `edges` is scratch: those two rows, and their ph.
     """
     for i in range(len(pixels)):
         col = int(pixels[i, 0])
-        edges[col, 0], edges[col, 1], edges[col, 4] = ROWS, -1, 0.0
+        edges[col, 0], edges[col, 1] = ROWS, -1
     for i in range(len(pixels)):
         col, row, height = int(pixels[i, 0]), pixels[i, 1], pixels[i, 2]
         if row < edges[col, 0]:
             edges[col, 0], edges[col, 2] = row, height
         if row > edges[col, 1]:
             edges[col, 1], edges[col, 3] = row, height
-    found = 0
+    found, before = 0, 0.0
     for i in range(len(pixels)):
         col, row, height = int(pixels[i, 0]), pixels[i, 1], pixels[i, 2]
-        signal = height - tsunami * edges[col, 4] - (edges[col, 2] + edges[col, 3]) / 2
-        edges[col, 4] = height
+        signal = height - tsunami * before - (edges[col, 2] + edges[col, 3]) / 2
+        before = height
         if edges[col, 0] < row < edges[col, 1] and signal > threshold:
             if found < len(hits):
                 hits[found, 0], hits[found, 1], hits[found, 2] = col, row, signal
@@ -169,7 +171,7 @@ def parse(
     text: Array, threshold: float, tsunami: float, offsets: Array, hits: Array, counts: Array
 ) -> tuple[int, int]:
     """Fill `offsets` and `hits` with the first events of `text`. Return a fault and its place."""
-    flat, edges = np.empty(3 * MAX_PIXELS), np.empty((COLUMNS, 5))
+    flat, edges = np.empty(3 * MAX_PIXELS), np.empty((COLUMNS, 4))
     at = _next_word(text, 0)
     for event in range(len(offsets) - 1):
         used = offsets[event + 1] = offsets[event]

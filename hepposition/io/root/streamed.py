@@ -26,7 +26,7 @@ class LayoutError(Exception):
 
 def _numbers(data: Array, positions: Array, dtype: str) -> Array:
     size = np.dtype(dtype).itemsize
-    if len(positions) and positions.max() + size > len(data):
+    if positions.size and (positions.min() < 0 or positions.max() + size > len(data)):
         raise LayoutError("an object reaches past its data")
     unaligned: Array = np.ndarray(max(len(data) - size + 1, 0), dtype, data, strides=(1,))
     return unaligned[positions].astype(np.dtype(dtype).newbyteorder("="))
@@ -55,6 +55,9 @@ class Objects:
     ) -> tuple[Array, Objects]:
         """Return the offsets and objects of each `vector<name*>` that begins at `starts`."""
         ends, counts = _ends(data, starts), _numbers(data, starts + 6, ">u4").astype(np.int64)
+        # These bound the time and memory by the size of the data.
+        if (ends > np.append(starts[1:], len(data))).any():
+            raise LayoutError("a vector reaches past its entry")
         if (counts * 8 > ends - starts).any():
             raise LayoutError("a vector is shorter than its length says")
         offsets, cursors = offsets_of(counts), starts + 10
@@ -77,11 +80,13 @@ class Objects:
         if self.name == "TRef":
             return _numbers(self.data, self.positions + 2, ">u4") & 0xFFFFFF
         first, _, rest = path.partition(".")
-        elements, cursors = self._layout()
+        ends, (elements, cursors) = _ends(self.data, self.positions), self._layout()
         for element in elements:
             code, length = element.member("fType"), element.member("fArrayLength")
             dtype = _BASIC.get(code - 20 if length and code > 20 else code)
             width = np.dtype(dtype).itemsize if dtype else 0
+            if length < 0 or (cursors + width * max(length, 1) > ends).any():
+                raise LayoutError(f"an object is too short for its class {self.name}")
             if element.name == first and dtype:
                 places = cursors[:, None] + width * np.arange(length) if length else cursors
                 return _numbers(self.data, places, dtype)
@@ -98,7 +103,6 @@ class Objects:
 
     def _layout(self) -> tuple[list[Any], Array]:
         """Return the members and their start. A class without a version gives its checksum."""
-        _ends(self.data, self.positions)
         versions = _numbers(self.data, self.positions + 4, ">u2")
         if (versions != versions[0]).any():
             raise LayoutError(f"several versions of {self.name} are mixed")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ast
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -51,13 +52,26 @@ def _dividing(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
     return lambda left, right: ufunc(left, right if right.all() else right.astype(np.float64))
 
 
-def _on_bits(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
+def _on_bits(ufunc: Callable[[Array, Array], Any]) -> Callable[[Array, Array], Any]:
     def apply(left: Array, right: Array) -> Any:
         a, b = left.astype(np.int64, copy=False), right.astype(np.int64, copy=False)
         whole = (a == left) & (b == right)
         return ufunc(a, b) if whole.all() else np.where(whole, ufunc(a, b), np.nan)
 
     return apply
+
+
+def _left_shift(values: Array, bits: Array) -> Any:
+    """Return integers, or doubles where a bit would be lost. A negative count gives NaN."""
+    shifted = np.left_shift(values, bits)
+    if ((bits >= 0) & (np.right_shift(shifted, bits) == values)).all():
+        return shifted
+    return np.where(bits >= 0, values * 2.0**bits, np.nan)
+
+
+def _right_shift(values: Array, bits: Array) -> Any:
+    shifted = np.right_shift(values, bits)
+    return shifted if (bits >= 0).all() else np.where(bits >= 0, shifted, np.nan)
 
 
 def _where(condition: Array, yes: Array, no: Array) -> Array:
@@ -74,13 +88,13 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Pow: np.float_power,
     ast.BitAnd: _on_bits(np.bitwise_and),
     ast.BitOr: _on_bits(np.bitwise_or),
-    ast.LShift: _on_bits(np.left_shift),
-    ast.RShift: _on_bits(np.right_shift),
+    ast.LShift: _on_bits(_left_shift),
+    ast.RShift: _on_bits(_right_shift),
     ast.USub: np.negative,
     ast.UAdd: np.positive,
     ast.Not: lambda a: ~_true(a),
-    ast.And: lambda *terms: functools.reduce(np.logical_and, map(_true, terms)),
-    ast.Or: lambda *terms: functools.reduce(np.logical_or, map(_true, terms)),
+    ast.And: lambda a, b: _true(a) & _true(b),
+    ast.Or: lambda a, b: _true(a) | _true(b),
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
     ast.Lt: np.less,
@@ -92,8 +106,6 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "where": (3, _where),
     "clip": (3, np.clip),
-    "max": (2, np.maximum),
-    "min": (2, np.minimum),
     "xor": (2, _on_bits(np.bitwise_xor)),
     "abs": (1, np.abs),
     "sqrt": (1, np.sqrt),
@@ -103,6 +115,9 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "ceil": (1, np.ceil),
     "round": (1, lambda a: np.floor(a + 0.5)),
 }
+# With two or more arguments, these are taken of the arguments and not of a list.
+_OF_MANY: dict[str, Callable[[Array, Array], Any]] = {"max": np.maximum, "min": np.minimum}
+_OF_MANY |= dict.fromkeys(("sum", "mean"), _OPERATORS[ast.Add])
 _ON_LISTS = ("max", "min", "sum", "mean", "len", "argmax", "index")
 _FIXES = {
     ast.BitXor: "'^' is ambiguous. Write ** for a power, or xor(a, b)",
@@ -172,14 +187,19 @@ class Expression:
         return InputError(f"{self}: {cause}{'' if cause.endswith(('.', '?')) else '.'}")
 
     def _too_deep(self) -> InputError:
-        return self._refusal(f"it is nested over {MAX_DEPTH} levels deep. Use [input.tables]")
+        return self._refusal(
+            f"it is nested over {MAX_DEPTH} levels deep. Use [input.tables], or sum(a, b, …)"
+        )
 
     def _compile(self, node: ast.expr, depth: int) -> Step:
         if depth > MAX_DEPTH:
             raise self._too_deep()
 
         def apply(function: Callable[..., Any], *nodes: ast.expr) -> Step:
-            return _elementwise(function, [self._compile(child, depth + 1) for child in nodes])
+            return _elementwise(function, steps(*nodes))
+
+        def steps(*nodes: ast.expr) -> list[Step]:
+            return [self._compile(child, depth + 1) for child in nodes]
 
         if (number := _number(node)) is not None:
             return lambda _: Nested(np.asarray(number))
@@ -195,7 +215,7 @@ class Expression:
             case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
                 return apply(_OPERATORS[type(unary)], operand)
             case ast.BoolOp(logical, terms):
-                return apply(_OPERATORS[type(logical)], *terms)
+                return _folded(_OPERATORS[type(logical)], steps(*terms))
             case ast.IfExp(condition, yes, no):
                 return apply(_where, condition, yes, no)
             case ast.Compare(left, [ast.In() | ast.NotIn() as test], [listed]):
@@ -204,7 +224,7 @@ class Expression:
             case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
                 if any(_is_bitwise(middle) for middle in others[:-1]):
                     raise self._refusal("& and | bind before a comparison. Write 'and' or 'or'")
-                return apply(functools.partial(_chain, ops), left, *others)
+                return _chain(ops, steps(left, *others))
             case ast.Subscript(ast.List() as table, index):
                 return apply(functools.partial(look_up, self._table(table)), index)
             case ast.Subscript(ast.Name(word) as table, index) if word in self._tables:
@@ -214,6 +234,15 @@ class Expression:
             case ast.Call(ast.Name(word), [only], []) if word.lower() in _ON_LISTS:
                 inner = self._compile(only, depth + 1)
                 return lambda branches: _on_lists(word.lower(), inner(branches))
+            case ast.Call(ast.Name(word), [_, _, *_] as many, []) if word.lower() in _OF_MANY:
+                if any(itertools.starmap(_is_decimal_comma, itertools.pairwise(many))):
+                    raise self._refusal(
+                        "two numbers are joined by a comma. If it is a decimal comma, write a "
+                        "point, and else put a blank after it"
+                    )
+                total = _folded(_OF_MANY[word.lower()], steps(*many))
+                is_mean = word.lower() == "mean"
+                return _elementwise(lambda a: a / len(many), [total]) if is_mean else total
             case ast.Call(ast.Name(word), arguments, []):
                 return apply(self._function(word.lower(), len(arguments)), *arguments)
         kind = type(getattr(node, "op", node))
@@ -248,20 +277,41 @@ class Expression:
                 "a branch takes a fixed index, as in adc[3] or adc[:, 3], and a look-up table "
                 "must stand in [input.tables]"
             )
-        return lambda branches: lists(branches).item(len(outer), place)
+        return lambda branches: lists(branches).item(len(outer), max(min(place, 2**62), -(2**62)))
 
 
 def _elementwise(function: Callable[..., Any], steps: Sequence[Step]) -> Step:
+    return lambda branches: _applied(function, *[step(branches) for step in steps])
+
+
+def _applied(function: Callable[..., Any], *given: Nested) -> Nested:
+    operands, levels = broadcast(given)
+    return Nested(np.asarray(function(*map(_wide, operands))), levels)
+
+
+def _folded(function: Callable[[Array, Array], Any], steps: Sequence[Step]) -> Step:
+    """Combine the terms one by one, so that memory does not grow with their number."""
+    combine = functools.partial(_applied, function)
+    return lambda branches: functools.reduce(combine, (step(branches) for step in steps))
+
+
+def _chain(ops: Sequence[ast.cmpop], steps: Sequence[Step]) -> Step:
     def run(branches: Branches) -> Nested:
-        operands, levels = broadcast([step(branches) for step in steps])
-        return Nested(np.asarray(function(*map(_wide, operands))), levels)
+        pairs = zip(ops, itertools.pairwise(step(branches) for step in steps), strict=True)
+        links = (_applied(_OPERATORS[type(op)], *pair) for op, pair in pairs)
+        return functools.reduce(functools.partial(_applied, np.logical_and), links)
 
     return run
 
 
-def _chain(ops: Sequence[ast.cmpop], *terms: Array) -> Any:
-    links = (_OPERATORS[type(op)](*terms[i : i + 2]) for i, op in enumerate(ops))
-    return functools.reduce(np.logical_and, links)
+def _is_decimal_comma(left: ast.expr, right: ast.expr) -> bool:
+    """Return whether two arguments meet in whole numbers with no blank, as in `2 * 1,5`."""
+    before, after = (
+        [n for n in ast.walk(side) if isinstance(n, ast.Constant) and isinstance(n.value, int)]
+        for side in (left, right)
+    )
+    ends = any(number.end_col_offset == right.col_offset - 1 for number in before)
+    return ends and any(number.col_offset == right.col_offset for number in after)
 
 
 def _is_bitwise(node: ast.expr) -> bool:

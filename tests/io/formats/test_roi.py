@@ -47,6 +47,21 @@ def test_other_sensors_and_tsunami(parse, listed):
     assert listed(found.hits)[0] == [(0, 47, 5, 97.25), (0, 48, 5, 59.5)]
 
 
+def test_the_tsunami_term_takes_the_pixel_before_in_the_file(parse, listed):
+    """Row by row, (5, 2) follows (4, 2): 40 - 100/4. And (4, 2) follows (5, 1): 100 - 8/4."""
+    text = "START\n1 F 0\n4 1 0 5 1 8 4 2 100 5 2 40 4 3 0 5 3 -8\n"
+    keys = {"sensor.pitch_x": 50, "sensor.pitch_y": 50, "input.roi.tsunami": 0.25}
+    assert listed(parse(text, keys).hits) == [[(0, 4, 2, 98), (0, 5, 2, 15)]]
+
+
+def test_long_events_make_shorter_parts(master, read, listed, monkeypatch, tmp_path):
+    (path := tmp_path / "roi.txt").write_text("START\n" + f"1 F 0\n{EXAMPLE}\n" * 50)
+    monkeypatch.setattr(roi, "PART_BYTES", 1000)
+    setup = master.replace({"planes": [{}]})
+    assert max(stop - start for part in io.plan(path, setup) for start, stop in part.ranges) <= 1000
+    assert listed(read(path, setup).hits) == [EXAMPLE_HITS] * 50
+
+
 @settings(max_examples=60)
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "latin-1"]),
@@ -153,8 +168,6 @@ def test_a_run_is_three_files(master, read, finds, tmp_path):
         assert [len(event) for event in events.hits] == [9, 0, 0, 9]
     assert (io.inspect(files.parents[1] / "B" / "roi1.txt").entries) == 5
     given, other = tmp_path / "a" / "roi1.txt", tmp_path / "c" / "roi1.txt"
-    with pytest.raises(InputError, match="also an input"):
-        io.atomic(other, overwrite=True, inputs=given).__enter__()
     other.unlink()
     with pytest.raises(InputError, match=r"c.roi1\.txt: this is missing"):
         io.plan(given, master)

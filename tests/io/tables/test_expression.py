@@ -109,3 +109,20 @@ def test_refusals(text, cause):
 
 def test_the_stated_depth_works():
     assert value("a" + " + a" * MAX_DEPTH, a=[1]) == [MAX_DEPTH + 1]
+
+
+def test_functions_of_any_number_of_arguments():
+    samples = np.random.default_rng(1).integers(0, 4096, (15, 6))
+    branches = {f"adc{i}": row.tolist() for i, row in enumerate(samples)}
+    for name in ("max", "min", "sum", "mean"):
+        found = value(f"{name}({', '.join(branches)})", **branches)
+        assert found == pytest.approx(getattr(samples, name)(axis=0))
+    assert value("max(a,b,0)", a=[[-1, 5], [-3]], b=[-2, 2]) == [0, 5, 2]
+    assert value(f"sum({','.join(['a'] * 5000)})", a=[2]) == [10_000]
+    with pytest.raises(InputError, match="decimal comma"):
+        value("max(a, 2 * 1,5)", a=[1])
+
+
+def test_a_shift_loses_no_bit():
+    assert value("a << 62", a=[1, 4, -3]) == [2.0**62, 2.0**64, -3 * 2.0**62]
+    assert value("8 >> a", a=[-1, 1, 70]) == pytest.approx([NAN, 4, 0], nan_ok=True)

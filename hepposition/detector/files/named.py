@@ -1,0 +1,62 @@
+"""The files that a set-up names: their paths, their limits, and a list of those that were read."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+
+from hepposition.errors import InputError
+
+# For a set-up with its bases and masks, in bytes. That holds about 500 000 masked pixels.
+MAX_SETUP_BYTES = 8 * 2**20
+# For a geometry, an alignment or a table of a field or spectrum. Real ones have under 100 kB.
+MAX_TABLE_BYTES = 2**20
+
+_read: ContextVar[list[tuple[str, int]] | None] = ContextVar("files_read", default=None)
+
+
+@contextmanager
+def listing() -> Iterator[list[tuple[str, int]]]:
+    """Gather the real path and the size of each file that the block admits."""
+    files: list[tuple[str, int]] = []
+    token = _read.set(files)
+    try:
+        yield files
+    finally:
+        _read.reset(token)
+
+
+def path_of(name: str | os.PathLike[str], folder: Path) -> Path:
+    """Return the path that a name stands for in a file of `folder`."""
+    if "\0" in (text := os.fspath(name)):
+        raise InputError(f"{text!r:.200} is no file's name. Write it without the NUL character.")
+    return folder / os.path.expanduser(text)  # noqa: PTH111 (pathlib raises for an unknown user)
+
+
+def check_size(path: Path, what: str, limit: int) -> int:
+    """Return a file's bytes, unless they exceed the `limit`. A missing file is its reader's."""
+    size = 0
+    with suppress(OSError, ValueError):
+        size = path.stat().st_size
+    if size > limit:
+        raise InputError(
+            f"{path}: this file has {size / 2**20:.1f} MiB, but the {what} may have "
+            f"{limit >> 20} MiB. Check that it is the right file."
+        )
+    return size
+
+
+def admitted(path: Path, what: str, limit: int = MAX_SETUP_BYTES) -> Path:
+    """Return the path of a file that a set-up is about to read, once it is checked and listed."""
+    size = check_size(path, what, limit)
+    if (files := _read.get()) is not None:
+        files.append((os.path.realpath(path), size))
+        if sum(size for _, size in files) > MAX_SETUP_BYTES:
+            raise InputError(
+                f"{path}: a set-up and the files that it names may have {MAX_SETUP_BYTES >> 20} "
+                "MiB in all. Mask whole columns or rows, with 'c COL' and 'r ROW'."
+            )
+    return path
