@@ -1,10 +1,15 @@
-"""Simulation against NumPy's generator drawing the random numbers alone."""
+"""Simulation against NumPy's generator drawing the random numbers alone.
+
+`--irradiated` runs the irradiated sensors alone, and `--profile` shows where the time goes.
+"""
 
 import cProfile
 import os
 import pstats
 import sys
 import tempfile
+import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +19,12 @@ import hepposition as hp
 
 EVENTS = 4_000_000
 PIXEL = hp.Setup.load("pixel").replace({"beam.angle": 8.75})
+COLD = {"fluence": 2.1e15, "bias": 800, "temperature": "-20 °C"}
+DAMAGED = {
+    "double peak": COLD | {"field": "double-peak", "field_slope": 0.3, "field_curvature": 0.6},
+    "strong trapping": COLD | {"doping": 0, "trapping": "ljubljana"},
+    "under-depleted": COLD | {"doping": 3e13, "bias": 200},
+}
 
 
 def draw(block=1024):
@@ -37,6 +48,27 @@ def in_pieces(size=500_000):
 def to_file(workers, path):
     executor = hp.jobs.Executor(workers)
     return lambda: hp.jobs.simulate(PIXEL, EVENTS, path, overwrite=True, executor=executor)
+
+
+def irradiated():
+    """Each damaged sensor against the new one, and the time for its tables."""
+    warnings.simplefilter("ignore", hp.AnalysisWarning)
+    for preset, events in (("pixel", 1_000_000), ("3master-full", 150_000)):
+        new = hp.Setup.load(preset).replace({"beam.angle": 8.75})
+        setups = [
+            new.replace({f"sensor.{k}": v for k, v in own.items()}) for own in DAMAGED.values()
+        ]
+        plain, *damaged = race(*(in_memory(1, s, events) for s in (new, *setups)), repeat=7)
+        for name, times in zip(DAMAGED, damaged, strict=True):
+            show(f"simulate {preset}: {name} / new", times / plain, "<= 3")
+    for angle in (8.75, 85):
+        # A fluence that nothing before has used, so that no table is found in a cache.
+        setup = setups[0].replace({"sensor.fluence": 1.9e15, "beam.angle": angle, "planes": [{}]})
+        start = time.perf_counter()
+        hp.simulate(setup, 1)
+        show(
+            f"tables of an irradiated sensor at {angle}°, in s", time.perf_counter() - start, "<= 2"
+        )
 
 
 def main():
@@ -67,6 +99,7 @@ def main():
         *(in_memory(1, hp.Setup.load(name), 500_000) for name in ("3master", "3master-full"))
     )
     show("simulate 3master-full / 3master", full / paper, "<= 4")
+    irradiated()
 
 
 def profile():
@@ -86,4 +119,4 @@ def profile():
 
 
 if __name__ == "__main__":
-    profile() if "--profile" in sys.argv else main()
+    profile() if "--profile" in sys.argv else irradiated() if "--irradiated" in sys.argv else main()

@@ -140,3 +140,32 @@ def test_a_missing_table_is_named(script, monkeypatch, capsys, tmp_path):
     with pytest.raises(SystemExit, match="2"):
         runpy.run_path(str(ROOT / "analysis" / script), run_name="__main__")
     assert "absent.dat" in capsys.readouterr().err
+
+
+def test_the_irradiation_study_runs_and_has_the_independent_bias_scan(load, monkeypatch, tmp_path):
+    common, study = load("common"), load("irradiation")
+    monkeypatch.setattr(common, "QUICK_EVENTS", 4000)
+    ours = study.run(common.Study(tmp_path, quick=True))
+    assert {path.stem for path in tmp_path.iterdir()} == {"irradiation", "irradiation_bias"}
+    # From a calculation that steps the carriers one by one.
+    ratios = [ratio.value for ratio in ours["bias scans"]["120i"]["linear"]["charge"].values()]
+    assert ratios == pytest.approx([0.54, 0.62, 0.76, 0.87, 0.99, 1], abs=0.02)
+    # At 1e16 the linear field is 87 µm deep, which a track crosses within a pitch at 16°.
+    assert ours["linear"]["1e+16 neq/cm²"]["best angle"]["cog"].value == pytest.approx(17, abs=2)
+
+
+def test_the_best_angle_is_a_parabolas_vertex_and_never_the_ranges_end(load):
+    best, value = load("irradiation").best_angle, load("common").Value
+    angles = np.array([5.0, 7, 8, 12])
+    assert best(angles, [value(2 + (a - 7.3) ** 2, 0.1) for a in angles]).value == pytest.approx(
+        7.3
+    )
+    with pytest.raises(hp.InputError, match="12° or beyond"):
+        best(angles, [value(20 - a, 0.1) for a in angles])
+
+
+def test_only_the_expected_findings_are_silenced(load):
+    setup = hp.Setup.load("pixel").replace({"sensor.bias": 40, "readout.threshold": 100})
+    with pytest.warns(hp.AnalysisWarning) as caught, load("common").expecting("under-depleted"):
+        hp.simulate(setup, 1)
+    assert [warning.message.finding.code for warning in caught] == ["threshold-in-noise"]

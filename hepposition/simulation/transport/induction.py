@@ -43,8 +43,9 @@ _NEGLIGIBLE_TERM, _NEGLIGIBLE_TABLE = 1e-8, 1e-4
 # The signals of a pair end along an axis where less than this fraction of its charge is beyond.
 _BEYOND_REACH = 1e-3
 # Pixels are read out as far as they can get this fraction of the largest signal. That is 220 e of
-# a typical 11 000 e, a third of a usual threshold.
-_READ_OUT = 0.02
+# a typical 11 000 e, a third of a usual threshold. A signal below the second fraction, of the
+# deposited charge, is lost in any noise.
+_READ_OUT, _LOST_IN_NOISE = 0.02, 0.005
 
 
 def collects_all(sensor: Sensor) -> bool:
@@ -118,6 +119,7 @@ class PairSignals:
             return total
 
         largest = np.mean(self.arrived + signal(np.zeros(1), np.zeros(1)))
+        least = max(_READ_OUT * float(largest), _LOST_IN_NOISE)
         rings = []
         for axis, reach in enumerate(self.reach()):
             # A cloud on its pixel's border is r + ½ pitches from the first pixel beyond r rings.
@@ -126,7 +128,7 @@ class PairSignals:
             for offset in (ring + 0.5, -ring - 0.5):
                 signals = signal(*((0 * offset, offset) if axis else (offset, 0 * offset)))
                 gets = np.maximum(gets, np.maximum(signals, 0).mean(axis=1))
-            rings.append(1 + ring[gets > _READ_OUT * largest].max(initial=0))
+            rings.append(1 + ring[gets > least].max(initial=0))
         return np.array(rings)
 
     def induced_density(self, index: int, x: Array) -> Array:
