@@ -1,4 +1,4 @@
-"""What the studies share: options, plot style, one plane's residuals, and statistical errors."""
+"""What the studies share: options, plot style, one plane's residuals, and uncertainties."""
 
 from __future__ import annotations
 
@@ -159,7 +159,7 @@ def _lines(numbers: Numbers, indent: str = "") -> Iterator[str]:
 
 @dataclass(frozen=True)
 class Value:
-    """A number and its statistical error, shown down to the error's first digit."""
+    """A number and its statistical uncertainty, shown down to the first digit of that."""
 
     value: float
     error: float
@@ -172,19 +172,19 @@ class Value:
 
 
 def show(value: Any) -> Any:
-    """Computed numbers, which have no statistical error, get four digits."""
+    """Computed numbers, which have no uncertainty, get four digits."""
     return f"{value:.4g}" if isinstance(value, float) else value
 
 
 def estimate(statistic: Callable[..., Any], *samples: Array) -> Value:
-    """A statistic of all events, with the error from its spread over 20 parts of them."""
+    """A statistic of all events, with the uncertainty from its spread over 20 parts of them."""
     parts = zip(*(np.array_split(sample, 20) for sample in samples), strict=True)
     spread = np.std([statistic(*part) for part in parts], ddof=1)
     return Value(float(statistic(*samples)), float(spread) / math.sqrt(20))
 
 
 def share(chosen: Array) -> Value:
-    """The percentage of true entries, with its binomial error."""
+    """The percentage of true entries, with its binomial uncertainty."""
     p = float(chosen.mean())
     return Value(100 * p, 100 * math.sqrt(p * (1 - p) / len(chosen)))
 

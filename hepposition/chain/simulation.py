@@ -130,7 +130,8 @@ def simulate(
         A whole number from 0 to 2⁶⁴ − 1.
     signals
         Also keep the noise-free charges, so that `digitise` can apply other thresholds to the
-        same events.
+        same events. In an irradiated sensor they can be negative, and reach far beyond the
+        pixels that their field `read_out` marks.
     executor
         Where the chunks run. By default on all cores.
 
