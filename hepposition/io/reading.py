@@ -139,8 +139,8 @@ def _check_unused_keys(file: str, setup: Setup, known: str, open_keys: Collectio
     if unused := [f"input.{key}" for key in given if key not in used]:
         how = "by the names of its columns" if known == "named" else f"in the format '{known}'"
         text = (
-            f"{file}: the file is read {how}, without {', '.join(unused)}. For [input] to apply, "
-            "it must name a tree and a position branch that the file has: check their spelling."
+            f"{file}: it is read {how}, without {', '.join(unused)}. For [input] to apply, "
+            "it must name a tree and branches that are there: check their spelling."
         )
         record(kinds.INPUT_KEYS_UNUSED(text, keys=unused))
 
@@ -190,6 +190,10 @@ def read_table(given: Any, setup: Setup) -> Events:
     """Return the events of a table in memory, which is read like one in a file."""
     tables = memory.open_tables(given)
     layout = general.layout_of(tables, setup, in_memory=True)
+    if layout.kind != "general" and general.applies(
+        tables, setup, general.without_trees(setup.input)
+    ):
+        _check_unused_keys(tables.name, setup, layout.kind, ())
     record(*general.check_layout(tables, setup, layout))
     reader = TableReader(tables, setup, layout.source)
     parts = reader.plan(layout.kind, None)

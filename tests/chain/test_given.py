@@ -110,6 +110,9 @@ def test_hits_that_were_read_are_not_converted_again(frame, hits, setup):
         assert ak.array_equal(hp.read(frame, setup.replace({"input": source})).hits, hits)
     shifted = setup.replace({"input": {"plane": "plane", "col": "col - 1"}})
     assert ak.array_equal(hp.read(hits, shifted).hits, hits)
+    with collect(mute=True) as findings:
+        hp.read(frame, shifted.replace({"input.row": "rwo - 1"}))
+    assert [finding.code for finding in findings] == ["input-keys-unused"]
 
 
 def test_own_clusters_need_only_plane_and_position(hits, setup):

@@ -50,6 +50,12 @@ def applies(tables: Tables, setup: Setup, source: Source, *, wholly: bool = Fals
     return any(len(table.lacks(s.origin[1:])) < len(s.origin[1:]) for table, s in held)
 
 
+def without_trees(source: Source) -> Source:
+    """Return `[input]` for a single table, so that one set-up serves for it and for a tree."""
+    view = source.y_strips and source.y_strips.model_copy(update={"tree": None})
+    return source.model_copy(update={"tree": None, "track_tree": None, "y_strips": view})
+
+
 def layout_of(tables: Tables, setup: Setup, *, in_memory: bool = False) -> Layout:
     """Return how to read tables that are not in a ROOT file. One error names all that is missing.
 
@@ -57,11 +63,7 @@ def layout_of(tables: Tables, setup: Setup, *, in_memory: bool = False) -> Layou
     """
     given = setup.input
     if len(tables.trees) == 1:
-        # One set-up then serves for a run as a tree and as a table.
-        given = given.model_copy(update={"tree": None, "track_tree": None})
-        if given.y_strips:
-            view = given.y_strips.model_copy(update={"tree": None})
-            given = given.model_copy(update={"y_strips": view})
+        given = without_trees(given)
     elif given.tree is None and (likeliest := table_of_hits(tables)):
         given = given.model_copy(update={"tree": likeliest.name})
     if applies(tables, setup, given, wholly=in_memory):
@@ -69,7 +71,8 @@ def layout_of(tables: Tables, setup: Setup, *, in_memory: bool = False) -> Layou
     if not in_memory and (kind := silab.recognise(tables)):
         keys = silab.keys_of(tables, kind, setup)
         return Layout(kind, streams.with_open_keys(keys, setup, OPEN_KEYS))
-    table = tables.tree(given.tree) if given.tree in tables.trees else table_of_hits(tables)
+    named = str(given.tree).strip("/")
+    table = tables.tree(named) if named in tables.trees else table_of_hits(tables)
     unit = 1.0 if streams.describes_trees(given) else given.unit
     keys = names.expressions_of(names.columns_of(table), unit) if table else {}
     if table is None or not keys.keys() & set(streams.POSITIONS):

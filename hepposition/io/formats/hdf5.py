@@ -124,6 +124,11 @@ def _frame(group: Any, datasets: Sequence[Any]) -> tuple[int, dict[str, _Place]]
             for column, name in enumerate(group[block.name.removesuffix("values") + "items"][:]):
                 word = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
                 places[word] = _Place(block.name, None, column, str(block.dtype))
+    # An index with no name has a pickled None in its place.
+    index = group["axis1"].attrs.get("name", b"N.") if "axis1" in group else b"N."
+    if isinstance(index, bytes) and index != b"N.":
+        place = _Place(group["axis1"].name, None, None, str(group["axis1"].dtype))
+        places.setdefault(index.decode(errors="replace"), place)
     return entries, places
 
 

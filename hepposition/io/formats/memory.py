@@ -36,6 +36,8 @@ def open_tables(given: Any) -> NamedTables:
         )
     if isinstance(given, uproot.TTree | uproot.behaviors.RNTuple.RNTuple):
         return NamedTables(NAME, {"table": Tree(NAME, "table", given)})
+    if isinstance(given, uproot.ReadOnlyDirectory):
+        raise InputError("This is an open ROOT file. Give one of its trees, or the file's name.")
     columns = _columns(given)
     lengths = {name: len(values) for name, values in columns.items() if _has_length(values)}
     if len(set(lengths.values())) != 1 or len(lengths) < len(columns):

@@ -27,12 +27,14 @@ NAMES = {
     "track_y_err": ("track_y_err",),
 }
 _LENGTHS = ("x", "y", "track_x", "track_y", "track_x_err", "track_y_err")
+# A longer name is none of these, and would make the pattern slow.
+_LONGEST = 100
 _WITH_UNIT = re.compile(r"(.*?)\s*(?:[\[(/]\s*(.*?)\s*[\])]?|_(um|mm|cm))")
 
 
 def _parts(column: str) -> tuple[str, str]:
     """Return a column's name without case, blanks and underscores, and its unit as in `x [mm]`."""
-    match = _WITH_UNIT.fullmatch(column := column.strip().lower())
+    match = _WITH_UNIT.fullmatch(column := column.strip().lower()[:_LONGEST])
     name, unit = (match[1], match[2] or match[3] or "") if match else (column, "")
     return re.sub(r"[\s_.-]", "", name), unit
 

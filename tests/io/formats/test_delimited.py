@@ -86,6 +86,8 @@ def test_encodings_line_ends_and_blocks(spelling, encoding, end, block, parse):
     [
         (TEXT.replace(".", ","), "line 2: .*6 cells.*decimal commas"),
         (TEXT[:-3], "line 91: .*cut off"),
+        pytest.param(f"{TEXT}{'1' * 200_000}x,1,1,1,1\n", "line 92: .*no number", id="long cell"),
+        ("[sensor]\nname = 'a b'\npitch_x = 25\npitch_y = 25\n", "header"),
         (TEXT[:-12], "line 91: .*cut off"),
         (TEXT.replace("\n5,1,51", "\n5,1,5l"), "line 18: .*col: '5l' is no number"),
         (TEXT.replace("\n5,1,51", "\n5,1,\0\0"), "line 18: .*damaged"),

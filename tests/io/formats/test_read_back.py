@@ -15,6 +15,7 @@ from hepposition.findings import collect
 HIT = {"plane": 2, "col": 9, "row": 7, "charge": 1.5}
 CLUSTER = {"plane": 2, "size": 1, "size_x": 1, "size_y": 1, "charge": 1.5, "x_cog": 0.1}
 CLUSTER |= {"y_cog": 0.2, "x": 0.3, "y": 0.4, "x_err": 0.5, "y_err": 0.25, "flags": 0}
+CLUSTER |= {"col": 9, "row": 7}
 TRACK = {"chi2": 3.5, "ndf": 8, "x": 1234.56789012, "y": -0.1, "slope_x": 1e-4, "slope_y": -3e-5}
 CROSSING = {"track": 0, "plane": 2, "cluster": 0, "x": 0.1, "y": 0.7, "x_err": 2.5, "y_err": 0.5}
 TRACKED = Events(
@@ -75,6 +76,7 @@ def test_a_reconstructed_file(master, tmp_path):
     assert ak.all(events.clusters.x_err > 0)
     assert ak.array_equal(events.clusters.plane[events.hit_cluster], events.hits.plane)
     assert ak.array_equal(hp.cluster(events, master), hp.cluster(before, master))
+    assert ak.array_equal(events.clusters.col, hp.cluster(before, master).col)
     expected = hp.jobs.resolution(raw, master).reduced_rms
     assert hp.jobs.resolution(made).reduced_rms == expected
     assert hp.resolution(events, master).reduced_rms == expected

@@ -64,6 +64,7 @@ WRITERS = {
     "datasets": datasets,
     "hdf5 lists": lists,
     "pandas fixed": lambda path: FRAME.to_hdf(path, key="hits"),
+    "pandas index": lambda path: FRAME.set_index("event").to_hdf(path, key="hits"),
     "pandas table": lambda path: FRAME.to_hdf(
         path, key="hits", format="table", data_columns=["col"]
     ),

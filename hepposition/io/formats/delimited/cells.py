@@ -7,6 +7,8 @@ import re
 
 # What programs and spreadsheets write for no value.
 _EMPTY = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "<na>"}
+# No number is longer, and the patterns below take quadratic time.
+_LONGEST = 100
 _TRUTHS = {"true": 1, "false": 0}
 _OTHER = {".": ",", ",": "."}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?inf(inity)?", re.ASCII)
@@ -62,6 +64,8 @@ def number(cell: str, decimal: str | None, *, has_thousands: bool) -> int | floa
     mark in a cell such as 1,234 taken to part thousands.
     """
     word = cell.strip().lower().replace("−", "-").replace("\u202f", " ").removeprefix("'")
+    if len(word) > _LONGEST:
+        raise CellError(f"'{word:.40}…' is no number. Fix or remove the line")
     if _WHOLE.fullmatch(word) and abs(whole := int(word)) < 2**63:
         return whole
     if word in _EMPTY:

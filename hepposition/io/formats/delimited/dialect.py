@@ -15,6 +15,8 @@ BLANKS = " "
 _DELIMITERS = ("\t", ";", ",", "|", BLANKS)
 # Lines in which the header is sought, and rows below it that are held against it.
 HEAD_LINES, _TRIAL_ROWS = 1000, 20
+# A line of a set-up or geometry file that was given in place of data.
+_SETTING = re.compile(r"[#\s]*[\w.]+\s*=")
 _EMPTY = re.compile(r'[\s;,|"\ufeff]*')
 
 
@@ -54,7 +56,7 @@ def _is_comment(line: str) -> bool:
 def find_dialect(lines: Sequence[str]) -> Dialect | None:
     """Return the header and delimiter that the rows below fit best; None if there is no header.
 
-    A header has two names or more and no number, and may start with `#`.
+    A header has two names or more, no number, and may start with `#`.
     """
     best: tuple[tuple[float, ...], Dialect] | None = None
     rows = [i for i, line in enumerate(lines) if not (_is_blank(line) or _is_comment(line))]
@@ -64,7 +66,7 @@ def find_dialect(lines: Sequence[str]) -> Dialect | None:
         for index, line in enumerate(lines):
             names = [name.strip() for name in split(line.lstrip().removeprefix("#"), delimiter)]
             named = [name for name in names if name]
-            if len(named) < 2 or any(map(is_number, named)):
+            if len(named) < 2 or _SETTING.match(line) or any(map(is_number, named)):
                 continue
             below = [len(cells[i]) for i in data if i > index][:_TRIAL_ROWS]
             above = sum(len(cells[i]) == len(names) for i in data if i < index)

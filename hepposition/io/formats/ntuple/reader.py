@@ -10,7 +10,7 @@ import awkward as ak
 import numpy as np
 from vector.backends.awkward import behavior
 
-from hepposition.common.ragged import Flat, lists, pack
+from hepposition.common.ragged import Array, Flat, lists, pack
 from hepposition.detector import Setup
 from hepposition.detector.setup import from_toml
 from hepposition.detector.source import Source
@@ -110,21 +110,33 @@ def with_results(root: RootFile, part: Part, setup: Setup, events: Events) -> Ev
     if (own := stored_setup(root)) is not None and len(own.planes) > len(setup.planes):
         return events
     more: dict[str, Any] = {}
-    if _has(root, "cluster_x_cog") or events.clusters is None:
-        stored = _group(root, part, "cluster")
-        vectors = ak.Array(pack(stored.offsets, stored.columns, "Vector2D"), behavior=behavior)
-        estimator = root.header("estimator")
-        more["clusters"] = Flat(vectors).replace({"estimator": estimator} if estimator else None)
+    stored = _group(root, part, "cluster")
+    columns = dict(stored.columns)
     if events.clusters is None:
-        offsets = Flat(events.hits).offsets
-        index = np.full(offsets[-1], -1, np.int32)
+        hits = Flat(events.hits)
+        index = np.full(len(hits), -1, np.int32)
         if _has(root, "hit_cluster"):
             index = root.tree(TREE).read("hit_cluster", *part.ranges[0]).values
-        more["hit_cluster"] = ak.Array(lists(offsets, index))
+            columns |= _first_pixels(hits, index, stored)
+        more["hit_cluster"] = ak.Array(lists(hits.offsets, index))
+    if "x_cog" in columns or events.clusters is None:
+        vectors = ak.Array(pack(stored.offsets, columns, "Vector2D"), behavior=behavior)
+        estimator = root.header("estimator")
+        more["clusters"] = Flat(vectors).replace({"estimator": estimator} if estimator else None)
     for group in ("track", "crossing"):
         if _has(root, f"n{group}"):
             more[f"{group}s"] = _group(root, part, group).array()
     return dataclasses.replace(events, **more)
+
+
+def _first_pixels(hits: Flat, index: Array, clusters: Records) -> dict[str, Array]:
+    """Return each cluster's lowest column and row, which are not stored, from its hits."""
+    used = index >= 0
+    cluster, lowest = (clusters.offsets[hits.event()] + index)[used], {}
+    for key in ("col", "row"):
+        lowest[key] = np.full(clusters.offsets[-1], np.iinfo(np.int32).max, np.int32)
+        np.minimum.at(lowest[key], cluster, hits[key][used])
+    return lowest
 
 
 def _group(root: RootFile, part: Part, group: str) -> Records:
