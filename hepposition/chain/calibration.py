@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
 
 import awkward as ak
 
 from hepposition.chain.calibration_file import read_calibration
 from hepposition.chain.executor import Executor
 from hepposition.chain.response import PlaneSimulations, with_uncertainties
-from hepposition.common.ragged import Array, Flat
+from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
+from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.io.files import Name
@@ -19,12 +19,11 @@ from hepposition.reconstruction import checks
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.calibration import Calibration, calibration_of, estimator_of
 from hepposition.reconstruction.estimators import ESTIMATORS, estimator_named
-from hepposition.reconstruction.estimators.protocol import Estimator, Training
+from hepposition.reconstruction.estimators.protocol import Training
 from hepposition.reconstruction.reference import Reference, Truth
 from hepposition.reconstruction.truth import match_truth
 from hepposition.testbeam.triplet.alignment import Alignment, align
 from hepposition.testbeam.triplet.reference import TripletReference
-from hepposition.testbeam.triplet.selection import on_track
 
 
 def check_request(estimator: str, *, from_truth: bool) -> None:
@@ -38,7 +37,7 @@ def check_request(estimator: str, *, from_truth: bool) -> None:
 
 def try_align(clusters: ak.Array, setup: Setup) -> Alignment | None:
     """Return the alignment that picks the clusters on tracks, if three planes have tracks."""
-    if len(setup.planes) < 3:
+    if len(sensitive(setup)) < 3:
         return None
     try:
         return align(clusters, setup)
@@ -46,19 +45,6 @@ def try_align(clusters: ak.Array, setup: Setup) -> Alignment | None:
         text = f"The calibration uses all clusters, noise included, as no tracks are found. {error}"
         record(kinds.CALIBRATION_WITHOUT_TRACKS(text))
         return None
-
-
-def fill(
-    clusters: ak.Array,
-    setup: Setup,
-    estimator: str,
-    alignment: Alignment | None,
-    tables: Mapping[str, Array] | None = None,
-) -> Estimator:
-    """Return an estimator with the histograms of one chunk, less the triplet's background."""
-    flat = Flat(clusters)
-    use = None if alignment is None else on_track(flat, alignment)
-    return estimator_named(estimator).fill(flat, setup, use=use, tables=tables)
 
 
 def learn(

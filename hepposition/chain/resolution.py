@@ -26,8 +26,10 @@ from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 from hepposition.testbeam.triplet.alignment import Alignment
+from hepposition.testbeam.triplet.measured_scattering import measured_scattering
 from hepposition.testbeam.triplet.measurement import TripletSums, summarise
 from hepposition.testbeam.triplet.result import Resolution
+from hepposition.testbeam.triplet.scattering import Scattering
 from hepposition.testbeam.triplet.selection import Selected, Selector, adopt
 
 
@@ -115,7 +117,15 @@ def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) 
     selector = Selector.of(clusters, adopt(alignment, clusters, setup))
     selected = selector.select(flat)
     sums = TripletSums.of(flat, selected, selector.frame)
-    return _summarise(sums, selector, flat, selected, flat.note("estimator") or "cog", None)
+    return _summarise(
+        sums,
+        selector,
+        flat,
+        selected,
+        flat.note("estimator") or "cog",
+        None,
+        measured_scattering(clusters, setup),
+    )
 
 
 def _summarise(
@@ -125,6 +135,7 @@ def _summarise(
     selected: Selected,
     estimator: str,
     simulated: bool | None,
+    measured: Scattering | None,
 ) -> Resolution:
     return summarise(
         sums,
@@ -133,6 +144,7 @@ def _summarise(
         simulated=simulated,
         alignment=tuple(selector.alignment.planes),
         sample=(sample, selected),
+        measured=measured,
     )
 
 
@@ -169,12 +181,15 @@ def measure(prepared: Prepared, earlier: Sequence[Finding] = ()) -> list[Measure
     assert selector is not None
     with collect() as reading:
         totals = prepared.total(_sums, "measure")
+        measured = measured_scattering(sample.clustered.clusters, source.setup)
     measurements = []
     for which, (sums, made) in enumerate(zip(totals, prepared.chain.calibrations, strict=True)):
         placed, selected = Flat(sample.positions(which)), sample.triplets
         with collect() as late, source.named_in_errors():
             warn_of_dropped(sums.dropped, sums.hits)
-            result = _summarise(sums, selector, placed, selected, made.estimator, source.simulated)
+            result = _summarise(
+                sums, selector, placed, selected, made.estimator, source.simulated, measured
+            )
         findings = distinct(earlier, prepared.findings[which], reading, late)
         result = dataclasses.replace(result, findings=findings)
         measurements.append(Measurement(result, made, selector, placed, selected))

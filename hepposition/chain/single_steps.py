@@ -10,6 +10,7 @@ import numpy as np
 from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import check_request, learn, try_align
 from hepposition.chain.given import as_clusters, as_events
+from hepposition.chain.tracks import tracks_to_calibrate
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
@@ -121,8 +122,8 @@ def calibrate(
 ) -> Calibration:
     """Calibrate an estimator on clusters, for each plane and direction.
 
-    With three or more planes, the triplet's planes use only clusters on tracks, so that noise
-    and background do not distort the correction.
+    With three or more planes it uses only the clusters on tracks, so that noise and background do
+    not distort the correction.
 
     Parameters
     ----------
@@ -153,7 +154,13 @@ def calibrate(
     check_request(estimator, from_truth=truth is not None)
     clusters = as_clusters(clusters, setup)
     record(*check_masking(clusters, setup))
-    return learn(clusters, setup, estimator, try_align(clusters, setup), errors=errors, truth=truth)
+    tracked = tracks_to_calibrate(Events(clusters), clusters, setup)
+    alignment, reference = (
+        (None, tracked.reference) if tracked else (try_align(clusters, setup), None)
+    )
+    return learn(
+        clusters, setup, estimator, alignment, errors=errors, truth=truth, reference=reference
+    )
 
 
 @warns

@@ -12,7 +12,6 @@ import numpy as np
 
 from hepposition.chain.source import Census
 from hepposition.chain.wiring import Each, Prepared, Processed
-from hepposition.common.ragged import Flat
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import Finding, collect, distinct, record
@@ -41,15 +40,11 @@ def _sums(acceptances: Sequence[Sequence[Acceptance]], chunk: Processed) -> Each
     """Return the chunk's counts, and for each estimator the sums of its tracks and its planes."""
 
     def of(tracked: Tracked, own: Sequence[Acceptance]) -> Each[Sums]:
-        planes = map(partial(_of_plane, tracked.clusters), tracked.crossings, own)
+        planes = map(partial(plane_sums, tracked.clusters), tracked.crossings, own)
         return Each([tracked.sums(), *planes])
 
     estimators = (of(chunk.tracked(which), own) for which, own in enumerate(acceptances))
     return Each([Census.of(chunk.clustered), *estimators])
-
-
-def _of_plane(clusters: Flat, crossed: Any, acceptance: Acceptance) -> Sums:
-    return plane_sums(crossed, clusters, acceptance)
 
 
 def analysis_of(
@@ -119,7 +114,9 @@ def _summarise(
         )
         for own, acceptance, crossed in zip(sums, acceptances, sample.crossings, strict=True)
     )
-    record(*sample.findings(), *summary.check_planes(setup, planes))
+    crossed = [each.plane for each in sample.crossings if len(each.cluster)]
+    findings = list(sample.findings())
+    record(*findings, *summary.check_planes(setup, planes, crossed, findings))
     passed = {step: int(tracks.counts[step]) for step in EVENT_STEPS if step in tracks.counts}
     # A step that removed nothing would only puzzle.
     passed = {step: n for step, n in passed.items() if step != NOT_FLOODED or n < passed["events"]}

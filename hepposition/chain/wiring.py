@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from operator import add
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import awkward as ak
 
@@ -20,7 +20,8 @@ from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import given_calibration, learn, try_align
 from hepposition.chain.executor import Executor
 from hepposition.chain.source import Chunk, Source, clustered, setup_for
-from hepposition.common.ragged import Flat
+from hepposition.chain.tracks import sample_tracks, signal_of, tracks_to_calibrate
+from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import require_setup
 from hepposition.errors import InputError
@@ -30,12 +31,9 @@ from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration, estimator_of, place
 from hepposition.reconstruction.clustering.clusters import Clustered
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, ESTIMATORS, estimator_named
-from hepposition.testbeam.alignment.telescope import Telescope, align_telescope, refine
-from hepposition.testbeam.dut.on_tracks import on_tracks
-from hepposition.testbeam.dut.sources import TelescopeTracks, Tracked
-from hepposition.testbeam.tracking.finding import Tracks
+from hepposition.testbeam.dut.sources import Tracked, Tracker
 from hepposition.testbeam.triplet.alignment import Alignment, align
-from hepposition.testbeam.triplet.selection import Selected, Selector
+from hepposition.testbeam.triplet.selection import Selected, Selector, on_track
 
 Sum = TypeVar("Sum")
 
@@ -54,18 +52,19 @@ class Chain:
         That of the triplet, if there are three planes with tracks.
     selector
         The cuts on triplets, if triplets were asked for.
-    finder
-        The telescope that finds the tracks, if they were asked for.
-    telescopes
-        For each calibration, the alignment and the resolutions that its positions give.
+    tracker
+        What finds the tracks, if there are any beyond triplets.
+    trackers
+        If tracks were asked for: for each calibration, the alignment and the resolutions that its
+        positions give.
     """
 
     setup: Setup
     calibrations: tuple[Calibration, ...]
     alignment: Alignment | None
     selector: Selector | None
-    finder: Telescope | None = None
-    telescopes: tuple[Telescope, ...] = ()
+    tracker: Tracker | None = None
+    trackers: tuple[Tracker, ...] = ()
 
     def process(self, events: Events) -> Processed:
         """Cluster a chunk. The later steps run when their results are asked for."""
@@ -94,22 +93,25 @@ class Processed:
         return self.chain.selector.select(Flat(self.clustered.clusters))
 
     @cached_property
-    def tracks(self) -> Tracks:
-        """The tracks through the telescope. They are the same for every estimator."""
-        assert self.chain.finder is not None
-        return self.chain.finder.find(Flat(self.clustered.clusters))
+    def tracks(self) -> Any:
+        """The tracks as the tracker finds them. They are the same for every estimator."""
+        assert self.chain.tracker is not None
+        return self.chain.tracker.find(self.events, Flat(self.clustered.clusters))
 
     def tracked(self, which: int = 0) -> Tracked:
-        """Return the tracks, fitted with the positions of one of the chain's calibrations."""
+        """Return the tracks with the positions of one of the chain's calibrations."""
         if which not in self._tracked:
-            assert self.chain.finder is not None
-            clusters, telescope = (
-                Flat(self.positions(which, errors=True)),
-                self.chain.telescopes[which],
-            )
-            followed = telescope.follow(clusters, self.tracks, self.chain.finder.model.layout)
-            self._tracked[which] = TelescopeTracks(telescope, clusters, followed)
+            clusters = Flat(self.positions(which, errors=True))
+            self._tracked[which] = self.chain.trackers[which].follow(clusters, self.tracks)
         return self._tracked[which]
+
+    @property
+    def signal(self) -> Array | None:
+        """For each cluster, False if tracks or triplets show it to be noise or background."""
+        chain, clusters = self.chain, Flat(self.clustered.clusters)
+        if chain.tracker is not None:
+            return signal_of(chain.tracker.follow(clusters, self.tracks))
+        return None if chain.alignment is None else on_track(clusters, chain.alignment)
 
 
 @dataclass(frozen=True)
@@ -190,17 +192,16 @@ def prepare(
     asked = [estimator_named(name or DEFAULT_ESTIMATOR) for name in estimators]
     profiles = calibration is not None or any(kind.needs_profiles for kind in asked)
     found = source.sample_clusters(profiles=profiles)
-    sample, selector, finder, reference = found.clusters, None, None, None
+    sample, selector, tracked = found.clusters, None, None
     with collect() as shared, source.named_in_errors():
         if tracks:
-            finder = align_telescope(sample, setup)
-            sample_tracks = finder.find(Flat(sample))
-            reference = on_tracks(finder, Flat(sample), sample_tracks)
+            tracked = sample_tracks(source.sample, sample, setup)
         elif triplets:
             alignment = alignment or align(sample, setup)
             selector = Selector.of(sample, alignment)
-        elif calibration is None:
-            alignment = alignment or try_align(sample, setup)
+        elif calibration is None and alignment is None:
+            tracked = tracks_to_calibrate(source.sample, sample, setup)
+            alignment = None if tracked else try_align(sample, setup)
 
     def calibrated(name: str | None) -> Calibration:
         if calibration is not None:
@@ -215,7 +216,7 @@ def prepare(
                 errors=errors,
                 executor=executor,
                 truth=truth,
-                reference=reference,
+                reference=tracked.reference if tracked else None,
             )
 
     calibrations, own = [], []
@@ -232,13 +233,17 @@ def prepare(
             record(shared[-1])
     if not calibrations:
         raise InputError(f"{source.name}: {shared[-1].text}")
-    chain = Chain(setup, tuple(calibrations), alignment, selector, finder)
-    if finder is not None:
-        placed = map(
-            partial(Processed(chain, source.sample, found).positions, errors=True), range(len(own))
-        )
-        telescopes = tuple(refine(finder, Flat(each), sample_tracks) for each in placed)
-        chain = dataclasses.replace(chain, telescopes=telescopes)
+    chain = Chain(
+        setup, tuple(calibrations), alignment, selector, tracked.tracker if tracked else None
+    )
+    if tracks and tracked:
+        positions = partial(Processed(chain, source.sample, found).positions, errors=True)
+        with source.named_in_errors():
+            trackers = [
+                tracked.tracker.refined(Flat(positions(which)), tracked.found)
+                for which in range(len(own))
+            ]
+        chain = dataclasses.replace(chain, trackers=tuple(trackers))
     return Prepared(
         source,
         Processed(chain, source.sample, found),

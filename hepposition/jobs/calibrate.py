@@ -7,23 +7,26 @@ import os
 from typing import Any
 
 from hepposition import io
-from hepposition.chain.calibration import check_request, fill
+from hepposition.chain.calibration import check_request
 from hepposition.chain.calibration_file import write_calibration
 from hepposition.chain.executor import Executor
 from hepposition.chain.source import Census, Source, setup_for
 from hepposition.chain.wiring import Each, Processed, prepare
+from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
+from hepposition.reconstruction.estimators import estimator_named
 
 
 def _filled(chunk: Processed) -> Each[Any]:
     """Return the chunk's counts, and then its histograms in the calibration's order."""
     (like,), clusters = chunk.chain.calibrations, chunk.clustered.clusters
-    filled = fill(clusters, like.setup, like.estimator, chunk.chain.alignment, like.tables)
+    kind = estimator_named(like.estimator)
+    filled = kind.fill(Flat(clusters), like.setup, use=chunk.signal, tables=like.tables)
     return Each(
         [Census.of(chunk.clustered), *(filled.histograms[name] for name in like.histograms)]
     )

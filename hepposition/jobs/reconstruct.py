@@ -85,7 +85,8 @@ def reconstruct(
             prepared.chain.calibrations,
             prepared.map(_reconstructed, "reconstruct", truth=True),
         )
-        fitted = prepared.chain.alignment.setup if prepared.chain.alignment else None
+        aligned = prepared.chain.tracker or prepared.chain.alignment
+        fitted = aligned.setup if aligned else None
         del source, prepared
         notes = {"estimator": made.estimator, "error_source": made.error_source}
         census = Census()

@@ -44,11 +44,9 @@ def angles_of(setup: Setup, plane: int) -> list[Parameter]:
     return [Parameter(plane, f"orientation.{at}") for at in (first, 1, 2 - first)]
 
 
-def offsets_of_plane(setup: Setup, plane: int) -> list[Parameter]:
-    """Return the offsets that a plane's hits show: for strips, only the one across them."""
-    across = abs(np.linalg.inv(placement(setup, plane)[0]))[
-        np.greater(setup.sensor_of(plane).shape, 1)
-    ]
+def offsets_of_plane(setup: Setup, plane: int, axes: Array) -> list[Parameter]:
+    """Return the offsets that show along these local axes: for strips, the one across them."""
+    across = abs(np.linalg.inv(placement(setup, plane)[0]))[axes]
     seen = range(2) if len(across) == 2 else across.argmax(axis=1)
     return [Parameter(plane, OFFSETS[at]) for at in seen]
 

@@ -176,14 +176,17 @@ def _rays(clusters: Flat, setup: Setup, source: tuple[int, ...], lever: float) -
     return Rays(np.searchsorted(one, offsets), np.pad(common, ((0, 0), (0, 1))), beam, lever)
 
 
-def locate(clusters: Flat, setup: Setup, plane: int, rays: Rays) -> tuple[Setup, float] | None:
+def locate(
+    clusters: Flat, setup: Setup, plane: int, rays: Rays, axes: Array | None = None
+) -> tuple[Setup, float] | None:
     """Return the set-up with a plane moved onto the rays, and the rms in µm that is left.
 
-    None if its clusters are not correlated with them. What `[alignment]` switches off stays.
+    None if its clusters are not correlated with them. What `[alignment]` switches off stays. The
+    rays predict the local `axes`, by default all that the plane measures.
     """
     local, offsets = _members(clusters, plane)
     ray, same, mixed = pair_up(rays.offsets, offsets, _MOST_PAIRS)
-    axes = measured_axes(setup, plane)
+    axes = measured_axes(setup, plane) if axes is None else axes
     if not (len(ray) and len(axes)):
         return None
     points, directions = rays.points[ray], np.broadcast_to(rays.directions, rays.points.shape)[ray]
@@ -191,7 +194,9 @@ def locate(clusters: Flat, setup: Setup, plane: int, rays: Rays) -> tuple[Setup,
         local[[same, mixed]].transpose(2, 0, 1),
         np.array(setup.sensor_of(plane).pitch),
     )
-    setup = _oriented(setup, plane, measured, pose_of(setup, plane).crossing(points, directions).T)
+    setup = _oriented(
+        setup, plane, axes, measured, pose_of(setup, plane).crossing(points, directions).T
+    )
     width = np.inf
     for _ in range(_ROUNDS):
         predicted = pose_of(setup, plane).crossing(points, directions)
@@ -203,7 +208,7 @@ def locate(clusters: Flat, setup: Setup, plane: int, rays: Rays) -> tuple[Setup,
         widths = np.hypot(differences[core].std(axis=0), pitch[axes] / 10)
         before, width = width, float(widths.min())
 
-        parameters = offsets_of_plane(setup, plane) + angles_of(setup, plane)
+        parameters = offsets_of_plane(setup, plane, axes) + angles_of(setup, plane)
         design = (
             derivatives(setup, parameters, predicted[core], directions[core])[:, :, axes] / widths
         )
@@ -256,9 +261,9 @@ def _peaks(measured: Array, predicted: Array, pitch: Array, lever: float) -> lis
     return found
 
 
-def _oriented(setup: Setup, plane: int, measured: Array, predicted: Array) -> Setup:
+def _oriented(setup: Setup, plane: int, axes: Array, measured: Array, predicted: Array) -> Setup:
     """Return the set-up with the mirror and quarter turn that correlate best, and say so."""
-    axes, pitch = measured_axes(setup, plane), np.array(setup.sensor_of(plane).pitch)
+    pitch = np.array(setup.sensor_of(plane).pitch)
     expected = np.broadcast_to(predicted[:, None], measured.shape)
     peaks = [peak(measured[axis], expected[axis], pitch[axis]) for axis in axes]
     if len(axes) == 2:

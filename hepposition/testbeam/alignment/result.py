@@ -81,19 +81,19 @@ class TelescopeAlignment(Result):
         ]
 
 
-def alignment_rows(telescope: Telescope) -> tuple[dict[str, Any], ...]:
+def alignment_rows(
+    setup: Setup, uncertainties: Mapping[Parameter, float]
+) -> tuple[dict[str, Any], ...]:
     """Return each plane's keys with their uncertainties, which are None where not fitted."""
-    setup, rows = telescope.model.setup, []
+    rows = []
     for index, plane in enumerate(setup.planes):
         row: dict[str, Any] = {"plane": index, "name": plane.name}
         for key in _KEYS:
             row |= {
                 key: getattr(plane, key),
-                f"{key}_error": telescope.uncertainties.get(Parameter(index, key)),
+                f"{key}_error": uncertainties.get(Parameter(index, key)),
             }
-        errors = [
-            telescope.uncertainties.get(Parameter(index, f"orientation.{at}")) for at in range(3)
-        ]
+        errors = [uncertainties.get(Parameter(index, f"orientation.{at}")) for at in range(3)]
         row |= {"orientation": list(plane.orientation), "orientation_error": errors}
         rows.append(row | plane.model_dump(include={"orientation_mode", "mirror_x", "mirror_y"}))
     return tuple(rows)

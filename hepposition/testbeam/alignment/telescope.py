@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Array, Flat
+from hepposition.common.ragged import Array, Flat, pack
 from hepposition.detector import Setup
 from hepposition.detector.geometry import pose_of, to_beam_frame
 from hepposition.detector.setup import plane_label, with_role
@@ -30,6 +30,7 @@ from hepposition.testbeam.alignment.parameters import (
     offsets_of_plane,
 )
 from hepposition.testbeam.alignment.prealignment import Rays, locate, prealign
+from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.finding import Tracks, find_tracks
 from hepposition.testbeam.tracking.fitting import Fitted, fit_tracks
 from hepposition.testbeam.tracking.layout import Layout, directions_of, layout_of, stations_of
@@ -43,7 +44,7 @@ from hepposition.testbeam.tracking.resolutions import (
 )
 
 # So many clusters of the telescope give it windows that are right to a few per cent.
-_FIRST_CLUSTERS = 60_000
+_FIRST_CLUSTERS, _FIRST_DUT_CLUSTERS = 60_000, 10_000
 _MOST_ROUNDS = 12
 # The alignment has settled when a step gains less χ² per track, and the widths change by less.
 _SETTLED_CHI2, _SETTLED_WIDTH = 0.01, 0.1
@@ -54,6 +55,8 @@ _INCLINED = {"telescope": 5.0, "dut": 1.0}
 _DIVERGENT = 2.0
 # What the nominal layout says is given up only for so many standard deviations.
 _CONTRADICTED = 5.0
+# The largest correlation that wrong weights leave between a residual and the slope's error.
+_FAKED = 0.5
 
 
 @dataclass(frozen=True)
@@ -113,13 +116,10 @@ def require_telescope(setup: Setup) -> None:
 def align_telescope(clusters: ak.Array, setup: Setup) -> Telescope:
     """Align a telescope and its devices under test, and measure the windows of its tracks."""
     require_telescope(setup)
-    everything = clusters[["plane", "x_cog", "y_cog", "charge", "size_x", "size_y"]]
-    total = np.isin(Flat(everything)["plane"], with_role(setup, "telescope")).sum()
-    flat, everything_flat = (
-        _with_cog(everything[:: total // _FIRST_CLUSTERS + 1]),
-        _with_cog(everything),
-    )
-    start = prealign(everything_flat, setup)
+    everything = with_cog(Flat(clusters))
+    total = int(np.isin(everything["plane"], with_role(setup, "telescope")).sum())
+    flat = _thinned(everything, total // _FIRST_CLUSTERS + 1)
+    start = prealign(everything, setup)
     layout = layout_of(start.setup)
     # At first a hit is as uncertain as its plane's position, and half the pairs' spread scatters.
     spread = np.array(
@@ -130,8 +130,7 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> Telescope:
     )
     scale = np.hypot(layout.pitch / math.sqrt(12), 0.1 * spread[:, None])
     charges = [
-        _typical(everything_flat["charge"][everything_flat["plane"] == plane])
-        for plane in layout.plane
+        typical_charge(everything["charge"][everything["plane"] == plane]) for plane in layout.plane
     ]
     model = TrackModel(
         start.setup,
@@ -145,9 +144,9 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> Telescope:
     for _ in range(_MOST_ROUNDS):
         if (
             len((tracks := telescope.find(flat)).clusters) < 20 * MIN_TRACKS
-            and flat is not everything_flat
+            and flat is not everything
         ):
-            flat = everything_flat
+            flat = everything
             tracks = telescope.find(flat)
         if len(tracks.clusters) < MIN_TRACKS:
             raise InputError(_too_few(setup, tracks, start.spread))
@@ -157,21 +156,20 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> Telescope:
     else:
         text = "The alignment has not converged. Check the planes' z, pitches and orientations."
         record(kinds.ALIGNMENT_NOT_CONVERGED(text))
-    return _with_duts(telescope, everything_flat) if with_role(setup, "dut") else telescope
+    return _with_duts(telescope, everything) if with_role(setup, "dut") else telescope
 
 
-def _with_cog(clusters: ak.Array) -> Flat:
-    flat = Flat(ak.to_packed(clusters))
-    return Flat(flat.replace(x=flat["x_cog"], y=flat["y_cog"]))
+def with_cog(clusters: Flat) -> Flat:
+    """Return the clusters with the centre of gravity as their position, and what tracks need."""
+    columns = {
+        name: clusters[name] for name in ("plane", "x_cog", "y_cog", "charge", "size_x", "size_y")
+    }
+    return Flat(pack(clusters.offsets, columns | {"x": clusters["x_cog"], "y": clusters["y_cog"]}))
 
 
-def _typical(charges: Array) -> float:
-    """Return the charge-weighted median, which faint noise hits do not move."""
-    some = charges[:: len(charges) // 20_000 + 1]
-    if not some.sum() > 0:
-        return 0.0
-    weights = np.minimum(some, np.quantile(some, 0.98)) + 1e-30
-    return float(np.quantile(some, 0.5, weights=weights, method="inverted_cdf"))
+def _thinned(clusters: Flat, step: int) -> Flat:
+    """Return every so many events."""
+    return Flat(ak.to_packed(clusters.replace()[::step])) if step > 1 else clusters
 
 
 def _too_few(setup: Setup, tracks: Tracks, spread: Mapping[int, float]) -> str:
@@ -205,7 +203,10 @@ def _improved(telescope: Telescope, clusters: Flat, tracks: Tracks) -> tuple[Tel
     followed = telescope.follow(clusters, tracks)
     telescope = dataclasses.replace(telescope, model=before.with_beam(followed.fitted))
     telescope, gain = _aligned(telescope, followed)
-    telescope = _measured(telescope, telescope.follow(clusters, tracks, finder), rounds=2)
+    followed = telescope.follow(clusters, tracks, finder)
+    telescope = _measured(telescope, followed, rounds=2)
+    model = telescope.model.with_occupancy(clusters, followed)
+    telescope = dataclasses.replace(telescope, model=model)
     old, new = before.windows, telescope.model.windows
     widths = [
         np.sqrt(each.hits.min(axis=1).sum() + each.kinks.sum() * np.ptp(finder.node_s) ** 2 / 50)
@@ -230,15 +231,22 @@ def _measured(telescope: Telescope, followed: Followed, rounds: int) -> Telescop
     return dataclasses.replace(telescope, model=model, fit=fit)
 
 
-def _is_divergent(model: TrackModel) -> bool:
-    """Return whether the beam's slopes differ by much more than a track's slope is uncertain."""
+def _slope_uncertainty(model: TrackModel) -> float:
+    """Return about the uncertainty of a track's incoming slope, in rad."""
     layout = model.layout
     s, used = layout.origin[:, 2], layout.layer >= 0
     gap = np.diff(np.unique(s[used]))[0]
     first = layout.measures & used[:, None]
     fine = model.components.hit_scale[first].min()
-    doubt = math.hypot(fine / np.ptp(s[used]), min(2 * fine / gap, model.components.angle))
-    return bool(model.divergence.max() > _DIVERGENT * doubt)
+    return math.hypot(fine / np.ptp(s[used]), min(2 * fine / gap, model.components.angle))
+
+
+def _axes(model: TrackModel, plane: int) -> Array:
+    """Return the local axes that a plane measures, and that the telescope measures too."""
+    layout = model.layout
+    directions, seen = directions_of(layout), directions_of(layout)[layout.layer >= 0]
+    own = directions[int(np.argmax(layout.plane == plane))]
+    return np.flatnonzero((own >= 0) & np.isin(own, seen))
 
 
 def _wanted(telescope: Telescope, plane: int) -> list[Parameter]:
@@ -248,14 +256,42 @@ def _wanted(telescope: Telescope, plane: int) -> list[Parameter]:
     choice, (rotation, *tilts) = setup.alignment, angles_of(setup, plane)
     # The outermost layers set the telescope's length and scale.
     inner = layer not in (0, model.layout.layer.max())
+    divergent = bool(model.divergence.max() > _DIVERGENT * _slope_uncertainty(model))
     free = plane not in telescope.references
-    wanted = offsets_of_plane(setup, plane) * (choice.offsets and free) + [rotation] * (
-        choice.rotation and free
-    )
-    wanted += [Parameter(plane, "z")] * (choice.offsets and inner and _is_divergent(model))
+    wanted = offsets_of_plane(setup, plane, _axes(model, plane)) * (choice.offsets and free) + [
+        rotation
+    ] * (choice.rotation and free)
+    wanted += [Parameter(plane, "z")] * (choice.offsets and inner and divergent)
     return wanted + tilts * (
         choice.scale and inner and inclination(setup, plane) > _INCLINED[setup.planes[plane].role]
     )
+
+
+def _z_to_keep(
+    telescope: Telescope,
+    followed: Followed,
+    free: Sequence[Parameter],
+    step: Array,
+    covariance: Array,
+) -> dict[Parameter, float]:
+    """Return the steps back to the nominal z, for the planes where the tracks do not refute it.
+
+    A residual that grows with the slope shows a wrong z. But where the weights are a little off,
+    the errors of the two are correlated, which fakes that.
+    """
+    model, back = telescope.model, {}
+    for plane in with_role(model.setup, "telescope"):
+        z, station = Parameter(plane, "z"), int(np.argmax(model.layout.plane == plane))
+        back[z] = z.value(telescope.nominal) - z.value(model.setup)
+        if z in free:
+            at, pointing = (
+                free.index(z),
+                math.sqrt(np.median(followed.fitted.variance[:, station].min(axis=1))),
+            )
+            faked = _FAKED * pointing * _slope_uncertainty(model) / model.divergence.max() ** 2
+            if abs(step[at] - back[z]) > _CONTRADICTED * math.sqrt(covariance[at, at]) + faked:
+                del back[z]
+    return {z: value for z, value in back.items() if z in _wanted(telescope, z.plane)}
 
 
 def _aligned(telescope: Telescope, followed: Followed) -> tuple[Telescope, float]:
@@ -267,21 +303,18 @@ def _aligned(telescope: Telescope, followed: Followed) -> tuple[Telescope, float
     setup, in_fit = model.setup, model.layout.layer >= 0
     wanted = [p for plane in with_role(setup, "telescope") for p in _wanted(telescope, plane)]
     free, step, covariance, gain = list[Parameter](), np.empty(0), np.empty((0, 0)), 0.0
+    back: dict[Parameter, float] = {}
     if wanted:
         held = [
             p for p in wanted if p.key.startswith("offset") or p == angles_of(setup, p.plane)[0]
         ]
         equations = normal_equations(model, followed.hits, wanted, in_fit, held)
-        free, step, covariance = equations.solve(wanted)
-        along = np.array([p.key == "z" for p in free], bool)
-        total = step + [p.value(setup) - p.value(telescope.nominal) for p in free]
-        started = any(p.key == "z" and p.value(setup) != p.value(telescope.nominal) for p in free)
-        if not (
-            started or (abs(total) > _CONTRADICTED * np.sqrt(np.diag(covariance)))[along].any()
-        ):
-            free, step, covariance = equations.solve([p for p in wanted if p.key != "z"])
+        back = _z_to_keep(telescope, followed, *equations.solve(wanted))
+        moves = equations.block(equations.parameters, list(back)) @ np.array(list(back.values()))
+        equations = equations._replace(vector=equations.vector - moves)
+        free, step, covariance = equations.solve([p for p in wanted if p not in back])
         gain = float(step @ np.linalg.solve(covariance, step)) if free else 0.0
-    steps = dict(zip(free, step, strict=True))
+    steps = back | dict(zip(free, step, strict=True))
     uncertainties = dict(zip(free, np.sqrt(np.diag(covariance)).tolist(), strict=True))
 
     for plane in telescope.aligned:
@@ -317,18 +350,14 @@ def _with_duts(telescope: Telescope, clusters: Flat) -> Telescope:
     fewest = min(
         np.count_nonzero(clusters["plane"] == plane) or np.inf for plane in with_role(setup, "dut")
     )
-    clusters = Flat(
-        ak.to_packed(
-            clusters.replace()[:: int(min(fewest, len(clusters)) // (_FIRST_CLUSTERS // 6)) + 1]
-        )
-    )
+    clusters = _thinned(clusters, int(min(fewest, len(clusters))) // _FIRST_DUT_CLUSTERS + 1)
     tracks, aligned = telescope.find(clusters), []
     fitted = fit_tracks(
         finder, telescope.model.kinks, telescope.model.hits(clusters, tracks.clusters)
     )
     for plane in with_role(setup, "dut"):
         rays = rays_of(telescope.model, tracks, fitted, int(np.argmax(finder.plane == plane)))
-        if found := locate(clusters, setup, plane, rays):
+        if found := locate(clusters, setup, plane, rays, _axes(telescope.model, plane)):
             setup = found[0]
             aligned.append(plane)
         else:

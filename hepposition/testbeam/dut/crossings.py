@@ -44,6 +44,8 @@ class Crossed(NamedTuple):
         `[track]`: whether any cluster is in its window.
     sound
         `[track]`: whether it is a track without this plane's help, and not a doubtful one.
+    regular
+        `[track]`: whether its fit has no outlier, which would have widened its variance.
     """
 
     plane: int
@@ -54,6 +56,7 @@ class Crossed(NamedTuple):
     hit_variance: Array
     near: Array
     sound: Array
+    regular: Array
 
 
 def crossings_of(model: TrackModel, followed: Followed) -> list[Crossed]:
@@ -76,6 +79,7 @@ def crossings_of(model: TrackModel, followed: Followed) -> list[Crossed]:
                 hits.variance[:, station],
                 near[:, station],
                 sound,
+                fitted.outliers == 0,
             )
         )
     return found

@@ -1,4 +1,4 @@
-"""Where a chunk's tracks come from: the protocol, and the telescope that follows it."""
+"""Where a chunk's tracks come from: the protocols, and the telescope that follows them."""
 
 from __future__ import annotations
 
@@ -11,18 +11,20 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
-from hepposition.testbeam.alignment.telescope import Telescope, check_alignment
+from hepposition.testbeam.alignment.telescope import Telescope, check_alignment, refine
 from hepposition.testbeam.dut.crossings import Crossed, crossings_of
 from hepposition.testbeam.dut.summary import Deconvolution
 from hepposition.testbeam.dut.sums import Sums, track_sums
 from hepposition.testbeam.tracking import estimates
+from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import Quoted, if_determined
+from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.tracking.model import Followed
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
-    Estimate,
     patterns_of,
     plain_residuals,
     resolution_beside,
@@ -55,6 +57,45 @@ class Tracked(Deconvolution, Protocol):
 
     def findings(self) -> Iterator[Finding]:
         """Report what limits those figures."""
+
+
+class Tracker(Protocol):
+    """What is fixed on the sample so that any chunk's tracks can be followed."""
+
+    @property
+    def setup(self) -> Setup:
+        """The aligned set-up."""
+
+    def find(self, events: Events, clusters: Flat) -> Any:
+        """Return a chunk's tracks, which are the same for every estimator."""
+
+    def follow(self, clusters: Flat, found: Any) -> Tracked:
+        """Return those tracks with these clusters' `x` and `y`."""
+
+    def refined(self, clusters: Flat, found: Any) -> Tracker:
+        """Return the tracker for the estimator that has placed the sample's clusters."""
+
+
+@dataclass(frozen=True)
+class TelescopeTracker:
+    """A `Tracker` whose `finder` rests on the centre of gravity, and `fitter` on an estimator."""
+
+    finder: Telescope
+    fitter: Telescope
+
+    @property
+    def setup(self) -> Setup:
+        return self.fitter.model.setup
+
+    def find(self, events: Events, clusters: Flat) -> Tracks:
+        return self.finder.find(clusters)
+
+    def follow(self, clusters: Flat, found: Tracks) -> TelescopeTracks:
+        followed = self.fitter.follow(clusters, found, self.finder.model.layout)
+        return TelescopeTracks(self.fitter, clusters, followed)
+
+    def refined(self, clusters: Flat, found: Tracks) -> TelescopeTracker:
+        return TelescopeTracker(self.finder, refine(self.finder, clusters, found))
 
 
 @dataclass(frozen=True)
@@ -101,7 +142,7 @@ class TelescopeTracks:
             return Quoted(None, None)
         if len(residuals := plain.residuals[np.isin(plain.tracks, tracks)]) < MIN_TRACKS:
             return Quoted(None, None)
-        found = if_determined(resolution_beside(fit, *row, residuals, plain.coefficients))
+        found = if_determined(resolution_beside(fit, *row, plain._replace(residuals=residuals)))
         return Quoted(found, found and "tracks")
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
@@ -117,7 +158,7 @@ class TelescopeTracks:
 
     def figures(self) -> dict[str, Any]:
         found: dict[str, Any] = {
-            "alignment": alignment_rows(self.telescope),
+            "alignment": alignment_rows(self.setup, self.telescope.uncertainties),
             "constraints": tuple(constraints_of(self.telescope)),
         }
         angle, scale = self._scattering

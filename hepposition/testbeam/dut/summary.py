@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Protocol
 
 import hist
@@ -18,11 +18,13 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import Row, cut_rows
 from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.findings import POINTING_INCLUDED
 from hepposition.testbeam.dut.result import PlaneResult
 from hepposition.testbeam.dut.sums import LARGEST_SIZE, Sums
 from hepposition.testbeam.tracking import findings as kinds
+from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import Quoted
-from hepposition.testbeam.tracking.resolutions import MIN_TRACKS, Estimate
+from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import reduced_rms
 
 # The share outside a 68 % interval, on each side.
@@ -57,10 +59,10 @@ def plane_result(
     plane = acceptance.setup.planes[index]
     figures = _efficiency(sums) if with_efficiency and plane.role != "passive" else {}
     tracks = acceptance.selected(crossed, clusters, acceptance.inside(crossed))
-    among = counts["crossings" if plane.role == "passive" else "selected"]
+    among = counts["selected"]
     for axis, name in enumerate(DIRECTIONS):
-        if among >= MIN_TRACKS and np.isfinite(acceptance.pointing[axis]):
-            stated = math.sqrt(counts[f"pointing_{name}"] / among)
+        if counts["regular"] >= MIN_TRACKS and np.isfinite(acceptance.pointing[axis]):
+            stated = math.sqrt(counts[f"pointing_{name}"] / counts["regular"])
             figures |= _named(f"pointing_{name}", deconvolution.pointing(index, axis, stated))
         if f"residual_{name}" not in sums.histograms or among < MIN_TRACKS:
             continue
@@ -210,18 +212,27 @@ def _weighted(like: Hist, values: Array, variances: Array) -> Hist:
     return histogram
 
 
-def check_planes(setup: Setup, planes: Sequence[PlaneResult]) -> Iterator[Finding]:
-    """Report figures that are missing, and those that no sound plane has."""
+def check_planes(
+    setup: Setup, planes: Sequence[PlaneResult], crossed: Collection[int], others: Sequence[Finding]
+) -> Iterator[Finding]:
+    """Report figures that are missing, and those that no sound plane has.
+
+    Tracks have `crossed` only these planes. What the findings `others` explain is left out.
+    """
+    explained = {f.plane for f in others if f.code == POINTING_INCLUDED.code}
+    open_planes = [
+        plane for plane in planes if plane.plane in crossed and plane.plane not in explained
+    ]
     missing = [
         f"resolution_{name} of {plane_label(setup, plane.plane)}"
-        for plane in planes
+        for plane in open_planes
         for name in DIRECTIONS
         if getattr(plane, f"residual_{name}") is not None
         and getattr(plane, f"resolution_{name}") is None
     ]
     missing += [
         f"any width in {plane_label(setup, plane.plane)}, which has {plane.tracks} usable tracks"
-        for plane in planes
+        for plane in open_planes
         if plane.role != "passive" and plane.residual_x is None and plane.residual_y is None
     ]
     if missing:

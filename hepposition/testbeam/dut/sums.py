@@ -61,7 +61,7 @@ def sample_residuals(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -
     return np.stack([residuals_of(crossed, clusters, tracks, axis) for axis in (0, 1)])
 
 
-def plane_sums(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Sums:
+def plane_sums(clusters: Flat, crossed: Crossed, acceptance: Acceptance) -> Sums:
     """Return one plane's efficiency counts, residuals and pulls, and a DUT's maps."""
     setup, plane = acceptance.setup, crossed.plane
     pitch, role = setup.sensor_of(plane).pitch, setup.planes[plane].role
@@ -78,11 +78,12 @@ def plane_sums(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Sums
         "matched": int((inside & (crossed.cluster >= 0)).sum()),
         "selected": len(tracks),
     }
-    histograms = {}
+    regular = (
+        np.flatnonzero(crossed.regular) if role == "passive" else tracks[crossed.regular[tracks]]
+    )
+    counts["regular"], histograms = len(regular), {}
     for axis, name in enumerate(DIRECTIONS):
-        chosen = tracks if role != "passive" else slice(None)
-        pointing = crossed.variance[chosen, axis]
-        counts[f"pointing_{name}"] = float(pointing.sum())
+        counts[f"pointing_{name}"] = float(crossed.variance[regular, axis].sum())
         if axis not in acceptance.axes or role == "passive":
             continue
         residuals, sizes = (
@@ -95,7 +96,7 @@ def plane_sums(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Sums
             hist.axis.Regular(200, -10, 10, name="pull", label=f"pull along {name}")
         )
         histograms[f"pull_{name}"] = pulls.fill(
-            residuals / np.sqrt(pointing + crossed.hit_variance[tracks, axis])
+            residuals / np.sqrt(crossed.variance[tracks, axis] + crossed.hit_variance[tracks, axis])
         )
         for size in range(1, LARGEST_SIZE + 1) if role == "dut" else ():
             own = residuals[np.minimum(sizes, LARGEST_SIZE) == size]

@@ -13,6 +13,15 @@ from hepposition.testbeam.tracking.finding import FAINT_COST, FAINT_SHARE
 _MARGIN = 1.0
 
 
+def typical_charge(charges: Array) -> float:
+    """Return the charge-weighted median, which faint noise hits do not move."""
+    some = charges[:: len(charges) // 20_000 + 1]
+    if not some.sum() > 0:
+        return 0.0
+    weights = np.minimum(some, np.quantile(some, 0.98)) + 1e-30
+    return float(np.quantile(some, 0.5, weights=weights, method="inverted_cdf"))
+
+
 def reach_of(variance: Array, pitch: Array, width: float) -> Array:
     """Return how far from a cluster's pixels a track with this variance may pass, in µm."""
     return np.asarray(width * np.sqrt(variance) + _MARGIN * pitch)

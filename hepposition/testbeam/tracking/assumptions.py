@@ -29,6 +29,8 @@ _SAME_PITCH, _SAME_ANGLE = 0.02, 2.0
 _EXACT = 1e-4
 # Whatever the set-up says, like planes' variances may differ by this many times their mean.
 _UNLIKE = 2.0
+# What each of a hit's terms adds to its squared reduced rms.
+_WITHIN_CUT = share_within_cut(HIT_SIZES) * (np.arange(len(HIT_SIZES)) != SHAPE)
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,9 @@ class Assumptions:
         """
         layout, priors = components.layout, []
         for station, axis in np.argwhere(layout.measures & (layout.layer >= 0)[:, None]).tolist():
-            priors += hit_priors(components, station, axis, upper[station, axis])
+            row = station, axis
+            units = np.eye(components.count)[components.hits[row]]
+            priors += hit_priors(units, components.hit_scale[row], layout.pitch[row], upper[row])
             if np.isfinite(known := self.known[station, axis] ** 2):
                 priors.append(
                     Prior(
@@ -129,21 +133,18 @@ def like_priors(
 
 def hit_variance(components: Components, station: int, axis: int) -> Array:
     """Return the row that gives about a hit's squared reduced rms in µm², from the parameters."""
-    row, shares = np.zeros(components.count), share_within_cut(HIT_SIZES)
-    shares[SHAPE] = 0
-    row[components.hits[station, axis]] = shares * components.hit_scale[station, axis] ** 2
-    return row
+    units = np.eye(components.count)[components.hits[station, axis]]
+    return np.asarray(components.hit_scale[station, axis] ** 2 * _WITHIN_CUT @ units)
 
 
-def hit_priors(components: Components, station: int, axis: int, upper: float) -> list[Prior]:
-    """Return the wide priors of one plane's error, whose rms is at most `upper` µm."""
-    binary = components.layout.pitch[station, axis] ** 2 / 12
-    variance = hit_variance(components, station, axis)
-    priors = [Prior(variance, min(upper**2, binary) / 2, 2 * upper**2, True)]
-    for at, size in zip(components.hits[station, axis], HIT_SIZES, strict=True):
-        if size:
-            priors.append(Prior(1.0 * (np.arange(components.count) == at), 0, size, False))
-    return priors
+def hit_priors(units: Array, scale: float, pitch: float, upper: float) -> list[Prior]:
+    """Return the wide priors of a plane's error, whose rms is at most `upper` µm.
+
+    `units[term]` picks its parameters, which are in units of `scale`².
+    """
+    centre = min(upper**2, pitch**2 / 12) / 2
+    whole = Prior(scale**2 * _WITHIN_CUT @ units, centre, 2 * upper**2, True)
+    return [whole, *(Prior(units[at], 0, size, False) for at, size in enumerate(HIT_SIZES) if size)]
 
 
 def _alike(

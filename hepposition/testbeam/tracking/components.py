@@ -162,7 +162,7 @@ class Components:
         hits, kinks = coefficients * self.hit_scale, levers * self.angle
         scale = float(np.sqrt(np.sum(hits**2) + self.shares @ kinks**2)) or 1.0
         sizes = terms.size * (terms.size > _WITHIN_CORE * scale)
-        return Tabulated(terms._replace(size=sizes), values, scale)
+        return terms._replace(size=sizes).distributions(values, scale)
 
     def of_hit(self, station: int, axis: int, values: Array) -> Tabulated:
         """Return the distribution of one plane's error, in µm."""

@@ -18,8 +18,9 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking import moments
 from hepposition.testbeam.tracking.components import Materials
+from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.layout import Layout, inner_nodes
-from hepposition.testbeam.tracking.resolutions import Estimate, ResolutionFit, kinks_of
+from hepposition.testbeam.tracking.resolutions import ResolutionFit, kinks_of
 
 # A value that is uncertain by more than this share of itself is no measurement.
 UNDETERMINED = 0.4

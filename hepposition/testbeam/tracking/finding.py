@@ -23,6 +23,8 @@ _MAX_STEPS = 2_000_000
 # Beyond about this χ² a cluster's cost grows only slowly, and the windows after it widen. So one
 # hard scatter or displaced cluster does not lose the track.
 _TAIL_CHI2 = 8.0
+# Only so many layers keep chance from faking a track in wider windows.
+_ENOUGH_FOR_WIDER = 5
 # A noise hit beside a track's cluster can fit better by chance. So a cluster with under this share
 # of its plane's typical charge costs this much more.
 FAINT_SHARE, FAINT_COST = 0.2, 10.0
@@ -45,6 +47,9 @@ class Windows(NamedTuple):
         `[station]`.
     width
         The windows' half-width, in standard deviations.
+    wider
+        A track through all layers is sought again in windows so many times wider. Else hard scatters
+        would be lost, and the measured scattering would lack its far tail.
     most_missing
         The number of layers in which a track may have no cluster.
     """
@@ -55,6 +60,7 @@ class Windows(NamedTuple):
     divergence: Array
     typical_charge: Array
     width: float
+    wider: float
     most_missing: int
 
 
@@ -101,6 +107,9 @@ def find_tracks(clusters: Flat, layout: Layout, windows: Windows) -> Tracks:
         between = slice(node[i - 1], node[i])
         process[i] = windows.kinks[between] @ (s[i] - layout.node_s[between, None]) ** [2, 1, 0]
 
+    stages = [(windows.width, missing) for missing in range(windows.most_missing + 1)]
+    if windows.wider > 1 and min(filter(None, layers_along)) >= _ENOUGH_FOR_WIDER:
+        stages.insert(1, (windows.wider * windows.width, 0))
     counts, found, flooded = _find(
         clusters.offsets,
         slot[station],
@@ -118,8 +127,8 @@ def find_tracks(clusters: Flat, layout: Layout, windows: Windows) -> Tracks:
         ),
         np.concatenate([windows.slope, windows.divergence**2]),
         np.minimum(layers_along, 3),
-        float(windows.width),
-        int(windows.most_missing),
+        np.array([width for width, _ in stages], np.float64),
+        np.array([missing for _, missing in stages], np.int64),
     )
     index = np.full((len(found), len(layout.plane)), -1, np.int64)
     index[:, used] = found
@@ -380,10 +389,13 @@ def _find(
     stations: _Stations,
     beam: Array,
     needed: Array,
-    width: float,
-    most_missing: int,
+    widths: Array,
+    missing: Array,
 ) -> tuple[Array, Array, Array]:
-    """Return each event's number of tracks, their clusters, and which events are flooded."""
+    """Return each event's number of tracks, their clusters, and which events are flooded.
+
+    Each stage of the search has one of the `widths`, and may have so many layers `missing`.
+    """
     count, events = len(stations.origin), len(offsets) - 1
     room, layers = count * MAX_CLUSTERS, stations.layer[count]
     event = _Event(
@@ -409,16 +421,16 @@ def _find(
         np.empty(room),
         np.empty(count, np.int64),
     )
-    tracks = np.empty((len(x) // max(layers - most_missing, 1) + 1, count), np.int64)
+    tracks = np.empty((len(x) // max(layers - missing[-1], 1) + 1, count), np.int64)
     counts, flooded, found = np.zeros(events, np.int64), np.zeros(events, np.bool_), 0
     for e in range(events):
         flooded[e] = not _load(
             stations, event, filled, offsets[e], offsets[e + 1], station, x, y, faint
         )
         left = 0 if flooded[e] else event.start[count]
-        before, allowed, steps = found, 0, 0
-        while allowed <= most_missing and left >= layers - most_missing and steps < _MAX_STEPS:
-            offered = 0
+        before, stage, steps = found, 0, 0
+        while stage < len(widths) and left >= layers - missing[-1] and steps < _MAX_STEPS:
+            offered, width, allowed = 0, widths[stage], missing[stage]
             for first in range(count):
                 if stations.layer[first] > allowed or left < layers - allowed:
                     break
@@ -433,7 +445,7 @@ def _find(
             accepted, used = _accept(event, candidates, costs[:offered], tracks, found)
             found, left = found + accepted, left - used
             # A seed that lost a cluster to a better track tries again among the rest.
-            allowed += accepted == offered
+            stage += accepted == offered
         if steps >= _MAX_STEPS:
             flooded[e], found = True, before
         counts[e] = found - before

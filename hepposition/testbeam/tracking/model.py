@@ -31,6 +31,9 @@ _LEAST_SHARE, _FEWEST = 0.1, 30
 _CUT = 6.0
 # However good a plane is, its window must hold a cluster that one more pixel has moved.
 _LEAST_WINDOW_VARIANCE = 1 / 24
+# Windows are widened for hard scatters by up to this factor, as long as no more than this share of
+# them hold a stray cluster.
+_WIDEST, _STRAY_CHANCE = 4.0, 0.02
 
 
 class Followed(NamedTuple):
@@ -59,6 +62,8 @@ class TrackModel:
         `[direction]`: the mean and rms of the tracks' slopes in the beam's frame.
     typical_charge
         `[station]`.
+    wider
+        See `Windows`.
     """
 
     setup: Setup
@@ -67,6 +72,7 @@ class TrackModel:
     slope: Array
     divergence: Array
     typical_charge: Array
+    wider: float = 1.0
 
     @property
     def layout(self) -> Layout:
@@ -94,6 +100,7 @@ class TrackModel:
             self.divergence,
             self.typical_charge,
             self.setup.tracking.window,
+            self.wider,
             int(self.layout.layer.max()) + 1 - self.min_layers,
         )
 
@@ -110,14 +117,8 @@ class TrackModel:
             self.components.angle,
             shares if same else materials.shares,
         )
-        return TrackModel(
-            setup,
-            components,
-            self.factors[order],
-            self.slope,
-            self.divergence,
-            self.typical_charge[order],
-        )
+        reordered = {"factors": self.factors[order], "typical_charge": self.typical_charge[order]}
+        return dataclasses.replace(self, setup=setup, components=components, **reordered)
 
     def variances(self, clusters: Flat) -> Array:
         """Return `[cluster, axis]`: each hit's own variance in µm²."""
@@ -188,6 +189,26 @@ class TrackModel:
         return dataclasses.replace(
             self, slope=mean, divergence=width_of(1e6 * (slopes - mean[:, None])) / 1e6
         )
+
+    def with_occupancy(self, clusters: Flat, followed: Followed) -> TrackModel:
+        """Return the model with its wider windows as wide as the stray clusters allow."""
+        layout, index, factors = self.layout, followed.tracks.clusters, [_WIDEST]
+        whole = index[((index >= 0) & (layout.layer >= 0)).sum(axis=1) > layout.layer.max()]
+        for station in np.flatnonzero((layout.layer >= 0) & layout.measures.any(axis=1)).tolist():
+            own, axes = clusters["plane"] == layout.plane[station], layout.measures[station]
+            strays = (own.sum() - np.sum(whole[:, station] >= 0)) / np.count_nonzero(
+                np.diff(clusters.offsets)
+            )
+            spread = (
+                np.array([clusters[name][own].std() for name in DIRECTIONS]) + layout.pitch[station]
+            )
+            window = self.setup.tracking.window * np.sqrt(
+                np.median(followed.fitted.variance[:, station], axis=0) + self.windows.hits[station]
+            )
+            # Two points of one Gaussian are within ±w of each other with the chance w / (σ √π).
+            chance = strays * np.prod((window / spread / np.sqrt(np.pi))[axes])
+            factors.append((_STRAY_CHANCE / max(chance, 1e-12)) ** (1 / axes.sum()))
+        return dataclasses.replace(self, wider=max(min(factors), 1.0))
 
     def with_classes(self, clusters: Flat, followed: Followed) -> TrackModel:
         """Return the model with each class's variance measured, and with the DUTs' widths.

@@ -6,14 +6,13 @@ cos(t · residual) is bounded, so no outlier can pull it, and needs no window.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from hepposition.common.ragged import Array
-from hepposition.testbeam.tracking.components import Components
 from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import Layout, inner_nodes
 
@@ -97,8 +96,8 @@ class Statistics(NamedTuple):
     level: Array
 
     @classmethod
-    def of(cls, components: Components, sums: Sequence[Array], residuals: Array) -> Statistics:
-        """From `residuals[sum, track]`, which have the coefficients `sums`."""
+    def of(cls, residuals: Array, model: Callable[[int, Array], Array]) -> Statistics:
+        """Return those of the rows of `residuals`. `model` gives a row's design at some t."""
         residuals = residuals - np.median(residuals[:, :_FOR_COVARIANCE], axis=1, keepdims=True)
         widths = width_of(residuals)
         scaled = (residuals / widths[:, None]).astype(np.float32)
@@ -118,12 +117,7 @@ class Statistics(NamedTuple):
         covariance = np.cov(np.stack(some, axis=1).reshape(len(mean), -1)) / count
         covariance /= np.outer(mean, mean)
         t = _LOWEST_T * 2.0 ** np.arange(DOUBLINGS)
-        design = [
-            components.terms(sums[at], components.levers(sums[at])).design(
-                t / widths[at], components.count
-            )
-            for at in np.flatnonzero(kept).tolist()
-        ]
+        design = [model(at, t / widths[at]) for at in np.flatnonzero(kept).tolist()]
         own = _OWN_NOISE + _OWN_NOISE_PER_STATISTIC * len(mean) / count
         noise = own * np.diag(covariance) + (1e-6 * np.tile(t, len(design)) ** 2) ** 2
         level = np.tile(np.arange(DOUBLINGS), len(design))

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.testbeam.tracking import moments
-from hepposition.testbeam.tracking.assumptions import Assumptions, hit_priors, like_priors
+from hepposition.testbeam.tracking.assumptions import Assumptions, like_priors
 from hepposition.testbeam.tracking.components import (
     KINK_SIZES,
     SHAPE,
@@ -27,71 +27,26 @@ from hepposition.testbeam.tracking.components import (
     materials_of,
     share_within_cut,
 )
+from hepposition.testbeam.tracking.deconvolution import deconvolved
+from hepposition.testbeam.tracking.ensemble import REPLICAS, Ensemble, Estimate
 from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
 from hepposition.testbeam.tracking.layout import Layout, inner_nodes
 from hepposition.testbeam.tracking.moments import Solver, Statistics
 
 MIN_TRACKS = 50
-# The statistical uncertainty is the spread of so many fits to fluctuated statistics.
-_REPLICAS = 80
 # Tracks through the same planes are analysed together. Beside the commonest such set, those count
 # that have this share of its tracks or a plane that it lacks, up to this many.
 _COMMON, _MOST_PATTERNS = 0.2, 6
 # A simpler model is a possible one unless it raises the χ² by more than this.
 _EXCLUDED = 15.0
+# A kink's weight is that of the angles within so many rms. The fit treats larger ones itself.
+_WEIGHTED_CORE = 4.5
 # No weight rests on a variance that is a smaller share than this of what it might be.
 _LEAST = 0.01
 # The variances of sensors of one kind agree within about this share.
 _LIKE_VARIANCES = 0.1
 # Without any residual, the scattering angle may be anything up to this, in rad.
 _LARGEST_ANGLE = 0.01
-
-
-class Estimate(NamedTuple):
-    """A measured value with its statistical and its systematic uncertainty."""
-
-    value: float
-    error: float
-    systematic: float
-
-    @property
-    def uncertainty(self) -> float:
-        return math.hypot(self.error, self.systematic)
-
-
-@dataclass(frozen=True)
-class Ensemble:
-    """A fit's parameters, and those of its repeats.
-
-    Attributes
-    ----------
-    values
-        `[fit, parameter]`: the best fit, its replicas, pairs with a prior moved down and up, and
-        last the fits of other models.
-    pairs
-        The number of those pairs.
-    misfit
-        The χ² over that of the replicas: about 1 if the model describes the data.
-    """
-
-    values: Array
-    pairs: int
-    misfit: float
-
-    def estimate(self, function: Callable[[Array], Array]) -> Estimate:
-        """Return a function of the parameters, which takes them all as rows.
-
-        The systematic uncertainty has the priors, the largest change with the model, and as much
-        as makes up for a χ² that is too large.
-        """
-        found = function(self.values)
-        ends = np.cumsum([_REPLICAS, 2 * self.pairs])
-        replicas, moved, others = np.split(found[1:] - found[0], ends)
-        error = float(replicas.std())
-        squares = np.sum(abs(moved).reshape(-1, 2).max(axis=1) ** 2) + np.max(others**2, initial=0)
-        return Estimate(
-            float(found[0]), error, math.sqrt(squares + error**2 * max(self.misfit - 1, 0))
-        )
 
 
 @dataclass(frozen=True)
@@ -129,7 +84,7 @@ class ResolutionFit:
         components, statistics, solver = self.components, self.statistics, self._solver()
         best, chi2 = solver.solve(statistics.values)
         expected = statistics.design @ best
-        replicas = [solver.solve(expected + draw) for draw in statistics.draws(_REPLICAS, 0)]
+        replicas = [solver.solve(expected + draw) for draw in statistics.draws(REPLICAS, 0)]
         steps = np.eye(len(self.priors))[[prior.varied for prior in self.priors]]
         moved = [
             solver.solve(statistics.values, sign * step)[0] for step in steps for sign in (-1, 1)
@@ -182,7 +137,7 @@ class ResolutionFit:
         shares = core * materials.shares + self.best[components.groups] @ materials.groups
         shares = np.maximum(shares, max(core, 1e-6) * 0.1 * materials.shares)
         shares /= shares[inner_nodes(layout)].sum() or 1.0
-        angle = float(components.of_angle(self.best).reduced_rms()[0])
+        angle = float(components.of_angle(self.best).reduced_rms(_WEIGHTED_CORE)[0])
         angle = max(
             angle, math.sqrt(_LEAST) * least[layout.measures].min() / max(np.ptp(layout.node_s), 1)
         )
@@ -218,6 +173,10 @@ def patterns_of(layout: Layout, position: Array) -> list[tuple[Array, Array]]:
     return found[:_MOST_PATTERNS]
 
 
+def _design(components: Components, sums: Sequence[Array], at: int, t: Array) -> Array:
+    return components.terms(sums[at], components.levers(sums[at])).design(t, components.count)
+
+
 def fit_resolutions(
     setup: Setup, components: Components, position: Array, deviation: Array
 ) -> ResolutionFit:
@@ -243,7 +202,7 @@ def fit_resolutions(
         upper = np.where(
             np.isfinite(bounds), bounds if not parts else np.minimum(upper, bounds), upper
         )
-        parts.append(Statistics.of(components, sums, residuals))
+        parts.append(Statistics.of(residuals, partial(_design, components, sums)))
     assumptions = Assumptions.of(setup, layout, components.materials)
     upper = np.minimum(upper, 100 * layout.pitch)
     priors = assumptions.priors(components, upper, min([*angles, _LARGEST_ANGLE]))
@@ -312,27 +271,13 @@ def plain_residuals(
 
 
 def resolution_beside(
-    fit: ResolutionFit, station: int, axis: int, residuals: Array, coefficients: Array
+    fit: ResolutionFit, station: int, axis: int, plain: PlainResiduals
 ) -> Estimate:
-    """Return the reduced rms in µm of a device under test's own error, with the pointing removed.
-
-    The pointing's characteristic function is divided out, so either may have tails.
-    """
-    components, ensemble = fit.components, fit.ensemble
-    width = float(moments.width_of((residuals - np.median(residuals))[None])[0])
-    scale = 0.7 * width
-    for last in (False, True):
-        hit_scale = components.hit_scale.copy()
-        hit_scale[station, axis] = scale
-        components = dataclasses.replace(components, hit_scale=hit_scale)
-        statistics = Statistics.of(components, [coefficients], residuals[None])
-        free = np.isin(np.arange(components.count), components.hits[station, axis])
-        signed = np.arange(components.count) == components.hits[station, axis, SHAPE]
-        solver = Solver(statistics, hit_priors(components, station, axis, width), free, signed)
-        left = statistics.values - ensemble.values @ statistics.design.T
-        if not last:
-            first = components.of_hit(station, axis, solver.solve(left[0])[0]).reduced_rms()[0]
-            scale = max(first, math.sqrt(_LEAST) * width)
-    left[1 : 1 + _REPLICAS] += statistics.draws(_REPLICAS, 1)
-    own = dataclasses.replace(ensemble, values=np.array([solver.solve(each)[0] for each in left]))
-    return own.estimate(lambda values: components.of_hit(station, axis, values).reduced_rms())
+    """Return the reduced rms in µm of a DUT's own error, with the pointing removed."""
+    components, others = fit.components, plain.coefficients.copy()
+    others[station] = 0
+    terms = components.terms(others, components.levers(plain.coefficients))
+    design = partial(terms.design, parameters=components.count)
+    return deconvolved(
+        plain.residuals, components.layout.pitch[station, axis], fit.ensemble, design
+    )

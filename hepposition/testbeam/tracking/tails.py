@@ -35,14 +35,25 @@ class Terms(NamedTuple):
         values = -square / 2 * special.exprel(-square * self.size**2 / 2) * self.weight
         return np.asarray(values @ (self.parameter[:, None] == np.arange(parameters)))
 
+    def distributions(self, values: Array, scale: float) -> Tabulated:
+        """Return the distribution for each row of the parameters' `values`."""
+        return Tabulated(
+            values @ self.design(Tabulated.frequencies(scale), values.shape[-1]).T, scale
+        )
+
 
 class Tabulated:
-    """Symmetric distributions, one for each row of `values`, at the `scale` of their widths."""
+    """Symmetric distributions whose widths are about `scale`.
 
-    def __init__(self, terms: Terms, values: Array, scale: float) -> None:
-        step = scale / _STEPS_PER_SIGMA
-        t = 2 * np.pi * np.fft.rfftfreq(_POINTS, step)
-        logarithm = np.atleast_2d(values) @ terms.design(t, values.shape[-1]).T
+    Each row of `logarithm` is that of a characteristic function at the `frequencies`.
+    """
+
+    @staticmethod
+    def frequencies(scale: float) -> Array:
+        return np.asarray(2 * np.pi * np.fft.rfftfreq(_POINTS, scale / _STEPS_PER_SIGMA))
+
+    def __init__(self, logarithm: Array, scale: float) -> None:
+        step, logarithm = scale / _STEPS_PER_SIGMA, np.atleast_2d(logarithm)
         shares = np.fft.irfft(np.exp(np.minimum(logarithm, 0)), _POINTS)[:, : _POINTS // 2]
         shares[:, 1:] *= 2
         places = step * np.arange(_POINTS // 2)
@@ -52,7 +63,7 @@ class Tabulated:
         self._scale = scale
 
     def _variance_within(self, limit: Array) -> Array:
-        place = np.interp(limit, self._edges, np.arange(len(self._edges) - 0.0)).clip(
+        place = np.interp(limit, self._edges, np.arange(len(self._edges))).clip(
             0, len(self._edges) - 1.001
         )
         rows, low, share = np.arange(len(place)), place.astype(int), place % 1
@@ -62,11 +73,11 @@ class Tabulated:
         )
         return np.asarray((squares / below).clip(0))
 
-    def reduced_rms(self) -> Array:
-        """Return the rms after dropping, again and again, what is beyond 6 rms."""
+    def reduced_rms(self, cut: float = _CUT) -> Array:
+        """Return the rms after dropping, again and again, what is beyond `cut` rms."""
         rms = np.full(len(self._below), 3 * self._scale)
         for _ in range(30):
-            rms = np.sqrt(self._variance_within(_CUT * rms))
+            rms = np.sqrt(self._variance_within(cut * rms))
         return rms
 
     def core_width(self) -> Array:

@@ -128,3 +128,10 @@ SCATTERING_DOMINATES = Kind(
     "The intrinsic resolution is a small difference, and depends much on Highland's formula.",
     "Measure it with a momentum scan.",
 )
+MORE_PLANES = Kind(
+    "more-planes",
+    "note",
+    "The set-up has more than the three planes that `resolution` measures. With four or more "
+    "telescope planes, the scattering is measured with them all.",
+    "Run `hepposition analyse` for each plane's own resolution, and for a device under test.",
+)

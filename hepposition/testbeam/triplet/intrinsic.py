@@ -10,13 +10,14 @@ import numpy as np
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
-from hepposition.detector.material import HIGHLAND_ACCURACY
 from hepposition.findings import record
 from hepposition.reconstruction.grid import Grid
+from hepposition.testbeam.tracking.estimates import UNDETERMINED
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet import in_pixel_correlation
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.result import Resolution
+from hepposition.testbeam.triplet.scattering import Scattering
 from hepposition.testbeam.triplet.selection import Selected
 
 # Planes within this share in pitch and so many degrees in angle count as equal: mounting and
@@ -47,7 +48,7 @@ def unequal_planes(setup: Setup) -> str:
 
 
 def with_intrinsic(
-    result: Resolution, frame: Frame, sample: tuple[Flat, Selected] | None
+    result: Resolution, frame: Frame, sample: tuple[Flat, Selected] | None, known: Scattering | None
 ) -> Resolution:
     """Return the result with its intrinsic resolution, where set-up and data allow one.
 
@@ -60,10 +61,11 @@ def with_intrinsic(
         )
         record(kinds.UNEQUAL_PLANES(text))
         return result
-    if (scattering := result.scattering) is None:
+    if known is None:
         if sample is not None:
             _record_uncorrected_bias(result, frame, *sample)
         return result
+    scattering = known.value
     plain = (result.reduced_rms**2 - scattering**2) / frame.divisor**2
     correction = None if sample is None else _correction(result.setup, frame, scattering, *sample)
     variance = plain + (correction[0] if correction else 0)
@@ -74,7 +76,7 @@ def with_intrinsic(
         )
         record(kinds.SCATTERING_EXCEEDS(text, scattering=scattering))
         return result
-    if result.setup.beam.upstream_material:
+    if result.setup.beam.upstream_material and known.method != "tracks":
         text = (
             "Scattering is removed for beam.momentum alone. The slower particles of "
             "beam.upstream_material scatter more, so the intrinsic resolution comes out too large."
@@ -96,17 +98,29 @@ def with_intrinsic(
                     text, uncorrected=uncorrected, corrected=value, estimator=result.estimator
                 )
             )
-    more = ((1 + HIGHLAND_ACCURACY) ** 2 - 1) * (scattering / frame.divisor) ** 2
-    highland = value - math.sqrt(max(variance - more, 0))
-    if highland > _MOST_HIGHLAND_SHARE * value:
+    highland, systematic = (
+        value - math.sqrt(max(variance - more / frame.divisor**2, 0))
+        for more in (known.highland, known.whole)
+    )
+    if known.method == "tracks" and systematic > UNDETERMINED * value:
         text = (
-            f"Scattering dominates for {result.estimator}: the accuracy of Highland's formula "
-            f"alone moves the intrinsic resolution by {highland:.2g} µm. Measure it with a "
-            "momentum scan."
+            f"The measured scattering of {scattering:.3g} µm is so uncertain that it may be all of "
+            "the reduced rms, and no intrinsic resolution is given."
         )
-        record(
-            kinds.SCATTERING_DOMINATES(text, highland_error=highland, estimator=result.estimator)
+        record(kinds.SCATTERING_EXCEEDS(text, scattering=scattering))
+        return result
+    if systematic > _MOST_HIGHLAND_SHARE * value:
+        advice = "Measure it with a momentum scan, or with more planes."
+        text = (
+            f"Scattering dominates for {result.estimator}: its uncertainty alone moves the "
+            f"intrinsic resolution by {systematic:.2g} µm. {advice * (known.method != 'tracks')}"
         )
+        figures = {
+            "highland_error": highland,
+            "systematic": systematic,
+            "estimator": result.estimator,
+        }
+        record(kinds.SCATTERING_DOMINATES(text.strip(), plane=None, **figures))
     return dataclasses.replace(
         result,
         intrinsic_resolution=value,
@@ -114,6 +128,7 @@ def with_intrinsic(
         intrinsic_resolution_plain=uncorrected,
         intrinsic_method="fold" if correction else "plain",
         highland_error=highland,
+        intrinsic_resolution_systematic=systematic,
     )
 
 

@@ -23,7 +23,7 @@ from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.intrinsic import with_intrinsic
 from hepposition.testbeam.triplet.matching import STEPS
 from hepposition.testbeam.triplet.result import Resolution
-from hepposition.testbeam.triplet.scattering import scattering_within
+from hepposition.testbeam.triplet.scattering import Scattering, expected_scattering
 from hepposition.testbeam.triplet.selection import (
     CROWDED,
     EVENT_STEPS,
@@ -88,8 +88,12 @@ def summarise(
     simulated: bool | None,
     alignment: tuple[dict[str, Any], ...] = (),
     sample: tuple[Flat, Selected] | None = None,
+    measured: Scattering | None = None,
 ) -> Resolution:
-    """Return the result and record its findings. Some checks need the `sample` of triplets."""
+    """Return the result and record its findings. Some checks need the `sample` of triplets.
+
+    A `measured` scattering takes the place of the set-up's.
+    """
     frame, count, cutflow = Frame.of(setup), sums.passed[TRIPLET_STEPS[-1]], sums.cutflow(setup)
     if count < MIN_TRIPLETS:
         steps = ", ".join(
@@ -100,6 +104,7 @@ def summarise(
             f"({steps}). Loosen [selection], or give more events."
         )
     rms, width = reduced_rms(sums.residuals), robust_width(sums.residuals)[1]
+    scattering = measured or expected_scattering(setup, rms.value, simulated=bool(simulated))
     result = Resolution(
         estimator=estimator,
         direction=setup.selection.direction,
@@ -112,7 +117,8 @@ def summarise(
         divisor=frame.divisor,
         resolution=rms.value / frame.divisor,
         resolution_error=rms.error / frame.divisor,
-        scattering=scattering_within(setup, rms.value),
+        scattering=scattering and scattering.value,
+        scattering_method=scattering and scattering.method,
         mean_cluster_size=sums.summed_size / count,
         cutflow=cutflow,
         alignment=alignment,
@@ -123,7 +129,7 @@ def summarise(
     record(*_check_events(sums), *checks.check_result(result, frame))
     if sample is not None:
         record(*checks.check_sample(*sample, frame, result))
-    return with_intrinsic(result, frame, sample)
+    return with_intrinsic(result, frame, sample, scattering)
 
 
 def _check_events(sums: TripletSums) -> Iterator[Finding]:

@@ -13,6 +13,7 @@ from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.detector import Setup
 from hepposition.findings import Finding
 from hepposition.testbeam.binning import rebinned, residual_axes
+from hepposition.testbeam.cutflow import cutflow_table
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.widths import RMS_CUT
 
@@ -44,6 +45,8 @@ class Resolution(Result):
         `reduced_rms` over `divisor`: one of three equal planes, with scattering.
     scattering
         The rms that scattering adds to Δx_3M; None if the set-up cannot tell.
+    scattering_method
+        "highland"; "simulation" if the set-up has tails; "tracks" if more planes measure it.
     intrinsic_resolution, intrinsic_resolution_error
         One plane's resolution without scattering. The uncertainty includes that of the
         correlation correction, if one is made.
@@ -51,8 +54,11 @@ class Resolution(Result):
         "plain", or "fold" if it is corrected for correlated in-pixel positions.
     intrinsic_resolution_plain
         The intrinsic resolution without that correction.
+    intrinsic_resolution_systematic
+        By how much all that is uncertain about the scattering can lower `intrinsic_resolution`.
     highland_error
-        By how much the 11 % accuracy of Highland's formula can lower `intrinsic_resolution`.
+        The part of that from the 11 % accuracy of Highland's formula; all of it if tracks measure
+        the scattering.
     mean_cluster_size
         In the middle plane, projected on `direction`, of the selected triplets.
     cutflow
@@ -87,10 +93,12 @@ class Resolution(Result):
     resolution: float
     resolution_error: float
     scattering: float | None
+    scattering_method: str | None = None
     intrinsic_resolution: float | None = None
     intrinsic_resolution_error: float | None = None
     intrinsic_resolution_plain: float | None = None
     intrinsic_method: str | None = None
+    intrinsic_resolution_systematic: float | None = None
     highland_error: float | None = None
     mean_cluster_size: float
     cutflow: tuple[dict[str, Any], ...]
@@ -206,9 +214,12 @@ class Resolution(Result):
 
     def _tables(self) -> list[Table]:
         intrinsic = with_error(self.intrinsic_resolution, self.intrinsic_resolution_error, "µm")
-        if self.highland_error is not None:
-            intrinsic += f" (± {self.highland_error:.2f} from Highland's formula)"
+        if self.intrinsic_resolution_systematic is not None:
+            intrinsic += f" (± {self.intrinsic_resolution_systematic:.2f} from the scattering)"
+        planes = ", ".join(str(self.setup.planes[p].name or p) for p in Frame.of(self.setup).planes)
+        measured = ", measured with all planes" * (self.scattering_method == "tracks")
         rows = [
+            ("planes", planes),
             ("events", str(self.events)),
             ("triplets", str(self.triplets)),
             ("mean cluster size", f"{self.mean_cluster_size:.3f}"),
@@ -220,7 +231,10 @@ class Resolution(Result):
                 f"resolution (÷ {self.divisor:.3f})",
                 with_error(self.resolution, self.resolution_error, "µm"),
             ),
-            (f"scattering in Δ{self.direction}_3M", with_error(self.scattering, None, "µm")),
+            (
+                f"scattering in Δ{self.direction}_3M",
+                with_error(self.scattering, None, "µm") + measured,
+            ),
             ("intrinsic resolution", intrinsic),
         ]
         if self.intrinsic_method == "fold":
@@ -231,15 +245,6 @@ class Resolution(Result):
                 )
             )
         origin = "simulated " if self.simulated else ""
-        cuts = [
-            (
-                c["step"],
-                c["unit"],
-                str(c["removed"] or ""),
-                "" if c["passed"] is None else str(c["passed"]),
-            )
-            for c in self.cutflow
-        ]
         aligned = [
             (
                 str(p["name"] or p["plane"]) + " (mirrored)" * (p["mirror_x"] != p["mirror_y"]),
@@ -250,7 +255,7 @@ class Resolution(Result):
             for p in self.alignment
         ]
         tables = [
-            Table("Cut flow", ("step", "unit", "removed", "passed"), cuts),
+            cutflow_table(self.cutflow),
             Table(
                 "Alignment (a fit)",
                 ("plane", "x [µm]", "y [µm]", "rotation [°]", "scale x", "scale y"),

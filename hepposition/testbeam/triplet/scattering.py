@@ -3,17 +3,78 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Beam, Plane, Setup
 from hepposition.detector.geometry import incidence, path_to
-from hepposition.detector.material import between, scattering_angle
+from hepposition.detector.material import HIGHLAND_ACCURACY, between, scattering_angle
 from hepposition.simulation import Simulator
+from hepposition.simulation.beam.scattering import AIR, SILICON, moliere_angles
+from hepposition.testbeam.tracking.tails import Tabulated
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.widths import reduced_rms
+
+
+class Scattering(NamedTuple):
+    """What scattering adds in quadrature to the reduced rms of Δx_3M, in µm.
+
+    `highland` and `whole` are uncertainties of its square: from the accuracy of Highland's
+    formula, and from all that is open. `method` is "highland", "simulation" or "tracks".
+    """
+
+    value: float
+    highland: float
+    whole: float
+    method: str
+
+
+def expected_scattering(setup: Setup, rms: float, *, simulated: bool) -> Scattering | None:
+    """Return the scattering that the set-up gives within a measured reduced `rms`, if it gives any.
+
+    Beside its 11 %, Highland's formula leaves open what material its logarithm takes, and the tails
+    that a real beam has.
+    """
+    if (value := scattering_within(setup, rms)) is None:
+        return None
+    highland = ((1 + HIGHLAND_ACCURACY) ** 2 - 1) * value**2
+    if setup.telescope.scattering_tails or setup.telescope.bremsstrahlung:
+        return Scattering(value, highland, highland, "simulation")
+    if simulated:
+        return Scattering(value, highland, highland, "highland")
+    layers = between(setup, Frame.of(setup).planes)
+    apart = sum(
+        (
+            scattering_angle(setup.beam, material, layer.material)
+            * triplet_levers(setup, np.array(place))
+        )
+        ** 2
+        for layer in layers
+        for place, material in layer.thin_layers
+    )
+    tails = max(_with_tails(setup, rms, value) ** 2 - value**2, 0)
+    return Scattering(value, highland, highland + math.hypot(value**2 - apart, tails), "highland")
+
+
+def _with_tails(setup: Setup, rms: float, gaussian: float) -> float:
+    """Return what Molière's scattering would add to Gaussian hits within this reduced rms, in µm.
+
+    A layer adds χ_c² / χ_a² · (χ_a t K₁(χ_a t) − 1) to the characteristic function's logarithm.
+    """
+    scale, hits = max(rms, gaussian) or 1.0, max(rms**2 - gaussian**2, 0.01 * rms**2)
+    t = Tabulated.frequencies(scale)
+    logarithm = -hits * t**2 / 2
+    for layer in between(setup, Frame.of(setup).planes):
+        for place, material in layer.thin_layers if layer.material else ():
+            strength, screening = moliere_angles(
+                setup.beam, material, AIR if layer.length else SILICON
+            )
+            x = (math.sqrt(screening) * triplet_levers(setup, np.array(place)) * t).clip(1e-12)
+            logarithm += strength / screening * (x * special.k1(x) - 1)
+    return math.sqrt(max(Tabulated(logarithm, scale).reduced_rms()[0] ** 2 - hits, 0))
 
 
 def triplet_levers(setup: Setup, places: Array) -> Array:

@@ -159,7 +159,10 @@ def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = 
     columns = dict(
         zip(("first", "middle", "last"), selected.index - flat.offsets[selected.event], strict=True)
     )
-    columns |= {"residual": differences[0], "cross_residual": differences[1]}
+    columns |= {
+        "residual": selector.frame.residuals(flat, selected.index),
+        "cross_residual": differences[1],
+    }
     columns["slope"] = differences[2] / selector.frame.depth
     return pack(offsets_of(np.bincount(selected.event, minlength=len(clusters))), columns)
 
