@@ -48,8 +48,8 @@ class Windows(NamedTuple):
     width
         The windows' half-width, in standard deviations.
     wider
-        A track through all layers is sought again in windows so many times wider. Else hard scatters
-        would be lost, and the measured scattering would lack its far tail.
+        A track through all layers is sought again in windows so many times wider. Else hard
+        scatters would be lost, and the measured scattering would lack its far tail.
     most_missing
         The number of layers in which a track may have no cluster.
     """

@@ -117,8 +117,13 @@ class TrackModel:
             self.components.angle,
             shares if same else materials.shares,
         )
-        reordered = {"factors": self.factors[order], "typical_charge": self.typical_charge[order]}
-        return dataclasses.replace(self, setup=setup, components=components, **reordered)
+        return dataclasses.replace(
+            self,
+            setup=setup,
+            components=components,
+            factors=self.factors[order],
+            typical_charge=self.typical_charge[order],
+        )
 
     def variances(self, clusters: Flat) -> Array:
         """Return `[cluster, axis]`: each hit's own variance in µm²."""
