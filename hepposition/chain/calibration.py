@@ -67,7 +67,7 @@ def learn(
     if reference is None and alignment is not None:
         reference = TripletReference.of(flat, alignment)
     made = kind.fill(flat, setup, use=None if reference is None else reference.signal)
-    record(*checks.check_count(made), *checks.check_beam(made, flat))
+    record(*checks.check_count(made, flat), *checks.check_beam(made, flat))
     if truth is not None:
         reference = Truth(Flat(match_truth(clusters, truth, setup)), setup)
     simulations = PlaneSimulations(setup, kind, executor, made.statistics)
@@ -112,6 +112,6 @@ def given_calibration(
                 made, PlaneSimulations(found.setup, kind, data=made.statistics)
             )
         found = calibration_of(made)
-    record(*checks.check_count(made), *made.findings)
+    record(*checks.check_count(made, Flat(clusters)), *made.findings)
     record(*checks.check_clusters(made, Flat(clusters), setup))
     return found

@@ -105,8 +105,13 @@ def check_clusters(estimator: Estimator, clusters: Flat, setup: Setup) -> list[F
     return findings
 
 
-def check_count(estimator: Estimator) -> list[Finding]:
-    """Return a finding for each plane with too few clusters to be corrected."""
+def check_count(estimator: Estimator, clusters: Flat | None = None) -> list[Finding]:
+    """Return a finding for each plane with too few clusters to be corrected.
+
+    A plane without any `clusters` to place, or else without any calibrated on, needs no correction.
+    """
+    counts = estimator.statistics.clusters
+    placed = counts if clusters is None else np.bincount(clusters["plane"], minlength=len(counts))
     return [
         kinds.TOO_FEW_CLUSTERS(
             f"Too few clusters to calibrate {plane_label(estimator.setup, plane)}: {count} of the "
@@ -115,8 +120,8 @@ def check_count(estimator: Estimator) -> list[Finding]:
             clusters=count,
             needed=MIN_CLUSTERS,
         )
-        for plane, count in enumerate(estimator.statistics.clusters.tolist())
-        if estimator.corrects and count < MIN_CLUSTERS
+        for plane, count in enumerate(counts.tolist())
+        if estimator.corrects and placed[plane] and count < MIN_CLUSTERS
     ]
 
 

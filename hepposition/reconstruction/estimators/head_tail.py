@@ -67,6 +67,7 @@ class HeadTail(Refinement):
 
     def fit(self, training: Training) -> Self:
         short = np.isnan([self.tables[_key(axis)] for axis in range(2)]).all(axis=0)
+        short &= self.statistics.clusters > 0
         if views := [(axis, plane) for plane in np.flatnonzero(short).tolist() for axis in (0, 1)]:
             why = "by the clusters' size or the set-up's beam.angle, tracks cross under two pixels."
             self = self.with_fallback(Corrected.name, views, "short-clusters", why)
