@@ -123,7 +123,7 @@ class Setup(Section):
         """
         with named.listing() as read:
             setup = from_dict(loading.load(source), os.fspath(source))
-        setup._origin = Origin(tuple(path for path, _ in read))
+        setup._origin = Origin(tuple(read.files))
         return setup
 
     @warns
@@ -152,7 +152,7 @@ class Setup(Section):
                 value = loading.resolve_path(key.strip().lower(), value, Path.cwd())
                 loading.assign(data, key, value)
         setup, before = from_dict(data, self.name), self._origin
-        files = dict.fromkeys([*before.files, *(path for path, _ in read)])
+        files = dict.fromkeys([*before.files, *read.files])
         setup._origin = Origin(tuple(files), before.carrier, before.unchanged or self)
         return setup
 

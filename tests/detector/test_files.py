@@ -1,6 +1,7 @@
 """Corryvreckan's geometry and masks, and the 3-Master's alignment."""
 
 import math
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -222,3 +223,19 @@ def test_a_setup_overrides_the_alignment_that_it_names(tmp_path):
         (tmp_path / "align.dat").write_text(ALIGNMENT.replace(old, new))
         with pytest.raises(InputError, match=cause):
             Setup.load(tmp_path / "a.toml")
+
+
+@pytest.mark.parametrize("line", ["p 1,002 65", "p\t65\t1,152", "p 1 002 65", "p 481", "c 1e9"])
+def test_a_masks_doubtful_line_is_refused(tmp_path, line):
+    (tmp_path / "mask.txt").write_text(f"p,1,152\np 1,152\n{line}\np 3 4\n")
+    with pytest.raises(InputError, match="line 3"):
+        Setup.load("pixel").replace({"planes.0.mask": tmp_path / "mask.txt"})
+
+
+def test_a_mask_of_another_machine_is_found_in_corryvreckans_own_geometry(reference, tmp_path):
+    original = reference("corryvreckan/geometry_mimosa26_telescope.conf")
+    (tmp_path / "a.geo").write_text(original.read_text().replace("maskfiles/", "/eos/user/masks/"))
+    with pytest.raises(InputError, match="Copy it beside the geometry"):
+        Setup.load(tmp_path / "a.geo")
+    shutil.copytree(original.parent / "maskfiles", tmp_path / "copied")
+    assert Setup.load(tmp_path / "a.geo").planes == Setup.load(original).planes

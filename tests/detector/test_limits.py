@@ -43,20 +43,22 @@ def test_a_number_that_would_overflow_is_refused(key, value):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (".".join(["a"] * 50_000) + " = 1", "line 2: keys, tables and lists may be nested 16"),
+        (".".join(["a"] * 50_000) + " = 1", "line 2: keys, tables and lists may be nested 8"),
         ("[" + " . ".join(['"a"'] * 50_000) + "]", "line 2: keys"),
         ("name = {" + ".".join(["'a'"] * 50_000) + " = 1}", "line 2: keys"),
-        ("name = " + "[" * 50_000, "nested 16"),
-        ("name = " + "{a.b.c = " * 100 + "1" + "}" * 100, "nested 16"),
+        ("name = " + "[" * 50_000, "nested 8"),
+        ("name = " + "{a.b.c = " * 100 + "1" + "}" * 100, "nested 8"),
         ("name = " + "9" * 5000, "64 bits"),
         ("name = 0x" + "f" * 5000, "64 bits"),
         ("#" * MAX_SETUP_BYTES, "may have 8 MiB"),
         ("[[planes]]\nmask = [" + "1," * 60_000 + "]", "60001 values are not valid"),
+        ("[[planes]]\n" * 50_001, "50000 keys and tables"),
+        ("name = [" + "1," * 700_001, "700000 items"),
         ("[sensor]\n" + "k" * 50_000 + " = 1", "unknown key"),
         ("[sensor]\ndelta_rays = True", "lower case"),
         ("name = “a”", "plain quotes"),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_a_text_beyond_the_limits(load, text, cause):
     assert cause in refusal(load, text)
@@ -70,7 +72,7 @@ def test_texts_and_comments_may_have_any_dots(load, quotes):
 
 def test_set_has_the_same_limits():
     dotted = ".".join(["a"] * 50_000)
-    assert "16 parts" in refusal(MASTER.replace, {dotted: 1})
+    assert "8 parts" in refusal(MASTER.replace, {dotted: 1})
     assert parse_value(f"{{{dotted} = 1}}") == f"{{{dotted} = 1}}"
 
 
@@ -81,6 +83,14 @@ def test_named_files_have_limits_each_and_together(load, tmp_path):
     assert "may have 1 MiB" in refusal(load, '[sensor]\nfield = "large.txt"')
     assert "may have 1 MiB" in refusal(load, '[input.roi]\nalignment = "large.txt"')
     assert "may have 1 MiB" in refusal(hp.read_spectrum, tmp_path / "large.txt")
+
+
+def test_masks_and_lines_have_limits(load, tmp_path, monkeypatch):
+    monkeypatch.setattr("hepposition.detector.files.corryvreckan.MAX_MASKED", 5)
+    (tmp_path / "mask.txt").write_text("c 1\n" * 3)
+    assert "line 3" in refusal(load, '[[planes]]\nmask = "mask.txt"\n' * 2)
+    (tmp_path / "field.txt").write_text("(" * 100_000)
+    assert "10000 characters" in refusal(load, '[sensor]\nfield = "field.txt"')
 
 
 @pytest.mark.parametrize(

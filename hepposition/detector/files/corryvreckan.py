@@ -15,7 +15,7 @@ from typing import Any
 from hepposition.common.text import Line, read_text
 from hepposition.detector.files import findings as kinds
 from hepposition.detector.files.devices import Device, quantities, setup_keys
-from hepposition.detector.files.named import admitted
+from hepposition.detector.files.named import MAX_MASKED, admitted, current
 from hepposition.detector.rotations import MODES
 from hepposition.detector.sensor import MAX_PIXELS
 from hepposition.detector.units import ANGLE, LENGTH, NUMBER, Unit
@@ -32,6 +32,8 @@ _ROLES = ("none", "reference", "dut", "auxiliary", "passive")
 # The numbers that follow each word of a mask.
 _MASK_WORDS = {"p": 2, "c": 1, "r": 1}
 _MASK_WORD = re.compile(r'[^\s,;"]+')
+# Digits in groups of thousands, in a line that has more numbers than a pixel takes.
+_GROUPED = re.compile(r"(?<![\d,])\d,\d{3}(?=\s++\d)|(?<=\d\s)\d,\d{3}\b|\b\d 0\d\d(?=\s++\d)")
 # Modules add keys of their own, so only a key this similar to one that is read counts as misspelt.
 _MISSPELT = 0.85
 # So many folders of a mask's path are sought beside the geometry.
@@ -67,15 +69,23 @@ def read_geometry(path: Path) -> dict[str, Any]:
 
 def read_mask(path: Path) -> list[tuple[int, int]]:
     """Return the pixels of `p COL ROW`, `c COL` and `r ROW`, with -1 for a whole column or row."""
-    words = _mask_words(admitted(path, "mask"))
+    words, read = _mask_words(admitted(path, "mask")), current()
     pixels, skipped, first = [], 0, None
     for line, kind in words:
         if not (count := _MASK_WORDS.get(kind, 0)):
             skipped, first = skipped + 1, first or (line, kind)
+            if skipped > MAX_MASKED:
+                raise first[0].error("this is no mask. Give lines 'p COL ROW', 'c COL' or 'r ROW'")
             continue
-        values = [_index(own, word) for own, word in islice(words, count)]
-        if len(values) < count:
+        read.masked += 1
+        if read.masked > MAX_MASKED:
+            raise line.error(
+                f"a set-up's masks may have {MAX_MASKED} entries in all. Mask whole columns or rows"
+            )
+        following = list(islice(words, count))
+        if len(following) < count or any(word in _MASK_WORDS for _, word in following):
             raise line.error("expected 'p COL ROW', 'c COL' or 'r ROW'")
+        values = [_index(own, word) for own, word in following]
         pixels.append((-1 if kind == "r" else values[0], -1 if kind == "c" else values[-1]))
     if first:
         line, word = first
@@ -94,6 +104,10 @@ def _mask_words(path: Path) -> Iterator[tuple[Line, str]]:
     for number, text in enumerate(io.StringIO(read_text(path, "mask")), 1):
         if text := text.partition("#")[0].strip():
             line = Line(path, number, text)
+            if grouped := _GROUPED.search(text):
+                raise line.error(
+                    f"'{grouped[0]}' may be one number or two. Write it as 1002, or 1 2"
+                )
             yield from ((line, word[0].lower()) for word in _MASK_WORD.finditer(text))
 
 

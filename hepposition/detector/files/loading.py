@@ -16,14 +16,15 @@ from hepposition.detector.field_table import FIELD_MODELS, read_field_tables
 from hepposition.detector.files.corryvreckan import is_geometry, read_geometry, read_mask
 from hepposition.detector.files.master_alignment import read_alignment
 from hepposition.detector.files.named import MAX_TABLE_BYTES, admitted, check_size, path_of
-from hepposition.detector.files.toml import MAX_LEVELS, parse
+from hepposition.detector.files.toml import MAX_LEVELS, check_counts, parse
 from hepposition.detector.section import explain
 from hepposition.detector.sensor import Sensor
 from hepposition.errors import InputError, suggest
 
 # A longer chain of `base` keys is a circle.
 MAX_BASES = 16
-_LONGEST_KEY = 1000
+# In characters: far beyond any key of `--set`, and any row or header of a field table.
+_LONGEST_KEY, _LONGEST_LINE = 1000, 10_000
 # Keys that name files. In a set-up file they are relative to that file.
 PATH_KEYS = ("beam.spectrum", "input.roi.gain", "input.roi.alignment")
 
@@ -66,6 +67,7 @@ def _read(path: Path) -> dict[str, Any]:
         check_size(path, "geometry", MAX_TABLE_BYTES)
         data = read_geometry(path)
     else:
+        check_counts(text, str(path))
         data = parse(text, str(path))
     data.setdefault("name", path.stem)
     for key in PATH_KEYS:
@@ -93,9 +95,19 @@ def _read_named(data: dict[str, Any], folder: Path) -> None:
         sensor: Any = owner.get("sensor") if isinstance(owner, dict) else None
         for key in _names_files(sensor, "field"):
             if str(sensor[key]).strip().lower() not in ("", *FIELD_MODELS):
-                admitted(path := path_of(sensor[key], folder), "field table", MAX_TABLE_BYTES)
-                sensor[key] = path.absolute() if str(sensor[key]).startswith("~") else sensor[key]
+                sensor[key] = _field_table(sensor[key], folder)
     read_field_tables(data, folder)
+
+
+def _field_table(name: str | os.PathLike[str], folder: Path) -> str | os.PathLike[str]:
+    """Return the name under which a field table is read, once its file is admitted."""
+    path = admitted(path_of(name, folder), "field table", MAX_TABLE_BYTES)
+    lines = read_text(path, "field table").split("\n") if os.path.isfile(path) else []  # noqa: PTH113
+    if max(map(len, lines), default=0) > _LONGEST_LINE:
+        raise InputError(
+            f"{path}: a field table's line may have {_LONGEST_LINE} characters. Is it one?"
+        )
+    return path.absolute() if str(name).startswith("~") else name
 
 
 def _names_files(table: Any, name: str) -> list[str]:

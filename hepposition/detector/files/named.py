@@ -6,22 +6,40 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from hepposition.errors import InputError
 
-# For a set-up with its bases and masks, in bytes. That holds about 500 000 masked pixels.
+# For a set-up with its bases and masks, in bytes.
 MAX_SETUP_BYTES = 8 * 2**20
+# Entries of all its mask files. Real masks have some thousands, and these take seconds to load.
+MAX_MASKED = 300_000
 # For a geometry, an alignment or a table of a field or spectrum. Real ones have under 100 kB.
 MAX_TABLE_BYTES = 2**20
 
-_read: ContextVar[list[tuple[str, int]] | None] = ContextVar("files_read", default=None)
+
+@dataclass
+class Listing:
+    """The real paths of the files that a set-up has read so far, their bytes and mask entries."""
+
+    files: list[str] = field(default_factory=list)
+    size: int = 0
+    masked: int = 0
+
+
+_read: ContextVar[Listing | None] = ContextVar("files_read", default=None)
+
+
+def current() -> Listing:
+    """Return the listing of the open block, or else an empty one."""
+    return _read.get() or Listing()
 
 
 @contextmanager
-def listing() -> Iterator[list[tuple[str, int]]]:
-    """Gather the real path and the size of each file that the block admits."""
-    files: list[tuple[str, int]] = []
+def listing() -> Iterator[Listing]:
+    """Gather the files that the block admits."""
+    files = Listing()
     token = _read.set(files)
     try:
         yield files
@@ -51,12 +69,12 @@ def check_size(path: Path, what: str, limit: int) -> int:
 
 def admitted(path: Path, what: str, limit: int = MAX_SETUP_BYTES) -> Path:
     """Return the path of a file that a set-up is about to read, once it is checked and listed."""
-    size = check_size(path, what, limit)
-    if (files := _read.get()) is not None:
-        files.append((os.path.realpath(path), size))
-        if sum(size for _, size in files) > MAX_SETUP_BYTES:
-            raise InputError(
-                f"{path}: a set-up and the files that it names may have {MAX_SETUP_BYTES >> 20} "
-                "MiB in all. Mask whole columns or rows, with 'c COL' and 'r ROW'."
-            )
+    read = current()
+    read.size += check_size(path, what, limit)
+    read.files.append(os.path.realpath(path))
+    if read.size > MAX_SETUP_BYTES:
+        raise InputError(
+            f"{path}: a set-up and the files that it names may have {MAX_SETUP_BYTES >> 20} MiB "
+            "in all. Mask whole columns or rows, with 'c COL' and 'r ROW'."
+        )
     return path

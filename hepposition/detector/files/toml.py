@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import tomllib
 from typing import Any
 
 import tomli_w
 
+from hepposition.detector.files.named import MAX_MASKED
 from hepposition.errors import InputError
 
 FORMAT_VERSION = 1
 # Parts of a dotted key, and levels of tables and lists. A set-up needs 6, and the time and memory
 # that tomllib takes grow with the square.
-MAX_LEVELS = 16
+MAX_LEVELS = 8
+# Keys and tables of a file, which take 1 kB for each level. A plane has about 25.
+MAX_KEYS = 50_000
+# Items of its lists: the largest masks, and 100 000 more.
+MAX_ITEMS = 2 * MAX_MASKED + 100_000
 
 _PART = r"""(?:[\w-]++|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?)"""
 _DOT = r"[ \t]*+\.[ \t]*+"
@@ -24,6 +30,7 @@ _SHORT_KEYS = re.compile(
     r"""|'''(?:[^']++|'(?!''))*+'{0,5}"""
     rf"|(?>{_PART}(?:{_DOT}{_PART}){{0,{MAX_LEVELS - 1}}})(?!{_DOT}{_PART}))*+"
 )
+_KEY_OR_TABLE = re.compile(r"=++|\][ \t]*+(?:#|$)", re.M)
 _PAIR = re.compile(r"\[\n +([-+.\de]+),\n +([-+.\de]+),\n +\]")
 # What a line that is no TOML may have, and its fix. The first that matches is given.
 _FIXES = {
@@ -35,6 +42,17 @@ _FIXES = {
     r"−": "Write the minus sign as -.",
     r"": 'Text and values with units need quotes, as in z = "2 cm".',
 }
+
+
+def check_counts(text: str, origin: str) -> None:
+    """Refuse a user's text with so many keys or items that parsing it would take minutes."""
+    if next(itertools.islice(_KEY_OR_TABLE.finditer(text), MAX_KEYS, None), None):
+        raise InputError(f"{origin}: a set-up may have {MAX_KEYS} keys and tables. Is this one?")
+    if max(text.count(","), text.count("["), text.count("{")) > MAX_ITEMS:
+        raise InputError(
+            f"{origin}: the lists of a set-up may have {MAX_ITEMS} items. Mask whole columns or "
+            "rows, with -1."
+        )
 
 
 def parse(text: str, origin: str) -> dict[str, Any]:

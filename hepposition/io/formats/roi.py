@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -36,6 +37,9 @@ MAX_GAIN_BYTES = 2**22
 
 _START = re.compile(rb"(?:^|[\r\n])[ \t\xef\xbb\xbf\xff]*START[ \t]*(?=[\r\n]|\Z)", re.I)
 _FIRST_EVENT = re.compile(rb"\s*(\d+\s+[a-z]\s|\Z)", re.I)
+_GAIN_COLUMNS = "col row p0 p1 p2 p3"
+# The lines above the first such row are titles.
+_GAIN_ROW = re.compile(r'"?[-+]?\d')
 _COUNTED = {
     kernels.TOO_MANY_PIXELS: f"ROI events with {kernels.MAX_PIXELS} or more pixels",
     kernels.TOO_MANY_HITS: f"ROI events with over {kernels.MAX_HITS} hits",
@@ -242,13 +246,20 @@ def _read_gain(path: Path, *stamp: int) -> Array:
     """p0 to p3 of each pixel; NaN where the file has none, or a fit that failed."""
     gain = np.full((kernels.COLUMNS, kernels.ROWS, 4), np.nan)
     check_size(path, "gain file", MAX_GAIN_BYTES)
-    for line in lines_of(path, "gain file"):
-        if re.search(r"\s[-+]?(nan|inf)\b", line.text, re.I):
+    lines = lines_of(path, "gain file")
+    for title in itertools.takewhile(lambda line: not _GAIN_ROW.match(line.text), lines):
+        if re.search(r"\brow.{0,20}\bcol", title.text, re.I):
+            raise title.error(f"the columns must be in this order: {_GAIN_COLUMNS}")
+    for line in itertools.dropwhile(lambda line: not _GAIN_ROW.match(line.text), lines):
+        text = line.text.replace('"', " ").replace(";", " ").strip(", ")
+        # Commas part the numbers only where nothing else does, and are else decimal commas.
+        text = text if re.search(r"[^,\s]\s++[^,\s]", text) else text.replace(",", " ")
+        if not text.strip() or re.search(r"\s[-+]?(nan|inf)\b", text, re.I):
             continue
-        col, row, *curve = line.numbers("col row p0 p1 p2 p3", 6)
+        col, row, *curve = dataclasses.replace(line, text=text).numbers(_GAIN_COLUMNS, 6)
         if col % 1 or row % 1 or not (0 <= col < kernels.COLUMNS and 0 <= row < kernels.ROWS):
             raise line.error(f"the chip has {kernels.COLUMNS} columns and {kernels.ROWS} rows")
         gain[int(col), int(row)] = curve
     if np.isnan(gain).all():
-        raise InputError(f"{path}: no line holds col row p0 p1 p2 p3. Give a gain file.")
+        raise InputError(f"{path}: no line holds {_GAIN_COLUMNS}. Give a gain file.")
     return gain

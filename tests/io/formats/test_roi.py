@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from hepposition import io
 from hepposition.errors import InputError
+from hepposition.findings import collect
 from hepposition.io.formats import roi
 
 
@@ -171,3 +172,26 @@ def test_a_run_is_three_files(master, read, finds, tmp_path):
     other.unlink()
     with pytest.raises(InputError, match=r"c.roi1\.txt: this is missing"):
         io.plan(given, master)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Chip 148\ncol row p0 p1 p2 p3\n10 1 150.5 120 900 -200",
+        "sep=,\n10,1,150.5,120,900,-200,\n,,,,,",
+        "10, 1, 150.5, 120, 900, -200",
+        '"10";"1";"150.5";"120";"900";"-200"',
+    ],
+)
+def test_a_gain_file_as_a_spreadsheet_saves_it(parse, tmp_path, text):
+    def charge(text, name):
+        (tmp_path / name).write_text(text)
+        keys = {"input.roi": {"weight": "charge", "gain": str(tmp_path / name), "ke": 0.04}}
+        with collect(mute=True):
+            return parse(f"START\n1 F 0\n{column(10, 0, [0, 99, 0])}\n", keys).hits.charge[0, 0]
+
+    assert charge(text, "saved") == charge("10 1 150.5 120 900 -200", "plain")
+    with pytest.raises(InputError, match="in this order"):
+        charge(f"row col p0 p1 p2 p3\n{text}", "exchanged")
+    with pytest.raises(InputError, match="decimal comma"):
+        charge("10;1;150,5;120;900;-200", "comma")
