@@ -1,7 +1,8 @@
 """Files in and out. Every format yields the same `Events`.
 
 `expand` names the input files, `plan` splits them into parts, and `read_part` reads one part on
-any thread or worker. `atomic` guards whatever is written.
+any thread or worker. `read_table` does the same for data in memory. `atomic` guards whatever is
+written.
 """
 
 from hepposition.io.files import atomic, expand

@@ -171,7 +171,10 @@ class TableReader:
         for stream, key in itertools.product(self._streams, streams.POSITIONS):
             if (expression := stream.columns.get(key)) is None or not expression.branches:
                 continue
-            sample = min(self._tables[stream.tree].entries, 1)
+            table = self._tables[stream.tree]
+            if "bool" not in table.types().get(expression.text, "bool"):
+                continue  # A plain branch of numbers need not be read.
+            sample = min(table.entries, 1)
             value = expression(self._read(stream.tree, expression.branches, 0, sample)).values
             sensors = map(self._setup.sensor_of, stream.planes.values())
             pixels = max(sensor.shape[key in ("row", "y")] for sensor in sensors)

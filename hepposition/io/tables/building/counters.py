@@ -49,6 +49,10 @@ class Steps:
         self._kept.append(steps[:, : self._room].copy())
         self._room -= self._kept[-1].shape[1]
 
+    def forget(self) -> None:
+        """Free the remembered changes of a number that is no counter, and keep no more."""
+        self._kept, self._room = [], 0
+
     @property
     def overflowed(self) -> bool:
         """Whether there were too many to remember."""

@@ -21,14 +21,17 @@ WHOLE_TABLE = -1
 
 # A counter starts again if it falls to within this share of its former height.
 _RESTART_SHARE = 0.25
-# A counter's steps are small: up to this share of its range, or this many triggers.
-_SMALL_SHARE, _SMALL_TRIGGERS = 1 / 16, 16
+# A counter's steps are small: up to this share of its range, or this many triggers. In a short
+# table those would be most of the range, so there it is a larger share.
+_SMALL_SHARE, _SMALL_TRIGGERS, _SHORT_SHARE = 1 / 16, 16, 1 / 4
 # Random numbers have 12 % of such steps, and a counter with late hits nearly all.
 _COUNTER_SHARE = 0.8
 # Random numbers have about ln(n) fresh runs of n. A counter has far more, and this share.
 _FRESH_SHARE = 0.2
 # Half the steps of random numbers fall. A plane with few hits takes large steps, but few fall.
 _FALLING_SHARE = 0.2
+# So many steps show beyond doubt that a number is no counter.
+_TELLING_STEPS = 100_000
 # Where fewer of the falls are made good by the next step, no hits come late.
 _LATE_SHARE = 0.01
 # Tracks give at least this share of the events hits in several planes.
@@ -44,7 +47,8 @@ class Counter:
 
     def __init__(self, lowest: int, highest: int) -> None:
         self._lowest = lowest
-        self._small_step = max(_SMALL_SHARE * (highest - lowest), _SMALL_TRIGGERS)
+        span = highest - lowest
+        self._small_step = max(_SMALL_SHARE * span, min(_SMALL_TRIGGERS, _SHORT_SHARE * span), 1)
         self.steps = Steps()
         self.falls = self.made_good = self.small = self.fresh = 0
         self.first = lowest
@@ -59,12 +63,14 @@ class Counter:
         change = after - before
         is_fall = steps[3] < steps[2]
         is_large = np.minimum(before, after) <= _RESTART_SHARE * np.maximum(before, after)
-        self.steps.keep(steps[:, is_large])
+        self.steps.keep(steps[:, is_large & (np.abs(change) > _SMALL_TRIGGERS)])
         self.falls += int(is_fall.sum())
         self.made_good += int(((is_fall & ~is_large)[:-1] & (change[1:] >= -change[:-1])).sum())
         self.small += int((np.abs(change) <= self._small_step).sum())
         highest = np.maximum.accumulate(np.append(self._highest, after))
         self.fresh, self._highest = self.fresh + int((after > highest[:-1]).sum()), highest[-1]
+        if self.steps.count > _TELLING_STEPS and not self.follows_time:
+            self.steps.forget()
 
     @property
     def counts_up(self) -> bool:

@@ -87,8 +87,8 @@ def test_another_order_is_no_fault(order, first, build, finds):
     assert not events.dropped
 
 
-@settings(max_examples=40)
-@given(events=st.integers(1, 12), seed=st.integers(0, 999), order=st.sampled_from(list(ORDERS)))
+@settings(max_examples=150)
+@given(events=st.integers(1, 60), seed=st.integers(0, 999), order=st.sampled_from(list(ORDERS)))
 def test_small_tables_in_any_order(events, seed, order, master):
     rows = run(events, 1, seed)
     with collect(mute=True):
