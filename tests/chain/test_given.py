@@ -42,7 +42,8 @@ def frame(hits):
 
 @pytest.fixture(scope="module")
 def expected(hits, setup):
-    return hp.resolution(hits, setup)
+    with collect(mute=True):
+        return hp.resolution(hits, setup)
 
 
 def assert_same(result, expected):
@@ -64,9 +65,10 @@ def test_one_run_gives_one_result(frame, setup, expected, tmp_path):
     text = saved.to_csv(sep=";", decimal=",", index=False, lineterminator="\r\n")
     (tmp_path / "saved.csv").write_bytes(f"Run 17;;;;\r\n;;;;\r\n{text}".encode("utf-16"))
     described = setup.replace({"input": DAQ})
-    for path in tmp_path.iterdir():
-        assert_same(hp.jobs.resolution(path, described), expected)
-    assert_same(hp.resolution(own.sample(frac=1, random_state=1), described), expected)
+    with collect(mute=True):
+        for path in tmp_path.iterdir():
+            assert_same(hp.jobs.resolution(path, described), expected)
+        assert_same(hp.resolution(own.sample(frac=1, random_state=1), described), expected)
 
 
 CONTAINERS = {
@@ -153,7 +155,8 @@ def test_masked_events_and_hits_keep_their_places(hits, setup):
     assert ak.num(clusters).tolist() == (ak.num(whole) * passes).tolist()
     assert ak.array_equal(clusters[passes], whole[passes])
     assert len(hp.triplets(ak.mask(whole, passes), setup)) == len(hits)
-    assert hp.resolution(ak.mask(hits, passes), setup).events == len(hits)
+    with collect(mute=True):
+        assert hp.resolution(ak.mask(hits, passes), setup).events == len(hits)
     large = hits.charge > 2000
     assert ak.array_equal(hp.cluster(ak.mask(hits, large), setup), hp.cluster(hits[large], setup))
 

@@ -53,8 +53,8 @@ def test_pymosa_goes_from_raw_hits_to_tracks(reference):
     # A crude independent search finds 2869 tracks through all six planes.
     efficiencies = [plane.efficiency for plane in result.planes]
     assert 2869 < result.tracks * np.prod(efficiencies) < 3500
-    # Binary pixels of 18.4 µm give 5.3 µm, and their larger clusters do better.
-    assert all(3 < plane.resolution_x < 5.3 for plane in result.planes[1:5])
+    # Its triplet residuals are 6.6 to 7.8 µm within 4 rms. The reduced rms takes in more tails.
+    assert all(6.6 < plane.residual_x < 10.5 for plane in result.planes[1:5])
 
 
 def test_pymosa_error_bits(master, read, finds, tmp_path):

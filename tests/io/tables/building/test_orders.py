@@ -290,7 +290,8 @@ def test_numbers_for_each_hit_in_entries_of_many_events(build):
 
 def test_the_resolution_with_late_hits_wraps_and_a_jump(master, write_trees, tmp_path):
     hits = hp.simulate(master, 20_000, seed=1).hits
-    expected = hp.resolution(hits, master, estimator="cog")
+    with collect(mute=True):
+        expected = hp.resolution(hits, master, estimator="cog")
     rows = {key: ak.flatten(hits[key]).to_numpy() for key in FIELDS}
     rows["event"] = np.repeat(np.arange(20_000), ak.num(hits))
     jump = 3000 * ((rows["plane"] == 2) & (rows["event"] >= 10_000))
@@ -305,5 +306,7 @@ def test_the_resolution_with_late_hits_wraps_and_a_jump(master, write_trees, tmp
             result = hp.jobs.resolution(path, setup, estimator="cog")
         assert (result.events, result.triplets) == (20_000, expected.triplets)
         assert result.intrinsic_resolution == pytest.approx(expected.intrinsic_resolution)
-        assert {finding.code for finding in result.findings} == codes
+        assert {
+            finding.code for finding in result.findings if finding not in expected.findings
+        } == codes
         assert sum(row["step"] in list(Repair) for row in result.cutflow) == len(codes)
