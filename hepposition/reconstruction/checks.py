@@ -23,6 +23,8 @@ from hepposition.reconstruction.reference import Reference, views_as_figures, vi
 
 # Changes that move no position by a visible amount: in degrees, as a share, in V and in µm.
 SAME_ANGLE, _SAME_THRESHOLD, _SAME_BIAS, _SAME_THICKNESS = 0.2, 0.01, 1.0, 1.0
+# Dosimetry gives a fluence no better than to this share.
+_SAME_FLUENCE = 0.1
 # So many clusters give a mean size or a typical charge to well within `_SAME_CLUSTERS`.
 _ENOUGH, _ENOUGH_FOR_SIZE, _PLENTY = 500, 300, 100_000
 # A typical charge or a mean size that is off by more than this share is another sensor's.
@@ -73,6 +75,7 @@ def _conditions(setup: Setup, plane: int) -> dict[str, tuple[float | None, float
         "angle in y": (angle_y, SAME_ANGLE),
         "threshold": (readout.threshold, _SAME_THRESHOLD * (readout.threshold or 0)),
         "bias": (sensor.bias, _SAME_BIAS),
+        "fluence": (sensor.fluence, _SAME_FLUENCE * sensor.fluence),
         "thickness": (sensor.thickness, _SAME_THICKNESS),
     }
 

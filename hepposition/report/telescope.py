@@ -39,11 +39,16 @@ def draw_curves(shown: Sequence[tuple[str, Mapping[str, Hist], bool]], drawn: Fi
     for ax, (title, histograms, log) in zip(
         panels(drawn, len(shown), _COLUMNS), shown, strict=True
     ):
-        for label, histogram in histograms.items():
+        axes = [histogram.axes[0] for histogram in histograms.values()]
+        width = max(float(axis.widths[0]) for axis in axes)
+        # All curves of a panel count per bin of one width, so that their heights can be compared.
+        scaled = [each * (width / each.axes[0].widths[0]) for each in histograms.values()]
+        for label, histogram in zip(histograms, scaled, strict=True):
             steps(ax, histogram, label=plain(label))
-        highest = max(histogram.values().max() for histogram in histograms.values())
+        ax.set_xlim(min(axis.edges[0] for axis in axes), max(axis.edges[-1] for axis in axes))
+        highest = max(histogram.values().max() for histogram in scaled)
         make_room(ax, highest, log=log, lines=len(histograms) * (1 + (len(shown) > 2)))
-        ax.set_ylabel("tracks")
+        ax.set_ylabel(f"tracks / {width:.2g}{' µm' * str(axes[0].label).endswith('[µm]')}")
         ax.set_title(plain(title, 40))
         if any(histograms):
             ax.legend(loc="upper left")
@@ -181,8 +186,6 @@ def _plane_plots(result: Analysis) -> list[Plot]:
             }
             for each in curves.values():
                 each.axes[0].label = f"{kind} [µm]" if unit else kind
-            # The wider one last, as it sets the range.
-            curves = dict(sorted(curves.items(), key=lambda item: item[1].axes[0].edges[-1]))
             shown += [(name_of(plane), curves, kind == "pull")] if curves else []
         if shown:
             height = 0.4 + 2.7 * -(-len(shown) // _COLUMNS)

@@ -49,3 +49,7 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(cluster, comma
     assert ak.array_equal(*(hp.read(f"{name}-clusters.root").hits for name in ("here", "there")))
     here, there = (hp.load_calibration(f"{name}-calibration.root") for name in ("here", "there"))
     assert here.histograms == there.histograms
+
+    command("simulate", "telescope", "-o", "telescope.root", "--events", 1500)
+    analyse = "analyse", "telescope.root", "--estimator", "cog"
+    assert command(*analyse, "--scheduler", address) == command(*analyse)

@@ -133,7 +133,9 @@ def result_members(folder):
     compared = jobs.compare(OLD / "run.root", estimator="cog", events=3000, fit="readout.threshold")
     scanned = jobs.scan(setup, "beam.momentum", [2, 4, 6], estimators="cog", events=1000)
     inspected = jobs.inspect(small)
+    tracked = jobs.simulate(hp.Setup.load("telescope"), 1500, folder / "telescope.root").output
     results = {
+        "track": jobs.track(tracked, folder / "tracks.root", estimator="cog"),
         "simulate": jobs.simulate(setup, 100, folder / "simulated.root"),
         "calibrate": jobs.calibrate(small, made),
         "reconstruct": jobs.reconstruct(small, folder / "reconstructed.root", calibration=made),

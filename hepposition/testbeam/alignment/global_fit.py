@@ -16,7 +16,7 @@ import numpy as np
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array
 from hepposition.detector.geometry import to_beam_frame
-from hepposition.testbeam.alignment.parameters import Parameter, derivatives
+from hepposition.testbeam.alignment.parameters import Derivatives, Parameter
 from hepposition.testbeam.tracking.fitting import Hits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import stations_of
 from hepposition.testbeam.tracking.model import TrackModel
@@ -85,6 +85,10 @@ def normal_equations(
     slope_of = ((ends[2:] - ends[:2]) / np.ptp(layout.origin[:, 2])).reshape(2, -1, 2)
     held = np.array([parameter in with_beam for parameter in parameters])
     aim = 0 * model.slope if model.setup.alignment.offsets else model.slope
+    derivatives = {
+        own: Derivatives(model.setup, [parameters[at] for at in group])
+        for own, group in itertools.groupby(range(count), station.__getitem__)
+    }
     for start in range(0, len(hits.position), _BATCH):
         batch = Hits(*(each[start : start + _BATCH] for each in hits))
         fitted = fit_tracks(layout, model.kinks, batch, in_fit=in_fit, weights=True)
@@ -92,15 +96,7 @@ def normal_equations(
         slopes = fitted.line[:, 2:]
         direction = np.pad(slopes, ((0, 0), (0, 1)), constant_values=1) @ turn
         changes = np.concatenate(
-            [
-                derivatives(
-                    model.setup,
-                    [parameters[at] for at in group],
-                    fitted.predicted[:, own],
-                    direction,
-                )
-                for own, group in itertools.groupby(range(count), station.__getitem__)
-            ],
+            [each.at(fitted.predicted[:, own], direction) for own, each in derivatives.items()],
             axis=1,
         )
         _accumulate(fitted.weights, fitted.deviation, changes, station, matrix, vector)

@@ -70,21 +70,24 @@ def moved(setup: Setup, steps: Mapping[Parameter, float]) -> Setup:
     return setup.model_copy(update={"planes": tuple(planes)})
 
 
-def derivatives(
-    setup: Setup, parameters: Sequence[Parameter], local: Array, direction: Array
-) -> Array:
-    """Return `[track, parameter, axis]`: the change in µm of the local crossings of one plane.
+class Derivatives:
+    """How parameters of one plane move the tracks' crossings of it."""
 
-    `local` is `[track, axis]`, and `direction` the tracks' global directions.
-    """
-    plane = parameters[0].plane
-    inverse = np.linalg.inv(pose_of(setup, plane).axes)
-    changes = []
-    for parameter in parameters:
-        up, down = (pose_of(moved(setup, {parameter: step}), plane) for step in (_STEP, -_STEP))
-        change = np.column_stack([up.origin - down.origin, (up.axes - down.axes)[:, :2]])
-        changes.append(inverse @ change / (2 * _STEP))
-    table = np.reshape(changes, (-1, 3))
-    shift = (local @ table[:, 1:].T + table[:, 0]).reshape(len(local), -1, 3)
-    along = np.broadcast_to(direction, (len(local), 3)) @ inverse.T
-    return np.asarray(shift[:, :, 2:] * (along[:, :2] / along[:, 2:])[:, None] - shift[:, :, :2])
+    def __init__(self, setup: Setup, parameters: Sequence[Parameter]) -> None:
+        plane, changes = parameters[0].plane, []
+        self._inverse = np.linalg.inv(pose_of(setup, plane).axes)
+        for parameter in parameters:
+            up, down = (pose_of(moved(setup, {parameter: step}), plane) for step in (_STEP, -_STEP))
+            change = np.column_stack([up.origin - down.origin, (up.axes - down.axes)[:, :2]])
+            changes.append(self._inverse @ change / (2 * _STEP))
+        self._table = np.reshape(changes, (-1, 3))
+
+    def at(self, local: Array, direction: Array) -> Array:
+        """Return `[track, parameter, axis]`: the change of the local crossings in µm.
+
+        `local` is `[track, axis]`, and `direction` the tracks' global directions.
+        """
+        shift = (local @ self._table[:, 1:].T + self._table[:, 0]).reshape(len(local), -1, 3)
+        along = np.broadcast_to(direction, (len(local), 3)) @ self._inverse.T
+        slopes = along[:, :2] / along[:, 2:]
+        return np.asarray(shift[:, :, 2:] * slopes[:, None] - shift[:, :, :2])

@@ -23,8 +23,8 @@ from hepposition.testbeam.alignment.correlation import (
     peak,
 )
 from hepposition.testbeam.alignment.parameters import (
+    Derivatives,
     angles_of,
-    derivatives,
     inclination,
     moved,
     offsets_of_plane,
@@ -210,7 +210,8 @@ def locate(
 
         parameters = offsets_of_plane(setup, plane, axes) + angles_of(setup, plane)
         design = (
-            derivatives(setup, parameters, predicted[core], directions[core])[:, :, axes] / widths
+            Derivatives(setup, parameters).at(predicted[core], directions[core])[:, :, axes]
+            / widths
         )
         normal = np.einsum("tpa,tqa->pq", design, design)
         gradient = np.einsum("tpa,ta->p", design, differences[core] / widths)

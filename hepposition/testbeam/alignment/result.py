@@ -11,7 +11,7 @@ from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.parameters import Parameter, angles_of
-from hepposition.testbeam.alignment.telescope import Telescope
+from hepposition.testbeam.alignment.state import Telescope
 
 _KEYS = ("offset_x", "offset_y", "z", "rotation", "tilt_x", "tilt_y")
 

@@ -14,7 +14,8 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import with_role
 from hepposition.reconstruction.reference import View
-from hepposition.testbeam.alignment.telescope import Telescope, refine
+from hepposition.testbeam.alignment.state import Telescope
+from hepposition.testbeam.alignment.telescope import refine
 from hepposition.testbeam.dut.crossings import Crossed, crossings_of
 from hepposition.testbeam.tracking.estimates import pointing_uncertainty
 from hepposition.testbeam.tracking.finding import Tracks

@@ -14,7 +14,8 @@ from hepposition.detector import Setup
 from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
-from hepposition.testbeam.alignment.telescope import Telescope, check_alignment, refine
+from hepposition.testbeam.alignment.state import Telescope
+from hepposition.testbeam.alignment.telescope import check_alignment, refine
 from hepposition.testbeam.dut.crossings import Crossed, crossings_of
 from hepposition.testbeam.dut.summary import Deconvolution
 from hepposition.testbeam.dut.sums import Sums, track_sums

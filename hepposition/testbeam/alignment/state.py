@@ -1,0 +1,67 @@
+"""A telescope as far as it is aligned and measured."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import awkward as ak
+
+from hepposition.common.ragged import Flat
+from hepposition.detector import Setup
+from hepposition.testbeam.alignment.parameters import (
+    Parameter,
+)
+from hepposition.testbeam.tracking.finding import Tracks, find_tracks
+from hepposition.testbeam.tracking.layout import Layout, stations_of
+from hepposition.testbeam.tracking.model import Followed, TrackModel
+from hepposition.testbeam.tracking.resolutions import (
+    ResolutionFit,
+)
+
+
+@dataclass(frozen=True)
+class Telescope:
+    """A model with what its alignment and its fit of the resolutions say.
+
+    Attributes
+    ----------
+    nominal
+        The set-up that the alignment started from.
+    references
+        The planes that stay where they are.
+    aligned
+        The devices under test that are correlated with the tracks.
+    uncertainties
+        Those of the fitted parameters, in µm and degrees.
+    """
+
+    model: TrackModel
+    nominal: Setup
+    references: Sequence[int]
+    aligned: Sequence[int] = ()
+    uncertainties: Mapping[Parameter, float] = dataclasses.field(default_factory=dict)
+    fit: ResolutionFit | None = None
+
+    @property
+    def resolutions(self) -> ResolutionFit:
+        """The fit of the resolutions and the scattering, once there has been one."""
+        assert self.fit is not None
+        return self.fit
+
+    def find(self, clusters: Flat) -> Tracks:
+        """Return the tracks among these clusters."""
+        return find_tracks(clusters, self.model.layout, self.model.windows)
+
+    def follow(self, clusters: Flat, tracks: Tracks, finder: Layout | None = None) -> Followed:
+        """Return `TrackModel.follow` of tracks that were found in the layout `finder`."""
+        if finder is not None:
+            order = stations_of(finder, self.model.layout.plane)
+            tracks = tracks._replace(clusters=tracks.clusters[:, order])
+        return self.model.follow(clusters, tracks)
+
+
+def thinned(clusters: Flat, step: int) -> Flat:
+    """Return every so many events."""
+    return Flat(ak.to_packed(clusters.replace()[::step])) if step > 1 else clusters
