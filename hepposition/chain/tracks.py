@@ -17,7 +17,7 @@ from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.reference import Reference
 from hepposition.testbeam.alignment.telescope import align_telescope
 from hepposition.testbeam.dut.external import ExternalTracker
-from hepposition.testbeam.dut.on_tracks import on_crossings, on_tracks
+from hepposition.testbeam.dut.on_tracks import on_external, on_tracks
 from hepposition.testbeam.dut.sources import TelescopeTracker, Tracked, Tracker
 
 
@@ -36,8 +36,7 @@ def sample_tracks(events: Events, clusters: ak.Array, setup: Setup) -> SampleTra
         flat = Flat(flat.replace(x=flat["x_cog"], y=flat["y_cog"]))
         external = ExternalTracker.of(events, flat, setup)
         given = external.find(events, flat)
-        crossings = external.follow(flat, given).crossings
-        return SampleTracks(external, given, on_crossings(flat, external.setup, crossings))
+        return SampleTracks(external, given, on_external(external, flat, given))
     telescope = align_telescope(clusters, setup)
     found = telescope.find(flat)
     return SampleTracks(

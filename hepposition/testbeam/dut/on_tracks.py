@@ -17,6 +17,7 @@ from hepposition.reconstruction.reference import View
 from hepposition.testbeam.alignment.state import Telescope
 from hepposition.testbeam.alignment.telescope import refine
 from hepposition.testbeam.dut.crossings import Crossed, crossings_of
+from hepposition.testbeam.dut.external import ExternalTracker
 from hepposition.testbeam.tracking.estimates import pointing_uncertainty
 from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.tracking.fitting import PRIOR, Hits, fit_tracks
@@ -29,8 +30,8 @@ from hepposition.testbeam.tracking.resolutions import patterns_of
 _POORER = 3.0
 
 
-def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
-    """Return the reference from tracks that stay as they are, such as another program's."""
+def _on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
+    """Return the reference from tracks that stay as they are."""
     track = np.full(len(clusters), -1)
     position, uncertainty = np.full((2, 2, len(clusters)), np.nan)
     for crossed in crossings:
@@ -44,11 +45,29 @@ def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> 
     return TrackReference(clusters, setup, track, Predictions(position, uncertainty))
 
 
+def on_external(tracker: ExternalTracker, clusters: Flat, given: Flat) -> TrackReference:
+    """Return the reference from another program's tracks.
+
+    Their uncertainty is the stated one, taken as exact, or else one that was measured. The bound
+    that serves to match clusters is neither, and is left out.
+    """
+    fixed = _on_crossings(clusters, tracker.setup, tracker.follow(clusters, given).crossings)
+    uncertainty, accuracy = fixed.predictions.uncertainty.copy(), {}
+    for plane, own in tracker.planes.items():
+        for axis, pointing in enumerate(own.pointing):
+            if pointing is None:
+                uncertainty[axis, clusters["plane"] == plane] = np.nan
+            elif not own.is_stated[axis]:
+                accuracy[axis, plane] = pointing.uncertainty / pointing.value
+    predictions = Predictions(fixed.predictions.position, uncertainty, lambda v: accuracy.get(v, 0))
+    return dataclasses.replace(fixed, predictions=predictions)
+
+
 def on_tracks(telescope: Telescope, clusters: Flat, tracks: Tracks) -> TrackReference:
     """Return the reference from a telescope's tracks, which follow the clusters' positions."""
     clusters = Flat(clusters.replace(x=clusters["x_cog"], y=clusters["y_cog"]))
     model, followed = telescope.model, telescope.follow(clusters, tracks)
-    fixed = on_crossings(clusters, model.setup, crossings_of(model, followed))
+    fixed = _on_crossings(clusters, model.setup, crossings_of(model, followed))
     fit = _Fit(telescope, clusters, followed.tracks)
     return dataclasses.replace(fixed, fit=fit, fitted_planes=with_role(model.setup, "telescope"))
 

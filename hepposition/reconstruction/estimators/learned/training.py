@@ -190,7 +190,7 @@ class _Trainer:
         if separable and systematic <= _MOST_SYSTEMATIC:
             source = (
                 f"{residuals.source}"
-                + (f" (±{100 * systematic:.0f} % systematic)" if systematic else "")
+                + (f" (±{100 * systematic:.0f} % systematic)" if round(100 * systematic) else "")
                 + (f", down to {model.least_error * pitch:.2g} µm" if model.least_error else "")
             )
             self.outcome.sources.setdefault(source, []).extend(users)

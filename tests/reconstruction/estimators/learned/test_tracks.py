@@ -3,19 +3,17 @@
 import awkward as ak
 import numpy as np
 import pytest
-from handmade import simulated_clusters, true_errors
+from handmade import true_errors
 from reconstruction.expect import among
 from scipy.spatial import KDTree
 
 import hepposition as hp
-from hepposition.chain.calibration import learn
 from hepposition.chain.executor import Executor
 from hepposition.chain.source import Source
 from hepposition.chain.wiring import prepare
 from hepposition.common.ragged import Flat
 from hepposition.events import sliced
 from hepposition.findings import collect
-from hepposition.testbeam.tracking.reference import Predictions, TrackReference
 
 DUT = 3
 
@@ -29,16 +27,16 @@ def rms_and_pull(clusters, plane=0, direction="x"):
     return rms(errors), np.nanstd((errors - errors.mean()) / flat[f"{direction}_err"].to_numpy())
 
 
-def from_smeared_truth(clusters, setup, pointing, stated):
-    flat = Flat(clusters)
-    true = np.array([flat["x_true"], flat["y_true"]])
-    tracks = Predictions(np.random.default_rng(0).normal(true, pointing), 0 * true + stated)
-    reference = TrackReference(flat, setup, np.where(np.isnan(true[0]), -1, flat.event()), tracks)
-    with collect(mute=True):
-        return learn(clusters, setup, "learned", None, errors=False, reference=reference)
+def from_other_tracks(events, setup, pointing, stated):
+    """The calibration from another program's tracks, which are the truth smeared by `pointing`."""
+    truth = Flat(events.truth)
+    x, y = np.random.default_rng(0).normal([truth["x"], truth["y"]], pointing)
+    none, errors = np.full(len(truth), -1), np.full(len(truth), float(stated))
+    crossings = truth.replace(track=none + 1, cluster=none, x=x, y=y, x_err=errors, y_err=errors)
+    return from_tracks(hp.Events(events.hits, crossings=crossings), setup)[0]
 
 
-def from_telescope(events, setup):
+def from_tracks(events, setup):
     """The calibration that `analyse` makes, and the findings."""
     with collect(mute=True) as findings:
         source = Source.of_events(events, setup, Executor(1))
@@ -46,25 +44,44 @@ def from_telescope(events, setup):
     return made, findings
 
 
+def one_plane(angle, count):
+    setup = hp.Setup.load("pixel").replace({"beam.angle": angle})
+    events = hp.simulate(setup, count, seed=1)
+    return setup, events, hp.match_truth(hp.cluster(events, setup), events.truth, setup)
+
+
 @pytest.mark.parametrize("angle", [0, 9, 30])
 def test_a_pointing_error_twice_the_resolution_is_in_neither_position_nor_uncertainty(angle):
-    setup = hp.Setup.load("pixel").replace({"beam.angle": angle})
-    clusters = simulated_clusters(setup, 15_000)
-    best, _ = rms_and_pull(from_smeared_truth(clusters, setup, 0, 0).apply(clusters))
-    placed = from_smeared_truth(clusters, setup, 2 * best, 2 * best).apply(clusters)
-    found, pull = rms_and_pull(placed)
+    setup, events, clusters = one_plane(angle, 15_000)
+    ideal = hp.calibrate(clusters, setup, estimator="learned", truth=events.truth, errors=False)
+    best, _ = rms_and_pull(ideal.apply(clusters))
+    found, pull = rms_and_pull(from_other_tracks(events, setup, 2 * best, 2 * best).apply(clusters))
     assert found == pytest.approx(best, rel=0.04)
     assert pull == pytest.approx(1, abs=0.1)
 
 
 def test_tracks_with_no_uncertainty_teach_positions_alone():
-    setup = hp.Setup.load("pixel").replace({"beam.angle": 30})
-    clusters = simulated_clusters(setup, 5000)
-    made = from_smeared_truth(clusters, setup, 4, np.nan)
-    placed = made.apply(clusters)
+    setup, events, clusters = one_plane(30, 5000)
+    placed = from_other_tracks(events, setup, 4, np.nan).apply(clusters)
     assert rms(true_errors(placed)[0]) < 0.65 * rms(true_errors(clusters)[0])
-    assert made.error_source == "none"
     assert ak.all(np.isnan(placed.x_err))
+
+
+def test_at_normal_incidence_the_clusters_tell_the_pointing_that_the_tracks_do_not():
+    setup, events, clusters = one_plane(0, 10_000)
+    _, pull = rms_and_pull(from_other_tracks(events, setup, 4, np.nan).apply(clusters))
+    assert pull == pytest.approx(1, abs=0.1)
+
+
+def test_it_gains_on_the_tracks_of_corryvreckan(reference):
+    setup = hp.Setup.load(reference("corryvreckan/aligned_by_corryvreckan.geo"))
+    with collect(mute=True):
+        events = hp.read(reference("corryvreckan/treewriterdut.root"), setup)
+        results = hp.analyse(events, setup, estimator=["cog", "learned"]).estimators
+    cog, learned = (results[name].planes[DUT] for name in ("cog", "learned"))
+    # Its tracks point to 2.40 µm, and 1.92 µm is possible: 3.07 µm together.
+    assert learned.residual_x == pytest.approx(3.07, rel=0.04)
+    assert learned.residual_x_plain < 0.85 * cog.residual_x_plain
 
 
 def test_unlike_planes_of_a_telescope_each_get_a_model_and_sharpen_the_tracks():
@@ -73,7 +90,7 @@ def test_unlike_planes_of_a_telescope_each_get_a_model_and_sharpen_the_tracks():
     changes |= {"planes.2.tilt_x": 30, "planes.3.tilt_x": 9, "planes.4.tilt_x": 20}
     setup = hp.Setup.load("telescope").replace(changes)
     events = hp.simulate(setup, 8000, seed=1)
-    made, _ = from_telescope(events, setup)
+    made, _ = from_tracks(events, setup)
     clusters = hp.match_truth(hp.cluster(events, setup), events.truth, setup)
     assert len(set(made.tables["learned/model"][0, [1, 2, 3, 4]])) == 4
     for plane, gain in ((2, 0.6), (3, 0.87), (4, 0.75)):
@@ -87,7 +104,7 @@ def test_planes_that_repeat_each_others_errors_are_not_learned_from():
     planes[2]["role"] = "dut"
     changes = {"beam.angle": 0, "beam.momentum": 120, "beam.divergence": "0.03 mrad"}
     setup = hp.Setup.load("3master").replace(changes | {"planes": planes})
-    made, findings = from_telescope(hp.simulate(setup, 3000, seed=1), setup)
+    made, findings = from_tracks(hp.simulate(setup, 3000, seed=1), setup)
     assert among(findings, "estimator-fallback", reason="correlated-errors", planes_x=[*range(5)])
     assert not made.tables["learned/from-cog"].any()
     assert not among(findings, "worse-than-cog")
@@ -96,7 +113,7 @@ def test_planes_that_repeat_each_others_errors_are_not_learned_from():
 def test_on_an_independent_simulation_it_reaches_trees_that_were_trained_on_truth(reference):
     setup = hp.Setup.load(reference("toy-telescope/nominal.geo"))
     events = sliced(hp.read(reference("toy-telescope/hits.root"), setup), 0, 12_000)
-    made, _ = from_telescope(events, setup)
+    made, _ = from_tracks(events, setup)
     placed = made.apply(hp.cluster(events, setup))
     dut, truth = (
         Flat(placed[placed.plane == DUT]),
