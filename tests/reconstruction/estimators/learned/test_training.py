@@ -70,7 +70,7 @@ def test_misalignment_is_not_absorbed(trained):
     assert abs(ak.mean((placed.x - run.corrected.x)[placed.plane == 1])) < 0.05
 
 
-def test_planes_like_the_middle_one_share_its_model_and_others_fall_back(trained):
+def test_alike_planes_share_a_model_and_the_others_have_their_own(trained):
     planes = [
         {"z": 0, "mirror_x": True},
         {"z": 20_000},
@@ -83,10 +83,18 @@ def test_planes_like_the_middle_one_share_its_model_and_others_fall_back(trained
     for plane in range(4):
         assert rms(run.learned, plane) == pytest.approx(rms(run.learned, 1), rel=0.05)
         assert rms(run.learned, plane) < 0.7 * rms(run.corrected, plane)
-    unlike = run.learned.plane > 3
-    assert ak.all((run.learned.x == run.corrected.x)[unlike])
-    assert ak.all(run.learned.flags[unlike] & FALLBACK_X)
-    assert among(run.findings, "estimator-fallback", reason="unlike-plane", planes_x=[4, 5])
+    models = run.calibration.tables["learned/model"][0]
+    assert (len(set(models[:4])), len(set(models))) == (1, 3)
+    for plane in (4, 5):
+        assert rms(run.learned, plane) < 0.85 * rms(run.corrected, plane)
+
+
+def test_beside_a_triplet_a_plane_shares_its_model_or_falls_back():
+    planes = [{"z": 20_000 * plane} for plane in range(4)] + [{"z": 90_000, "tilt_x": -10}]
+    setup = hp.Setup.load("3master").replace({"beam.angle": 30, "planes": planes})
+    with collect(mute=True):
+        result = hp.resolution(hp.simulate(setup, 4000, seed=1), setup, estimator="learned")
+    assert among(result.findings, "estimator-fallback", reason="unlike-plane", planes_x=[4])
 
 
 def test_each_unlike_plane_of_a_triplet_gets_its_own_model(trained):
