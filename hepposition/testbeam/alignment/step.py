@@ -80,8 +80,9 @@ def _z_to_keep(
     step: Array,
     covariance: Array,
 ) -> dict[Parameter, float]:
-    """Return the steps back to the nominal z, for the planes where the tracks do not refute it.
+    """Return the steps back to the nominal z, unless the tracks refute that of any plane.
 
+    Then the others are in doubt too, and holding them would make the fitted ones look too certain.
     A residual that grows with the slope shows a wrong z. But where the weights are a little off,
     the errors of the two are correlated, which fakes that.
     """
@@ -96,7 +97,7 @@ def _z_to_keep(
             )
             faked = _FAKED * pointing * _slope_uncertainty(model) / model.divergence.max() ** 2
             if abs(step[at] - back[z]) > CONTRADICTED * math.sqrt(covariance[at, at]) + faked:
-                del back[z]
+                return {}
     return {z: value for z, value in back.items() if z in _wanted(telescope, z.plane)}
 
 

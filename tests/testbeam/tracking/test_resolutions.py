@@ -1,0 +1,138 @@
+"""Resolutions and scattering from the tracks, against injected truth."""
+
+import math
+
+import numpy as np
+import pytest
+import telescopes
+from handmade import by_code, finds
+from scipy import integrate, stats
+
+import hepposition as hp
+from hepposition.detector.material import scattering_angle
+from hepposition.testbeam.tracking.tails import Terms
+
+pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
+
+
+def analysed(setup, events=6000, **options):
+    run = telescopes.run(setup, events, **options)
+    return run, hp.analyse(run.clusters, setup, estimator="cog")
+
+
+def with_momentum(setup, kink=60e-6):
+    """The set-up with the momentum at which Highland's formula gives this kink in each plane."""
+    inner, at_one = len(setup.planes) - 2, hp.Beam(momentum=1)
+    return setup.replace({"beam.momentum": scattering_angle(at_one, 0.01, 0.01 * inner) / kink})
+
+
+def test_a_mixtures_reduced_rms_is_its_truncated_second_moment():
+    # A core of 1, and jumps of 10 with a mean number of 0.01.
+    terms = Terms(np.arange(2), np.array([0.0, 10.0]), np.ones(2))
+    (rms,) = terms.distributions(np.array([1.0, 1.0]), 1.0).reduced_rms()
+    counts = np.arange(4)
+
+    def moment(power):
+        def density(x):
+            return stats.poisson.pmf(counts, 0.01) @ stats.norm.pdf(x, 0, np.sqrt(1 + 100 * counts))
+
+        return integrate.quad(lambda x: x**power * density(x), 0, 6 * rms)[0]
+
+    assert rms == pytest.approx(math.sqrt(moment(2) / moment(0)), rel=2e-3)
+
+
+def test_tails_in_hits_and_kinks_and_a_plane_unlike_the_rest():
+    run, result = analysed(telescopes.layout(), 20_000, sigma=[3, 3, 3, 4, 5, 3, 3], tails=True)
+    for plane in result.planes:
+        for axis, name in enumerate("xy"):
+            truth = run.resolution(plane.plane, axis)
+            assert abs(telescopes.pull(plane, f"resolution_{name}", truth)) < 3
+            assert getattr(plane, f"resolution_{name}") == pytest.approx(
+                truth, rel=0.06 if plane.plane in (2, 3, 4) else 0.5
+            )
+    assert result.scattering_angle == pytest.approx(run.angle, rel=0.03)
+    assert (result.scattering_scale, result.findings) == (None, ())
+
+
+def test_a_momentum_changes_no_resolution_and_a_wrong_one_is_reported():
+    setup = with_momentum(telescopes.layout())
+    run, right = analysed(setup)
+    assert abs(telescopes.pull(right, "scattering_scale", 1)) < 3
+    with finds("scattering-unexpected"):
+        wrong = hp.analyse(
+            run.clusters, setup.replace({"beam.momentum": 2 * setup.beam.momentum}), estimator="cog"
+        )
+    assert wrong.scattering_scale == pytest.approx(2 * right.scattering_scale)
+    assert wrong.planes == right.planes
+
+
+def test_a_dut_with_much_more_material_than_stated():
+    kinks = np.array([1, 1, 1, 2.5, 1, 1, 1]) * 60e-6
+    run, result = analysed(telescopes.layout(**{"planes.3.material": 0.02}), 20_000, kink=kinks)
+    for plane in result.planes[2:5]:
+        assert plane.resolution_x == pytest.approx(3, rel=0.04)
+    assert result.scattering_angle == pytest.approx(run.angle, rel=0.03)
+
+
+def test_air_that_is_off_but_matters_is_reported():
+    _, result = analysed(telescopes.layout(**{"telescope.material": 7.5e-4}), 1000)
+    assert by_code(result)["air-left-out"]["figures"]["share"] == pytest.approx(
+        0.64 / 303.9 / (5 * 7.5e-4)
+    )
+
+
+def test_four_planes_are_taken_to_be_equal():
+    _, result = analysed(telescopes.layout((0, 100, 200, 300), ()))
+    assert by_code(result)["resolution-assumption"]["figures"] == {
+        "equal_planes": [0, 1, 2, 3],
+        "highland": False,
+    }
+    assert {plane.resolution_x_method for plane in result.planes} == {"equal planes"}
+    assert abs(telescopes.pull(result.planes[1], "resolution_x", 3)) < 3
+
+
+def test_three_planes_need_a_momentum_too():
+    setup = telescopes.layout((0, 50, 100), ())
+    run, blind = analysed(setup)
+    assert (blind.planes[1].resolution_x, blind.scattering_angle) == (None, None)
+    assert "undetermined" in by_code(blind)
+    result = hp.analyse(run.clusters, with_momentum(setup), estimator="cog")
+    assert by_code(result)["resolution-assumption"]["figures"]["highland"]
+    assert result.planes[1].resolution_x == pytest.approx(3, rel=0.04)
+    assert (result.planes[1].resolution_x_systematic > 0.03, result.scattering_scale) == (
+        True,
+        None,
+    )
+
+
+def test_a_dut_between_two_planes_of_known_resolution():
+    known = {f"planes.{index}.resolution_{name}": 3 for index in (0, 2) for name in "xy"}
+    _, result = analysed(
+        with_momentum(telescopes.layout((0, 50, 100), (1,), **known)), sigma=[3, 6, 3]
+    )
+    assert result.planes[1].resolution_x == pytest.approx(6, rel=0.04)
+
+
+def test_a_given_resolution_is_used_and_held_against_the_tracks():
+    _, result = analysed(
+        telescopes.layout(**{"planes.2.resolution_x": 5, "planes.4.resolution_x": 3})
+    )
+    assert (result.planes[2].resolution_x, result.planes[2].resolution_x_method) == (5, "set-up")
+    contradicted = [f for f in result.findings if f.code == "given-resolution-contradicted"]
+    assert [finding.plane for finding in contradicted] == [2]
+
+
+def test_the_expected_pointing_is_what_tracks_then_have():
+    setup = with_momentum(
+        telescopes.layout(**{"planes.*.resolution_x": 3, "planes.*.resolution_y": 3})
+    )
+    run = telescopes.run(setup, 4000)
+    crossings = hp.track(run.clusters, setup, estimator="cog").crossings
+    for row in hp.pointing(setup).planes:
+        errors = (
+            crossings.x[crossings.plane == row["plane"]][:, 0].to_numpy()
+            - run.true[:, row["plane"], 0]
+        )
+        assert row["pointing_x"] == pytest.approx(errors.std(), rel=0.05)
+    with pytest.raises(hp.InputError, match=r"needs beam\.momentum"):
+        hp.pointing(telescopes.layout())
