@@ -93,9 +93,12 @@ def energy_loss_term(setup: Setup, events: int, *, seed: int = 0, plane: int = 0
 def ranges(setup: Setup, events: int, seed: int) -> list[tuple[int, int]]:
     """Return the ranges of event numbers of chunks that bound the memory."""
     record(*check_units(setup))
-    if events < 1 or not 0 <= seed < 2**64:
-        raise InputError(f"Give at least one event and a seed from 0 up, not {events} and {seed}.")
-    hits = 0.0
+    if not (events >= 1 and float(events).is_integer() and 0 <= seed < 2**64):
+        raise InputError(
+            f"Give at least one event, as a whole number, and a seed from 0 up: not {events} and "
+            f"{seed}."
+        )
+    events, hits = int(events), 0.0
     for plane in range(len(setup.planes)):
         sensor = setup.sensor_of(plane)
         length = math.hypot(*incidence(setup, plane)) * (sensor.thickness or 0)

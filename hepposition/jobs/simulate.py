@@ -63,5 +63,5 @@ def simulate(
                 hits += len(Flat(chunk.hits))
     details = {"hits": hits, "simulated": True, "setup": setup.name, "seed": seed}
     return Written(
-        output=os.fspath(output), events=events, details=details, findings=tuple(findings)
+        output=os.fspath(output), events=int(events), details=details, findings=tuple(findings)
     )

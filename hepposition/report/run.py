@@ -112,7 +112,7 @@ class _Builder:
         for axis, direction in enumerate(DIRECTIONS):
             for plane in Frame.of(self.setup).planes:
                 curve = statistics.curve(axis)[plane]
-                if np.isfinite(curve).all() and statistics.mean_size(axis)[plane] > 1:
+                if np.isfinite(curve).all() and statistics.shares_charge(axis)[plane]:
                     curves.setdefault(direction, {})[plane_label(self.setup, plane)] = curve
                     stored: Hist = hist.Hist(position_axis(), data=curve)
                     self.keep("correction", {f"plane_{plane}_{direction}": stored})

@@ -119,7 +119,7 @@ def test_a_foreign_file_with_a_hot_pixel_and_bad_hits(command, small_file):
         ("simulate pixel -o RUN --events 5", "--overwrite"),
         ("simulate pixel -o a.root --events 0", "at least one event"),
         ("simulate pixel -o a.root --events 5 --seed -1", "seed"),
-        ("simulate pixel -o a.root --events 5 --set sensor.bias=20", "78.3 V"),
+        ("simulate pixel -o a.root --events 5 --set sensor.fluence=-1", "sensor.fluence"),
     ],
 )
 def test_bad_input_gets_one_message_and_leaves_no_file(command, small_file, words, message):
