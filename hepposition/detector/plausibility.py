@@ -18,6 +18,10 @@ _MOST_MOMENTUM = 450
 _MOST_MATERIAL = 0.5
 # In µm. No pitch or thickness is below the first, and no strip pitch above the second.
 _LEAST_LENGTH, _MOST_PITCH = 1, 10_000
+# In V/µm. Silicon breaks down near 30, and a mean field of three times that is a slip of the unit.
+_MOST_FIELD = 100
+# In ns. A carrier drifts at most 1 µm in this time, so less is more likely in seconds.
+_LEAST_INTEGRATION_TIME = 0.01
 
 
 def check_units(setup: Setup) -> tuple[Finding, ...]:
@@ -51,3 +55,8 @@ def _implausible(setup: Setup) -> Iterator[tuple[str, float, str, str]]:
             yield "pitch", min(sensor.pitch), "a pitch is {:g} µm", "25 um"
         if sensor.thickness and sensor.thickness < _LEAST_LENGTH:
             yield "thickness", sensor.thickness, "a sensor is {:g} µm thick", "150 um"
+        elif sensor.thickness and sensor.bias and sensor.bias > _MOST_FIELD * sensor.thickness:
+            what = f"a bias of {{:g}} V would break down {sensor.thickness:g} µm of silicon"
+            yield "bias", sensor.bias, what, "800 V"
+        if (time := sensor.integration_time) and time < _LEAST_INTEGRATION_TIME:
+            yield "integration_time", time, "sensor.integration_time is {:g} ns", "25 ns"

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from hepposition.detector.field_table import FieldTable, as_rows, check_table, resolve_field
 from hepposition.detector.section import Section
 from hepposition.detector.units import (
+    TEMPERATURE,
     Density,
     Energy,
     Fluence,
@@ -25,6 +26,8 @@ from hepposition.detector.units import (
 MAX_PIXELS = 1_000_000
 # In neq/cm². Less is a number that lacks its power of ten, and no sensor has been tested at more.
 _LEAST_FLUENCE, _MOST_FLUENCE = 1e6, 1e18
+# In K: just below liquid nitrogen. Less is a number in °C.
+_LEAST_TEMPERATURE = 70
 
 
 class Sensor(Section):
@@ -53,7 +56,9 @@ class Sensor(Section):
         description="Effective doping of the bulk, which sets the slope of the linear field. It "
         "does not follow the fluence.",
     )
-    temperature: Temperature = Field(default=293.15, ge=70, le=500, description="Temperature.")
+    temperature: Temperature = Field(
+        default=293.15, ge=_LEAST_TEMPERATURE, le=500, description="Temperature."
+    )
     model: Literal["drift", "toy"] = Field(
         default="drift",
         description="The paper's appendix A, or its section 2 with a total charge of 1.",
@@ -119,6 +124,17 @@ class Sensor(Section):
         description="Carriers stop at this time. Unset: 25 ns once irradiated, and else long "
         "enough for the whole drift.",
     )
+
+    @field_validator("temperature", mode="before")
+    @classmethod
+    def _is_in_kelvin(cls, value: Any) -> Any:
+        kelvin = TEMPERATURE(value)
+        if isinstance(kelvin, int | float) and kelvin < _LEAST_TEMPERATURE:
+            raise ValueError(
+                f"{kelvin:g} K is below {_LEAST_TEMPERATURE} K. A bare number is in kelvin; for "
+                'Celsius write the unit, as in "-20 °C"'
+            )
+        return kelvin
 
     @field_validator("fluence")
     @classmethod

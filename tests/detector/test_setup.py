@@ -97,12 +97,20 @@ def test_highland():
         ("planes.1.z", 20, "20 µm apart"),
         ("beam.momentum", 5600, "5600 GeV"),
         ("telescope.material", 1.5, "X₀ = 1.5"),
+        ("sensor.bias", 80_000, "break down 150 µm"),
+        ("sensor.integration_time", 25e-9, "2.5e-08 ns"),
     ],
 )
 def test_a_number_in_another_unit_is_warned_of(key, value, message):
     (found,) = check_units(hp.Setup.load("3master").replace({key: value}))
     assert (found.code, found.figures["value"]) == ("implausible-value", value)
     assert message in found.text
+
+
+@pytest.mark.parametrize("value", [-20, 20.0, "-20"])
+def test_a_temperature_in_celsius_needs_its_unit(value):
+    with pytest.raises(hp.InputError, match=r"sensor\.temperature: .*kelvin.*°C"):
+        hp.Setup.load("pixel").replace({"sensor.temperature": value})
 
 
 def test_a_name_is_no_setup():
