@@ -72,7 +72,8 @@ def draw_scan(result: Scan, figure: Figure) -> None:
         best, colour = result.optimum[name], f"C{at}"
         end = ", the range's end" * best["at_end"]
         value = plain(f"{spell(best['value'])} {result.unit}".strip(), 20)
-        label = f"{name}: {best['resolution']:.2f} µm at {value}{end}"
+        width = with_error(best["resolution"], best["resolution_error"], "µm")
+        label = f"{name}: {width} at {value}{end}"
         widths = _columns(rows, "resolution", "resolution_error")
         left.errorbar(
             _positions(result, rows), *widths, fmt=_marker(at) + line, c=colour, ms=4, label=label
