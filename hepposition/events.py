@@ -46,7 +46,9 @@ class Events:
     truth
         `plane`, `x`, `y` of each track in the sensor's mid-plane, in local µm. Simulation only.
     signals
-        Noise-free charges before the threshold, with the fields of `hits`, if asked for.
+        Noise-free charges before the threshold, with the fields of `hits`, if asked for. Where
+        charge is induced, as after irradiation, they can be negative, and the field `read_out`
+        marks the pixels that get noise and can become hits.
     clusters
         Ready-made clusters of an input that has no hits: `plane`, `x`, `y` (local µm),
         `charge`, `size_x`, `size_y`. A reconstructed file gives all that it stores of its

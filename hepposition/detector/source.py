@@ -68,7 +68,8 @@ class Roi(Section):
     alignment: str | None = Field(
         default=None,
         description="An alignment file of the 3-Master's analysis. On loading it is replaced by "
-        "its values: the planes' places, `beam.momentum`, and the keys of this section.",
+        "its values: the planes' positions and orientations, `beam.momentum`, and the keys of "
+        "this section.",
     )
 
     @field_validator("alignment")
