@@ -9,12 +9,18 @@ from hepposition.cli import options as opt
 from hepposition.cli.running import estimators, listed
 from hepposition.errors import InputError
 
+Dut = Annotated[
+    str | None,
+    Option("--dut", metavar="PLANE", help="One of several devices under test, by index or name."),
+]
+
 
 def compare(
     files: opt.Files,
     setup: opt.SetupOption = None,
     executor: Any = None,
     estimator: opt.Estimator = None,
+    dut: Dut = None,
     events: Annotated[
         int | None,
         Option(
@@ -43,6 +49,7 @@ def compare(
         files,
         setup,
         estimator=estimator,
+        dut=dut,
         events=events,
         seed=seed,
         keep_beam=keep_beam,
@@ -71,6 +78,7 @@ def scan(
         Option("--run", metavar="VALUE=FILE", help="A run's file or glob at a value. Repeatable."),
     ] = None,
     estimator: opt.Estimators = None,
+    dut: Dut = None,
     events: Annotated[
         int, Option("--events", metavar="N", help="Events to simulate at each value.")
     ] = 100_000,
@@ -97,6 +105,7 @@ def scan(
         values,
         runs=pairs or None,
         estimators=estimators(estimator or "corrected"),
+        dut=dut,
         events=events,
         seed=seed,
         output=report,

@@ -24,6 +24,7 @@ from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.estimators import estimator_named
 from hepposition.report import page, scan_files
+from hepposition.studies.dut import chosen_plane, has_telescope, may_have_tracks, require_no_choice
 from hepposition.studies.scan import storage
 from hepposition.studies.scan.points import Outcome, Point
 from hepposition.studies.scan.result import Scan, spell
@@ -33,7 +34,7 @@ EVENTS = 100_000
 # A range with more points is a slip in its step.
 _MOST_POINTS = 10_000
 # One run can be analysed at several values of these keys, but was taken at one of any other.
-_ANALYSIS = ("selection.", "clustering.", "alignment.", "input.")
+_ANALYSIS = ("selection.", "clustering.", "alignment.", "tracking.", "input.")
 # Simulations up to this size run side by side. Larger ones, and runs, are split into chunks.
 _SMALL = 300_000
 
@@ -45,6 +46,7 @@ def scan(
     *,
     runs: Mapping[Any, Names] | Iterable[tuple[Any, Names]] | None = None,
     estimators: str | Sequence[str] = ("corrected",),
+    dut: int | str | None = None,
     events: int = EVENTS,
     seed: int = 0,
     output: Name | None = None,
@@ -56,7 +58,8 @@ def scan(
     Parameters
     ----------
     setup
-        The set-up that all points share.
+        The set-up that all points share. A device under test (DUT) with a telescope, or with
+        another program's tracks, is measured as `analyse` does.
     key
         The key to vary, such as `beam.angle` or `planes.*.material`.
     values
@@ -66,6 +69,8 @@ def scan(
         In place of `values`: each value with the files that were taken at it.
     estimators
         One or more position estimators. Each gets a row for each value.
+    dut
+        One of several DUTs, by index or name. By default the one that `key` names, or the first.
     events, seed
         For each simulated point. Its events depend on its value, and not on the other points.
     output
@@ -94,19 +99,24 @@ def scan(
         raise InputError("Name at least one estimator.")
     if (values is None) == (runs is None):
         raise InputError("Give either --values to simulate, or --run VALUE=FILE for each run.")
+    on_tracks = may_have_tracks(setup) if values is None else has_telescope(setup)
+    if not on_tracks:
+        require_no_choice(setup, dut)
+    plane = chosen_plane(setup, dut, [varied.name]) if on_tracks else None
     if values is not None:
         ranges(setup, events, seed)
         points = [
-            Point(value, own, names, events=events, seed=seed)
+            Point(value, own, names, events=events, seed=seed, dut=plane)
             for value, own in (_at(setup, varied, each) for each in _listed(values, varied))
         ]
         if len({spell(point.value) for point in points}) < len(points):
             raise InputError(f"A value of {varied.name} is given twice. Give each once.")
     else:
-        triplet(setup)
+        if not on_tracks:
+            triplet(setup)
         pairs = runs.items() if isinstance(runs, Mapping) else runs or ()
         points = [
-            Point(*_at(setup, varied, value), names, tuple(io.expand(files)))
+            Point(*_at(setup, varied, value), names, tuple(io.expand(files)), dut=plane)
             for value, files in pairs
         ]
     if not points:
@@ -181,7 +191,7 @@ def _measure(
     files = [
         None if output is None else storage.file_of(p, Path(output).expanduser()) for p in points
     ]
-    done = {at: found for at, file in enumerate(files) if (found := storage.load(file))}
+    done = {at: found for at, found in enumerate(map(storage.load, files, points)) if found}
     missing = [at for at in range(len(points)) if at not in done]
     todo = [points[at] for at in missing]
     if all(0 < point.events <= _SMALL for point in todo):

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from hepposition.common.table import tables_of
 from hepposition.plotting.axes import make_room, plain, steps
 from hepposition.report.page import Page, Plot, Section
-from hepposition.studies.compare.result import Comparison
+from hepposition.studies.compare.result import Comparison, counted_in, residual_name
+from hepposition.studies.dut import TRACKS
 
 # Only ratios known to this share set the axis. One off the axis is marked from so many σ.
 _WELL_KNOWN, _SIGNIFICANT = 0.3, 3
@@ -34,7 +35,7 @@ def draw_ratios(result: Comparison, shown: Sequence[tuple[str, bool]], figure: F
         some = seen > 0
         top.errorbar(centres[some], seen[some], seen[some] ** 0.5, label=result.data_label, **dots)
         make_room(top, max(seen.max(), expected.max()), log=log, lines=2)
-        top.set(xlabel="", ylabel="hits" if name == "hit_charge" else "triplets")
+        top.set(xlabel="", ylabel="hits" if name == "hit_charge" else counted_in(result))
         top.legend(loc="upper right")
 
         both = some & (raw > 0)
@@ -63,22 +64,29 @@ def comparison_page(result: Comparison, inputs: Sequence[str]) -> Page:
         return [Plot(title, caption, partial(draw_ratios, result, present), 4.8)] * bool(present)
 
     *others, differences = tables_of(result)
-    name = f"Δ{result.setup.selection.direction}_3M"
+    name, on_tracks = residual_name(result.method, result.direction), result.method == TRACKS
+    plane = "DUT" if on_tracks else "middle plane"
     residuals = plot(
         "Residuals",
-        f"{name} with the estimator {result.estimator}, and its tails on a logarithmic scale.",
+        f"With the estimator {result.estimator}: {name}, and its tails on a logarithmic scale.",
         ("residual", False),
         ("residual_tails", True),
     )
+    residuals += plot(
+        "Residuals across",
+        "The same along the other direction.",
+        ("cross_residual", False),
+        ("cross_residual_tails", True),
+    )
     clusters = plot(
         "Clusters",
-        "The middle plane's cluster size, and its in-pixel position by the centre of gravity.",
+        f"The {plane}'s cluster size, and its in-pixel position by the centre of gravity.",
         ("size", True),
         ("in_pixel", False),
     )
     clusters += plot(
         "Charges",
-        "The middle plane's clusters and, if the input has them, their single hits: the ADC "
+        f"The {plane}'s clusters and, if the input has them, their single hits: the ADC "
         "spectrum. Charges are in the input's unit.",
         ("charge", False),
         ("hit_charge", True),
@@ -87,10 +95,15 @@ def comparison_page(result: Comparison, inputs: Sequence[str]) -> Page:
         "The simulation has the data's alignment and cuts, and the charge cut at its own "
         "quantile. The difference is simulation minus data. Uncertainties are statistical."
     )
+    if on_tracks:
+        origin += (
+            " The DUT is simulated alone, and its true crossings are smeared with the tracks' "
+            "measured pointing resolution, whose uncertainty is in that of the simulated widths."
+        )
     if result.fit:
         origin += " The simulation was fitted to this very input, so it is no prediction."
     how = (
-        "All selected triplets, with the simulation scaled to the data's number. The "
+        f"All selected {counted_in(result)}, with the simulation scaled to the data's number. The "
         "ratio is data over simulation; a red triangle marks a significant one off the scale."
     )
     return Page(
@@ -100,8 +113,8 @@ def comparison_page(result: Comparison, inputs: Sequence[str]) -> Page:
         warnings=result.warnings,
         sections=[
             Section("Result", origin, [differences, *reversed(others)]),
-            Section("Residuals", how, plots=residuals),
-            Section("Clusters", plots=clusters),
+            *[Section("Residuals", how, plots=residuals)] * bool(residuals),
+            Section("Clusters", how * (not residuals), plots=clusters),
         ],
         setup=result.setup,
         setup_text="As it was simulated, with what was taken from the data or fitted to it.",

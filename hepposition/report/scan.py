@@ -15,8 +15,22 @@ from hepposition.common.table import tables_of, with_error
 from hepposition.detector import Setup
 from hepposition.plotting.axes import plain
 from hepposition.report.page import Page, Plot, Section
-from hepposition.studies.scan.result import Scan, beta_p, one_per_point, spell
+from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
+from hepposition.studies.scan.result import (
+    Scan,
+    beta_p,
+    one_per_point,
+    plane_under_test,
+    spell,
+    width,
+)
 
+_CAPTIONS = {
+    TRUTH: "The reduced rms of the true minus the reconstructed position.",
+    THREE_PLANES: "One of three planes, with scattering, as a test beam measures it.",
+    TRACKS: "The DUT alone, with the tracks' pointing removed. Bars hold the whole uncertainty. "
+    "Open markers are the unbiased residual.",
+}
 _MARKERS = "osD^v"
 # From here on matplotlib would put a power of ten beside the axis, over a long label.
 _LONG_NUMBER = 1e6
@@ -29,6 +43,12 @@ _COLLECTION = {
 
 def _columns(rows: Sequence[dict[str, Any]], *names: str) -> Array:
     return np.array([[row[name] for row in rows] for name in names], np.float64)
+
+
+def _with_whole_uncertainty(rows: Sequence[dict[str, Any]], name: str) -> tuple[Array, Array]:
+    """Return a width, and its statistical and systematic uncertainty in quadrature."""
+    values, errors = _columns(rows, name, f"{name}_error")
+    return values, np.hypot(errors, [row.get(f"{name}_systematic") or 0 for row in rows])
 
 
 def _marker(series: int) -> str:
@@ -69,18 +89,24 @@ def draw_scan(result: Scan, figure: Figure) -> None:
     line = _line(result)
 
     for at, (name, rows) in enumerate(result.series.items()):
-        best, colour = result.optimum[name], f"C{at}"
-        end = ", the range's end" * best["at_end"]
-        value = plain(f"{spell(best['value'])} {result.unit}".strip(), 20)
-        width = with_error(best["resolution"], best["resolution_error"], "µm")
-        label = f"{name}: {width} at {value}{end}"
-        widths = _columns(rows, "resolution", "resolution_error")
-        left.errorbar(
-            _positions(result, rows), *widths, fmt=_marker(at) + line, c=colour, ms=4, label=label
-        )
-        left.plot(
-            _positions(result, [best]), best["resolution"], "*", c=colour, mec="k", ms=15, zorder=3
-        )
+        best, colour, places = result.optimum.get(name), f"C{at}", _positions(result, rows)
+        label = name
+        if best and best["by"] == "resolution":
+            value = plain(f"{spell(best['value'])} {result.unit}".strip(), 20)
+            label += f": {width(best, 'resolution', 'µm')} at {value}"
+            label += ", the range's end" * best["at_end"]
+        style = {"fmt": _marker(at) + line, "c": colour, "ms": 4}
+        if np.isfinite((widths := _with_whole_uncertainty(rows, "resolution"))[0]).any():
+            left.errorbar(places, *widths, **style, label=label)
+        other, word = ("reduced_rms", "residual")
+        if result.method != TRACKS:
+            other, word = "intrinsic_resolution", "intrinsic"
+        if np.isfinite((widths := _with_whole_uncertainty(rows, other))[0]).any():
+            style |= {"fmt": _marker(at) + ":" * bool(line), "mfc": "w", "lw": 0.9}
+            left.errorbar(places, *widths, **style, label=f"{name}: {word}")
+        if best:
+            star = _positions(result, [best]), best[best["by"]]
+            left.plot(*star, "*", c=colour, mec="k", ms=15, zorder=3)
         if np.isfinite(truth := _columns(rows, "true_resolution")[0]).any():
             left.plot(
                 _positions(result, rows),
@@ -96,7 +122,8 @@ def draw_scan(result: Scan, figure: Figure) -> None:
     label = _label(result)
     left.set(xlabel=label, ylabel="resolution [µm]", ylim=(0, 1.15 * left.get_ylim()[1]))
     right.set(xlabel=label, ylabel="mean cluster size", ylim=(0, 1.15 * right.get_ylim()[1]))
-    left.legend(loc="best")
+    if result.optimum:
+        left.legend(loc="best", fontsize="small")
 
 
 def draw_collection(result: Scan, figure: Figure) -> None:
@@ -121,11 +148,11 @@ def draw_momentum_fit(result: Scan, mass: float, figure: Figure) -> None:
     for at, (name, rows) in enumerate(result.series.items()):
         if (fit := result.momentum_fit.get(name)) is None:
             continue
-        momentum, width, error = _columns(rows, "value", "resolution", "resolution_error")
+        momentum, sigma, error = _columns(rows, "value", "resolution", "resolution_error")
         inverse = beta_p(momentum, mass) ** -2
         intrinsic = with_error(fit.intrinsic_resolution, fit.intrinsic_resolution_error, "µm")
         label = f"{name}: intrinsic {intrinsic}"
-        ax.errorbar(inverse, width**2, 2 * width * error, fmt=_marker(at), c=f"C{at}", label=label)
+        ax.errorbar(inverse, sigma**2, 2 * sigma * error, fmt=_marker(at), c=f"C{at}", label=label)
         ends = np.array([0, 1.05 * inverse.max()])
         ax.plot(
             ends,
@@ -141,17 +168,16 @@ def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
     """Return the page: the optimum and the plots, and then all points."""
     tables, measured = tables_of(result), _measured(result)
     points, summary = tables[: 1 + bool(measured)], tables[1 + bool(measured) :]
-    caption = "The reduced rms of the true minus the reconstructed position."
-    if result.method != "truth":
-        caption = "One of three planes, with scattering, as a test beam measures it."
+    caption, plane = _CAPTIONS[result.method], plane_under_test(result)
+    if any(row["intrinsic_resolution"] is not None for row in result.rows):
+        caption += " Open markers are without scattering, and their bars include its uncertainty."
     if any(row["true_resolution"] is not None for row in result.rows):
-        caption += " Crosses are the middle plane against truth, which has no scattering."
+        caption += f" Crosses are the {plane} against truth."
     plots = [
         Plot("Scan", f"{caption} A star marks the best point.", partial(draw_scan, result), 4.8)
     ]
     if measured:
-        plane = "first" if result.method == "truth" else "middle"
-        caption = f"The {plane} plane before the charge cut. The charge is in the unit of the hits."
+        caption = f"The {plane} before the charge cut. The charge is in the unit of the hits."
         plots.append(Plot("Charge collection", caption, partial(draw_collection, result), 4.0))
     if result.momentum_fit:
         draw = partial(draw_momentum_fit, result, setup.beam.mass)
@@ -162,7 +188,7 @@ def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
         inputs=inputs,
         warnings=result.warnings,
         sections=[
-            Section("Result", "Uncertainties are statistical.", summary, plots),
+            Section("Result", "A first ± is statistical, and a second systematic.", summary, plots),
             Section("Points", tables=points),
         ],
         setup=setup,

@@ -14,7 +14,7 @@ from hepposition.detector import Setup
 from hepposition.io import created
 from hepposition.report import page
 from hepposition.studies.scan.collection import COLLECTION
-from hepposition.studies.scan.result import MEASURED, Scan, spell
+from hepposition.studies.scan.result import MEASURED, POINTING, SYSTEMATICS, Scan, spell
 
 CSV, ROOT = "scan.csv", "scan.root"
 FILES = (page.PAGE, page.PLOTS, CSV, ROOT)
@@ -30,12 +30,13 @@ def write(result: Scan, setup: Setup, inputs: Sequence[str], paths: Mapping[str,
     rows = [
         row
         | {
-            "optimum": int(row.items() <= best[row["estimator"]].items()),
+            "optimum": int(row.items() <= best.get(row["estimator"], {}).items()),
             "simulated": int(result.simulated),
         }
         for row in result.rows
     ]
     columns = ("value", "estimator", *MEASURED, "optimum", "simulated", *COLLECTION)
+    columns += (*SYSTEMATICS, *POINTING)
     with paths[CSV].open("w", newline="", encoding="utf-8") as stream:
         lines: list[list[Any]] = [["key", *columns]]
         lines += [[result.key, *(row[name] for name in columns)] for row in rows]

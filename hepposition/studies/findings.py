@@ -26,6 +26,24 @@ NO_POSITIONS = Kind(
     "The input has no positions, so the simulation has the set-up's alignment and beam.",
     "Put the run's offsets, beam spot and divergence into the set-up.",
 )
+FIRST_DUT = Kind(
+    "first-of-several-duts",
+    "note",
+    "The set-up has several devices under test, and a comparison or scan is of the first.",
+    "Choose one with `--dut`.",
+)
+OTHER_DIRECTION = Kind(
+    "dut-other-direction",
+    "note",
+    "A device under test measures nothing along `selection.direction`, and is studied across it.",
+    "Set `selection.direction` to the direction across its strips.",
+)
+RESIDUAL_NOT_COMPARED = Kind(
+    "residual-not-compared",
+    "warning",
+    "The tracks' pointing resolution is unknown, so the residual is neither compared nor fitted.",
+    "Give `input.track_x_err`, or more events.",
+)
 FIT_NOT_CONVERGED = Kind(
     "fit-not-converged",
     "warning",

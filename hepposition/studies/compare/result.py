@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -12,11 +12,13 @@ import numpy as np
 from hepposition.common.ragged import Array, Hist
 from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
 from hepposition.detector import Setup
+from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
+from hepposition.studies.dut import THREE_PLANES, TRACKS
+from hepposition.studies.efficiency import Efficiency
 from hepposition.studies.fit.result import Fit, Moments
 from hepposition.testbeam.binning import Axis, filled, rebinned, residual_axes
 from hepposition.testbeam.triplet.distributions import Variables, cluster_axes
-from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.widths import reduced_rms, residual_histogram, robust_width
 
 # The tails begin at so many reduced rms, where a Gaussian has only 0.3 % left.
@@ -28,80 +30,113 @@ _LABELS = {
     "size_above_2": "size above 2 [%]",
     "mean_cross_size": "mean cluster size across",
     "mean_charge": "mean cluster charge",
-    "reduced_rms": "reduced rms of Δ{x}_3M [µm]",
+    "reduced_rms": "reduced rms of {residual} [µm]",
+    "cross_reduced_rms": "the same across [µm]",
     "tail": f"beyond {TAIL} of the data's rms [%]",
+    "efficiency": "efficiency [%]",
 }
+# Each residual's variable, with its quantity.
+_WIDTHS = {"residual": "reduced_rms", "cross_residual": "cross_reduced_rms"}
 
 
 @dataclass(frozen=True)
 class Sums:
     """The histograms and means of the data or the simulation. They add over chunks."""
 
-    residuals: Hist
+    residuals: Mapping[str, Hist]
     histograms: Mapping[str, Hist]
     moments: Moments
+    efficiency: Efficiency | None
 
     def __add__(self, other: Sums) -> Sums:
-        added = {name: mine + other.histograms[name] for name, mine in self.histograms.items()}
-        return Sums(self.residuals + other.residuals, added, self.moments + other.moments)
+        return Sums(
+            {name: mine + other.residuals[name] for name, mine in self.residuals.items()},
+            {name: mine + other.histograms[name] for name, mine in self.histograms.items()},
+            self.moments + other.moments,
+            self.efficiency and other.efficiency and self.efficiency + other.efficiency,
+        )
+
+
+def residual_name(method: str, direction: str) -> str:
+    """Return how tables and plots call the residual."""
+    return f"the residual along {direction}" if method == TRACKS else f"Δ{direction}_3M"
 
 
 @dataclass(frozen=True)
 class Observables:
-    """The quantities that are compared and their bins, set on a sample of the data."""
+    """The quantities that are compared and their bins, set on a sample of the data.
+
+    `pitches` has those along and across the studied direction, by their residual's name.
+    """
 
     axes: Mapping[str, Axis]
     across: bool
-    pitch: float
+    pitches: Mapping[str, float]
     centre: float
     tail: float
 
     @classmethod
-    def of(cls, sample: Variables, setup: Setup) -> Observables:
-        axes, residuals = cluster_axes(sample, setup.selection.direction), sample["residual"]
-        centre, tail = robust_width(residuals)[0], TAIL * reduced_rms(residuals).value
-        return cls(axes, "cross_size/1" in sample, Frame.of(setup).pitch, centre, tail)
+    def of(cls, sample: Variables, direction: str, pitches: Sequence[float]) -> Observables:
+        own = {name: pitch for name, pitch in zip(_WIDTHS, pitches, strict=True) if name in sample}
+        centre = tail = math.nan
+        if (residuals := sample.get("residual")) is not None:
+            centre, tail = robust_width(residuals)[0], TAIL * reduced_rms(residuals).value
+        return cls(cluster_axes(sample, direction), "cross_size/1" in sample, own, centre, tail)
 
     def sums(self, found: Variables, charge_scale: float = 1.0) -> Sums:
-        """Return the sums of these triplets, with their charges multiplied by `charge_scale`."""
+        """Return the sums of these variables, with their charges multiplied by `charge_scale`."""
         found = {name: v * charge_scale if "charge" in name else v for name, v in found.items()}
         size = found["size/1"]
         columns = {"mean_cluster_size": size, "size_1": 100 * (size == 1)}
         columns |= {"size_2": 100 * (size == 2), "size_above_2": 100 * (size > 2)}
         columns |= {"mean_cross_size": found["cross_size/1"]} if self.across else {}
         columns["mean_charge"] = found["charge/1"]
-        columns["tail"] = 100 * (abs(found["residual"] - self.centre) > self.tail)
-        histograms = {name: filled([axis], found[name]) for name, axis in self.axes.items()}
-        residuals = residual_histogram(found["residual"], self.pitch)
-        return Sums(residuals, histograms, Moments.of(columns))
+        if "residual" in self.pitches:
+            columns["tail"] = 100 * (abs(found["residual"] - self.centre) > self.tail)
+        return Sums(
+            {name: residual_histogram(found[name], pitch) for name, pitch in self.pitches.items()},
+            {name: filled([axis], found[name]) for name, axis in self.axes.items()},
+            Moments.of(columns),
+            Efficiency.of(found),
+        )
+
+    def paired(self, data: Sums, simulation: Sums, residual: str) -> dict[str, tuple[Hist, Hist]]:
+        """Return the histograms of data and simulation by name, each with its own counts."""
+        pairs = {
+            name.split("/")[0]: (counts, simulation.histograms[name])
+            for name, counts in data.histograms.items()
+        }
+        labels = {"residual": residual.removeprefix("the "), "cross_residual": "residual across"}
+        for name, pitch in self.pitches.items():
+            both = data.residuals[name], simulation.residuals[name]
+            axes = residual_axes(both, pitch, f"{labels[name]} [µm]")
+            for key, axis in zip((name, f"{name}_tails"), axes, strict=True):
+                pairs[key] = rebinned(both[0], axis), rebinned(both[1], axis)
+        return pairs
 
 
-def quantities(sums: Sums, quantile: float, limit: float) -> dict[str, tuple[float, float]]:
-    """Return each value with its uncertainty. Charges were cut at `limit`, their `quantile`."""
-    moments, rms = sums.moments, reduced_rms(sums.residuals)
+def quantities(
+    sums: Sums, quantile: float, limits: Array, doubts: Mapping[str, float]
+) -> dict[str, tuple[float, float]]:
+    """Return each value with its uncertainty.
+
+    The charges of one or three planes were cut at `limits`, their `quantile`. `doubts` are further
+    relative uncertainties of the residuals' widths.
+    """
+    moments, planes = sums.moments, len(limits)
     variances = dict(zip(moments.names, np.diag(moments.covariance).clip(0), strict=True))
     means = dict(zip(moments.names, moments.mean.tolist(), strict=True))
     if quantile < 1:
-        # The cut itself fluctuates. It was set on about n / quantile³ triplets.
-        variances["mean_charge"] += (1 - quantile) * (
-            quantile * (limit - means["mean_charge"])
-        ) ** 2
+        # The cut itself fluctuates. It was set on about n / quantile^planes entries.
+        excess = limits[planes // 2] - means["mean_charge"]
+        variances["mean_charge"] += (1 - quantile) * quantile ** (planes - 1) * excess**2
     found = {name: (means[name], math.sqrt(variances[name] / moments.count)) for name in means}
-    found["reduced_rms"] = rms.value, rms.error
+    for name, residuals in sums.residuals.items():
+        rms = reduced_rms(residuals)
+        found[_WIDTHS[name]] = rms.value, math.hypot(rms.error, doubts.get(name, 0) * rms.value)
+    if sums.efficiency and sums.efficiency.tracks:
+        found["efficiency"] = 100 * sums.efficiency.value, 100 * sums.efficiency.error
     return {name: found[name] for name in _LABELS if name in found}
-
-
-def paired_histograms(data: Sums, simulation: Sums, setup: Setup) -> dict[str, tuple[Hist, Hist]]:
-    """Return the histograms of data and simulation by name, each with its own counts."""
-    pairs = {
-        name.split("/")[0]: (counts, simulation.histograms[name])
-        for name, counts in data.histograms.items()
-    }
-    label = f"Δ{setup.selection.direction}_3M [µm]"
-    axes = residual_axes([data.residuals, simulation.residuals], Frame.of(setup).pitch, label)
-    for name, axis in zip(("residual", "residual_tails"), axes, strict=True):
-        pairs[name] = rebinned(data.residuals, axis), rebinned(simulation.residuals, axis)
-    return pairs
 
 
 def charge_ratio(data: Array, simulated: Array) -> float:
@@ -119,7 +154,7 @@ class Difference:
     data, data_error
         The measured value and its statistical uncertainty.
     simulation, simulation_error
-        The same in the simulation.
+        The same in the simulation. For a DUT's residual it includes that of the pointing.
 
     Examples
     --------
@@ -150,14 +185,17 @@ class Difference:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Comparison(Result):
-    """A run against a simulation of its set-up, in the middle plane of the selected triplets.
+    """A run against a simulation of its set-up, in a DUT or in the middle plane of three.
 
     Attributes
     ----------
     estimator
         The position estimator of both.
+    method, plane, direction
+        "tracks" for a device under test, or "three planes"; the index of the plane that is
+        compared; and its local direction, `x` or `y`, along which sizes and residual are taken.
     events, triplets, simulated_events, simulated_triplets
-        The numbers of events and of selected triplets, in the data and in the simulation.
+        The numbers of events and of selected triplets or tracks, in data and simulation.
     seed
         From which the simulation's own seed is derived.
     simulated
@@ -165,6 +203,7 @@ class Comparison(Result):
     differences
         By name: `mean_cluster_size`, `size_1`, `size_2`, `size_above_2` (%), `mean_cross_size`,
         `mean_charge`, `reduced_rms` (µm), and `tail` (% beyond 3 of the data's reduced rms).
+        A DUT also has `cross_reduced_rms` and `efficiency` (%), as far as its tracks give them.
     charge_scale
         1, or else the charges are in different units: the simulation's are then multiplied by
         this in `histograms`, and `mean_charge` is left out.
@@ -181,6 +220,9 @@ class Comparison(Result):
     """
 
     estimator: str
+    method: str = THREE_PLANES
+    plane: int = 1
+    direction: str = "x"
     simulated: bool | None
     events: int
     triplets: int
@@ -210,13 +252,14 @@ class Comparison(Result):
         return "simulated input" if self.simulated else "data"
 
     def _tables(self) -> list[Table]:
+        residual, counted = residual_name(self.method, self.direction), counted_in(self)
         rows = [
             ("events", str(self.events), str(self.simulated_events), "", ""),
-            ("triplets", str(self.triplets), str(self.simulated_triplets), "", ""),
+            (counted, str(self.triplets), str(self.simulated_triplets), "", ""),
         ]
         rows += [
             (
-                _LABELS[name].format(x=self.setup.selection.direction),
+                _LABELS[name].format(x=self.direction, residual=residual),
                 with_error(row.data, row.data_error),
                 with_error(row.simulation, row.simulation_error),
                 with_error(row.difference, row.error),
@@ -231,8 +274,14 @@ class Comparison(Result):
         tables = [Table("Taken from the data, with the alignment", (), taken)] if taken else []
         tables += tables_of(self.fit) if self.fit else []
         header = ("", self.data_label, "fitted simulation" if self.fit else "simulation")
-        title = f"Comparison: {self.setup.name}, estimator {self.estimator}"
+        plane = f"{plane_label(self.setup, self.plane)} of " * (self.method == TRACKS)
+        title = f"Comparison: {plane}{self.setup.name}, estimator {self.estimator}"
         return [*tables, Table(title, (*header, "difference", "in σ"), rows)]
+
+
+def counted_in(result: Comparison) -> str:
+    """Return what a comparison counts."""
+    return "tracks" if result.method == TRACKS else "triplets"
 
 
 def _spell(key: str, value: float) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from hepposition.detector import Setup
 from hepposition.detector.keys import Key
 from hepposition.errors import InputError
+from hepposition.studies.dut import plane_of_key
 
 _TRAPPING = ("trapping_scale", "trapping_scale_holes")
 FIELD_SHAPE = ("field_slope", "field_curvature")
@@ -57,18 +58,18 @@ def require_effect(setup: Setup, key: Key) -> None:
 
 
 def matched_charge(
-    setup: Setup, keys: Sequence[Key], ratio_in: Callable[[Setup, int], float]
+    setup: Setup, keys: Sequence[Key], ratio_in: Callable[[Setup, int | None], float]
 ) -> Setup | None:
     """Return a start that has about the data's charge, or None if no key can give it.
 
     A damaged sensor may collect a fraction of the start's charge, and then no observable of the
     fit has a slope. So the first key that sets the charge is bisected until the medians agree.
-    `ratio_in` gives the data's charge over a set-up's in one plane, or in the middle one for −1.
+    `ratio_in` gives the data's charge over a set-up's in one plane, or else in the studied one.
     """
     key = next((key for key in keys if _leaf(key) in _COLLECTION and key.value > 0), None)
     if key is None:
         return None
-    plane = int(index) if (index := key.name.split(".")[1]).isdecimal() else -1
+    plane = plane_of_key(key.name)
 
     def miss(log_factor: float) -> tuple[float, Setup]:
         """Return ln(data / simulation). Where nothing can be measured, the charge is too low."""

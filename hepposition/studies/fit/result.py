@@ -1,8 +1,9 @@
 """The observables of a fit of simulation parameters, and its result.
 
-The observables are fractions of the triplets: those whose cluster size, charge, asymmetry or
-residual lies below an edge. A fraction has no tail, its covariance is that of a mean, and it moves
-smoothly with the parameters even where an ADC makes the values discrete.
+The observables are fractions of the triplets or tracks: those whose cluster size, charge, asymmetry
+or residual lies below an edge, and of a DUT the efficiency. A fraction has no tail, its covariance
+is that of a mean, and it moves smoothly with the parameters even where an ADC makes the values
+discrete.
 """
 
 from __future__ import annotations
@@ -13,9 +14,12 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from hepposition.common.ragged import Array
 from hepposition.common.table import Table, Tabular, with_error
+from hepposition.studies.efficiency import Efficiency
+from hepposition.studies.matched.simulation import RESIDUALS
 from hepposition.testbeam.triplet.distributions import Variables
 
 # The edges lie at these quantiles of the data.
@@ -25,7 +29,12 @@ _QUANTILES = {
     "charge": (0.1, 0.3, 0.5, 0.7, 0.9),
     "asymmetry": (0.2, 0.4, 0.6, 0.8, 0.95),
     "residual": (0.3, 0.55, 0.75, 0.9, 0.97),
+    "cross_residual": (0.55, 0.9),
 }
+# Beyond this quantile a DUT's residual has tails of the pointing, which are not simulated.
+_POINTING_CORE = 0.9
+# A fraction's change with a residual's width is taken over this factor to each side.
+_STRETCH = 1.1
 # With fewer triplets on one side of an edge, its fraction is far from Gaussian.
 _FEWEST = 20
 # Values closer than this share of the largest are equal but for single-precision rounding.
@@ -63,36 +72,95 @@ class Moments:
 
 
 @dataclass(frozen=True)
+class Observed:
+    """The fractions of data or simulation, which add over chunks. An efficiency comes last."""
+
+    fractions: Moments
+    efficiency: Efficiency | None
+
+    def __add__(self, other: Observed) -> Observed:
+        both = self.efficiency and other.efficiency and self.efficiency + other.efficiency
+        return Observed(self.fractions + other.fractions, both)
+
+    @property
+    def count(self) -> int:
+        return self.fractions.count
+
+    @property
+    def mean(self) -> Array:
+        return np.append(self.fractions.mean, [self.efficiency.value] if self.efficiency else [])
+
+    @property
+    def covariance(self) -> Array:
+        """`count` times that of `mean`. Fractions of the clusters tell nothing of their number."""
+        if self.efficiency is None:
+            return self.fractions.covariance
+        own = self.count * self.efficiency.error**2
+        return np.asarray(linalg.block_diag(self.fractions.covariance, own))
+
+
+@dataclass(frozen=True)
 class Fractions:
     """Groups of variables with their edges. A group's fractions are averaged over its members."""
 
     groups: Mapping[tuple[str, ...], Array]
-    centre: float
+    centres: Mapping[str, float]
+    has_efficiency: bool = False
 
     @classmethod
-    def of(cls, sample: Variables, *, pooled: bool, without: Collection[str] = ()) -> Fractions:
-        """Set the edges on the data. If `pooled`, the three planes make one group."""
-        unset, groups = cls({}, float(np.median(sample["residual"]))), {}
+    def of(
+        cls,
+        sample: Variables,
+        *,
+        pooled: bool,
+        without: Collection[str] = (),
+        smeared: Collection[str] = (),
+    ) -> Fractions:
+        """Set the edges on the data. If `pooled`, the three planes make one group.
+
+        `smeared` names the residuals whose pointing error is simulated as a Gaussian.
+        """
+        centres = {name: float(np.median(sample[name])) for name in RESIDUALS if name in sample}
+        unset, groups = cls({}, centres), {}
         for kind in (kind for kind in _QUANTILES if kind not in without):
             names = tuple(name for name in sample if name.split("/")[0] == kind)
+            quantiles = [q for q in _QUANTILES[kind] if kind not in smeared or q <= _POINTING_CORE]
             for group in [names] if pooled and names else [(name,) for name in names]:
-                groups[group] = _edges(unset._values(sample, group), _QUANTILES[kind])
-        return cls(groups, unset.centre)
+                groups[group] = _edges(unset._values(sample, group), quantiles)
+        efficiency = Efficiency.of(sample)
+        fewest = efficiency and min(efficiency.found, efficiency.tracks - efficiency.found)
+        return cls(groups, centres, (fewest or 0) >= _FEWEST)
 
-    def moments(self, found: Variables) -> Moments:
-        """Return moments whose `mean` holds the fractions among these triplets."""
+    def __len__(self) -> int:
+        return sum(map(len, self.groups.values())) + self.has_efficiency
+
+    def moments(self, found: Variables) -> Observed:
+        """Return sums whose `mean` holds the fractions among these triplets or tracks."""
         columns: dict[str, Array] = {}
         for group, edges in self.groups.items():
             values = self._values(found, group)
             columns |= {f"{group[0]} < {e}": (values < e).mean(axis=0) for e in edges}
-        return Moments.of(columns)
+        return Observed(Moments.of(columns), Efficiency.of(found) if self.has_efficiency else None)
+
+    def systematic(self, sample: Variables, doubts: Mapping[str, float]) -> Array:
+        """Return the fractions' covariance from relative uncertainties of residuals' widths."""
+        shift = np.zeros(len(self))
+        for name, doubt in doubts.items():
+            centre = self.centres[name]
+            wide, narrow = (
+                self.moments(sample | {name: centre + factor * (sample[name] - centre)}).mean
+                for factor in (_STRETCH, 1 / _STRETCH)
+            )
+            # Both directions' pointing rests on the same scattering, so they move together.
+            shift += doubt * (wide - narrow) / (2 * math.log(_STRETCH))
+        return np.outer(shift, shift)
 
     def _values(self, found: Variables, group: tuple[str, ...]) -> Array:
         values = np.array([found[name] for name in group], np.float64)
-        return abs(values - self.centre) if group == ("residual",) else values
+        return abs(values - self.centres[group[0]]) if group[0] in self.centres else values
 
 
-def _edges(values: Array, quantiles: tuple[float, ...]) -> Array:
+def _edges(values: Array, quantiles: Collection[float]) -> Array:
     """Return edges near these quantiles, halfway between distinct values to avoid ties."""
     distinct, counts = np.unique(values, return_counts=True)
     below = np.cumsum(counts)[:-1]
@@ -127,8 +195,9 @@ class Fit(Tabular):
     values, start, units
         Each key's fitted value, its start value, and their unit.
     errors
-        The statistical uncertainties from data and simulation, multiplied by `error_scale`. NaN
-        for a key that the data does not constrain, and infinite for a degenerate one.
+        The statistical uncertainties from data and simulation, with that of a DUT's pointing
+        resolution, multiplied by `error_scale`. NaN for a key that the data does not constrain,
+        and infinite for a degenerate one.
     correlation
         In the order of `values`.
     chi2, ndf, converged

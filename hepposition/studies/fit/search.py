@@ -21,10 +21,10 @@ from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.keys import Key
 from hepposition.detector.material import X0_SILICON
-from hepposition.detector.setup import triplet
 from hepposition.detector.units import NUMBER
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
+from hepposition.studies.dut import plane_of_key
 from hepposition.studies.fit.checks import check_fit
 from hepposition.studies.fit.irradiated import (
     FIELD_SHAPE,
@@ -32,9 +32,9 @@ from hepposition.studies.fit.irradiated import (
     require_effect,
     with_start,
 )
-from hepposition.studies.fit.result import Fit, Fractions, Moments
+from hepposition.studies.fit.result import Fit, Fractions, Observed
 from hepposition.studies.matched.beam import BEAM_KEYS, varied
-from hepposition.studies.matched.simulation import MatchedSimulation, SelectedTriplets, pilot_events
+from hepposition.studies.matched.simulation import Matched, Selection, pilot_events
 from hepposition.testbeam.triplet.alignment import ALIGNED_KEYS
 
 # Each iteration simulates twice for each key, so these bound the time.
@@ -46,6 +46,9 @@ _FEWEST_TRIPLETS = 500
 _AIM, _LEAST = 20.0, 5.0
 # A span was suitable if it needs to change by less than this in its logarithm: a factor of 2.
 _SUITABLE_SPAN = 0.7
+# The uncertainties come from derivatives that were taken within this share of their span from the
+# minimum. A whole span away, those by a threshold in the noise's tail are 25 % off.
+_AT_MINIMUM = 0.2
 # Keys are degenerate along a combination whose information is noise to this share, whose axis is
 # so long that the keys cancel in it, and in which they have this share of the largest weight.
 _NOISY, _CANCELLING, _INVOLVED = 0.2, 1.5, 0.3
@@ -88,25 +91,26 @@ def keys_to_fit(setup: Setup, names: Sequence[str]) -> list[Key]:
 class _Model:
     """The fractions of a simulation with the keys at given values, on any thread or worker."""
 
-    matched: MatchedSimulation
+    matched: Matched
     setup: Setup
     names: Sequence[str]
     fractions: Fractions
     events: int
     charge_limit: Array | None
+    systematic: Array
 
     def at(self, values: Array) -> Setup:
         return varied(self.setup, dict(zip(self.names, values.tolist(), strict=True)))
 
-    def moments(self, values: Array, executor: Executor) -> Moments:
+    def moments(self, values: Array, executor: Executor) -> Observed:
         with collect(mute=True):
             triplets = self.matched.simulate(
                 self.at(values), self.events, "fit", executor, charge_limit=self.charge_limit
             )
-            moments: Moments = triplets.total(self.fractions.moments)
+            moments: Observed = triplets.total(self.fractions.moments)
         return moments
 
-    def __call__(self, values: Array) -> Moments | None:
+    def __call__(self, values: Array) -> Observed | None:
         """Return the moments, or None where the set-up cannot be simulated."""
         try:
             return self.moments(values, Executor(1))
@@ -154,7 +158,7 @@ class _Search:
     """The state of a fit: the values, the model's fractions there, and each derivative's span."""
 
     def __init__(
-        self, model: _Model, keys: Sequence[Key], data: Moments, start: Array, executor: Executor
+        self, model: _Model, keys: Sequence[Key], data: Observed, start: Array, executor: Executor
     ) -> None:
         self.model, self.data, self.executor, self.values = model, data, executor, start
         self.low, self.high = np.array([(key.low, key.high) for key in keys]).T
@@ -163,7 +167,8 @@ class _Search:
         self.widest = np.maximum(30 * self.span, [0.3 * (key.unit is NUMBER) for key in keys])
         self.widest[[key.name.endswith(FIELD_SHAPE) for key in keys]] = _WIDEST_SHAPE
         self.here = model.moments(start, executor)
-        variances, directions = np.linalg.eigh(data.covariance)
+        systematic = model.systematic / (1 / data.count + 1 / self.here.count)
+        variances, directions = np.linalg.eigh(data.covariance + systematic)
         kept = variances > _SINGULAR * variances.max()
         self.rotation = (directions[:, kept] / np.sqrt(variances[kept])).T
 
@@ -172,7 +177,7 @@ class _Search:
         error = math.sqrt(1 / self.data.count + 1 / self.here.count)
         return np.asarray(self.rotation @ fractions / error)
 
-    def pulls(self, moments: Moments) -> Array:
+    def pulls(self, moments: Observed) -> Array:
         return self.whitened(self.data.mean - moments.mean)
 
     def within_setup(self, shifts: Array) -> Array:
@@ -272,17 +277,22 @@ class _Search:
 
     def run(self) -> tuple[_Derivatives, bool]:
         """Minimise. Return the last derivatives, and whether the search has converged."""
+        has_settled = False
         for _ in range(_MOST_ITERATIONS):
-            derivatives = self.derivatives()
+            derivatives, taken_at = self.derivatives(), self.values
             step = self.step(derivatives)
             near = bool((abs(step) <= self.span).all())
             moved = self.move(step, downhill=not near)
             if near and derivatives.suitable and moved:
                 self.settle(derivatives)
-                return derivatives, True
-            if derivatives.suitable and not moved:
+                is_local = (abs(self.values - taken_at) <= _AT_MINIMUM * self.span).all()
+                # Along a degenerate combination the values wander, and a second round is the last.
+                if is_local or has_settled:
+                    return derivatives, True
+                has_settled = True
+            elif derivatives.suitable and not moved:
                 break
-        return derivatives, False
+        return derivatives, has_settled
 
 
 def _first_span(key: Key, value: float) -> float:
@@ -295,8 +305,8 @@ def _first_span(key: Key, value: float) -> float:
 def fit_keys(
     keys: Sequence[Key],
     setup: Setup,
-    data: SelectedTriplets,
-    matched: MatchedSimulation,
+    data: Selection,
+    matched: Matched,
     *,
     events: int,
     charges: bool,
@@ -307,13 +317,15 @@ def fit_keys(
     With `charges`, their spectrum is fitted too, and the simulation is cut at the data's own
     charge limits: a quantile of its own would jump between the codes of an ADC.
     """
-    if (count := len(data.sample["residual"])) < _FEWEST_TRIPLETS:
-        raise InputError(f"A fit needs {_FEWEST_TRIPLETS} triplets, not {count}. Give more events.")
+    if data.count < _FEWEST_TRIPLETS:
+        raise InputError(
+            f"A fit needs {_FEWEST_TRIPLETS} triplets or tracks, not {data.count}. Give more "
+            "events."
+        )
     names = [key.name for key in keys]
 
-    def charge_ratio(trial: Setup, plane: int) -> float:
-        planes = triplet(trial)
-        name = f"charge/{planes.index(plane) if plane in planes else 1}"
+    def charge_ratio(trial: Setup, plane: int | None) -> float:
+        name = matched.charge_name(trial, plane)
         with collect(mute=True):
             pilot = matched.simulate(trial, min(pilot_events(trial), events), "pilot", executor)
         seen, simulated = (float(np.median(side.sample[name])) for side in (data, pilot))
@@ -322,10 +334,14 @@ def fit_keys(
     if (nearer := matched_charge(setup, keys, charge_ratio)) is not None:
         setup, charges = nearer, True
     pooled = not any(name.startswith("planes.") for name in names)
-    fractions = Fractions.of(data.sample, pooled=pooled, without=() if charges else ("charge",))
-    if (statistics := sum(map(len, fractions.groups.values()))) <= len(keys):
-        raise InputError(f"This input has only {statistics} observables to fit. Name fewer keys.")
-    model = _Model(matched, setup, names, fractions, events, data.charge_limit if charges else None)
+    without = () if charges else ("charge",)
+    fractions = Fractions.of(data.sample, pooled=pooled, without=without, smeared=data.doubts)
+    if len(fractions) <= len(keys):
+        raise InputError(
+            f"This input has only {len(fractions)} observables to fit. Name fewer keys."
+        )
+    limit, systematic = data.charge_limit, fractions.systematic(data.sample, data.doubts)
+    model = _Model(matched, setup, names, fractions, events, limit if charges else None, systematic)
     first = np.array([Key.of(setup, name).value for name in names])
     search = _Search(model, keys, data.total(fractions.moments), first, executor)
     derivatives, converged = search.run()
@@ -358,5 +374,7 @@ def fit_keys(
 
 def _unit(key: Key, setup: Setup) -> str:
     """Return a key's unit. A threshold acts after the gain, which can change the unit."""
-    in_electrons = 1 / SAME_UNIT < setup.readout.gain < SAME_UNIT
+    plane = plane_of_key(key.name)
+    gain = (setup.readout if plane is None else setup.readout_of(plane)).gain
+    in_electrons = 1 / SAME_UNIT < gain < SAME_UNIT
     return "" if "threshold" in key.name and not in_electrons else key.symbol

@@ -32,18 +32,19 @@ _MANY_TRACKS = 1.3
 
 @dataclass(frozen=True)
 class MeasuredBeam:
-    """The beam as the triplets measure it, which includes resolution, scattering and cuts.
+    """The beam as triplets or tracks measure it, which includes resolution, scattering and cuts.
 
     Attributes
     ----------
-    centre, spot
-        Mean and rms in the first plane, along its own x and y, in µm.
+    plane, centre, spot
+        Where it is measured, and its mean and rms along that plane's own x and y, in µm.
     slope
         The rms slope along the measured direction, with its tails clipped, in degrees.
     tracks, tracks_variance
         Mean and variance of the number of triplets, in events that have any.
     """
 
+    plane: int
     centre: Array
     spot: Array
     slope: float
@@ -66,7 +67,7 @@ class MeasuredBeam:
         slope = math.degrees(apart.clip(-reach, reach).std() / (frame.length * secant))
 
         counts = np.unique(match(clusters, frame, windows).event, return_counts=True)[1]
-        return cls(first.mean(axis=1), spot, slope, counts.mean(), counts.var())
+        return cls(frame.planes[0], first.mean(axis=1), spot, slope, counts.mean(), counts.var())
 
     def first_guess(self, setup: Setup) -> Setup:
         """Return `setup` with the measured `BEAM_KEYS`: a start that `refined` improves."""
@@ -82,8 +83,8 @@ class MeasuredBeam:
         )
 
     def aimed(self, setup: Setup) -> Setup:
-        """Return `setup` with its beam spot on the measured pixels of the first plane."""
-        matrix, shift = placement(setup, Frame.of(setup).planes[0])
+        """Return `setup` with its beam spot on the measured pixels of `plane`."""
+        matrix, shift = placement(setup, self.plane)
         values = np.r_[matrix @ self.centre + shift, np.sqrt(matrix**2 @ self.spot**2)]
         return setup.replace(dict(zip(BEAM_KEYS, values.tolist(), strict=False)))
 

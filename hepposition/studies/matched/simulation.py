@@ -1,15 +1,15 @@
-"""A simulation matched to a measured run, and the selected triplets of either."""
+"""A simulation matched to a measured run, and the selected triplets or tracks of either."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import awkward as ak
 import numpy as np
@@ -19,6 +19,7 @@ from hepposition.chain.run import Run
 from hepposition.chain.wiring import Prepared, Processed, prepare
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.detector.setup import triplet
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.studies.matched.beam import MeasuredBeam, repositioned
@@ -29,6 +30,8 @@ from hepposition.testbeam.triplet.selection import Selector
 
 Sum = TypeVar("Sum")
 
+# The variables that hold the residual along the studied direction and, of a DUT, across it.
+RESIDUALS = ("residual", "cross_residual")
 # A pilot simulation of so many tracks measures the beam and the alignment well enough.
 _PILOT_TRACKS = 40_000
 # By default the simulation has this many triplets for each of the data's, within these bounds.
@@ -46,45 +49,107 @@ def _variables(calibrated: bool, chunk: Processed) -> Variables:
     return triplets
 
 
-def _of_chunk(function: Callable[[Variables], Sum], calibrated: bool, chunk: Processed) -> Sum:
-    return function(_variables(calibrated, chunk))
+def _of_chunk(
+    function: Callable[[Variables], Sum],
+    variables_of: Callable[[Processed], Variables],
+    chunk: Processed,
+) -> Sum:
+    return function(variables_of(chunk))
 
 
 @dataclass(frozen=True)
-class SelectedTriplets:
-    """The triplets of the data or the simulation: a sample, and a way to sum over them all."""
+class Selection:
+    """The selected triplets or tracks of either side: a sample, and a way to sum over them all.
+
+    Attributes
+    ----------
+    charge_limit
+        The charge cut of each of three planes, or of a DUT.
+    doubts
+        By a residual's name, the relative uncertainty with which a simulation has its width.
+    """
 
     sample: Variables
     charge_limit: Array
     total: Callable[[Callable[[Variables], Any]], Any]
+    doubts: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        """The number in the sample."""
+        return len(self.sample["charge/1"])
 
     @classmethod
-    def of(cls, prepared: Prepared, *, calibrated: bool = True) -> SelectedTriplets:
-        source, sample = prepared.source, _variables(calibrated, prepared.sample)
-        if (count := len(sample["residual"])) < MIN_TRIPLETS:
+    def of(
+        cls, prepared: Prepared, variables_of: Callable[[Processed], Variables], charge_limit: Array
+    ) -> Selection:
+        source, sample = prepared.source, variables_of(prepared.sample)
+        if (count := len(sample["charge/1"])) < MIN_TRIPLETS:
             raise InputError(
-                f"{source.name}: only {count} triplets in {len(source.sample)} events pass the "
-                "data's selection. Check readout.threshold, readout.gain and [beam], or give more "
-                "--events."
+                f"{source.name}: only {count} {'triplets' if prepared.chain.selector else 'tracks'}"
+                f" in {len(source.sample)} events pass the data's selection. Check "
+                "readout.threshold, readout.gain and [beam], or give more --events."
             )
 
         def total(function: Callable[[Variables], Sum]) -> Sum:
             if source.sample_is_whole:
                 return function(sample)
-            return prepared.total(partial(_of_chunk, function, calibrated), "compare")
+            return prepared.total(partial(_of_chunk, function, variables_of), "compare")
 
-        assert prepared.chain.selector is not None
-        return cls(sample, prepared.chain.selector.charge_limit, total)
+        return cls(sample, charge_limit, total)
 
     @classmethod
-    def of_run(cls, run: Run, *, calibrated: bool) -> SelectedTriplets:
+    def of_triplets(cls, prepared: Prepared, *, calibrated: bool = True) -> Selection:
+        assert prepared.chain.selector is not None
+        return cls.of(
+            prepared, partial(_variables, calibrated), prepared.chain.selector.charge_limit
+        )
+
+    @classmethod
+    def of_run(cls, run: Run, *, calibrated: bool) -> Selection:
         if isinstance(given := run.input, Prepared):
-            return cls.of(given, calibrated=calibrated)
+            return cls.of_triplets(given, calibrated=calibrated)
         return cls(
             given.sample,
             given.charge_limit,
             lambda function: reduce(add, (function(found) for found, _ in given.chunks())),
         )
+
+
+class Matched(Protocol):
+    """Simulates set-ups, and analyses them as a run was analysed."""
+
+    @property
+    def beam(self) -> MeasuredBeam | None:
+        """The run's beam, unless the set-up's is kept."""
+
+    @property
+    def seed(self) -> int:
+        """From which the simulations' seeds are derived."""
+
+    def simulate(
+        self,
+        setup: Setup,
+        events: int,
+        purpose: str,
+        executor: Executor,
+        *,
+        estimator: str = "cog",
+        charge_limit: Array | None = None,
+    ) -> Selection:
+        """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
+
+    def first_guess(self, setup: Setup) -> Setup:
+        """Return `setup` with the data's measured beam."""
+
+    def adjusted(self, setup: Setup, executor: Executor, rounds: int = 1) -> Setup:
+        """Return `setup` with what must follow a change of its keys, to stay matched."""
+
+    def finished(self, setup: Setup, executor: Executor) -> Setup:
+        """Return `setup` as it is handed out, once its keys are final."""
+
+    def charge_name(self, setup: Setup, plane: int | None) -> str:
+        """Return the variable that holds a plane's cluster charge, or else the studied one's."""
 
 
 @dataclass(frozen=True)
@@ -115,14 +180,14 @@ class MatchedSimulation:
         *,
         estimator: str = "cog",
         charge_limit: Array | None = None,
-    ) -> SelectedTriplets:
+    ) -> Selection:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
         source = simulated_for(purpose, setup, events, self.seed, executor)
         prepared = prepare(source, [estimator], executor, triplets=True, alignment=self.alignment)
         if charge_limit is not None and (selector := prepared.chain.selector):
             selector = dataclasses.replace(selector, charge_limit=charge_limit)
             prepared = prepared.with_chain(dataclasses.replace(prepared.chain, selector=selector))
-        return SelectedTriplets.of(prepared)
+        return Selection.of_triplets(prepared)
 
     def first_guess(self, setup: Setup) -> Setup:
         """Return `setup` with the data's measured beam."""
@@ -157,14 +222,23 @@ class MatchedSimulation:
             setup = self.beam.with_same_slope(setup, beam_with)
         return setup
 
+    def finished(self, setup: Setup, executor: Executor) -> Setup:
+        """Return `setup` as it is: `adjusted` has moved its planes."""
+        return setup
+
+    def charge_name(self, setup: Setup, plane: int | None) -> str:
+        """Return the variable that holds a plane's cluster charge, or else the middle one's."""
+        planes = triplet(setup)
+        return f"charge/{planes.index(plane) if plane in planes else 1}"
+
 
 def pilot_events(setup: Setup) -> int:
     """Return the number of events for a short pilot simulation."""
     return math.ceil(_PILOT_TRACKS / max(setup.beam.tracks, 0.1))
 
 
-def enough_events(triplets: int, pilot: SelectedTriplets, setup: Setup) -> int:
+def enough_events(triplets: int, pilot: Selection, setup: Setup) -> int:
     """Return the events to simulate, so that they add little to the data's uncertainties."""
     wanted = min(max(_EXCESS * triplets, _FEWEST), _MOST)
-    gain = min(wanted / len(pilot.sample["residual"]), 200)
+    gain = min(wanted / pilot.count, 200)
     return math.ceil(gain * pilot_events(setup) / 100) * 100

@@ -15,6 +15,7 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.truth import match_truth
+from hepposition.studies.efficiency import Efficiency
 
 COLLECTION = ("collected_charge", "collected_charge_error", "efficiency", "efficiency_error")
 
@@ -84,12 +85,8 @@ class Collection:
         return {"collected_charge": median, "collected_charge_error": (high - low) / 2}
 
     def efficiency(self) -> dict[str, float]:
-        """Return the fraction of tracks with a cluster, or nothing if no tracks were counted.
-
-        The uncertainty is half of Wilson's 68 % interval, which does not vanish at 100 %.
-        """
-        if not (tracks := self.tracks):
+        """Return the fraction of tracks with a cluster, or nothing if no tracks were counted."""
+        if not self.tracks:
             return {}
-        fraction = self.found / tracks
-        error = math.sqrt(tracks * fraction * (1 - fraction) + 0.25) / (tracks + 1)
-        return {"efficiency": fraction, "efficiency_error": error}
+        found = Efficiency(self.tracks, self.found)
+        return {"efficiency": found.value, "efficiency_error": found.error}

@@ -18,7 +18,7 @@ from hepposition.chain.source import Source
 from hepposition.chain.wiring import Each, Prepared, Processed, prepare
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.setup import triplet
+from hepposition.detector.setup import sensitive, triplet, with_role
 from hepposition.errors import InputError
 from hepposition.findings import Finding, collect
 from hepposition.reconstruction.calibration import Calibration
@@ -26,29 +26,46 @@ from hepposition.reconstruction.clustering.linking import EDGE_X
 from hepposition.reconstruction.estimators import estimator_named
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.reconstruction.truth import match_truth
+from hepposition.studies.dut import (
+    THREE_PLANES,
+    TRACKS,
+    TRUTH,
+    DutRun,
+    has_telescope,
+    source_with_tracks,
+)
 from hepposition.studies.scan.collection import COLLECTION, Collection
-from hepposition.studies.scan.result import MEASURED, spell
+from hepposition.studies.scan.result import MEASURED, POINTING, SYSTEMATICS, spell
 from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.widths import reduced_rms, residual_histogram
 
 Row = dict[str, Any]
+COLUMNS = (*MEASURED, *COLLECTION, *SYSTEMATICS, *POINTING)
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A row for each estimator, or else the `error` that kept the point from being measured."""
+    """A row for each estimator, or else the `error` that kept the point from being measured.
+
+    `method` and `plane` are those of `Scan`.
+    """
 
     rows: list[Row]
     findings: list[Finding]
     simulated: bool
     error: str | None = None
+    method: str = TRUTH
+    plane: int = 0
 
 
 @dataclass(frozen=True)
 class Point:
-    """A simulation of `events` from `seed`, or else the run in `files`."""
+    """A simulation of `events` from `seed`, or else the run in `files`.
+
+    `dut` is the plane under test where tracks are used, if one was chosen.
+    """
 
     value: Any
     setup: Setup
@@ -56,27 +73,43 @@ class Point:
     files: tuple[str, ...] = ()
     events: int = 0
     seed: int = 0
+    dut: int | None = None
 
     def measure(self, executor: Executor | None = None) -> Outcome:
         """Measure the point. By default that takes one thread, for points that run side by side."""
-        executor, simulated = executor or Executor(1), not self.files
         with collect(mute=True) as findings:
             try:
-                if self.files:
-                    run = Run.of(self.files, self.setup, self.estimators, executor)
-                    given = run.input
-                    charge = _charge_in_triplets(given) if isinstance(given, Prepared) else {}
-                    rows = [_row(result) | charge for result in run.results.values()]
-                    simulated = bool(run.main.simulated)
-                else:
-                    source = self._simulated("scan", executor)
-                    if len(self.setup.planes) >= 3:
-                        rows = _three_planes(source, self.estimators, executor)
-                    else:
-                        rows = _against_truth(self._one_plane(source, executor))
+                measured = self._of_run if self.files else self._of_simulation
+                outcome = measured(executor or Executor(1))
             except InputError as error:
-                return Outcome([], findings, simulated, str(error))
-        return Outcome(rows, findings, simulated)
+                outcome = Outcome([], [], not self.files, str(error))
+        return dataclasses.replace(outcome, findings=findings)
+
+    def without_tracks(self, rows: list[Row], simulated: bool) -> Outcome:
+        """Return the outcome with these rows, of triplets or else of one plane against truth."""
+        if len(sensitive(self.setup)) < 3:
+            return Outcome(rows, [], simulated, plane=_lone_plane(self.setup))
+        return Outcome(rows, [], simulated, method=THREE_PLANES, plane=triplet(self.setup)[1])
+
+    def _of_run(self, executor: Executor) -> Outcome:
+        if source := source_with_tracks(self.files, self.setup, executor):
+            return self._of_dut(source, executor)
+        run = Run.of(self.files, self.setup, self.estimators, executor)
+        charge = _charge_in_triplets(run.input) if isinstance(run.input, Prepared) else {}
+        rows = [_row(result) | charge for result in run.results.values()]
+        return self.without_tracks(rows, bool(run.main.simulated))
+
+    def _of_simulation(self, executor: Executor) -> Outcome:
+        source = self._simulated("scan", executor)
+        if has_telescope(self.setup):
+            return self._of_dut(source, executor)
+        if len(sensitive(self.setup)) >= 3:
+            return self.without_tracks(_three_planes(source, self.estimators, executor), True)
+        return self.without_tracks(_against_truth(self._one_plane(source, executor)), True)
+
+    def _of_dut(self, source: Source, executor: Executor) -> Outcome:
+        run = DutRun.of(source, self.estimators, self.dut, executor)
+        return Outcome(_dut_rows(run), [], source.simulated, method=TRACKS, plane=run.plane)
 
     def _simulated(self, purpose: str, executor: Executor) -> Source:
         purpose = f"{purpose} {spell(self.value)}"
@@ -95,11 +128,13 @@ class Point:
 
 
 def _filled(estimator: str, **values: Any) -> Row:
-    return {"estimator": estimator} | dict.fromkeys([*MEASURED, *COLLECTION]) | values
+    return {"estimator": estimator} | dict.fromkeys(COLUMNS) | values
 
 
 def _row(result: Resolution) -> Row:
-    own = {name: getattr(result, name) for name in MEASURED if hasattr(result, name)}
+    own = {
+        name: getattr(result, name) for name in (*MEASURED, *SYSTEMATICS) if hasattr(result, name)
+    }
     if result.intrinsic_method == "fold" and (intrinsic := result.intrinsic_resolution):
         # The optimum and the momentum fit must not be biased by correlated in-pixel positions.
         own["resolution"] = math.hypot(intrinsic, (result.scattering or 0) / result.divisor)
@@ -107,14 +142,37 @@ def _row(result: Resolution) -> Row:
     return _filled(result.estimator, **own, selected=result.triplets)
 
 
+def _dut_rows(run: DutRun) -> list[Row]:
+    """Return a DUT's figures as `analyse` gives them, with its charge and truth in the sample."""
+    names = {"mean_cluster_size": "mean_size_{}", "reduced_rms": "residual_{}"}
+    names["reduced_rms_error"] = "residual_{}_error"
+    for name in ("resolution", "pointing"):
+        names |= {name + end: f"{name}_{{}}{end}" for end in ("", "_error", "_systematic")}
+    sample, rows = run.prepared.sample, []
+    collection = {name: run.figure(name) for name in ("efficiency", "efficiency_error")}
+    for which, analysis in enumerate(run.analyses):
+        tracked, acceptance = sample.tracked(which), run.acceptance(which)
+        crossed, clusters, setup = tracked.crossings[run.plane], tracked.clusters, tracked.setup
+        inside, row = acceptance.inside(crossed), _filled(analysis.estimator)
+        row |= {"events": analysis.events, "selected": analysis.planes[run.plane].tracks}
+        row |= {column: run.figure(name, which) for column, name in names.items()}
+        if row["reduced_rms"] is not None and not which:
+            charges = clusters["charge"][crossed.cluster[inside & (crossed.cluster >= 0)]]
+            collection |= _charge(Collection.of(charges), setup, run.plane)
+        if row["reduced_rms"] is not None and sample.events.truth is not None:
+            true = Flat(match_truth(clusters.replace(), sample.events.truth, setup))
+            own = crossed.cluster[acceptance.selected(crossed, clusters, inside)]
+            row |= _true_resolution(true, DIRECTIONS[run.axis], own)
+        rows.append(row | collection)
+    return rows
+
+
 def _three_planes(source: Source, estimators: Sequence[str], executor: Executor) -> list[Row]:
     """Measure as in a test beam, and also the middle plane against truth in the sample."""
 
     def truth(made: Measurement) -> Row:
         clusters = Flat(match_truth(made.clusters.replace(), source.sample.truth, source.setup))
-        residuals = _true_residuals(clusters, source.setup)[made.selected.index[1]]
-        rms = reduced_rms(residuals[np.isfinite(residuals)])
-        return {"true_resolution": rms.value, "true_resolution_error": rms.error}
+        return _true_resolution(clusters, source.setup.selection.direction, made.selected.index[1])
 
     prepared = prepare(source, estimators, executor, triplets=True)
     clusters, middle = prepared.sample.clustered.clusters, triplet(source.setup)[1]
@@ -137,34 +195,41 @@ def _charge(collection: Collection, setup: Setup, plane: int) -> Row:
     return {} if setup.readout_of(plane).binary else collection.charge()
 
 
-def _true_residuals(clusters: Flat, setup: Setup) -> Array:
-    name = setup.selection.direction
-    return np.asarray(clusters[f"{name}_true"] - clusters[name])
+def _true_resolution(clusters: Flat, direction: str, chosen: Array) -> Row:
+    """Return the columns of these clusters against truth. Noise hits have none."""
+    residuals = (clusters[f"{direction}_true"] - clusters[direction])[chosen]
+    rms = reduced_rms(residuals[np.isfinite(residuals)])
+    return {"true_resolution": rms.value, "true_resolution_error": rms.error}
+
+
+def _lone_plane(setup: Setup) -> int:
+    """Return the plane under test among one or two sensors: a DUT, or else the first listed."""
+    return min(with_role(setup, "dut") or sensitive(setup), default=0)
 
 
 def _on_tracks(clusters: Flat, setup: Setup) -> Array:
-    """Tell which clusters are the first plane's, belong to a track, and pass the cut on edges."""
+    """Tell which clusters are the tested plane's, have a track, and pass the cut on edges."""
     edge = (EDGE_X * setup.selection.drop_edge) << DIRECTIONS.index(setup.selection.direction)
-    matched = (clusters["plane"] == 0) & np.isfinite(clusters["x_true"])
+    matched = (clusters["plane"] == _lone_plane(setup)) & np.isfinite(clusters["x_true"])
     return np.asarray(matched & (clusters["flags"] & edge == 0))
 
 
 def _truth_sums(limit: float, chunk: Processed) -> Each[Any]:
     """Return events, clusters, their summed size, the collection, and each one's residuals."""
     events, setup = chunk.events, chunk.chain.setup
-    direction = setup.selection.direction
+    direction, plane = setup.selection.direction, _lone_plane(setup)
     flat = Flat(match_truth(chunk.clustered.clusters, events.truth, setup))
     keep = _on_tracks(flat, setup) & (flat["charge"] <= limit)
-    pitch = setup.sensor_of(0).pitch[DIRECTIONS.index(direction)]
+    pitch = setup.sensor_of(plane).pitch[DIRECTIONS.index(direction)]
     placed = (Flat(chunk.positions(which)) for which in range(len(chunk.chain.calibrations)))
     residuals = ((flat[f"{direction}_true"] - each[direction])[keep] for each in placed)
     counts = len(events), int(keep.sum()), int(flat[f"size_{direction}"][keep].sum())
-    collection = Collection.against_truth(chunk.clustered.clusters, events.truth, setup, 0)
+    collection = Collection.against_truth(chunk.clustered.clusters, events.truth, setup, plane)
     return Each([*counts, collection, *(residual_histogram(each, pitch) for each in residuals)])
 
 
 def _against_truth(prepared: Prepared) -> list[Row]:
-    """Measure the reduced rms of x_true − x in the first plane, after the set-up's charge cut."""
+    """Measure the reduced rms of x_true − x in the tested plane, after the set-up's charge cut."""
     setup, sample = prepared.chain.setup, prepared.sample
     flat = Flat(match_truth(sample.clustered.clusters, sample.events.truth, setup))
     charges, quantile = flat["charge"][_on_tracks(flat, setup)], setup.selection.charge_quantile
@@ -175,7 +240,7 @@ def _against_truth(prepared: Prepared) -> list[Row]:
         partial(_truth_sums, limit), "measure", truth=True
     )
     counts = {"events": events, "selected": selected, "mean_cluster_size": size / selected}
-    counts |= _charge(collection, setup, 0) | collection.efficiency()
+    counts |= _charge(collection, setup, _lone_plane(setup)) | collection.efficiency()
     return [
         _filled(made.estimator, **counts, resolution=rms.value, resolution_error=rms.error)
         for made, rms in zip(prepared.chain.calibrations, map(reduced_rms, residuals), strict=True)

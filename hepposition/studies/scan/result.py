@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from numpy.typing import ArrayLike
 from hepposition.common.ragged import Array
 from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.findings import Finding
+from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
 from hepposition.studies.scan.collection import COLLECTION
 from hepposition.testbeam.triplet.formulae import MomentumFit
 
@@ -25,17 +27,34 @@ _WIDTHS = {
     "intrinsic_resolution": "intrinsic",
     "true_resolution": "against truth",
 }
+_DUT_WIDTHS = {
+    "reduced_rms": "residual",
+    "pointing": "pointing",
+    "resolution": "resolution",
+    "true_resolution": "against truth",
+}
+# What each method counts, and how a title names it.
+_METHODS = {
+    TRUTH: ("clusters", "one plane against truth"),
+    THREE_PLANES: ("triplets", "three planes"),
+    TRACKS: ("tracks", "a DUT on tracks"),
+}
 MEASURED = (
     "events",
     "selected",
     "mean_cluster_size",
     *(f"{name}{ending}" for name in _WIDTHS for ending in ("", "_error")),
 )
+# The columns that follow those of `COLLECTION`, so that earlier ones keep their places.
+SYSTEMATICS = ("intrinsic_resolution_systematic", "resolution_systematic")
+POINTING = ("pointing", "pointing_error", "pointing_systematic")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Scan(Result):
-    """A row for each value and estimator. Widths are in µm, with statistical uncertainties.
+    """A row for each value and estimator. Widths are in µm.
+
+    An `…_error` is statistical, and a `…_systematic` comes from the model of the scattering.
 
     Attributes
     ----------
@@ -47,13 +66,18 @@ class Scan(Result):
         "truth": `resolution` is the reduced rms of x_true − x in one simulated plane.
         "three planes": it is measured as `hepposition resolution` does, and corrected for
         correlated in-pixel positions where the intrinsic resolution is.
+        "tracks": it is that of a device under test (DUT) alone, as `hepposition analyse` gives it,
+        and `reduced_rms` is that of its unbiased residual.
+    plane
+        The index of the plane under test.
     rows
-        `value`, `estimator`, `events`, `selected` (triplets, or clusters), `mean_cluster_size`,
-        and with an `_error` each: `reduced_rms`, `resolution`, `intrinsic_resolution` and
-        `true_resolution` (the middle plane of three, against truth). Of the plane under test, also
+        `value`, `estimator`, `events`, `selected` (tracks, triplets or clusters),
+        `mean_cluster_size`, and with an `_error` each: `reduced_rms`, `resolution`,
+        `intrinsic_resolution` and `true_resolution` (against truth). Of the plane under test, also
         with an `_error` each: `collected_charge`, the median cluster charge in the hits' unit
-        before the charge cut, and `efficiency`, the fraction of tracks with a cluster. None where
-        one has no meaning, or cannot be measured.
+        before the charge cut, and `efficiency`, the fraction of tracks with a cluster. Then
+        `intrinsic_resolution_systematic`, and of a DUT `resolution_systematic` and `pointing` with
+        both uncertainties. None where one has no meaning, or cannot be measured.
     momentum_fit
         For `beam.momentum` and three planes, each estimator's fit of `resolution` against βp.
     resumed
@@ -66,6 +90,7 @@ class Scan(Result):
     key: str
     unit: str
     method: str
+    plane: int = 0
     simulated: bool
     rows: tuple[dict[str, Any], ...]
     momentum_fit: Mapping[str, MomentumFit]
@@ -88,21 +113,26 @@ class Scan(Result):
         """Each estimator's row of the smallest `resolution`.
 
         `at_end` says that it is the range's first or last value, and `compatible` lists the other
-        values whose resolution is within two standard deviations of it.
+        values whose resolution is within two statistical standard deviations of it. `by` is the
+        column that was compared: `reduced_rms` where a DUT's point has that but no `resolution`.
         """
         found = {}
-        for name, rows in self.series.items():
-            best = min(rows, key=lambda row: row["resolution"])
+        for name, series in self.series.items():
+            rows = [row for row in series if row["resolution"] or row["reduced_rms"]]
+            if not rows:
+                continue
+            by = "resolution" if all(row["resolution"] for row in rows) else "reduced_rms"
+            best = min(rows, key=itemgetter(by))
             numbers = [row["value"] for row in rows if isinstance(row["value"], float)]
             compatible = [
                 row["value"]
                 for row in rows
                 if row is not best
-                and row["resolution"] - best["resolution"]
-                < _COMPATIBLE * math.hypot(row["resolution_error"], best["resolution_error"])
+                and row[by] - best[by]
+                < _COMPATIBLE * math.hypot(row[f"{by}_error"], best[f"{by}_error"])
             ]
             at_end = bool(numbers) and best["value"] in (min(numbers), max(numbers))
-            found[name] = best | {"at_end": at_end, "compatible": compatible}
+            found[name] = best | {"at_end": at_end, "compatible": compatible, "by": by}
         return found
 
     def to_dict(self) -> dict[str, Any]:
@@ -124,19 +154,21 @@ class Scan(Result):
             for row in one_per_point(self.rows)
             if any(row[name] is not None for name in COLLECTION)
         ]
-        plane = "first" if self.method == "truth" else "middle"
-        title = f"The {'simulated ' * self.simulated}{plane} plane, before the charge cut"
+        title = (
+            f"The {'simulated ' * self.simulated}{plane_under_test(self)}, before the charge cut"
+        )
         return Table(title, (self.label, "median cluster charge", "efficiency [%]"), rows)
 
     def _tables(self) -> list[Table]:
-        shown = [name for name in _WIDTHS if any(row[name] is not None for row in self.rows)]
+        labels = _DUT_WIDTHS if self.method == TRACKS else _WIDTHS
+        shown = [name for name in labels if any(row[name] is not None for row in self.rows)]
         rows = [
             (
                 spell(row["value"]),
                 row["estimator"],
                 str(row["selected"]),
-                f"{row['mean_cluster_size']:.3f}",
-                *(with_error(row[name], row[f"{name}_error"]) for name in shown),
+                f"{size:.3f}" if (size := row["mean_cluster_size"]) else "unknown",
+                *(width(row, name) for name in shown),
             )
             for series in self.series.values()
             for row in series
@@ -145,7 +177,7 @@ class Scan(Result):
             (
                 name,
                 spell(best["value"]) + " (the range's end)" * best["at_end"],
-                with_error(best["resolution"], best["resolution_error"], "µm"),
+                width(best, best["by"], "µm") + " (the residual)" * (best["by"] != "resolution"),
                 ", ".join(map(spell, best["compatible"])) or "none",
             )
             for name, best in self.optimum.items()
@@ -159,14 +191,14 @@ class Scan(Result):
             )
             for name, fit in self.momentum_fit.items()
         ]
-        counted, how = ("clusters", "one plane against truth")
-        if self.method != "truth":
-            counted, how = "triplets", self.method
+        counted, how = _METHODS[self.method]
+        if any(row[name] is not None for row in self.rows for name in SYSTEMATICS):
+            how += ", ± statistical ± systematic"
         tables = [
             Table(
                 f"Scan: {'simulated ' * self.simulated}{self.name}, {how}, in µm"
                 + f" ({self.resumed} points from an earlier run)" * bool(self.resumed),
-                (self.label, "estimator", counted, "mean size", *(_WIDTHS[n] for n in shown)),
+                (self.label, "estimator", counted, "mean size", *(labels[n] for n in shown)),
                 rows,
             ),
             self._collection_table(),
@@ -180,9 +212,35 @@ class Scan(Result):
         return [table for table in tables if table.rows]
 
 
+def width(row: Mapping[str, Any], name: str, unit: str = "") -> str:
+    """Format one of a row's widths with its statistical uncertainty, and its systematic one.
+
+    >>> width({"w": 1.7071, "w_error": 0.0213, "w_systematic": 0.318}, "w", "µm")
+    '1.707 ± 0.021 ± 0.32 µm'
+    """
+    text, systematic = with_error(row[name], row[f"{name}_error"]), row.get(f"{name}_systematic")
+    if row[name] is None:
+        return text
+    if systematic:
+        text += " ± " + with_error(row[name], systematic).rpartition(" ")[2]
+    return f"{text} {unit}".strip()
+
+
+def plane_under_test(result: Scan) -> str:
+    """Return how tables and plots call the plane whose charge and efficiency a scan has."""
+    if result.method == TRACKS:
+        return f"DUT (plane {result.plane})"
+    if result.method == THREE_PLANES:
+        return "middle plane"
+    return f"plane {result.plane}" if result.plane else "first plane"
+
+
 def one_per_point(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
     """Return a row for each point, for the columns that do not depend on the estimator."""
-    return list({(row["value"], row["events"], row["selected"]): row for row in rows}.values())
+    first = {
+        (row["value"], row["events"], *(row[name] for name in COLLECTION)): row for row in rows
+    }
+    return list(first.values())
 
 
 def beta_p(momentum: ArrayLike, mass: float) -> Array:

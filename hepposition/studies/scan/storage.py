@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from hepposition import io
+from hepposition.detector import Setup
 from hepposition.detector.files.loading import PATH_KEYS
 from hepposition.detector.keys import Key
 from hepposition.findings import Finding
@@ -23,9 +25,11 @@ from hepposition.io import is_root
 from hepposition.io.files import is_url, locate
 from hepposition.io.formats import roi
 from hepposition.studies import findings as kinds
-from hepposition.studies.scan.collection import COLLECTION
-from hepposition.studies.scan.points import Outcome, Point
+from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
+from hepposition.studies.scan.points import COLUMNS, Outcome, Point, Row
 from hepposition.studies.scan.result import MEASURED
+from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.scattering import expected_scattering
 from hepposition.version import __version__
 
 # The keys of release 0.1.0 by section, in its order. They always enter a point's hash. Any other
@@ -59,8 +63,9 @@ def file_of(point: Point, folder: Path) -> Path | None:
         return None
     stamps = [(locate(file), _stamp(Path(file))) for file in _files_read(point)]
     options = point.value, point.estimators, point.events, point.seed
+    chosen = [] if point.dut is None else [f"dut {point.dut}"]
     keys = hashed_keys(point.setup, point.setup.model_dump(mode="json"))
-    identity = json.dumps([__version__, keys, stamps, options, *_corrections(point)])
+    identity = json.dumps([__version__, keys, stamps, options, *_corrections(point), *chosen])
     return folder / "points" / f"{hashlib.sha256(identity.encode()).hexdigest()[:32]}.json"
 
 
@@ -104,7 +109,7 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
 
 
-def load(file: Path | None) -> Outcome | None:
+def load(file: Path | None, point: Point) -> Outcome | None:
     """Return a stored point, or None if it is missing or damaged and must be measured again."""
     if file is None:
         return None
@@ -115,16 +120,28 @@ def load(file: Path | None) -> Outcome | None:
         else:
             # Release 0.1.0 stored only the texts.
             findings = [kinds.STORED_WARNING(text) for text in stored["warnings"]]
-        rows, earlier = stored["rows"], {"estimator", *MEASURED}
-        if rows and all(row.keys() == earlier for row in rows):
-            rows = [row | dict.fromkeys(COLLECTION) for row in rows]
+        rows, simulated = stored["rows"], stored["simulated"]
+        if rows and all(row.keys() == {"estimator", *MEASURED} for row in rows):
+            rows = [_completed(row, point.setup, simulated) for row in rows]
             text = "Stored by release 0.1.0, which measured no collected charge and no efficiency."
             findings.append(kinds.POINT_INCOMPLETE(f"{text} Scan into a new folder to get them."))
-        found = Outcome(rows, findings, stored["simulated"])
-        whole = rows and all(row.keys() == {*earlier, *COLLECTION} for row in rows)
+            return dataclasses.replace(point.without_tracks(rows, simulated), findings=findings)
+        found = Outcome(rows, findings, simulated, None, stored["method"], stored["plane"])
+        whole = rows and all(row.keys() == {"estimator", *COLUMNS} for row in rows)
     except (OSError, ValueError, TypeError, AttributeError, KeyError):
         return None
-    return found if whole else None
+    return found if whole and found.method in (TRUTH, THREE_PLANES, TRACKS) else None
+
+
+def _completed(row: Row, setup: Setup, simulated: bool) -> Row:
+    """Return a row of release 0.1.0 with all columns. The systematic follows from its widths."""
+    row = row | {name: None for name in COLUMNS if name not in row}
+    if (value := row["intrinsic_resolution"]) is None:
+        return row
+    if scattering := expected_scattering(setup, row["reduced_rms"], simulated=simulated):
+        least = value**2 - scattering.whole / Frame.of(setup).divisor ** 2
+        row["intrinsic_resolution_systematic"] = value - math.sqrt(max(least, 0))
+    return row
 
 
 def save(outcome: Outcome, file: Path | None) -> None:

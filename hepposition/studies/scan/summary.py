@@ -14,6 +14,7 @@ from hepposition.detector.setup import triplet
 from hepposition.errors import InputError
 from hepposition.findings import Finding, prefixed, record
 from hepposition.studies import findings as kinds
+from hepposition.studies.dut import THREE_PLANES
 from hepposition.studies.scan.points import Outcome, Point
 from hepposition.studies.scan.result import Scan, beta_p, spell
 from hepposition.testbeam.triplet import findings as triplet_kinds
@@ -34,19 +35,27 @@ _ABOUT_HIGHLAND = {
 def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], resumed: int) -> Scan:
     """Return the scan of these points, and record its findings."""
     setup = points[0].setup
-    momentum = key.name == "beam.momentum" and len(setup.planes) >= 3
+    measured = [outcome for outcome in outcomes if outcome.rows]
+    if not measured:
+        raise InputError(f"At {key.name} = {spell(points[0].value)}: {outcomes[0].error}")
+    if len(ways := sorted({(outcome.method, outcome.plane) for outcome in measured})) > 1:
+        raise InputError(
+            f"The points of {key.name} do not measure the same thing: "
+            + ", and ".join(f"plane {plane} by {method}" for method, plane in ways)
+            + ". Scan them apart."
+        )
+    method, plane = ways[0]
+    momentum = key.name == "beam.momentum" and method == THREE_PLANES
     # The fit measures scattering, so what rests on Highland's formula is left out.
-    blank = dict.fromkeys(["intrinsic_resolution", "intrinsic_resolution_error"] * momentum)
+    blank = {f"intrinsic_resolution{end}": None for end in ("", "_error", "_systematic") * momentum}
     rows = [
         {"value": point.value} | row | blank
         for point, outcome in zip(points, outcomes, strict=True)
         for row in outcome.rows
     ]
-    if not rows:
-        raise InputError(f"At {key.name} = {spell(points[0].value)}: {outcomes[0].error}")
     findings = _findings_of_points(key, points, outcomes)
     record(*(found for found in findings if not (momentum and found.code in _ABOUT_HIGHLAND)))
-    if len({outcome.simulated for outcome in outcomes if outcome.rows}) > 1:
+    if len({outcome.simulated for outcome in measured}) > 1:
         text = "Some of the runs are simulated and some are not. The scan is labelled simulated."
         record(kinds.MIXED_RUNS(text))
     record(*_check_unlike_planes(points, outcomes))
@@ -54,7 +63,8 @@ def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], re
         name=setup.name,
         key=key.name,
         unit=key.symbol,
-        method="three planes" if len(setup.planes) >= 3 else "truth",
+        method=method,
+        plane=plane,
         simulated=any(outcome.simulated for outcome in outcomes),
         rows=tuple(rows),
         momentum_fit={},
@@ -93,7 +103,7 @@ def _check_unlike_planes(points: Sequence[Point], outcomes: Sequence[Outcome]) -
     values = [
         point.value
         for point, outcome in zip(points, outcomes, strict=True)
-        if outcome.rows and len(point.setup.planes) >= 3 and unlike(point.setup)
+        if outcome.rows and outcome.method == THREE_PLANES and unlike(point.setup)
     ]
     if values:
         yield kinds.SCAN_UNLIKE_PLANES(

@@ -1,0 +1,347 @@
+"""A simulation matched to a device under test (DUT) on tracks, and the variables of either.
+
+The DUT is simulated alone. Its tracks are the true crossings, smeared with uncertainties that are
+drawn from the data's tracks. So the telescope needs no description beyond what `analyse` measures,
+and another program's tracks serve as well. From there on, data and simulation take the same steps.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from hepposition.chain.calibration import learn
+from hepposition.chain.executor import Executor
+from hepposition.chain.wiring import Chain, Prepared, Processed
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.detector.geometry import path_to, placement
+from hepposition.detector.setup import plane_label, z_order
+from hepposition.errors import InputError
+from hepposition.events import Events
+from hepposition.findings import collect
+from hepposition.reconstruction.estimators import quantities
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.studies.dut import DutRun
+from hepposition.studies.matched.beam import MeasuredBeam
+from hepposition.studies.matched.simulation import RESIDUALS, Selection, pilot_events
+from hepposition.studies.seeds import simulated_for
+from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.sources import TelescopeTracks
+from hepposition.testbeam.tracking.association import associate, typical_charge
+from hepposition.testbeam.tracking.reference import Predictions, TrackReference
+from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
+from hepposition.testbeam.triplet.distributions import Variables
+
+# The uncertainties of so many of the data's tracks stand for all.
+_KEPT_TRACKS = 5000
+# A mean residual leaves out this share at each end, which δ-electrons would decide.
+_TRIMMED = 0.01
+
+
+@dataclass(frozen=True)
+class View:
+    """What is taken from a DUT's crossings, in data and simulation alike.
+
+    Attributes
+    ----------
+    axis
+        The local axis that is studied.
+    residuals
+        The local axes by their residual's name, for those whose pointing resolution is known.
+    """
+
+    acceptance: Acceptance
+    axis: int
+    residuals: Mapping[str, int]
+    has_efficiency: bool
+
+    def variables(self, chunk: Processed, clusters: Flat, crossed: Crossed, cog: bool) -> Variables:
+        """Return the variables of the selected tracks, and `found` and `chance` of counted ones."""
+        acceptance, axis = self.acceptance, self.axis
+        inside = acceptance.inside(crossed)
+        tracks = acceptance.selected(crossed, clusters, inside)
+        own = crossed.cluster[tracks]
+        centre = quantities.centre_of_gravity(clusters, Grid.of(acceptance.setup), axis)[own]
+        found = {
+            "size/1": clusters[f"size_{DIRECTIONS[axis]}"][own],
+            "cross_size/1": clusters[f"size_{DIRECTIONS[1 - axis]}"][own],
+            "charge/1": clusters["charge"][own],
+            "in_pixel/1": fold(centre),
+            "asymmetry/1": abs(centre - quantities.middle(clusters, axis)[own]),
+        }
+        for name, along in self.residuals.items():
+            positions = clusters[DIRECTIONS[along] + "_cog" * cog][own]
+            found[name] = crossed.predicted[tracks, along] - positions
+        if chunk.events.clusters is None:
+            charges = Flat(chunk.events.hits)["charge"]
+            found["hit_charge/1"] = charges[np.isin(chunk.clustered.label, own)]
+        if self.has_efficiency:
+            counted = acceptance.counted(crossed, inside)
+            found["found"] = crossed.near[counted]
+            found["chance"] = acceptance.chance(crossed, clusters)[counted]
+        return found
+
+    def of_data(self, cog: bool, chunk: Processed) -> Variables:
+        """Return the variables of a chunk of the run."""
+        tracked = chunk.tracked()
+        crossed = tracked.crossings[self.acceptance.plane]
+        return self.variables(chunk, tracked.clusters, crossed, cog)
+
+    def of_simulation(self, tracks: _SmearedTruth, chunk: Processed) -> Variables:
+        """Return the variables of a chunk of the simulation."""
+        clusters = Flat(chunk.positions())
+        return self.variables(chunk, clusters, tracks.crossed(chunk.events, clusters), False)
+
+
+@dataclass(frozen=True)
+class _SmearedTruth:
+    """The tracks of a DUT that is simulated alone. `shift` in µm stands for its alignment."""
+
+    setup: Setup
+    like: Crossed
+    is_smeared: Array
+    seed: int
+    typical_charge: float
+    shift: Array
+
+    def crossed(self, events: Events, clusters: Flat) -> Crossed:
+        assert events.truth is not None
+        truth = Flat(events.truth)
+        true = np.column_stack([truth[name] for name in DIRECTIONS]).astype(np.float64)
+        # The same tracks get the same errors, which keeps noise out of a fit's derivatives.
+        random = np.random.default_rng([self.seed, *true[:1].view(np.uint64).ravel().tolist()])
+        drawn = random.integers(len(self.like.variance), size=len(true))
+        variance = self.like.variance[drawn]
+        errors = np.sqrt(variance) * self.is_smeared * random.standard_normal(true.shape)
+        predicted = true + self.shift + errors
+        pitch, width = np.array(self.setup.sensor_of(0).pitch), self.setup.tracking.window
+        cluster, near = associate(
+            clusters, 0, truth.offsets, predicted, variance, pitch, self.typical_charge, width
+        )
+        sound, regular = self.like.sound[drawn], self.like.regular[drawn]
+        return Crossed(
+            0, truth.offsets, predicted, variance, cluster, variance, near, sound, regular
+        )
+
+    def reference(self, events: Events, clusters: Flat) -> TrackReference:
+        """Return what a calibration learns from."""
+        crossed, track = self.crossed(events, clusters), np.full(len(clusters), -1)
+        matched = np.flatnonzero(crossed.cluster >= 0)
+        track[crossed.cluster[matched]] = matched
+        known = (track >= 0) & self.is_smeared[:, None]
+        position, uncertainty = (
+            np.where(known, each[track].T, np.nan)
+            for each in (crossed.predicted, np.sqrt(crossed.variance))
+        )
+        return TrackReference(clusters, self.setup, track, Predictions(position, uncertainty))
+
+
+def _mean_residual(crossed: Crossed, clusters: Flat, axes: list[int]) -> Array:
+    """Return `[axis]`: the prediction minus the centre of gravity, in µm. It is 0 off `axes`."""
+    tracks, mean = np.flatnonzero(crossed.cluster >= 0), np.zeros(2)
+    for axis in axes if len(tracks) else ():
+        positions = clusters[f"{DIRECTIONS[axis]}_cog"][crossed.cluster[tracks]]
+        mean[axis] = stats.trim_mean(crossed.predicted[tracks, axis] - positions, _TRIMMED)
+    return mean
+
+
+def _growth(setup: Setup, plane: int) -> float:
+    """Return what the divergence adds in quadrature to the spot on its way to a plane, in µm."""
+    path = path_to(setup, plane) - path_to(setup, z_order(setup)[0])
+    return math.radians(setup.beam.divergence) * path
+
+
+def alone(setup: Setup, plane: int) -> Setup:
+    """Return a set-up of this one plane, with the beam that it has among the others."""
+    beam, growth = setup.beam, _growth(setup, plane)
+    own = Setup(
+        name=setup.name,
+        sensor=setup.sensor,
+        readout=setup.readout,
+        beam=beam,
+        planes=(setup.planes[plane],),
+        clustering=setup.clustering,
+        selection=setup.selection,
+        tracking=setup.tracking,
+    )
+    dx, dy = (placement(own, 0)[1] - placement(setup, plane)[1]).tolist()
+    keys = {"center_x": beam.center_x + dx, "center_y": beam.center_y + dy}
+    keys |= {"spot_x": math.hypot(beam.spot_x, growth), "spot_y": math.hypot(beam.spot_y, growth)}
+    return own.model_copy(update={"beam": beam.model_copy(update=keys)})
+
+
+def _beam_of(run: DutRun) -> MeasuredBeam:
+    """Return the beam at the DUT. What its tracks do not tell is the set-up's."""
+    tracked = run.prepared.sample.tracked()
+    setup, crossed = tracked.setup, tracked.crossings[run.plane]
+    matrix, shift = placement(setup, run.plane)
+    inverse, beam = np.linalg.inv(matrix), setup.beam
+    is_known = np.isfinite(run.acceptance().pointing)
+    centre = inverse @ ([beam.center_x, beam.center_y] - shift)
+    spot = np.sqrt(inverse**2 @ np.square([beam.spot_x, beam.spot_y]))
+    slope = beam.divergence
+    if isinstance(tracked, TelescopeTracks):
+        model = tracked.telescope.model
+        slope = math.degrees(model.divergence.max())
+    counts = np.diff(crossed.offsets)
+    return MeasuredBeam(
+        run.plane,
+        np.where(is_known, crossed.predicted.mean(axis=0), centre),
+        np.where(is_known, crossed.predicted.std(axis=0), spot),
+        slope,
+        counts[counts > 0].mean(),
+        counts[counts > 0].var(),
+    )
+
+
+@dataclass(frozen=True)
+class MatchedDut:
+    """Simulates a set-up's DUT, and analyses it with the data's own pointing and acceptance.
+
+    Attributes
+    ----------
+    like
+        Some of the data's tracks, of which only the uncertainty and the quality are used.
+    centre
+        `[axis]`: the data's mean residual of the centre of gravity, in µm.
+    doubts
+        By a residual's name, the relative uncertainty of its width from that of the pointing.
+    """
+
+    view: View
+    like: Crossed
+    centre: Array
+    doubts: Mapping[str, float]
+    beam: MeasuredBeam | None
+    seed: int
+
+    @classmethod
+    def of(cls, run: DutRun, seed: int, *, measure_beam: bool) -> MatchedDut:
+        tracked, acceptance = run.prepared.sample.tracked(), run.acceptance()
+        crossed, result = tracked.crossings[run.plane], run.analyses[0].planes[run.plane]
+        if run.figure("residual_{}") is None:
+            raise InputError(
+                f"{run.prepared.source.name}: only {result.tracks} tracks have a usable cluster in "
+                f"{plane_label(tracked.setup, run.plane)}. Give more events, and see what "
+                "`hepposition analyse` finds."
+            )
+        residuals, doubts = {}, {}
+        for name, axis in zip(RESIDUALS, (run.axis, 1 - run.axis), strict=True):
+            names = "residual_{}", "pointing_{}", "pointing_{}_error", "pointing_{}_systematic"
+            width, pointing, *errors = (run.figure(each, axis=axis) or 0.0 for each in names)
+            if width and pointing:
+                residuals[name], doubts[name] = axis, pointing * math.hypot(*errors) / width**2
+        inside = np.flatnonzero(acceptance.inside(crossed))
+        kept = inside[:: len(inside) // _KEPT_TRACKS + 1]
+        return cls(
+            View(acceptance, run.axis, residuals, result.efficiency is not None),
+            Crossed(run.plane, np.zeros(1, np.int64), *(each[kept] for each in crossed[2:])),
+            _mean_residual(crossed, tracked.clusters, acceptance.axes),
+            doubts,
+            _beam_of(run) if measure_beam else None,
+            seed,
+        )
+
+    @property
+    def plane(self) -> int:
+        """The DUT's index in the whole set-up."""
+        return self.view.acceptance.plane
+
+    def data(self, run: DutRun, *, calibrated: bool) -> Selection:
+        """Return the run's selected tracks, with its calibration or else the centre of gravity."""
+        limit = np.array([self.view.acceptance.charge_limit])
+        selection = Selection.of(run.prepared, partial(self.view.of_data, not calibrated), limit)
+        return dataclasses.replace(selection, doubts=self.doubts)
+
+    def simulate(
+        self,
+        setup: Setup,
+        events: int,
+        purpose: str,
+        executor: Executor,
+        *,
+        estimator: str = "cog",
+        charge_limit: Array | None = None,
+    ) -> Selection:
+        """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
+        prepared, tracks = self._prepared(setup, events, purpose, executor, estimator)
+        own, sample = prepared.chain.setup, prepared.sample
+        if charge_limit is None:
+            clusters = Flat(sample.clustered.clusters)
+            crossed = tracks.crossed(sample.events, clusters)
+            charge_limit = np.array([Acceptance.of(own, crossed, clusters).charge_limit])
+        acceptance = dataclasses.replace(
+            self.view.acceptance, setup=own, plane=0, charge_limit=float(charge_limit[0])
+        )
+        view = dataclasses.replace(self.view, acceptance=acceptance)
+        variables: Callable[[Processed], Any] = partial(view.of_simulation, tracks)
+        return Selection.of(prepared, variables, charge_limit)
+
+    def _prepared(
+        self, setup: Setup, events: int, purpose: str, executor: Executor, estimator: str
+    ) -> tuple[Prepared, _SmearedTruth]:
+        """Simulate the DUT, align it as the data is, and calibrate it on its own tracks."""
+        source = simulated_for(purpose, alone(setup, self.plane), events, self.seed, executor)
+        own, found = source.setup, source.sample_clusters(profiles=estimator != "cog")
+        clusters, acceptance = Flat(found.clusters), self.view.acceptance
+        is_smeared, charge = np.isfinite(acceptance.pointing), typical_charge(clusters["charge"])
+        tracks = _SmearedTruth(own, self.like, is_smeared, self.seed, charge, np.zeros(2))
+        crossed = tracks.crossed(source.sample, clusters)
+        if (count := np.count_nonzero(crossed.cluster >= 0)) < MIN_TRACKS:
+            raise InputError(
+                f"{source.name}: only {count} tracks in {len(source.sample)} events have a cluster "
+                f"in {plane_label(setup, self.plane)}. Check its readout.threshold and "
+                "readout.gain, and [beam], or give more --events."
+            )
+        shift = self.centre - _mean_residual(crossed, clusters, acceptance.axes)
+        tracks = dataclasses.replace(tracks, shift=shift)
+        reference = tracks.reference(source.sample, clusters)
+        with source.named_in_errors():
+            calibration = learn(
+                found.clusters,
+                own,
+                estimator,
+                None,
+                errors=False,
+                executor=executor,
+                reference=reference,
+            )
+        sample = Processed(Chain(own, (calibration,), None, None), source.sample, found)
+        return Prepared(source, sample, ((),), executor), tracks
+
+    def first_guess(self, setup: Setup) -> Setup:
+        """Return `setup` with the data's measured beam, traced back to the first plane."""
+        if self.beam is None:
+            return setup
+        setup = self.beam.first_guess(setup)
+        growth, spots = _growth(setup, self.plane), (setup.beam.spot_x, setup.beam.spot_y)
+        return setup.replace(
+            {
+                f"beam.spot_{name}": math.sqrt(max(spot**2 - growth**2, 0))
+                for name, spot in zip(DIRECTIONS, spots, strict=True)
+            }
+        )
+
+    def adjusted(self, setup: Setup, executor: Executor, rounds: int = 1) -> Setup:
+        """Return `setup` as it is: each simulation of the DUT is aligned on itself."""
+        return setup
+
+    def finished(self, setup: Setup, executor: Executor) -> Setup:
+        """Return `setup` without the part of the DUT's offset that is, say, a Lorentz shift."""
+        with collect(mute=True):
+            shift = self._prepared(setup, pilot_events(setup), "pilot", executor, "cog")[1].shift
+        plane, (dx, dy) = setup.planes[self.plane], placement(setup, self.plane)[0] @ shift
+        keys = {"offset_x": plane.offset_x + float(dx), "offset_y": plane.offset_y + float(dy)}
+        return setup.replace({f"planes.{self.plane}.{key}": x for key, x in keys.items()})
+
+    def charge_name(self, setup: Setup, plane: int | None) -> str:
+        """Return the variable that holds a plane's cluster charge."""
+        return "charge/1"
