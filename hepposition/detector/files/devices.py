@@ -37,7 +37,7 @@ def quantities(text: str, unit: Unit, bare: str, count: int | None) -> list[floa
     return [unit(word + bare if word[-1] in "0123456789." else word) for word in words]
 
 
-def setup_keys(devices: Sequence[Device], origin: str = "") -> dict[str, Any]:
+def setup_keys(devices: Sequence[Device]) -> dict[str, Any]:
     """Return `[sensor]` and `[[planes]]` for these devices, in their order."""
     sensors = [device.sensor for device in devices if device.sensor]
     common = {key: value for key, value in sensors[0].items() if all(key in s for s in sensors)}

@@ -80,7 +80,7 @@ def stored_setup(root: RootFile) -> Setup:
     if not devices:
         raise InputError(f"{root.name}: the file has no detector. Simulate it again.")
     keys = {"name": "Allpix Squared", "beam": _beam(root)}
-    return from_dict(keys | setup_keys(devices, root.name), root.name)
+    return from_dict(keys | setup_keys(devices), root.name)
 
 
 def _object(root: RootFile, key: str) -> Objects:

@@ -66,6 +66,7 @@ class RootFile:
         self.classes: dict[str, str] = directory.classnames(cycle=False)
         self.trees = [key for key, kind in self.classes.items() if kind in _TREE_CLASSES]
         self._trees: dict[str, Tree] = {}
+        self._headers: dict[str, str | None] = {}
 
     def __getitem__(self, key: str) -> Any:
         with _metadata_lock:
@@ -93,7 +94,10 @@ class RootFile:
 
     def header(self, key: str) -> str | None:
         """Return one of the strings that describe a file of ours."""
-        return str(self[f"{HEADER}/{key}"]) if f"{HEADER}/{key}" in self.classes else None
+        if key not in self._headers:
+            path = f"{HEADER}/{key}"
+            self._headers[key] = str(self[path]) if path in self.classes else None
+        return self._headers[key]
 
     def require(self, kind: str, version: int) -> None:
         """Refuse a file of another kind, or of a format version above `version`."""

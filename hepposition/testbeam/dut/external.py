@@ -44,6 +44,10 @@ _NORMAL, _CROSSED, _MOST_DOUBLE, _MOST_LARGER = 3.0, 0.2, 0.5, 0.1
 _SHARED_ACCURACY = 0.05
 # Further from the border than this many pitches, the centre of gravity has a noise hit in it.
 _MOST_ASYMMETRY = 0.35
+# An uncertainty counts as stated if this share of the tracks has one.
+_MOSTLY = 0.5
+# Positions that agree within this many pitches are equal, but for rounding.
+_ROUNDING = 1e-6
 _FEWEST_DOUBLE, _ASYMMETRY_BINS = 200, 8
 
 
@@ -121,7 +125,7 @@ class ExternalTracker:
                     "more events."
                 )
             residual, pointing = old.residual.copy(), list[Estimate | None]([None, None])
-            is_stated = np.isfinite(stated).mean(axis=0) > 0.5
+            is_stated = np.isfinite(stated).mean(axis=0) > _MOSTLY
             for axis in np.flatnonzero(np.isfinite(residual)).tolist():
                 own = residuals_of(crossed, clusters, matched, axis)
                 residual[axis] = width_of((own - np.median(own))[None])[0]
@@ -178,7 +182,7 @@ def pointing_from_borders(
     residuals = (
         crossed.predicted[tracks[size == 2], axis] - grid.position(border, crossed.plane, axis)
     )[keep]
-    asymmetry, is_binary = asymmetry[keep], np.ptp(asymmetry[keep]) < 1e-6
+    asymmetry, is_binary = asymmetry[keep], np.ptp(asymmetry[keep]) < _ROUNDING
     if not is_binary:
         powers = np.vander(asymmetry, 4)
         centre, width = robust_width(residuals)
@@ -278,7 +282,7 @@ class ExternalTracks:
             if axes:
                 text = (
                     f"Along {' and '.join(axes)}, the residual of "
-                    f"{plane_label(self.setup, plane)} still includes the pointing error, and no "
+                    f"{plane_label(self.setup, plane)} still includes the pointing resolution, and no "
                     "resolution is given. The tracks state no uncertainty, and clusters of size "
                     f"2 cannot measure it here. Give input.track_{axes[0]}_err, which may be a "
                     "number."
