@@ -53,7 +53,14 @@ def expand(files: Names) -> list[str]:
 
 
 def _listed(files: Names) -> list[str]:
-    return [os.fspath(f) for f in ([files] if isinstance(files, str | os.PathLike) else files)]
+    is_one = isinstance(files, str | os.PathLike) or not isinstance(files, Iterable)
+    listed: list[object] = [files] if is_one else list(files)  # type: ignore[arg-type]
+    if other := [name for name in listed if not isinstance(name, str | os.PathLike)]:
+        raise InputError(
+            f"{other[0]!r:.60} is no name of a file. Give paths, globs or URLs. Data in memory "
+            "needs named columns, as in a DataFrame, a dict of arrays or a structured array."
+        )
+    return [os.fspath(name) for name in listed if isinstance(name, str | os.PathLike)]
 
 
 def _matches(name: str) -> list[str]:

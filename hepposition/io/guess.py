@@ -41,6 +41,8 @@ _WORDS = {
     "charge": ("charge", "adc", "tot", "signal", "value", "amplitude", "ampl", "ph", "q"),
     "event": ("event", "evt", "ev", "trigger", "frame"),
 }
+# The keys that take the place of `col` and `row` in a table of clusters.
+_POSITIONS = {"col": "x", "row": "y"}
 
 
 @dataclass
@@ -89,7 +91,8 @@ def _pixels(guess: _Guess, column: str | None) -> int:
     if guess.unit is None:
         needed = values.max(initial=0) + 1 - guess.first_index
     else:
-        needed = 2 * np.abs(values).max(initial=0) * np.nan_to_num(guess.unit, nan=1) / PITCH + 1
+        unit = names.unit_of(column or "") or np.nan_to_num(guess.unit, nan=1)
+        needed = 2 * np.abs(values).max(initial=0) * unit / PITCH + 1
     return int(np.clip(needed, 1, MAX_PIXELS))
 
 
@@ -139,15 +142,25 @@ def _unknown(tables: Tables, kind: str) -> _Guess:
         source["event"] = names.quoted(roles["event"])
     planes = [None] * len(source.get("plane_values", alike))
     guess = _Guess(alike, (roles.get("col"), roles.get("row")), planes, source)
-    if (_numbers(table, roles.get("col")) % 1).any():
-        guess.source = {
-            {"col": "x", "row": "y"}.get(key, key): text for key, text in source.items()
-        }
-        guess.unit = names.unit_of(roles["col"]) or math.nan
+    if "col" in roles and _are_positions(table, roles["col"]):
+        roles = {_POSITIONS.get(key, key): name for key, name in roles.items()}
+        guess.source = {_POSITIONS.get(key, key): text for key, text in source.items()}
+        guess.unit = names.unit_of(roles["x"]) or math.nan
         guess.source |= {} if math.isnan(guess.unit) else {"unit": guess.unit}
+    else:
+        guess.source = {key: text for key, text in source.items() if not key.startswith("size_")}
+    unit = guess.source.get("unit", 1.0)
+    unlike = {key: name for key, name in roles.items() if names.unit_of(name) not in (None, unit)}
+    guess.source |= names.expressions_of(unlike, unit)
     if kind == "ntuple":
         guess.source = {}
     return guess
+
+
+def _are_positions(table: Table, column: str) -> bool:
+    """Return whether a column holds lengths, and not pixel indices, of which a few may be -1."""
+    values = _numbers(table, column)
+    return bool(names.unit_of(column) or (values % 1).any() or len(set(values[values < 0])) > 2)
 
 
 def _plane_values(table: Table, column: str) -> list[Any]:
@@ -159,15 +172,21 @@ def _plane_values(table: Table, column: str) -> list[Any]:
 
 
 def _roles(table: Table) -> dict[str, str]:
-    """Return for each key the plainest name with a likely word, of the branches that fit `col`."""
+    """Return for each key its usual name, or else the plainest one with a likely word.
+
+    Only branches that fit `col` count. `col` and `row` also stand for a cluster's position.
+    """
+    usual = names.columns_of(table)
+    usual |= {key: usual.pop(other) for key, other in _POSITIONS.items() if other in usual}
     words = {
         name: re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
         for name in sorted(table.branches, key=len)
     }
     roles: dict[str, str] = {}
-    for role, likely in _WORDS.items():
-        named = (name for word in likely for name, own in words.items() if word in own)
-        for name in named:
+    for role in _WORDS | usual:
+        likely = [name for word in _WORDS.get(role, ()) for name in words if word in words[name]]
+        free = [name for name in likely if name not in usual.values()]
+        for name in [usual[role], *free] if role in usual else free:
             if name not in roles.values() and _fits(table, name, role, roles.get("col")):
                 roles[role] = name
                 break

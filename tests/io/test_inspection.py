@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from typer.testing import CliRunner
 from hepposition import io
 from hepposition.cli.app import app
 from hepposition.detector import Setup
+from hepposition.detector.source import Source
 from hepposition.errors import InputError
 
 DATA = Path(__file__).with_name("data")
@@ -91,3 +93,39 @@ def test_real_files_are_recognised(name, kind, planes, reference, tmp_path):
     assert (found.format, len(setup.planes)) == (kind, planes)
     assert found.trees
     assert kind == "silab" or io.plan(reference(name), setup)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "EVENTID,PLANEID,COL,ROW,TOT\n0,0,1,2,3\n0,1,4,5,6\n1,0,7,8,9\n1,1,1,1,1\n",
+        "entry,plane,col,row,charge\n0,0,1,2,3\n0,1,4,5,6\n1,0,7,8,9\n1,1,1,1,1\n",
+        "event,plane,x,y,size_x,size_y\n0,0,1.5,2,3,2\n0,1,4,5,2,1\n1,0,7,8,1,4\n",
+        "event,plane,x_mm,y_um\n0,0,0.125,20\n0,1,0.25,50\n1,0,0.5,80\n",
+        "event,plane,x,y\n0,0,-100,20\n0,1,-250,50\n1,0,-7,80\n1,1,30,-4\n",
+        "event,col,row,adc,track_x [mm],track_y\n0,1,2,3,0.125,7\n1,4,5,6,0.25,8\n",
+    ],
+)
+def test_the_starting_setup_reads_what_the_usual_names_read(text, read, tmp_path):
+    (path := tmp_path / "run.csv").write_text(text)
+    setup = started(path, tmp_path)
+    assert len(setup.planes) == 1 + ("plane" in text.lower())
+    guessed = read(path, setup)
+    plain = read(path, setup.model_copy(update={"input": Source()}))
+    assert len(guessed) == 2
+    for name in ("hits", "clusters", "crossings"):
+        own, other = getattr(guessed, name), getattr(plain, name)
+        assert (own is None) == (other is None)
+        assert own is None or ak.array_equal(own, other, equal_nan=True)
+
+
+def test_of_two_spellings_ours_is_read_in_any_order(read, tmp_path):
+    (path := tmp_path / "run.csv").write_text("event,X,Y,x,y\n0,900.5,800,1.5,2\n")
+    for setup in (started(path, tmp_path), Setup.load("pixel")):
+        assert read(path, setup).clusters[["x", "y"]].tolist() == [[{"x": 1.5, "y": 2}]]
+
+
+@pytest.mark.parametrize("given", [np.ones((3, 4)), [{"x": 1}], 5])
+def test_data_with_no_named_columns_is_refused(given):
+    with pytest.raises(InputError, match="named columns"):
+        io.expand(given)

@@ -51,7 +51,8 @@ def columns_of(table: Table) -> dict[str, str]:
     A name may start with `hit_` or `cluster_`, as in our ntuple.
     """
     own: dict[str, str] = {}
-    for column in table.branches:
+    # Of `X` and `x`, the one that is spelt as ours counts, whatever the order of the columns.
+    for column in sorted(table.branches, key=lambda name: name != name.lower()):
         own.setdefault(_parts(column)[0], column)
 
     def first(key: str, prefix: str) -> str | None:
