@@ -75,6 +75,32 @@ def three_planes():
     row("error, spread", f"{np.mean([run.reduced_rms_error for run in runs]):.4f}", f"{spread:.4f}")
 
 
+def unequal_planes_and_tails():
+    high = {"planes.1.readout.threshold": 2500}
+    deltas = {"sensor.delta_rays": True, "selection.charge_quantile": 1}
+    full = hp.Setup.load("3master-full").replace({"beam.momentum": 2})
+    authors = hp.Setup.load(SETUPS / "3master.toml").selection
+    for label, setup in (
+        ("2500 e", MASTER.replace(high)),
+        ("binary", MASTER.replace({"planes.1.readout.binary": True})),
+        ("irradiated", MASTER.replace({"planes.1.sensor.fluence": 2e15})),
+        ("δ-electrons", MASTER.replace(deltas)),
+        ("δ-electrons, 2500 e", MASTER.replace(deltas | high)),
+        ("2 GeV, cuts", full.model_copy(update={"selection": authors})),
+    ):
+        clusters = corrected(simulated(setup, 100_000), setup)
+        triplets, true = hp.triplets(clusters, setup), []
+        for role in ("first", "middle", "last"):
+            plane = ak.flatten(clusters[triplets[role]])
+            errors = (plane.x - plane.x_true).to_numpy()
+            true.append(hp.reduced_rms(errors[np.isfinite(errors)]).value)
+        if (found := hp.resolution(clusters, setup)).plane_differences:
+            outer = {"planes.0.resolution_x": true[0], "planes.2.resolution_x": true[2]}
+            found = hp.resolution(clusters, setup.replace(outer))
+        final = f"{found.intrinsic_resolution:.2f} ± {found.intrinsic_resolution_error:.2f}"
+        row(label, true[1], found.intrinsic_resolution_plain, final)
+
+
 def small_angles():
     for angle in (0, 5):
         nominal = MASTER.replace({"beam.angle": angle})
@@ -109,6 +135,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", hp.AnalysisWarning)
     if folder := os.environ.get("HEPPOSITION_REFERENCE_DATA"):
         measured_runs(folder)
-    for table in (three_planes, small_angles, pulls):
+    for table in (three_planes, unequal_planes_and_tails, small_angles, pulls):
         print()
         table()

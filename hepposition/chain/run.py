@@ -17,11 +17,14 @@ from hepposition.common.table import Result, Table, findings_json, tables_of, wi
 from hepposition.detector import Setup
 from hepposition.detector.setup import triplet
 from hepposition.errors import InputError
-from hepposition.findings import Finding, collect, distinct
+from hepposition.findings import Finding, collect, distinct, record
 from hepposition.io.files import Name, Names
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
-from hepposition.testbeam.triplet.result import Resolution
+from hepposition.testbeam.triplet import findings as kinds
+from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.likeness import outer_errors
+from hepposition.testbeam.triplet.result import Resolution, intrinsic_label
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,14 +64,16 @@ class SideBySide(Result, Mapping[str, Resolution]):
                 name,
                 with_error(result.reduced_rms, result.reduced_rms_error),
                 with_error(result.resolution, result.resolution_error),
-                with_error(result.intrinsic_resolution, result.intrinsic_resolution_error),
+                intrinsic_label(result),
             )
             for name, result in self.items()
         ]
         main = main_result(self)
         origin = "simulated " if main.simulated else ""
         title = f"{origin}{main.setup.name}: estimators on the same {main.triplets} triplets, in µm"
-        header = ("estimator", "reduced rms", "resolution", "intrinsic")
+        whose = "resolution" if main.pointing_resolution is None else "middle plane"
+        whose = "average of unequal planes" if main.plane_differences else whose
+        header = ("estimator", "reduced rms", whose, "intrinsic")
         return [*tables_of(main)[:-1], Table(title, header, rows)]
 
 
@@ -111,6 +116,13 @@ class Run:
             source = Source.of_files(names, setup, executor)
         asked = list(dict.fromkeys(estimators))
         prepared = prepare(source, asked, executor, triplets=True, calibration=calibration)
+        if len(asked) > 1 and outer_errors(setup, Frame.of(setup)) is not None:
+            text = (
+                "The outer planes' given resolutions can hold for one estimator only, but are "
+                "subtracted for all. Measure each estimator alone, with its own values."
+            )
+            findings.append(kinds.OUTER_FOR_ONE_ESTIMATOR(text))
+            record(findings[-1])
         made = measure(prepared, earlier=findings)
         measurements = {measurement.result.estimator: measurement for measurement in made}
         results = SideBySide({name: found.result for name, found in measurements.items()})

@@ -161,7 +161,7 @@ def resolution_page(
         inputs=inputs,
         warnings=list(dict.fromkeys(line for result in results for line in result.warnings)),
         sections=[
-            Section("Result", "Errors are statistical, unless they say otherwise.", tables),
+            Section("Result", "Uncertainties are statistical, unless they say otherwise.", tables),
             Section("Residuals", note, plots=residuals),
             Section("Cut flow", tables=[cutflow]),
             Section("Clusters", plots=[build.clusters(found)]),

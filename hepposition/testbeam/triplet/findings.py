@@ -95,8 +95,27 @@ CROSS_PITCH = Kind(
 UNEQUAL_PLANES = Kind(
     "unequal-planes",
     "warning",
-    "The three planes differ in pitch, thickness or angle. The resolution is their average.",
-    "Choose three equal planes with `selection.planes`.",
+    "The three planes differ, by the set-up or by their clusters. The resolution is their average.",
+    "Give the outer planes' `resolution_x` (or `resolution_y`) for the middle plane's own, or "
+    "choose three equal planes with `selection.planes`.",
+)
+POINTING_EXCEEDS = Kind(
+    "outer-resolutions-exceed-residual",
+    "warning",
+    "The outer planes' given resolutions alone would make a wider residual than is measured.",
+    "Give their intrinsic resolutions in µm, for the same estimator, angle and selection.",
+)
+OUTER_FOR_ONE_ESTIMATOR = Kind(
+    "outer-resolutions-for-one-estimator",
+    "warning",
+    "Several estimators are measured with the same given resolutions of the outer planes.",
+    "Measure each estimator alone, with the outer planes' resolutions for that estimator.",
+)
+HIT_TAILS = Kind(
+    "hit-tails-deconvolved",
+    "note",
+    "The hits have tails, as from δ-electrons. The intrinsic resolution is from a deconvolution.",
+    "Quote it as one plane's reduced rms. `selection.charge_quantile` cuts most such tails.",
 )
 IN_PIXEL_UNCORRECTED = Kind(
     "in-pixel-correlation-uncorrected",

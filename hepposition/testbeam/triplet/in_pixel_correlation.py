@@ -34,6 +34,9 @@ _TRACKS, _LEVELS = 100_000, 4096
 _SIGNIFICANT, _LEAST_CORRELATION = 3.5, 0.005
 # Tracks that spread by so many pitches keep a correlation of exp(−2π² · 0.45²) = 2 %.
 _PARALLEL_SPREAD = 0.45
+# Clusters of size 1 whose positions spread by more than this, in pitches, make no step. They are
+# ready-made positions without sizes, which spread by 0.29.
+_WIDEST_STEP = 0.2
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class CorrelationModel:
         `[role, track]`: the reconstructed position within the pixel, in pitches.
     correction
         What to add to the square of the plain intrinsic resolution.
+    shared
+        What the covariances between the planes' residuals add to the variance of Δx_3M.
     spread
         In pitches, the rms change of a track's in-pixel position between the nearest planes.
     """
@@ -55,16 +60,19 @@ class CorrelationModel:
     residuals: Array
     in_pixel: Array
     correction: float
+    shared: float
     spread: float
 
 
-def _indices(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> Array:
-    """Return each plane's position along u, as a pixel index that grows with u."""
+def pixel_indices(
+    clusters: Flat, index: Array, frame: Frame, grid: Grid, direction: int = 0, suffix: str = ""
+) -> Array:
+    """Return each plane's position along u (`direction` 0) or v, as an index that grows with it."""
     rows = []
     for role, plane in enumerate(frame.planes):
-        axis = frame.local_axis(role)
-        local = grid.index(clusters[DIRECTIONS[axis]][index[role]], plane, axis)
-        rows.append(local * np.sign(frame.matrix[role, 0, axis]))
+        axis = frame.local_axis(role) ^ direction
+        local = grid.index(clusters[DIRECTIONS[axis] + suffix][index[role]], plane, axis)
+        rows.append(local * np.sign(frame.matrix[role, direction, axis]))
     return np.array(rows)
 
 
@@ -73,6 +81,8 @@ def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[
     steps = []
     for role, in_pixel in enumerate(fold(indices)):
         single = clusters[f"size_{DIRECTIONS[frame.local_axis(role)]}"][index[role]] == 1
+        if single.any() and in_pixel[single].std() > _WIDEST_STEP:
+            single[:] = False
         place = np.median(in_pixel[single]) if single.any() else 0
         steps.append([np.mean(~single & (in_pixel < place)) + single.mean() / 2, single.mean()])
     centre, width = np.array(steps).T[:, :, None]
@@ -81,7 +91,7 @@ def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[
 
 def is_correlated(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
     """Tell whether an outer plane's in-pixel position is correlated with the middle plane's."""
-    phase = np.exp(2j * np.pi * fold(_indices(clusters, index[:, :_TRACKS], frame, grid)))
+    phase = np.exp(2j * np.pi * fold(pixel_indices(clusters, index[:, :_TRACKS], frame, grid)))
     phase -= phase.mean(axis=1, keepdims=True)
     products = phase[::2] * phase[1].conj()
     strength, noise = abs(products.mean(axis=1)), products.std(axis=1) / np.sqrt(products.shape[1])
@@ -122,7 +132,7 @@ def fit_model(
     index = index[:, :: index.shape[1] // _TRACKS + 1]
     points = frame.points(clusters, index)
     residual, _, step, _ = (reduced_rms(row) for row in frame.differences(points))
-    indices = _indices(clusters, index, frame, grid)
+    indices = pixel_indices(clusters, index, frame, grid)
     levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
     quantiles = np.quantile(fold(indices), levels, axis=1, method="inverted_cdf").T
     bias = quantiles.mean(axis=1, keepdims=True)
@@ -166,4 +176,6 @@ def fit_model(
     residuals, in_pixel, widths = model(*(fitted.x * measured))
     plain = (widths[0] ** 2 - scattering**2) / frame.divisor**2
     spread = min(w, 1 - w) * fitted.x[1] * measured[1] / frame.pitch
-    return CorrelationModel(residuals, in_pixel, float(residuals[1].var() - plain), float(spread))
+    apart = np.square([1 - w, 1, w]) @ residuals.var(axis=1)
+    correction, shared = residuals[1].var() - plain, plain * frame.divisor**2 - apart
+    return CorrelationModel(residuals, in_pixel, float(correction), float(shared), float(spread))

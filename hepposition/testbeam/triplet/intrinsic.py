@@ -5,24 +5,18 @@ from __future__ import annotations
 import dataclasses
 import math
 
-import numpy as np
-
-from hepposition.common.ragged import Flat
-from hepposition.detector import Setup
-from hepposition.detector.geometry import incidence
+from hepposition.common.ragged import Array, Flat
 from hepposition.findings import record
 from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.tracking.estimates import UNDETERMINED
 from hepposition.testbeam.triplet import findings as kinds
-from hepposition.testbeam.triplet import in_pixel_correlation
+from hepposition.testbeam.triplet import in_pixel_correlation, likeness
 from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.hit_tails import deconvolved_hit
 from hepposition.testbeam.triplet.result import Resolution
-from hepposition.testbeam.triplet.scattering import Scattering
+from hepposition.testbeam.triplet.scattering import Scattering, after_cuts
 from hepposition.testbeam.triplet.selection import Selected
 
-# Planes within this share in pitch and so many degrees in angle count as equal: mounting and
-# alignment leave such differences.
-_EQUAL_PITCH, _EQUAL_ANGLE = 0.02, 2
 # A smaller bias from correlated in-pixel positions is within the accuracy of their model.
 _NOTABLE_BIAS = 0.02
 # Where the set-up does not give the chance of a noise hit, it is taken to lie from 0 to this.
@@ -31,20 +25,12 @@ _MOST_NOISE_HITS = 0.05
 _CORRECTION_ACCURACY = 0.1
 # If Highland's accuracy moves the result by more than this share, it is no measurement.
 _MOST_HIGHLAND_SHARE = 0.25
+# If correlations make up more than this share of the variance, Δx_3M is no sum of independent
+# errors, and steps of a pixel would pass for tails.
+_MOST_CORRELATED = 0.3
 
-
-def unequal_planes(setup: Setup) -> str:
-    """Return in what the triplet's planes differ, such as "pitch and angle". Empty if equal."""
-    frame = Frame.of(setup)
-    slopes = [
-        incidence(setup, plane)[frame.local_axis(role)] for role, plane in enumerate(frame.planes)
-    ]
-    differs = {
-        "pitch": np.ptp(frame.pitches[:, 0]) > _EQUAL_PITCH * frame.pitch,
-        "thickness": len({setup.sensor_of(plane).thickness for plane in frame.planes}) > 1,
-        "angle": np.ptp(np.degrees(np.arctan(np.abs(slopes)))) > _EQUAL_ANGLE,
-    }
-    return " and ".join(name for name, found in differs.items() if found)
+# A sample's clusters, and `index[role]` of its selected triplets.
+Triplets = tuple[Flat, Array]
 
 
 def with_intrinsic(
@@ -52,63 +38,158 @@ def with_intrinsic(
 ) -> Resolution:
     """Return the result with its intrinsic resolution, where set-up and data allow one.
 
-    The `sample` of triplets shows whether the planes' in-pixel positions are correlated.
+    That is the middle plane's if the set-up gives the outer planes', and else that of three equal
+    planes. The `sample` shows the cuts, whether the planes are equal, and whether their in-pixel
+    positions are correlated.
     """
-    if difference := unequal_planes(result.setup):
+    triplets = (sample[0], sample[1].index) if sample and len(sample[1].event) > 1 else None
+    if known and triplets:
+        known = after_cuts(known, result.setup, result.reduced_rms, *triplets)
+        result = dataclasses.replace(result, scattering=known.value)
+    outer = likeness.outer_errors(result.setup, frame)
+    if outer is None:
+        result = _with_differences(result, frame, triplets)
+        if set(result.plane_differences) - {likeness.CHARGE}:
+            return result
+    else:
+        result = _without_pointing(result, math.hypot(*outer))
+        if result.pointing_resolution is None:
+            return result
+    if known is not None:
+        return _without_scattering(result, frame, triplets, known, outer)
+    if triplets:
+        _record_uncorrected_bias(result, frame, triplets)
+    return result
+
+
+def _with_differences(result: Resolution, frame: Frame, triplets: Triplets | None) -> Resolution:
+    """Return the result with what its planes differ in, and record what to give if they do."""
+    stated = likeness.setup_differences(result.setup)
+    seen = likeness.cluster_differences(*triplets, frame, Grid.of(result.setup)) if triplets else {}
+    if not (differences := [*stated, *seen]):
+        return result
+    shown = [f"{name} ({', '.join(f'{v:.4g}' for v in means)})" for name, means in seen.items()]
+    outer = likeness.outer_resolutions(result.setup, frame)
+    missing = [key for key, value in outer.items() if value is None]
+    effect = (
+        "Unless that is only their gain, both resolutions are averages over unequal planes."
+        if differences == [likeness.CHARGE]
+        else "So the resolution is an average over them, and no intrinsic resolution is given."
+    )
+    text = (
+        f"The three planes differ in {', '.join(stated + shown)}. {effect} For the middle plane's "
+        f"own, give {' and '.join(missing)}: an outer plane's intrinsic resolution with this "
+        "estimator and selection, as a run with three such planes measures it."
+    )
+    record(kinds.UNEQUAL_PLANES(text, differences=differences, missing=missing))
+    return dataclasses.replace(result, plane_differences=tuple(differences))
+
+
+def _without_pointing(result: Resolution, pointing: float) -> Resolution:
+    """Return the result for the middle plane alone, if the outer planes' `pointing` leaves any."""
+    if pointing >= result.reduced_rms:
         text = (
-            f"The three planes differ in {difference} along the measured direction, so the "
-            "resolution is an average over them, and no intrinsic resolution is given."
+            f"The outer planes' given resolutions alone add {pointing:.3g} µm, which exceeds the "
+            f"reduced rms for {result.estimator}. So the resolution is an average over the planes, "
+            "and no intrinsic resolution is given. Check their resolution_x and resolution_y."
         )
-        record(kinds.UNEQUAL_PLANES(text))
-        return result
-    if known is None:
-        if sample is not None:
-            _record_uncorrected_bias(result, frame, *sample)
-        return result
-    scattering = known.value
-    plain = (result.reduced_rms**2 - scattering**2) / frame.divisor**2
-    correction = None if sample is None else _correction(result.setup, frame, scattering, *sample)
-    variance = plain + (correction[0] if correction else 0)
-    if variance <= 0:
+        record(kinds.POINTING_EXCEEDS(text, pointing=pointing, estimator=result.estimator))
+        return dataclasses.replace(result, plane_differences=("given resolution",))
+    own = math.sqrt(result.reduced_rms**2 - pointing**2)
+    return dataclasses.replace(
+        result,
+        pointing_resolution=pointing,
+        divisor=1.0,
+        resolution=own,
+        resolution_error=result.reduced_rms * result.reduced_rms_error / own,
+    )
+
+
+def _without_scattering(
+    result: Resolution,
+    frame: Frame,
+    triplets: Triplets | None,
+    known: Scattering,
+    outer: Array | None,
+) -> Resolution:
+    """Return the result with the scattering removed, allowing for tails and correlations."""
+    scattering, estimator = known.value, result.estimator
+    plain = result.resolution**2 - (scattering / result.divisor) ** 2
+    correction = _correction(result, frame, scattering, triplets) if triplets else None
+    shift, doubt = correction or (0.0, 0.0)
+    # Scattering that tracks have measured allows for the hits' tails already.
+    own = None
+    if known.method != "tracks" and abs(shift) < _MOST_CORRELATED * plain:
+        own = deconvolved_hit(
+            result.residuals, result.reduced_rms, frame.pitch, frame.weight, known.logarithm, outer
+        )
+    independent = own.value**2 if own else plain
+    if (variance := independent + shift) <= 0:
+        beside = "" if outer is None else " less the outer planes' given resolutions"
         text = (
-            f"Scattering alone, {scattering:.3g} µm, would exceed the reduced rms, so no intrinsic "
-            "resolution is given. Check beam.momentum and telescope.material."
+            f"Scattering alone, {scattering:.3g} µm, would exceed the reduced rms{beside}, so no "
+            "intrinsic resolution is given. Check beam.momentum and telescope.material."
         )
         record(kinds.SCATTERING_EXCEEDS(text, scattering=scattering))
         return result
+    value, uncorrected = math.sqrt(variance), math.sqrt(max(independent, 0))
+    highland, systematic = (
+        value - math.sqrt(max(variance - more / result.divisor**2, 0))
+        for more in (known.highland, known.whole)
+    )
+    if not _is_determined(result, known, value, highland, systematic):
+        return result
+    spread = own.value * own.uncertainty if own else result.resolution * result.resolution_error
+    uncertainty = math.hypot(
+        spread / value, doubt / (2 * value), _CORRECTION_ACCURACY * (value - uncorrected)
+    )
+    if own:
+        text = (
+            f"The hits have tails, so reduced rms values do not subtract in quadrature. For "
+            f"{estimator} that would give {math.sqrt(plain):.3g} µm, and a deconvolution gives one "
+            f"plane's reduced rms as {own.value:.3g} µm."
+        )
+        figures = {"uncorrected": math.sqrt(plain), "corrected": own.value, "estimator": estimator}
+        record(kinds.HIT_TAILS(text, plane=None, **figures))
+    if abs(uncorrected / value - 1) > _NOTABLE_BIAS:
+        text = (
+            "The planes' in-pixel positions are correlated, which biases the reduced rms and "
+            f"the resolution. For {estimator} the intrinsic resolution is corrected "
+            f"from {uncorrected:.3g} to {value:.3g} µm, with a model of the aligned planes."
+        )
+        record(
+            kinds.IN_PIXEL_CORRECTED(
+                text, uncorrected=uncorrected, corrected=value, estimator=estimator
+            )
+        )
+    return dataclasses.replace(
+        result,
+        intrinsic_resolution=value,
+        intrinsic_resolution_error=uncertainty,
+        intrinsic_resolution_plain=math.sqrt(max(plain, 0)),
+        intrinsic_method="fold" if correction else "deconvolution" if own else "plain",
+        highland_error=highland,
+        intrinsic_resolution_systematic=systematic,
+    )
+
+
+def _is_determined(
+    result: Resolution, known: Scattering, value: float, highland: float, systematic: float
+) -> bool:
+    """Record how the scattering limits an intrinsic resolution, and tell whether one is left."""
     if result.setup.beam.upstream_material and known.method != "tracks":
         text = (
             "Scattering is removed for beam.momentum alone. The slower particles of "
             "beam.upstream_material scatter more, so the intrinsic resolution comes out too large."
         )
         record(kinds.SCATTERING_UNDERESTIMATED(text))
-    value, uncorrected = math.sqrt(variance), math.sqrt(max(plain, 0))
-    uncertainty = result.reduced_rms * result.reduced_rms_error / frame.divisor**2 / value
-    if correction:
-        of_model = correction[1] / (2 * value), _CORRECTION_ACCURACY * (value - uncorrected)
-        uncertainty = math.hypot(uncertainty, *of_model)
-        if abs(uncorrected / value - 1) > _NOTABLE_BIAS:
-            text = (
-                "The planes' in-pixel positions are correlated, which biases the reduced rms and "
-                f"the resolution. For {result.estimator} the intrinsic resolution is corrected "
-                f"from {uncorrected:.3g} to {value:.3g} µm, with a model of the aligned planes."
-            )
-            record(
-                kinds.IN_PIXEL_CORRECTED(
-                    text, uncorrected=uncorrected, corrected=value, estimator=result.estimator
-                )
-            )
-    highland, systematic = (
-        value - math.sqrt(max(variance - more / frame.divisor**2, 0))
-        for more in (known.highland, known.whole)
-    )
     if known.method == "tracks" and systematic > UNDETERMINED * value:
         text = (
-            f"The measured scattering of {scattering:.3g} µm is so uncertain that it may be all of "
-            "the reduced rms, and no intrinsic resolution is given."
+            f"The measured scattering of {known.value:.3g} µm is so uncertain that it may be all "
+            "of the reduced rms, and no intrinsic resolution is given."
         )
-        record(kinds.SCATTERING_EXCEEDS(text, scattering=scattering))
-        return result
+        record(kinds.SCATTERING_EXCEEDS(text, scattering=known.value))
+        return False
     if systematic > _MOST_HIGHLAND_SHARE * value:
         advice = "Measure it with a momentum scan, or with more planes."
         text = (
@@ -121,46 +202,48 @@ def with_intrinsic(
             "estimator": result.estimator,
         }
         record(kinds.SCATTERING_DOMINATES(text.strip(), plane=None, **figures))
-    return dataclasses.replace(
-        result,
-        intrinsic_resolution=value,
-        intrinsic_resolution_error=uncertainty,
-        intrinsic_resolution_plain=uncorrected,
-        intrinsic_method="fold" if correction else "plain",
-        highland_error=highland,
-        intrinsic_resolution_systematic=systematic,
+    return True
+
+
+def _modelled(
+    result: Resolution, frame: Frame, scattering: float, triplets: Triplets, noise_hits: float
+) -> float:
+    """Return what the correlation model adds to the square of this resolution, in µm²."""
+    model = in_pixel_correlation.fit_model(
+        *triplets, frame, Grid.of(result.setup), scattering, noise_hits=noise_hits
     )
+    return model.correction if result.pointing_resolution is None else -model.shared
 
 
 def _correction(
-    setup: Setup, frame: Frame, scattering: float, clusters: Flat, selected: Selected
+    result: Resolution, frame: Frame, scattering: float, triplets: Triplets
 ) -> tuple[float, float] | None:
     """Return the correlation correction of the variance and its uncertainty, in µm², if needed.
 
     The uncertainty is half of what the model's noise hits change.
     """
-    triplets = clusters, selected.index, frame, Grid.of(setup)
-    if not in_pixel_correlation.needs_correction(*triplets):
+    if not in_pixel_correlation.needs_correction(*triplets, frame, Grid.of(result.setup)):
         return None
-    chance = in_pixel_correlation.noise_hit_chance(setup, frame)
+    chance = in_pixel_correlation.noise_hit_chance(result.setup, frame)
     without, noisy = (
-        in_pixel_correlation.fit_model(*triplets, scattering, noise_hits=hits).correction
+        _modelled(result, frame, scattering, triplets, hits)
         for hits in (0, _MOST_NOISE_HITS if chance is None else chance)
     )
     return (without + noisy) / 2 if chance is None else noisy, abs(noisy - without) / 2
 
 
-def _record_uncorrected_bias(
-    result: Resolution, frame: Frame, clusters: Flat, selected: Selected
-) -> None:
-    triplets = clusters, selected.index, frame, Grid.of(result.setup)
-    if not in_pixel_correlation.is_correlated(*triplets):
+def _record_uncorrected_bias(result: Resolution, frame: Frame, triplets: Triplets) -> None:
+    if not in_pixel_correlation.is_correlated(*triplets, frame, Grid.of(result.setup)):
         return
-    bias = in_pixel_correlation.fit_model(*triplets, 0).correction / (2 * result.resolution**2 or 1)
-    if abs(bias) > _NOTABLE_BIAS:
-        text = (
-            "The planes' in-pixel positions are correlated, which makes the resolution "
-            f"about {abs(bias):.0%} too {'small' if bias > 0 else 'large'}. Give beam.momentum "
-            "and telescope.material, and the intrinsic resolution is corrected for it."
-        )
-        record(kinds.IN_PIXEL_UNCORRECTED(text, relative_bias=-bias))
+    noise_hits = in_pixel_correlation.noise_hit_chance(result.setup, frame) or 0
+    shift = _modelled(result, frame, 0, triplets, noise_hits)
+    true = math.sqrt(max(result.resolution**2 + shift, 0))
+    if abs(result.resolution - true) <= _NOTABLE_BIAS * true or not true:
+        return
+    bias = result.resolution / true - 1
+    text = (
+        "The planes' in-pixel positions are correlated, which makes the resolution "
+        f"about {abs(bias):.0%} too {'large' if bias > 0 else 'small'}. Give beam.momentum "
+        "and telescope.material, and the intrinsic resolution is corrected for it."
+    )
+    record(kinds.IN_PIXEL_UNCORRECTED(text, relative_bias=bias))

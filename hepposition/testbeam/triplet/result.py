@@ -20,6 +20,8 @@ from hepposition.testbeam.widths import RMS_CUT
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CORRECTIONS = {"fold": "correlation correction", "deconvolution": "deconvolution of tails"}
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Resolution(Result):
@@ -41,19 +43,27 @@ class Resolution(Result):
         Half the interval about the median that holds 68 % of Δx_3M.
     divisor
         √(1 + w² + (1 − w)²), with w the middle plane's share of the way between the outer ones.
+        It is 1 if there is a `pointing_resolution`.
+    pointing_resolution
+        What the outer planes add to Δx_3M, without scattering, if the set-up gives their
+        resolutions. These are taken as exact, and all resolutions here are then the middle plane's.
+    plane_differences
+        Without those: what the three planes differ in. `resolution` is then their average.
     resolution, resolution_error
-        `reduced_rms` over `divisor`: one of three equal planes, with scattering.
+        One plane with scattering: `reduced_rms`, less any `pointing_resolution` in quadrature,
+        over `divisor`.
     scattering
         The rms that scattering adds to Δx_3M; None if the set-up cannot tell.
     scattering_method
         "highland"; "simulation" if the set-up has tails; "tracks" if more planes measure it.
     intrinsic_resolution, intrinsic_resolution_error
-        One plane's resolution without scattering. The uncertainty includes that of the
-        correlation correction, if one is made.
+        One plane's resolution without scattering. The uncertainty includes those of the
+        correlation correction and of the deconvolution, if they are made.
     intrinsic_method
-        "plain", or "fold" if it is corrected for correlated in-pixel positions.
+        "plain"; "fold" if it is corrected for correlated in-pixel positions; else "deconvolution"
+        if the hits' tails need one.
     intrinsic_resolution_plain
-        The intrinsic resolution without that correction.
+        The intrinsic resolution from a subtraction in quadrature alone.
     intrinsic_resolution_systematic
         By how much all that is uncertain about the scattering can lower `intrinsic_resolution`.
     highland_error
@@ -90,6 +100,8 @@ class Resolution(Result):
     reduced_rms_error: float
     robust_width: float
     divisor: float
+    pointing_resolution: float | None = None
+    plane_differences: tuple[str, ...] = ()
     resolution: float
     resolution_error: float
     scattering: float | None
@@ -213,9 +225,11 @@ class Resolution(Result):
         return artists
 
     def _tables(self) -> list[Table]:
-        intrinsic = with_error(self.intrinsic_resolution, self.intrinsic_resolution_error, "µm")
-        if self.intrinsic_resolution_systematic is not None:
-            intrinsic += f" (± {self.intrinsic_resolution_systematic:.2f} from the scattering)"
+        whose, given = f"resolution (÷ {self.divisor:.3f})", []
+        if self.pointing_resolution is not None:
+            whose = "middle plane, with scattering"
+            given = [("outer planes, as given", with_error(self.pointing_resolution, None, "µm"))]
+        average = ", an average of unequal planes" * bool(self.plane_differences)
         planes = ", ".join(str(self.setup.planes[p].name or p) for p in Frame.of(self.setup).planes)
         measured = ", measured with all planes" * (self.scattering_method == "tracks")
         rows = [
@@ -227,23 +241,17 @@ class Resolution(Result):
                 f"reduced rms of Δ{self.direction}_3M",
                 with_error(self.reduced_rms, self.reduced_rms_error, "µm"),
             ),
-            (
-                f"resolution (÷ {self.divisor:.3f})",
-                with_error(self.resolution, self.resolution_error, "µm"),
-            ),
+            *given,
+            (whose, with_error(self.resolution, self.resolution_error, "µm") + average),
             (
                 f"scattering in Δ{self.direction}_3M",
                 with_error(self.scattering, None, "µm") + measured,
             ),
-            ("intrinsic resolution", intrinsic),
+            ("intrinsic resolution", intrinsic_label(self, "µm")),
         ]
-        if self.intrinsic_method == "fold":
-            rows.append(
-                (
-                    "  before the correlation correction",
-                    with_error(self.intrinsic_resolution_plain, None, "µm"),
-                )
-            )
+        if step := _CORRECTIONS.get(self.intrinsic_method or ""):
+            plain = with_error(self.intrinsic_resolution_plain, None, "µm")
+            rows.append((f"  before the {step}", plain))
         origin = "simulated " if self.simulated else ""
         aligned = [
             (
@@ -264,6 +272,14 @@ class Resolution(Result):
             Table(f"Resolution: {origin}{self.setup.name}, estimator {self.estimator}", (), rows),
         ]
         return [table for table in tables if table.rows]
+
+
+def intrinsic_label(result: Resolution, unit: str = "") -> str:
+    """Return the intrinsic resolution with both its uncertainties, for a table."""
+    text = with_error(result.intrinsic_resolution, result.intrinsic_resolution_error, unit)
+    if (systematic := result.intrinsic_resolution_systematic) is None:
+        return text
+    return f"{text} (± {systematic:.2f} from the scattering)"
 
 
 def width_label(result: Resolution) -> str:

@@ -1,0 +1,111 @@
+"""Whether a triplet's planes are equal, by the set-up and by their clusters."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.detector.geometry import incidence
+from hepposition.reconstruction.grid import DIRECTIONS, Grid
+from hepposition.testbeam.triplet.frame import Frame
+
+# Planes within this share in pitch and so many degrees in angle count as equal: mounting and
+# alignment leave such differences.
+_EQUAL_PITCH, _EQUAL_ANGLE = 0.02, 2
+# Like assemblies differ by this share in thickness, threshold, noise or bias.
+_EQUAL_KEY = 0.05
+# These keys do not change a resolution, or are compared along the measured direction.
+_OTHER_KEYS = {"pitch_x", "pitch_y", "columns", "rows", "slices", "pattern"}
+# A threshold that takes this share off the cluster size changes a resolution by about a tenth.
+_EQUAL_SIZE = 0.04
+# Calibrated planes agree within this share in charge.
+_EQUAL_CHARGE = 0.1
+# The Fourier amplitudes of like planes' in-pixel positions agree within this. They run from 0 for
+# perfect charge sharing to 1 for a binary read-out.
+_EQUAL_SHARING = 0.15
+# A difference counts from so many standard deviations, and is sought in so many triplets.
+_SIGNIFICANT, _MOST_TRIPLETS = 5, 50_000
+# Sizes and charges are limited to this quantile, so that a few δ-electrons do not decide.
+_BULK = 0.95
+# A beam with a smaller rms, in pitches, lights a different part of the pixel in each plane, so that
+# equal planes differ in cluster size and charge sharing.
+_LEAST_SPOT = 0.6
+CHARGE = "cluster charge"
+
+
+def setup_differences(setup: Setup) -> list[str]:
+    """Return in what the set-up's three planes differ, such as "pitch" or "sensor.fluence"."""
+    frame = Frame.of(setup)
+    slopes = [
+        incidence(setup, plane)[frame.local_axis(role)] for role, plane in enumerate(frame.planes)
+    ]
+    differs = {
+        "pitch": np.ptp(frame.pitches[:, 0]) > _EQUAL_PITCH * frame.pitch,
+        "angle": np.ptp(np.degrees(np.arctan(np.abs(slopes)))) > _EQUAL_ANGLE,
+        "role": len({setup.planes[plane].role for plane in frame.planes}) > 1,
+    }
+    for section, of_plane in (("sensor", setup.sensor_of), ("readout", setup.readout_of)):
+        keys = [dict(of_plane(plane)) for plane in frame.planes]
+        for key in (key for key in keys[0] if key not in _OTHER_KEYS):
+            differs[f"{section}.{key}"] = not _agree([each[key] for each in keys])
+    return [name for name, found in differs.items() if found]
+
+
+def _agree(values: list[Any]) -> bool:
+    if all(isinstance(value, float) for value in values):
+        return bool(np.ptp(values) <= _EQUAL_KEY * np.abs(values).max())
+    return all(value == values[0] for value in values)
+
+
+def cluster_differences(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> dict[str, Array]:
+    """Return what differs between the planes' clusters in these triplets, with each plane's mean.
+
+    Charge sharing is the first two Fourier amplitudes of the centre of gravity within the pixel.
+    It tells a binary or coarse read-out, whose clusters have the same size.
+    """
+    index = index[:, :: index.shape[1] // _MOST_TRIPLETS + 1]
+    count, found = index.shape[1], {}
+    if count < 2:
+        return {}
+    sizes, phases = [], []
+    for role, plane in enumerate(frame.planes):
+        name = DIRECTIONS[axis := frame.local_axis(role)]
+        sizes.append(clusters[f"size_{name}"][index[role]])
+        phases.append(2 * np.pi * grid.index(clusters[f"{name}_cog"][index[role]], plane, axis))
+    for name, values, tolerance in (
+        ("cluster size", np.array(sizes, float), _EQUAL_SIZE),
+        (CHARGE, clusters["charge"][index].astype(float), _EQUAL_CHARGE),
+    ):
+        bulk = np.minimum(values, np.quantile(values, _BULK, axis=1).max())
+        means, chance = bulk.mean(axis=1), math.sqrt(2 * bulk.var(axis=1).max() / count)
+        if np.ptp(means) > max(tolerance * means.mean(), _SIGNIFICANT * chance):
+            found[name] = means
+    for harmonic in (1, 2):
+        amplitudes = abs(np.exp(1j * harmonic * np.array(phases)).mean(axis=1))
+        if np.ptp(amplitudes) > max(_EQUAL_SHARING, _SIGNIFICANT * math.sqrt(2 / count)):
+            found["charge sharing"] = amplitudes
+    if np.std(phases, axis=1).min() < 2 * np.pi * _LEAST_SPOT:
+        return {name: means for name, means in found.items() if name == CHARGE}
+    return found
+
+
+def outer_resolutions(setup: Setup, frame: Frame) -> dict[str, float | None]:
+    """Return the outer planes' keys for the resolution along u, with their values in µm."""
+    found = {}
+    for role in (0, 2):
+        plane, key = frame.planes[role], f"resolution_{DIRECTIONS[frame.local_axis(role)]}"
+        found[f"planes.{plane}.{key}"] = getattr(setup.planes[plane], key)
+    return found
+
+
+def outer_errors(setup: Setup, frame: Frame) -> Array | None:
+    """Return the rms in µm that each outer plane adds to Δx_3M, if the set-up gives both."""
+    given = list(outer_resolutions(setup, frame).values())
+    if None in given:
+        return None
+    along = abs(frame.matrix[::2, 0]).max(axis=1)
+    return np.asarray(np.array(given) * along * [1 - frame.weight, frame.weight])
