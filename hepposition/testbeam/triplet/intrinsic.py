@@ -190,7 +190,7 @@ def _is_determined(
         )
         record(kinds.SCATTERING_EXCEEDS(text, scattering=known.value))
         return False
-    if systematic > _MOST_HIGHLAND_SHARE * value:
+    if highland > _MOST_HIGHLAND_SHARE * value:
         advice = "Measure it with a momentum scan, or with more planes."
         text = (
             f"Scattering dominates for {result.estimator}: its uncertainty alone moves the "
