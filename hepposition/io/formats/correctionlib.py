@@ -1,4 +1,4 @@
-"""The cumulative correction and its uncertainties in correctionlib's JSON format, schema version 2."""
+"""The cumulative correction and its uncertainties as correctionlib JSON, schema version 2."""
 
 from __future__ import annotations
 

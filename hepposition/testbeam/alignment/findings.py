@@ -24,6 +24,18 @@ Z_CORRECTED = Kind(
     "Check the planes' order and distances. If those of an outermost plane are wrong, the "
     "resolutions stand, but the scattering angle is off.",
 )
+TILT_CORRECTED = Kind(
+    "tilt-corrected",
+    "note",
+    "A telescope plane that should face the beam has stretched hits, and is taken to be tilted.",
+    "Check its orientation. A pitch that is given too large looks the same.",
+)
+PLANE_STRETCHED = Kind(
+    "plane-stretched",
+    "warning",
+    "A telescope plane's residual grows with the position, which the alignment has not removed.",
+    "Check the planes' pitches and tilts, and leave `alignment.scale` on.",
+)
 DUT_NOT_CORRELATED = Kind(
     "dut-not-correlated",
     "warning",

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import awkward as ak
 import numpy as np
@@ -17,17 +17,17 @@ from hepposition.common.ragged import Flat, pack
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label, with_role
 from hepposition.errors import InputError
-from hepposition.findings import Finding, record
+from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.duts import with_duts
 from hepposition.testbeam.alignment.prealignment import prealign
 from hepposition.testbeam.alignment.state import Telescope, thinned
 from hepposition.testbeam.alignment.step import (
-    CONTRADICTED,
     MOST_ROUNDS,
     global_step,
     has_settled,
 )
+from hepposition.testbeam.alignment.tilts import most_stretched, with_tilts
 from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.tracking.layout import directions_of, layout_of
@@ -152,7 +152,14 @@ def _improved(telescope: Telescope, clusters: Flat, tracks: Tracks) -> tuple[Tel
         for each in (old, new)
     ]
     steady = bool(abs(widths[1] / widths[0] - 1) < _SETTLED_WIDTH)
-    return telescope, steady and has_settled(telescope, gain, tracks)
+    if not (steady and has_settled(telescope, gain, tracks)):
+        return telescope, False
+    # Three layers have one residual, which cannot tell which plane is stretched.
+    worst = most_stretched(model, followed) if finder.layer.max() > 2 else None
+    turned = with_tilts(model, followed, worst[:1] if worst else ())
+    if turned is model.setup:
+        return telescope, True
+    return dataclasses.replace(telescope, model=model.placed(turned)), False
 
 
 def _measured(telescope: Telescope, followed: Followed, rounds: int) -> Telescope:
@@ -164,20 +171,3 @@ def _measured(telescope: Telescope, followed: Followed, rounds: int) -> Telescop
         )
         model = dataclasses.replace(model, components=fit.refined())
     return dataclasses.replace(telescope, model=model, fit=fit)
-
-
-def check_alignment(telescope: Telescope) -> Iterator[Finding]:
-    """Report the telescope planes whose z the tracks contradict."""
-    setup = telescope.model.setup
-    for parameter, uncertainty in telescope.uncertainties.items():
-        if parameter.key == "z" and setup.planes[parameter.plane].role == "telescope":
-            z, nominal = parameter.value(setup), parameter.value(telescope.nominal)
-            if abs(z - nominal) > CONTRADICTED * uncertainty:
-                text = (
-                    f"The tracks put {plane_label(setup, parameter.plane)} at z = {z / 1000:.2f} "
-                    f"± {uncertainty / 1000:.2f} mm, not at {nominal / 1000:g} mm, and it is "
-                    "analysed there. Check the planes' order and distances."
-                )
-                yield kinds.Z_CORRECTED(
-                    text, plane=parameter.plane, z=z, z_error=uncertainty, nominal=nominal
-                )

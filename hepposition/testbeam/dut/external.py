@@ -282,10 +282,10 @@ class ExternalTracks:
             if axes:
                 text = (
                     f"Along {' and '.join(axes)}, the residual of "
-                    f"{plane_label(self.setup, plane)} still includes the pointing resolution, and no "
-                    "resolution is given. The tracks state no uncertainty, and clusters of size "
-                    f"2 cannot measure it here. Give input.track_{axes[0]}_err, which may be a "
-                    "number."
+                    f"{plane_label(self.setup, plane)} still includes the pointing resolution, "
+                    "and no resolution is given. The tracks state no uncertainty, and clusters "
+                    f"of size 2 cannot measure it here. Give input.track_{axes[0]}_err, which may "
+                    "be a number."
                 )
                 yield kinds.POINTING_INCLUDED(text, plane=plane, directions=axes)
         if self.tracker.matched_only:

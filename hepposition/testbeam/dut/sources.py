@@ -13,9 +13,10 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.events import Events
 from hepposition.findings import Finding
+from hepposition.testbeam.alignment.checks import check_alignment
 from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
 from hepposition.testbeam.alignment.state import Telescope
-from hepposition.testbeam.alignment.telescope import check_alignment, refine
+from hepposition.testbeam.alignment.telescope import refine
 from hepposition.testbeam.dut.crossings import Crossed, crossings_of
 from hepposition.testbeam.dut.summary import Deconvolution
 from hepposition.testbeam.dut.sums import Sums, track_sums
@@ -30,6 +31,7 @@ from hepposition.testbeam.tracking.resolutions import (
     plain_residuals,
     resolution_beside,
 )
+from hepposition.testbeam.tracking.validity import check_extrapolation, check_independence
 
 
 class Tracked(Deconvolution, Protocol):
@@ -169,5 +171,7 @@ class TelescopeTracks:
         return found
 
     def findings(self) -> Iterator[Finding]:
-        yield from check_alignment(self.telescope)
+        yield from check_alignment(self.telescope, self.followed)
+        yield from check_extrapolation(self.telescope.model)
+        yield from check_independence(self.telescope.model, self.followed.hits.position)
         yield from estimates.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])

@@ -8,6 +8,20 @@ FLOODED_EVENTS = Kind(
     "Some events have so many clusters that no tracks are sought in them.",
     "If they are many, look for noise bursts or a threshold that is too low.",
 )
+DUT_EXTRAPOLATED = Kind(
+    "dut-extrapolated",
+    "warning",
+    "A device under test stands outside the telescope, where no track measures the scattering. Its "
+    "pointing and resolution rest on the material that the set-up states.",
+    "Check the material of the outermost plane and of all between it and the device.",
+)
+HIT_ERRORS_CORRELATED = Kind(
+    "hit-errors-correlated",
+    "warning",
+    "The beam is so parallel that tracks cross two planes at the same in-pixel position. Their "
+    "errors are then correlated, and the fitted resolutions can be off by a quarter or more.",
+    "Give `resolution_x` and `resolution_y`, or turn the planes a little against each other.",
+)
 RESOLUTION_ASSUMPTION = Kind(
     "resolution-assumption",
     "note",

@@ -47,7 +47,9 @@ def test_millimetres_and_degrees_come_back_within_their_uncertainties():
 
 
 def test_a_parallel_beam_leaves_z_alone():
-    _, result = aligned({}, divergence=0)
+    with finds("hit-errors-correlated") as found:
+        _, result = aligned({}, divergence=0)
+    assert {2, 4} <= set(found[0].figures["planes"])
     assert (result.alignment[3]["z"], result.alignment[3]["z_error"]) == (320_000, None)
 
 
@@ -58,6 +60,23 @@ def test_a_dut_that_should_face_the_beam_but_is_tilted(tilt):
     )
     assert result.setup.planes[3].orientation[1] == pytest.approx(tilt, abs=0.1)
     assert result.setup.planes[3].resolution_x == pytest.approx(3, rel=0.06)
+
+
+@pytest.mark.parametrize(("plane", "turn"), [(2, [2, 2, 0]), (0, [0, 8, 0])])
+def test_a_telescope_plane_that_stands_askew(plane, turn):
+    with finds("tilt-corrected") as found:
+        _, result = aligned({f"planes.{plane}.orientation": turn}, telescopes.layout(), spot=3000)
+    assert [finding.plane for finding in found] == [plane]
+    assert found[0].figures["angle"] == pytest.approx(np.hypot(*turn[:2]), rel=0.1)
+    assert result.setup.planes[2].resolution_x == pytest.approx(3, rel=0.07)
+
+
+def test_a_pitch_that_is_given_too_small_is_reported():
+    clusters = telescopes.run(NOMINAL, 3000).clusters
+    shrunk = ak.with_field(clusters, clusters.x * (1 - 0.003 * (clusters.plane == 4)), "x")
+    with finds("plane-stretched") as found:
+        hp.analyse(shrunk, NOMINAL, estimator="cog")
+    assert (found[0].plane, found[0].figures["share"]) == (4, pytest.approx(-0.003, rel=0.1))
 
 
 def test_planes_that_face_the_beam_get_no_tilt():

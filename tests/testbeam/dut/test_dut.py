@@ -46,6 +46,13 @@ def test_edges_masks_and_what_is_outside_the_roi_cost_no_efficiency():
     assert result.histograms["plane_3/efficiency_tracks"].sum() == dut.efficiency_tracks
 
 
+def test_a_dut_behind_the_telescope_is_reported():
+    setup = telescopes.layout((0, 100, 200, 300, 400, 420), (5,))
+    with finds("dut-extrapolated") as found:
+        dut = hp.analyse(telescopes.run(setup, 3000).clusters, setup, estimator="cog").planes[5]
+    assert (found[0].plane, abs(telescopes.pull(dut, "resolution_x", 3)) < 3) == (5, True)
+
+
 def test_points_in_a_polygon_with_a_notch():
     corners = np.array([[0, 0], [4, 0], [4, 4], [2, 1], [0, 4]])
     points = np.array([[1, 1], [2, 2], [3.5, 3], [5, 1], [2, -1]])
