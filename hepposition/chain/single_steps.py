@@ -17,7 +17,7 @@ from hepposition.detector.setup import plane_label
 from hepposition.events import Events
 from hepposition.findings import Finding, collect, record, warns
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.reconstruction.clustering import hot_pixels
+from hepposition.reconstruction.clustering import bad_pixels
 from hepposition.reconstruction.clustering.clusters import cluster_events, warn_of_dropped
 from hepposition.testbeam.triplet import alignment as triplet_alignment
 from hepposition.testbeam.triplet import selection
@@ -34,7 +34,7 @@ def check_masking(clusters: ak.Array, setup: Setup) -> list[Finding]:
         return []
     spread = clusters[["plane", "col", "row", "charge"]][:: len(flat) // _MOST_CLUSTERS + 1]
     with collect(mute=True):
-        masked = hot_pixels.mask_hot_pixels(spread, setup)
+        masked = bad_pixels.mask_bad_pixels(spread, setup, dead=False)
     findings = []
     for index, (now, before) in enumerate(zip(masked.planes, setup.planes, strict=True)):
         if hot := now.mask[len(before.mask) :]:
@@ -49,10 +49,11 @@ def check_masking(clusters: ak.Array, setup: Setup) -> list[Finding]:
 
 @warns
 def mask_hot_pixels(hits: Any, setup: Setup) -> Setup:
-    """Find hot pixels, and add them to the set-up's masks.
+    """Find hot and dead pixels, columns and rows, and add them to the set-up's masks.
 
     A pixel is hot if it has significantly more than 10 times the hits of its surroundings: the
-    median of its 8 nearest pixels along x, or along y if that is larger.
+    median of its 8 nearest pixels along x, or along y if that is larger. It is dead if it is
+    silent where the beam is lit on both sides (docs/methods.md).
 
     Parameters
     ----------
@@ -64,7 +65,7 @@ def mask_hot_pixels(hits: Any, setup: Setup) -> Setup:
     Returns
     -------
     Setup
-        With the hot pixels in each plane's `mask`, as [col, row]. Cluster with this one.
+        With them in each plane's `mask`, as [col, row] with -1 for all. Cluster with this one.
 
     Examples
     --------
@@ -73,7 +74,7 @@ def mask_hot_pixels(hits: Any, setup: Setup) -> Setup:
     >>> hp.mask_hot_pixels(hp.simulate(setup, 2000, seed=1), setup).planes[0].mask
     ()
     """
-    return hot_pixels.mask_hot_pixels(as_events(hits, setup), setup)
+    return bad_pixels.mask_bad_pixels(as_events(hits, setup).hits, setup)
 
 
 @warns

@@ -29,12 +29,12 @@ from hepposition.findings import record, warns
 from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
 from hepposition.io.unchecked import check_guesses
+from hepposition.reconstruction.clustering.bad_pixels import mask_bad_pixels
 from hepposition.reconstruction.clustering.clusters import (
     Clustered,
     cluster_events,
     warn_of_dropped,
 )
-from hepposition.reconstruction.clustering.hot_pixels import mask_hot_pixels
 from hepposition.simulation import Simulator
 
 # Enough to align and calibrate well below a result's statistical uncertainty, in about 200 MB.
@@ -97,7 +97,7 @@ class Source:
         simulated: bool,
     ) -> Source:
         sample, whole = _sample(chunks, executor, truth)
-        return cls(name, mask_hot_pixels(sample.hits, setup), chunks, sample, simulated, whole)
+        return cls(name, mask_bad_pixels(sample.hits, setup), chunks, sample, simulated, whole)
 
     def sample_clusters(self, *, profiles: bool) -> Clustered:
         """Return the sample's clusters. An input without any is refused."""

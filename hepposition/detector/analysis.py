@@ -35,6 +35,15 @@ class Clustering(Section):
     mask_hot_pixels: bool = Field(
         default=True, description="Mask the pixels that are found to be hot."
     )
+    mask_dead_pixels: bool | None = Field(
+        default=None,
+        description="Mask the pixels that are found to be dead. Unset, as `mask_hot_pixels`.",
+    )
+    flag_near_masks: bool = Field(
+        default=True,
+        description="Flag the clusters next to a masked pixel, which keeps them out of "
+        "calibrations and residuals.",
+    )
 
     @field_validator("connectivity", mode="before")
     @classmethod

@@ -186,5 +186,19 @@ def place(estimator: Estimator, clusters: Flat, setup: Setup, *, errors: bool = 
             error = look_up_errors(clusters, position, widths, typical, grid, axis)
         if own is not None:
             np.copyto(error, own, where=np.isfinite(own))
+        if len(cut := np.flatnonzero(clusters["flags"] & (linking.NEAR_MASK_X << axis))):
+            error[cut] = np.hypot(error[cut], _lost_part(estimator, clusters, cut, grid, axis))
         columns[f"{name}_err"] = error
     return clusters.replace({"estimator": estimator.name}, **columns)
+
+
+def _lost_part(estimator: Estimator, clusters: Flat, cut: Array, grid: Grid, axis: int) -> Array:
+    """Return the rms in µm by which a masked pixel at one end displaces the clusters `cut`.
+
+    A track is L = mean size − 1 pitches long. A cluster of size s holds s − u of them, with u
+    uniform from 0 to 1, and is off by half of the rest. One of size 1 is off by L/2.
+    """
+    plane, size = clusters["plane"][cut], clusters[f"size_{DIRECTIONS[axis]}"][cut]
+    length = np.maximum(estimator.statistics.mean_size(axis)[plane] - 1, 0)
+    squared = ((length - size + 1).clip(0) ** 3 - (length - size).clip(0) ** 3) / 3
+    return np.asarray(grid.pitch[axis, plane] / 2 * np.where(size == 1, length, np.sqrt(squared)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from hepposition.reconstruction.clustering.linking import MIN_PIXELS_WITH_EDGE
 from hepposition.reconstruction.estimators.protocol import Cpp, Estimator
 from hepposition.reconstruction.estimators.quantities import MAX_SIZE
 from hepposition.reconstruction.grid import DIRECTIONS, Grid
@@ -136,7 +135,7 @@ inline Cluster cluster_of(int plane, const std::vector<Pixel>& pixels) {
     const double offset = high > low && total > 0 ? (moment - middle * total) / total : 0;
     c.charge = total;
     c.cog[axis] = detail::to_position(middle + offset, plane, axis);
-    if (last + 1 >= table::min_pixels_with_edge() && (low == 0 || high == last))
+    if (table::has_edge(axis, plane) && (low == 0 || high == last))
       c.flags |= 1 << axis;
   }
   return c;
@@ -198,7 +197,7 @@ def program(estimator: Estimator) -> Cpp:
         "pixels": grid.shape,
         "binary": np.array([setup.readout_of(plane).binary for plane in planes]),
         "max_size": np.array(MAX_SIZE),
-        "min_pixels_with_edge": np.array(MIN_PIXELS_WITH_EDGE),
+        "has_edge": grid.has_edge,
     }
     if simulated := "x/error" in estimator.tables:
         edges = estimator.statistics.typical_charge[:, None] * CHARGE_EDGES[1:-1]

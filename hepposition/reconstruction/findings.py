@@ -5,7 +5,7 @@ from hepposition.findings import Kind
 HOT_PIXELS = Kind(
     "hot-pixels",
     "note",
-    "Some pixels fire over 10 times as often as their surroundings, and are masked.",
+    "Pixels, columns or rows fire over 10 times as often as their surroundings, and are masked.",
     "Nothing. To keep them, set `clustering.mask_hot_pixels = false`.",
 )
 HOT_PIXELS_UNMASKED = Kind(
@@ -13,6 +13,26 @@ HOT_PIXELS_UNMASKED = Kind(
     "warning",
     "There are hot pixels, and the set-up switches their masking off.",
     "Set `clustering.mask_hot_pixels = true`, or list them in `planes.N.mask`.",
+)
+DEAD_PIXELS = Kind(
+    "dead-pixels",
+    "note",
+    "Pixels, columns or rows in the beam are silent. They are masked, and clusters next to them "
+    "are flagged and left out of residuals. A DUT's efficiency is that of its other pixels.",
+    "Nothing. To count them as part of the sensor, set `clustering.mask_dead_pixels = false`.",
+)
+DEAD_PIXELS_UNMASKED = Kind(
+    "dead-pixels-unmasked",
+    "warning",
+    "There are dead pixels, but their masking is off, or they are over a fifth of all. Clusters "
+    "next to them are displaced, which widens the residuals.",
+    "Set `clustering.mask_dead_pixels = true`. If they form a pattern, check the decoding.",
+)
+DEAD_PIXELS_MISSED = Kind(
+    "dead-pixels-missed",
+    "warning",
+    "A plane has dead pixels, and the run is too short to find enough of them.",
+    "Give more events, or list the dead pixels of a longer run in `planes.N.mask`.",
 )
 UNUSABLE_HITS = Kind(
     "unusable-hits",

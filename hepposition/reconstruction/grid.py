@@ -12,23 +12,39 @@ from hepposition.detector.setup import require_setup
 
 DIRECTIONS = ("x", "y")
 INDICES = ("col", "row")
+# Pixels up to this many µm share charge. Longer ones are the length of strips or pads.
+_FINE_PITCH = 1000.0
+# A direction has an edge from this many pixels on, or from the second number if they are fine.
+# Fewer are all edge.
+_PIXELS_WITH_EDGE, _FINE_PIXELS_WITH_EDGE = 16, 4
 
 
 @dataclass(frozen=True)
 class Grid:
-    """`pitch` and `shape`, each indexed by direction and then by plane."""
+    """Each array is indexed by direction and then by plane.
+
+    `is_fine` says whether a track near the border of two pixels gives charge to both.
+    """
 
     pitch: Array
     shape: Array
+    is_fine: Array
 
     @classmethod
     def of(cls, setup: Setup) -> Grid:
         require_setup(setup)
         sensors = [setup.sensor_of(plane) for plane in range(len(setup.planes))]
-        return cls(
-            np.array([sensor.pitch for sensor in sensors], np.float64).T.copy(),
-            np.array([sensor.shape for sensor in sensors], np.int64).T.copy(),
-        )
+        pitch = np.array([sensor.pitch for sensor in sensors], np.float64).T.copy()
+        shape = np.array([sensor.shape for sensor in sensors], np.int64).T.copy()
+        is_fine = (pitch <= _FINE_PITCH) & (shape > 1)
+        is_fine[1] &= [not sensor.separate_rows for sensor in sensors]
+        return cls(pitch, shape, is_fine)
+
+    @property
+    def has_edge(self) -> Array:
+        """Whether clusters in the outermost pixels are flagged."""
+        least = np.where(self.is_fine, _FINE_PIXELS_WITH_EDGE, _PIXELS_WITH_EDGE)
+        return np.asarray(self.shape >= least)
 
     @property
     def middle(self) -> Array:

@@ -205,8 +205,8 @@ class Truth:
 
 
 def is_whole(clusters: Flat, axis: int) -> Array:
-    """Return for each cluster whether it is clear of the sensor's edges along this direction."""
-    return np.asarray(clusters["flags"] & (linking.EDGE_X << axis) == 0)
+    """Return for each cluster whether it is clear of edges and masks along this direction."""
+    return np.asarray(clusters["flags"] & (linking.IRREGULAR_X << axis) == 0)
 
 
 def thinned(index: Array, most: int) -> Array:

@@ -116,7 +116,8 @@ def test_a_fluence_scan_of_the_middle_plane_and_a_run_of_it(master, simulated):
     new, damaged = result.rows
     assert damaged["collected_charge"] < 0.75 * new["collected_charge"]
     assert 0.7 < damaged["efficiency"] < 0.95
-    assert list(by_code(result)) == ["unequal-planes", "scan-unlike-planes"]
+    dead = {"dead-pixels", "dead-pixels-missed"}
+    assert set(by_code(result)) == {"unequal-planes", "scan-unlike-planes", *dead}
 
     run = simulated(own | {key: 3e15}, 4000)
     (row,) = hp.jobs.scan(master.replace(own), key, runs={3e15: run}, estimators="cog").rows

@@ -12,11 +12,11 @@ from vector.backends.awkward import behavior
 
 from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
 from hepposition.detector import Setup
-from hepposition.errors import InputError
 from hepposition.events import Events, Repair
 from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
+from hepposition.reconstruction.clustering.masks import mask_map
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
 
 # The note on clusters whose hits could have given projected charges.
@@ -29,6 +29,7 @@ REASONS = {
     linking.DUPLICATE: "duplicate hits",
 }
 ZERO_CHARGE = "hits of zero charge (kept, with no weight)"
+FLAGGED = "clusters next to masked pixels (flagged)"
 _KINDS = dict.fromkeys(REASONS.values(), kinds.UNUSABLE_HITS) | {ZERO_CHARGE: kinds.ZERO_CHARGE}
 _FIXES = {
     REASONS[linking.NO_PLANE]: " Check [[planes]] and [input].",
@@ -54,7 +55,7 @@ def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
     """Return a finding for each reason to drop something, but for the user's own masks."""
     findings = []
     for reason, count in dropped.items():
-        if count and reason not in (REASONS[linking.MASKED], *Repair):
+        if count and reason not in (REASONS[linking.MASKED], FLAGGED, *Repair):
             kind = _KINDS.get(reason, kinds.INPUT_DROPPED)
             among = f" of {hits}" if reason in _KINDS else ""
             text = f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_FIXES.get(reason, '')}"
@@ -71,7 +72,7 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
     """Return the clusters of one chunk of many, with counts in place of findings."""
     grid = Grid.of(setup)
     if events.clusters is not None:
-        return _complete(Flat(events.clusters), grid)
+        return _complete(Flat(events.clusters), setup, grid)
     hits = Flat(events.hits)
     label, plane, col, row, charge = screened(hits, setup, grid)
     steps = linking.neighbour_steps(setup.clustering.connectivity)
@@ -84,7 +85,7 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
     for axis, (name, index) in enumerate(zip(DIRECTIONS, (col, row), strict=True)):
         sums, geometry = (
             (first[axis], extent[axis], cog[axis]),
-            (grid.pitch[axis], grid.shape[axis]),
+            (grid.pitch[axis], grid.shape[axis], grid.has_edge[axis]),
         )
         linking.project(planes, total, *sums, *geometry, flags, linking.EDGE_X << axis)
         columns |= {INDICES[axis]: first[axis], f"size_{name}": extent[axis]}
@@ -93,10 +94,12 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
             ends = offsets_of(extent[axis])
             charges = linking.profile(label, index, charge, first[axis], ends)
             columns[f"profile_{name}"] = lists(ends, charges)
+    flagged = _flag_near_masks(columns, setup, grid)
 
     counts = np.bincount(-label[label < 0], minlength=len(REASONS) + 1)
     dropped = {reason: int(counts[-code]) for code, reason in REASONS.items()}
     dropped[ZERO_CHARGE] = int(np.count_nonzero(label[charge == 0] >= 0))
+    dropped[FLAGGED] = flagged
     counted = {reason: count for reason, count in dropped.items() if count}
     clusters = _as_vectors(offsets, columns)
     if not profiles:
@@ -126,27 +129,27 @@ def screened(hits: Flat, setup: Setup, grid: Grid) -> tuple[Array, Array, Array,
     charge = hits.typed("charge", np.float32)
     if binary := [index for index in range(len(setup.planes)) if setup.readout_of(index).binary]:
         charge = np.where(np.isin(plane, binary), np.float32(1), charge)
-    label = linking.screen(plane, col, row, charge, grid.shape, _masked_keys(setup))
+    label = linking.screen(plane, col, row, charge, grid.shape)
+    if (masks := mask_map(setup)) is not None:
+        masked = np.flatnonzero(masks.overlaps(plane, (col, row), (col, row)))
+        label[masked[label[masked] == 0]] = linking.MASKED
     return label, plane, col, row, charge
 
 
-def _masked_keys(setup: Setup) -> Array:
-    """Return the sorted keys of all masked pixels and lines."""
-    keys = [np.empty(0, np.int64)]
-    for index, plane in enumerate(setup.planes):
-        if plane.mask:
-            pixels = np.array(plane.mask)
-            wrong = ((pixels < -1) | (pixels >= setup.sensor_of(index).shape)).any(axis=1)
-            if wrong.any():
-                raise InputError(
-                    f"{setup.name}: planes.{index}.mask: {pixels[wrong][0].tolist()} is outside "
-                    "the sensor. Give [col, row], counted from 0."
-                )
-            keys.append(linking.pixel_key(index, pixels[:, 0], pixels[:, 1]))
-    return np.unique(np.concatenate(keys))
+def _flag_near_masks(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> int:
+    """Flag and count the clusters that would hold a masked pixel if one longer at each end."""
+    if not setup.clustering.flag_near_masks or (masks := mask_map(setup)) is None:
+        return 0
+    plane, flags, low = columns["plane"], columns["flags"], [columns[name] for name in INDICES]
+    high = [low[axis] + columns[f"size_{name}"] - 1 for axis, name in enumerate(DIRECTIONS)]
+    for axis in range(2):
+        reach, before, after = grid.is_fine[axis].take(plane, mode="clip"), low.copy(), high.copy()
+        before[axis], after[axis] = low[axis] - reach, high[axis] + reach
+        flags |= masks.overlaps(plane, before, after) * np.uint8(linking.NEAR_MASK_X << axis)
+    return int(np.count_nonzero(flags & linking.NEAR_MASK))
 
 
-def _complete(given: Flat, grid: Grid) -> Clustered:
+def _complete(given: Flat, setup: Setup, grid: Grid) -> Clustered:
     """Return ready-made clusters with the fields of ours."""
     plane, charge = given.typed("plane", np.int16), given.typed("charge", np.float64)
     good = np.isfinite(given["x"] + given["y"] + charge) & (charge >= 0)
@@ -160,8 +163,10 @@ def _complete(given: Flat, grid: Grid) -> Clustered:
         columns |= {INDICES[axis]: first, f"size_{name}": size}
         columns |= {f"{name}_cog": position, name: position}
     columns["size"] = columns["size_x"] + columns["size_y"] - 1
+    flagged = _flag_near_masks(columns, setup, grid)
     bad = int(np.count_nonzero(~good))
     dropped = {"clusters with an undefined position or charge": bad} if bad else {}
+    dropped |= {FLAGGED: flagged} if flagged else {}
     clusters = _as_vectors(offsets_of(good)[given.offsets], columns)
     return Clustered(clusters, np.empty(0, np.int32), 0, dropped)
 

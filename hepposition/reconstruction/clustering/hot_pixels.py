@@ -1,90 +1,85 @@
-"""Pixels that fire far more often than those around them."""
+"""Pixels, columns and rows that fire far more often than those around them."""
 
 from __future__ import annotations
 
-import awkward as ak
 import numpy as np
 from scipy import special
 
-from hepposition.common.ragged import Array, Flat
-from hepposition.detector import Setup
-from hepposition.detector.setup import plane_label
-from hepposition.events import Events
-from hepposition.findings import record, warns
-from hepposition.reconstruction import findings as kinds
+from hepposition.common.ragged import Array
 from hepposition.reconstruction.clustering import linking
-from hepposition.reconstruction.clustering.clusters import screened
-from hepposition.reconstruction.grid import Grid
+from hepposition.reconstruction.clustering.occupancy import (
+    CHANCE,
+    REACH,
+    Occupancy,
+    sides,
+    whole_lines,
+)
 
 # No beam profile changes by this factor from one pixel to the next few.
 FACTOR = 10
-# With this chance per pixel, a sensor of a million pixels has a false alarm in one run of 1000.
-_CHANCE = 1e-9
-# The surroundings reach this many pixels each way, so that a few hot neighbours leave the median.
-_REACH = 4
 # With under this share of the hits away from the busiest pixel, that pixel is the beam.
 _DARK = 0.05
-_AROUND = np.delete(np.arange(-_REACH, _REACH + 1), _REACH)
+# A busy line is noise only if the others still have this many hits per event, from the beam.
+_BEAM_ELSEWHERE = 0.25
+# A noisy line has its hits all along it: their variance is at least this share of the others'.
+_AS_WIDE = 0.7
+_AROUND = np.delete(np.arange(-REACH, REACH + 1), REACH)
 
 
-@warns
-def mask_hot_pixels(hits: ak.Array | Events, setup: Setup) -> Setup:
-    """Find hot pixels, and add them to the set-up's masks.
-
-    A pixel is hot if it has significantly more than 10 times the hits of its surroundings: the
-    median of its 8 nearest pixels along x, or along y if that is larger.
-    """
-    grid = Grid.of(setup)
-    label, plane, col, row, _ = screened(
-        Flat(hits.hits if isinstance(hits, Events) else hits), setup, grid
-    )
-    keys, counts = np.unique(linking.pixel_key(plane, col, row)[label == 0], return_counts=True)
-    planes = linking.split_key(keys)[0]
-    changed = list(setup.planes)
-    for index in np.unique(planes).tolist():
-        here = planes == index
-        hot = _find(keys[here], counts[here], grid.shape[:, index], len(hits))
-        if not hot.any():
-            continue
-        pixels = np.column_stack(linking.split_key(keys[here][hot])[1:]).tolist()
-        masking, share = (
-            setup.clustering.mask_hot_pixels,
-            counts[here][hot].sum() / counts[here].sum(),
-        )
-        text = (
-            f"Hot pixels in {plane_label(setup, index)}: {len(pixels)}, such as {pixels[0]}, with "
-            f"{share:.1%} of its hits. They are {'' if masking else 'not '}masked "
-            "(clustering.mask_hot_pixels)."
-        )
-        kind = kinds.HOT_PIXELS if masking else kinds.HOT_PIXELS_UNMASKED
-        record(kind(text, plane=index, pixels=len(pixels), share=share))
-        mask = changed[index].mask + tuple(map(tuple, pixels))
-        changed[index] = changed[index].model_copy(update={"mask": mask})
-    if not setup.clustering.mask_hot_pixels:
-        return setup
-    return setup.model_copy(update={"planes": tuple(changed)})
+def find_hot(occupancy: Occupancy) -> Array:
+    """Return the mask of a plane's hot pixels and lines, as `[item, axis]`."""
+    pixels = occupancy.pixels[:, _hot_pixels(occupancy)].T
+    rest = occupancy.without(pixels)
+    lines = [whole_lines(_hot_lines(rest, axis), axis) for axis in range(2) if rest.is_fine[axis]]
+    return np.concatenate([pixels, *lines])
 
 
-def _find(keys: Array, counts: Array, shape: Array, events: int) -> Array:
-    """Return which of one plane's sorted pixels are hot."""
+def _hot_lines(occupancy: Occupancy, axis: int) -> Array:
+    """Return the hot columns (axis 0) or rows."""
+    if occupancy.shape[1 - axis] == 1 or occupancy.shape[axis] <= 2 * REACH:
+        return np.empty(0, np.int64)
+    counts = occupancy.lines(axis)
     suspects = np.flatnonzero(counts > FACTOR)
-    plane, col, row = (part[:, None] for part in linking.split_key(keys[suspects]))
+    limit = FACTOR * np.fmax(np.fmax(*sides(counts, suspects)), 1)
+    hot: Array = suspects[counts[suspects] > limit]
+    limit = limit[counts[suspects] > limit]
+    if not len(hot):
+        return hot
+    together = occupancy.multiplicity[axis]
+    hot = hot.compress(special.gammainc(counts[hot] / together, limit / together) < CHANCE)
+    # A beam no wider than a line looks hot too. But it leaves the rest of the plane dark, or else
+    # to noise, which is spread wider along the line than the beam is.
+    across, along = occupancy.pixels[axis], occupancy.pixels[1 - axis]
+    far = ~np.isin(across, hot[:, None] + np.r_[0, _AROUND])
+    if not len(hot) or occupancy.counts[far].sum() <= _BEAM_ELSEWHERE * occupancy.events:
+        return hot[:0]
+
+    def spread(where: Array) -> float:
+        return float(np.cov(along[where], aweights=occupancy.counts[where], ddof=0))
+
+    return hot.compress([spread(across == line) > _AS_WIDE * spread(far) for line in hot])
+
+
+def _hot_pixels(occupancy: Occupancy) -> Array:
+    """Return which of the pixels that fired are hot."""
+    counts, shape = occupancy.counts, occupancy.shape
+    keys, suspects = linking.pixel_key(0, *occupancy.pixels), np.flatnonzero(counts > FACTOR)
+    col, row = occupancy.pixels[:, suspects, None]
     level = np.ones(len(suspects))
     for cols, rows in ((col + _AROUND, row + 0 * _AROUND), (col + 0 * _AROUND, row + _AROUND)):
         inside = (cols >= 0) & (cols < shape[0]) & (rows >= 0) & (rows < shape[1])
-        wanted = linking.pixel_key(plane, cols, rows)
+        wanted = linking.pixel_key(0, cols, rows)
         at = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
         around = np.sort(np.where(inside & (keys[at] == wanted), counts[at], 0), axis=1)
         median = around[np.arange(len(around)), -((inside.sum(axis=1) + 1) // 2)]
         level = np.maximum(level, median)
     hot = np.zeros(len(keys), bool)
     # gammainc(n, μ) is the Poisson chance of n or more.
-    hot[suspects] = special.gammainc(counts[suspects], FACTOR * level) < _CHANCE
+    hot[suspects] = special.gammainc(counts[suspects], FACTOR * level) < CHANCE
     if hot.any():
         # A beam no wider than a pixel looks hot too, but leaves the rest of the plane dark.
-        _, cols, rows = linking.split_key(keys)
-        top = counts.argmax()
-        far = np.maximum(abs(cols - cols[top]), abs(rows - rows[top])) > _REACH
-        if counts[far].sum() < _DARK * min(events, counts.sum()):
+        top = occupancy.pixels[:, counts.argmax(), None]
+        far = abs(occupancy.pixels - top).max(axis=0) > REACH
+        if counts[far].sum() < _DARK * min(occupancy.events, counts.sum()):
             hot[:] = False
     return hot

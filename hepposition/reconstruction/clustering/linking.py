@@ -14,9 +14,11 @@ from hepposition.common.ragged import Array
 # A hit's label is the index of its cluster, or one of these.
 NO_PLANE, OUTSIDE, BAD_CHARGE, MASKED, DUPLICATE = -1, -2, -3, -4, -5
 # Bits of a cluster's `flags`.
-EDGE_X, EDGE_Y, FALLBACK_X, FALLBACK_Y = 1, 2, 4, 8
-# A direction with fewer pixels or strips is all edge, and its edge says nothing.
-MIN_PIXELS_WITH_EDGE = 16
+EDGE_X, EDGE_Y, FALLBACK_X, FALLBACK_Y, NEAR_MASK_X, NEAR_MASK_Y = 1, 2, 4, 8, 16, 32
+NEAR_MASK = NEAR_MASK_X | NEAR_MASK_Y
+# With any of these, a cluster's x is not that of a usual cluster. Shifted by 1, they are for y.
+IRREGULAR_X = EDGE_X | NEAR_MASK_X
+IRREGULAR = IRREGULAR_X | IRREGULAR_X << 1
 
 # Up to this many hits, comparing all pairs is quicker than a hash table.
 _FEW_HITS = 32
@@ -41,17 +43,9 @@ def _key(plane: int, col: int, row: int) -> int:
     return (((plane << _BITS) + col + 1) << _BITS) + row + 1
 
 
-@kernel(inline="always")
-def _holds(keys: Array, key: int) -> bool:
-    at = np.searchsorted(keys, key)
-    return bool(at < len(keys) and keys[at] == key)
-
-
 @kernel()
-def screen(
-    plane: Array, col: Array, row: Array, charge: Array, shape: Array, masked: Array
-) -> Array:
-    """Return 0 for each usable hit, else the reason. `masked` has sorted keys; -1 masks a line."""
+def screen(plane: Array, col: Array, row: Array, charge: Array, shape: Array) -> Array:
+    """Return 0 for each hit that is in a sensor and has a valid charge, else the reason."""
     label = np.zeros(len(plane), np.int32)
     planes, columns, rows = (
         np.uint32(shape.shape[1]),
@@ -74,11 +68,6 @@ def screen(
             label[i] = OUTSIDE
         elif not 0 <= charge[i] < np.inf:
             label[i] = BAD_CHARGE
-    if len(masked):
-        for i in range(len(plane)):
-            for c, r in ((col[i] + 0, row[i] + 0), (col[i] + 0, -1), (-1, row[i] + 0), (-1, -1)):
-                if label[i] == 0 and _holds(masked, _key(plane[i], c, r)):
-                    label[i] = MASKED
     return label
 
 
@@ -254,6 +243,7 @@ def project(
     moment: Array,
     pitch: Array,
     pixels: Array,
+    has_edge: Array,
     flags: Array,
     edge: int,
 ) -> None:
@@ -267,9 +257,7 @@ def project(
         # Written about the middle, so that one pixel gives its centre exactly.
         mean = middle + (moment[k] - middle * total[k]) * (high[k] > low[k]) / max(total[k], 1e-300)
         moment[k] = pitch[p] * (mean - last / 2)
-        flags[k] |= edge * (
-            (pixels[p] >= MIN_PIXELS_WITH_EDGE) & ((low[k] == 0) | (high[k] == last))
-        )
+        flags[k] |= edge * (has_edge[p] & ((low[k] == 0) | (high[k] == last)))
         high[k] += 1 - low[k]
 
 

@@ -160,12 +160,12 @@ class Estimator(ABC):
         use: Array | None = None,
         tables: Mapping[str, Array] | None = None,
     ) -> Self:
-        """Return the estimator with histograms of the clusters that `use` marks, but at no edge.
+        """Return the estimator with histograms of the regular clusters that `use` marks.
 
         Chunks that are to be added get the `tables` of one estimator from a sample.
         """
         grid = Grid.of(setup)
-        keep = clusters["flags"] & (linking.EDGE_X | linking.EDGE_Y) == 0
+        keep = clusters["flags"] & linking.IRREGULAR == 0
         keep = np.flatnonzero(keep if use is None else keep & use)
         tables = dict(tables or cls.first_tables(clusters, keep, setup))
         histograms: dict[str, Hist] = {}

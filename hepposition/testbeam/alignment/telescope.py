@@ -108,6 +108,7 @@ def with_cog(clusters: Flat) -> Flat:
     columns = {
         name: clusters[name] for name in ("plane", "x_cog", "y_cog", "charge", "size_x", "size_y")
     }
+    columns |= {"flags": clusters["flags"]} if "flags" in clusters.fields else {}
     return Flat(pack(clusters.offsets, columns | {"x": clusters["x_cog"], "y": clusters["y_cog"]}))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.clustering import linking
+from hepposition.reconstruction.clustering.masks import mask_map
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking.association import associate, reach_of
 from hepposition.testbeam.tracking.fitting import PRIOR
@@ -19,7 +20,7 @@ from hepposition.testbeam.tracking.model import Followed, TrackModel
 _CLEARANCE = 3.0
 # Charge is lost within about this many µm of the sensor's edge.
 _EDGE = 25.0
-# No mask reaches further than this many pixels, which bounds the table of blocked ones.
+# No mask reaches further than this many pixels, however poorly the tracks point.
 _MOST_REACH = 25
 # A track that points so many times worse than most has lost the planes next to this one.
 _POORER = 3.0
@@ -93,17 +94,17 @@ class Acceptance:
     ----------
     pointing
         `[axis]`: the tracks' typical uncertainty in µm; infinite where they predict nothing.
+    clearance
+        `[axis]`: within so many pitches of a masked pixel, a track's charge may fall into it.
     reach
-        `[axis]`: within so many pixels of a mask, a track's cluster may touch it.
-    blocked
-        Sorted: the pixels, and then the columns and rows, that are so near a mask.
+        `[axis]`: within so many whole pixels of a track, its cluster lies.
     """
 
     setup: Setup
     plane: int
     pointing: Array
+    clearance: Array
     reach: Array
-    blocked: tuple[Array, Array, Array]
     typical_charge: float
     charge_limit: float
 
@@ -116,27 +117,17 @@ class Acceptance:
         sizes = np.array(
             [clusters[f"size_{name}"][own].mean() if len(own) else 1 for name in DIRECTIONS]
         )
-        reach = (
-            np.ceil(_CLEARANCE * pointing / sensor.pitch + sizes / 2)
-            .clip(max=_MOST_REACH)
-            .astype(int)
-        )
-        reach *= np.greater(sensor.shape, 1)
-        steps = [np.arange(-each, each + 1) for each in reach]
-        col, row = np.array(setup.planes[crossed.plane].mask, np.int64).reshape(-1, 2).T
-        single = (col >= 0) & (row >= 0)
-        cols, rows = col[single, None, None] + steps[0][:, None], row[single, None, None] + steps[1]
-        blocked = (
-            np.unique(linking.pixel_key(0, cols.clip(0), rows.clip(0))),
-            np.unique(col[row < 0, None] + steps[0]),
-            np.unique(row[col < 0, None] + steps[1]),
-        )
+        spread, measured = _CLEARANCE * pointing / sensor.pitch, np.greater(sensor.shape, 1)
+        # No track has a telescope's cluster that lies next to a mask, so those need one pixel more.
+        beside = setup.planes[crossed.plane].role == "telescope"
+        clearance = (spread + (sizes - 1) / 2 + beside).clip(max=_MOST_REACH) * measured
+        reach = np.ceil(spread + sizes / 2).clip(max=_MOST_REACH) * measured
         charges, quantile = clusters["charge"][own], setup.selection.charge_quantile
         is_cut = quantile < 1 and len(own) and setup.planes[crossed.plane].role == "dut"
         limit = np.quantile(charges, quantile, method="inverted_cdf") if is_cut else np.inf
         typical = float(np.median(charges)) if len(own) else 0.0
         pointing = np.where(pointing < PRIOR / 10, pointing, np.inf)
-        return cls(setup, crossed.plane, pointing, reach, blocked, typical, float(limit))
+        return cls(setup, crossed.plane, pointing, clearance, reach, typical, float(limit))
 
     @property
     def axes(self) -> list[int]:
@@ -159,13 +150,12 @@ class Acceptance:
             inside &= abs(crossed.predicted[:, axis]) < max(half - margin, half / 4)
         if roi := self.setup.planes[self.plane].roi:
             inside &= in_polygon(index, np.array(roi))
-        if self.setup.planes[self.plane].mask:
-            col, row = np.rint(index.clip(0, np.subtract(sensor.shape, 1))).astype(np.int64).T
-            for keys, own in zip(
-                self.blocked, (linking.pixel_key(0, col, row), col, row), strict=True
-            ):
-                if len(keys):
-                    inside &= keys.take(keys.searchsorted(own), mode="clip") != own
+        if self.setup.planes[self.plane].mask and (masks := mask_map(self.setup)) is not None:
+            low, high = (
+                np.rint(np.nan_to_num(index + step).clip(0, np.subtract(sensor.shape, 1))).T
+                for step in (-self.clearance, self.clearance)
+            )
+            inside &= ~masks.overlaps(np.full(len(index), self.plane), low, high)
         return inside
 
     def counted(self, crossed: Crossed, inside: Array) -> Array:

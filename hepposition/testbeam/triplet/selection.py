@@ -26,7 +26,8 @@ from hepposition.testbeam.triplet.matching import (
 
 IN_SYNC = "planes synchronised"
 EVENT_STEPS = ("events", IN_SYNC, *STEPS)
-TRIPLET_STEPS = ("triplets", "away from the edge", "charge quantile")
+AWAY_FROM_MASKS = "away from masked pixels"
+TRIPLET_STEPS = ("triplets", "away from the edge", AWAY_FROM_MASKS, "charge quantile")
 CROWDED = "clusters near a larger one"
 # Blocks of events that match at under this share of the best rate have lost synchronisation.
 _LOST_RATE = 0.25
@@ -110,15 +111,18 @@ class Selector:
 
         keep = in_sync[matches.event]
         passed.append(int(keep.sum()))
-        for role in range(3 * self.setup.selection.drop_edge):
-            edge = linking.EDGE_X << self.frame.local_axis(role)
-            keep &= clusters["flags"][matches.index[role]] & edge == 0
-        passed.append(int(keep.sum()))
+        flags = clusters["flags"][matches.index]
+        flags = np.bitwise_or.reduce([flags[r] >> self.frame.local_axis(r) for r in range(3)])
+        for bit in (linking.EDGE_X * self.setup.selection.drop_edge, linking.NEAR_MASK_X):
+            keep &= flags & bit == 0
+            passed.append(int(keep.sum()))
         if np.isfinite(self.charge_limit).any():
             keep &= (clusters["charge"][matches.index] <= self.charge_limit[:, None]).all(axis=0)
         passed.append(int(keep.sum()))
 
         counts = Counter(dict(zip(EVENT_STEPS + TRIPLET_STEPS, passed, strict=True)))
+        if not any(self.setup.planes[plane].mask for plane in self.frame.planes):
+            del counts[AWAY_FROM_MASKS]
         counts[CROWDED] = matches.crowded
         first_lost = int(events[: lost.argmax()].sum()) if lost.any() else None
         return Selected(

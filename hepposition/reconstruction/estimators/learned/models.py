@@ -148,7 +148,7 @@ class Networks:
         features = describer(clusters, grid, axis, sign)
         model = self.model[axis][plane]
         known = is_known(features, self.bounds, model)
-        known &= clusters["flags"] & (linking.EDGE_X << axis) == 0
+        known &= clusters["flags"] & (linking.IRREGULAR_X << axis) == 0
         shift, log_variance = network.evaluate(
             self.weights.reshape(-1, *network.SHAPE),
             features,
