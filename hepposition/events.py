@@ -25,13 +25,14 @@ CROSSING_TYPES |= {"x": np.float64, "y": np.float64, "x_err": np.float32, "y_err
 
 
 class Repair(StrEnum):
-    """Reasons in `Events.dropped` for which the reader gives a finding of its own."""
+    """Reasons in `Events.dropped` that have a finding of their own."""
 
     LATE = "late rows (moved to their event)"
     WRAPS = "wraps of the trigger counter (unwrapped)"
     RESTARTS = "restarts of the trigger counter (events kept apart)"
     JUMPS = "rows after a jump of the trigger number (shifted back)"
     ENDS_CUT = "rows outside the events that all planes cover"
+    GHOSTS = "pairs of x and y clusters (ghosts by their charges)"
     ENDS_KEPT = "rows outside the events that all planes cover (kept)"
 
 

@@ -32,6 +32,12 @@ class Clustering(Section):
         default=8,
         description="Neighbours by side or corner, by side, or along one direction alone.",
     )
+    max_gap: int = Field(
+        default=0,
+        ge=0,
+        le=16,
+        description="Hits are joined across up to so many empty pixels, as steep tracks need.",
+    )
     mask_hot_pixels: bool = Field(
         default=True, description="Mask the pixels that are found to be hot."
     )

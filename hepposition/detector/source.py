@@ -115,9 +115,10 @@ class Source(View):
     y_strips: View | None = Field(
         default=None, description="A second view of each plane; `col` then counts the x strips."
     )
-    ghosts: Literal["drop", "keep"] = Field(
+    ghosts: Literal["drop", "keep", "match"] = Field(
         default="drop",
-        description="With several clusters in both views, drop the plane's hits or keep all pairs.",
+        description="With several clusters in both views: drop the plane's hits, keep all pairs, "
+        "or pair them by charge and by the track.",
     )
     x: PerPlane = Field(
         default=None, description="Expression for the local x of ready-made clusters. Unset, 0."

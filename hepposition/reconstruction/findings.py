@@ -52,6 +52,12 @@ INPUT_DROPPED = Kind(
     "The reader dropped or fixed a part of the input. The text says which, and how much.",
     "Compare the count with the size of the run. If it is large, check `[input]`.",
 )
+GHOSTS_MATCHED = Kind(
+    "ghosts-matched",
+    "note",
+    "Clusters of x and y strips were paired by their charges, and the other pairs were dropped.",
+    'Nothing, if the two views have a like gain. Otherwise set `input.ghosts = "drop"`.',
+)
 TOO_FEW_CLUSTERS = Kind(
     "too-few-clusters",
     "warning",

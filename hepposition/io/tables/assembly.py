@@ -43,7 +43,7 @@ def assemble(
         )
         if second:
             x, y = (_binary_as_one(view, setup) for view in (hits, *second))
-            hits = crossings(x, y, keep_ghosts=source.ghosts == "keep", dropped=dropped)
+            hits = crossings(x, y, setup, source.ghosts, dropped)
     return Events(
         hits.array(),
         clusters=clusters,

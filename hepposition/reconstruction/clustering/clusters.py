@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import awkward as ak
@@ -30,12 +31,14 @@ REASONS = {
 }
 ZERO_CHARGE = "hits of zero charge (kept, with no weight)"
 FLAGGED = "clusters next to masked pixels (flagged)"
+JOINED = "pieces of clusters (joined across a gap)"
 _KINDS = dict.fromkeys(REASONS.values(), kinds.UNUSABLE_HITS) | {ZERO_CHARGE: kinds.ZERO_CHARGE}
 _FIXES = {
     REASONS[linking.NO_PLANE]: " Check [[planes]] and [input].",
     REASONS[linking.OUTSIDE]: " Check sensor.columns and sensor.rows, and that indices start at 0.",
     REASONS[linking.BAD_CHARGE]: " Check the sign and baseline of the charge.",
     REASONS[linking.DUPLICATE]: " Of the hits in one pixel, the largest is kept.",
+    "strips of planes with ghosts": ' Set input.ghosts = "match" to pair them.',
     ZERO_CHARGE: " If 0 is a real code, add an offset to the charge in [input].",
 }
 
@@ -55,7 +58,12 @@ def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
     """Return a finding for each reason to drop something, but for the user's own masks."""
     findings = []
     for reason, count in dropped.items():
-        if count and reason not in (REASONS[linking.MASKED], FLAGGED, *Repair):
+        if count and reason == Repair.GHOSTS:
+            text = (
+                f"Dropped {count} pairs of x and y clusters whose charges show them to be ghosts."
+            )
+            findings.append(kinds.GHOSTS_MATCHED(text, count=count))
+        elif count and reason not in (REASONS[linking.MASKED], FLAGGED, JOINED, *Repair):
             kind = _KINDS.get(reason, kinds.INPUT_DROPPED)
             among = f" of {hits}" if reason in _KINDS else ""
             text = f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_FIXES.get(reason, '')}"
@@ -75,8 +83,10 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
         return _complete(Flat(events.clusters), setup, grid)
     hits = Flat(events.hits)
     label, plane, col, row, charge = screened(hits, setup, grid)
-    steps = linking.neighbour_steps(setup.clustering.connectivity)
-    offsets = linking.link(hits.offsets, plane, col, row, charge, label, steps)
+    connectivity, gap = setup.clustering.connectivity, setup.clustering.max_gap
+    link = partial(linking.link, hits.offsets, plane, col, row, charge)
+    pieces = link(label.copy(), linking.neighbour_steps(connectivity))[-1] if gap else 0
+    offsets = link(label, linking.neighbour_steps(connectivity, gap))
     planes, size, total, first, extent, cog = linking.gather(
         label, plane, col, row, charge, offsets[-1]
     )
@@ -99,7 +109,7 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
     counts = np.bincount(-label[label < 0], minlength=len(REASONS) + 1)
     dropped = {reason: int(counts[-code]) for code, reason in REASONS.items()}
     dropped[ZERO_CHARGE] = int(np.count_nonzero(label[charge == 0] >= 0))
-    dropped[FLAGGED] = flagged
+    dropped |= {FLAGGED: flagged, JOINED: int(pieces - offsets[-1]) if gap else 0}
     counted = {reason: count for reason, count in dropped.items() if count}
     clusters = _as_vectors(offsets, columns)
     if not profiles:

@@ -146,12 +146,13 @@ def link(
 ) -> Array:
     """Write each usable hit's cluster into `label`, and return the offsets of the clusters.
 
-    Two hits are neighbours if their keys differ by one of the four `steps` (0 for none). Of the
-    hits in one pixel the largest stays. Clusters count through all events, in the order of their
-    first hits. The time is linear in the number of hits.
+    Two hits are neighbours if their keys differ by one of at least four `steps` (0 for none). Of
+    the hits in one pixel the largest stays. Clusters count through all events, in the order of
+    their first hits. The time is linear in the number of hits.
     """
     ends = np.zeros(len(offsets), np.int64)
     start = found = 0
+    few = _FEW_HITS if len(steps) == 4 else 1
     while start < len(offsets) - 1:
         stop = min(start + _BLOCK_EVENTS, len(offsets) - 1)
         while stop > start + 1 and offsets[stop] - offsets[start] > _BLOCK_HITS:
@@ -167,16 +168,16 @@ def link(
         for e in range(stop - start):
             keys[np.uint64(borders[e])] = e
             size = borders[e + 1] - borders[e]
-            reach, largest = max(reach, size - 1 if size <= _FEW_HITS else 0), max(largest, size)
+            reach, largest = max(reach, size - 1 if size <= few else 0), max(largest, size)
         event = 0
         for i in range(n):
             event = max(event, keys[i])
-            keys[i] = _key((event << 10) + p[i], c[i], r[i]) if own[i] == 0 else -(i + 1) << 24
+            keys[i] = _key((event << 10) + p[i], c[i], r[i]) if own[i] == 0 else -(i + 1) << 28
 
         parent = np.empty(n, np.uint32)
         _link_near(keys[:n], q, own, steps, parent, reach)
-        for e in range(stop - start if largest > _FEW_HITS else 0):
-            if borders[e + 1] - borders[e] > _FEW_HITS:
+        for e in range(stop - start if largest > few else 0):
+            if borders[e + 1] - borders[e] > few:
                 _link_many(keys, q, own, steps, parent, borders[e], borders[e + 1])
 
         number, before = np.empty(n, np.int32), np.empty(n + 1, np.int64)
@@ -193,11 +194,13 @@ def link(
     return ends
 
 
-def neighbour_steps(connectivity: int | str) -> Array:
-    """Return the differences of `pixel_key` between neighbours."""
-    x, y = 1 << _BITS, 1
-    steps = {8: [x, y, x + y, x - y], 4: [x, y, 0, 0], "x": [x, 0, 0, 0], "y": [y, 0, 0, 0]}
-    return np.array(steps[connectivity], np.int64)
+def neighbour_steps(connectivity: int | str, gap: int = 0) -> Array:
+    """Return the differences of `pixel_key` between hits with up to `gap` pixels between them."""
+    lengths = range(1, gap + 2)
+    x, y = [length << _BITS for length in lengths], list(lengths)
+    slanted = [across + sign * along for across in x for along in y for sign in (1, -1)]
+    steps = {8: x + y + slanted, 4: x + y, "x": x, "y": y}[connectivity]
+    return np.array(steps + [0] * (4 - len(steps)), np.int64)
 
 
 @kernel()

@@ -7,9 +7,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import awkward as ak
+import numpy as np
 
-from hepposition.common.ragged import Flat
+from hepposition.common.ragged import Flat, offsets_of
 from hepposition.detector import Setup
+from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
 from hepposition.testbeam.alignment.parameters import (
     Parameter,
 )
@@ -52,7 +54,14 @@ class Telescope:
 
     def find(self, clusters: Flat) -> Tracks:
         """Return the tracks among these clusters."""
-        return find_tracks(clusters, self.model.layout, self.model.windows)
+        tracks = find_tracks(clusters, self.model.layout, self.model.windows)
+        # The alignment's own clusters have no strips, and a ghost aligns as well as a real track.
+        if not (matches_ghosts(self.model.setup) and "col" in clusters.fields):
+            return tracks
+        event = np.repeat(np.arange(len(tracks.offsets) - 1), np.diff(tracks.offsets))
+        keep = real_tracks(clusters, tracks.clusters, event)
+        offsets = offsets_of(keep)[tracks.offsets]
+        return tracks._replace(offsets=offsets, clusters=tracks.clusters[keep])
 
     def follow(self, clusters: Flat, tracks: Tracks, finder: Layout | None = None) -> Followed:
         """Return `TrackModel.follow` of tracks that were found in the layout `finder`."""

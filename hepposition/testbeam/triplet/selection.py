@@ -14,6 +14,7 @@ from hepposition.common.ragged import Array, Flat, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.clustering import linking
+from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
 from hepposition.testbeam.triplet.alignment import Alignment, align, matched_triplets
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.matching import (
@@ -26,8 +27,8 @@ from hepposition.testbeam.triplet.matching import (
 
 IN_SYNC = "planes synchronised"
 EVENT_STEPS = ("events", IN_SYNC, *STEPS)
-AWAY_FROM_MASKS = "away from masked pixels"
-TRIPLET_STEPS = ("triplets", "away from the edge", AWAY_FROM_MASKS, "charge quantile")
+NO_GHOST, AWAY_FROM_MASKS = "no strips used twice", "away from masked pixels"
+TRIPLET_STEPS = ("triplets", NO_GHOST, "away from the edge", AWAY_FROM_MASKS, "charge quantile")
 CROWDED = "clusters near a larger one"
 # Blocks of events that match at under this share of the best rate have lost synchronisation.
 _LOST_RATE = 0.25
@@ -111,6 +112,9 @@ class Selector:
 
         keep = in_sync[matches.event]
         passed.append(int(keep.sum()))
+        if matches_ghosts(self.setup):
+            keep &= real_tracks(clusters, matches.index.T, matches.event)
+        passed.append(int(keep.sum()))
         flags = clusters["flags"][matches.index]
         flags = np.bitwise_or.reduce([flags[r] >> self.frame.local_axis(r) for r in range(3)])
         for bit in (linking.EDGE_X * self.setup.selection.drop_edge, linking.NEAR_MASK_X):
@@ -123,6 +127,8 @@ class Selector:
         counts = Counter(dict(zip(EVENT_STEPS + TRIPLET_STEPS, passed, strict=True)))
         if not any(self.setup.planes[plane].mask for plane in self.frame.planes):
             del counts[AWAY_FROM_MASKS]
+        if not matches_ghosts(self.setup):
+            del counts[NO_GHOST]
         counts[CROWDED] = matches.crowded
         first_lost = int(events[: lost.argmax()].sum()) if lost.any() else None
         return Selected(

@@ -1,0 +1,101 @@
+"""Clusters with gaps, and the pairing of x and y strips, against injected truth."""
+
+import awkward as ak
+import numpy as np
+import pytest
+from handmade import hits_of, telescope
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.csgraph import connected_components
+
+import hepposition as hp
+
+pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
+
+
+@given(st.integers(0, 999), st.integers(1, 16), st.sampled_from([8, 4, "x", "y"]))
+def test_hits_are_joined_across_gaps_as_in_a_graph(seed, gap, connectivity):
+    random = np.random.default_rng(seed)
+    pixels = np.unique(random.integers(0, 6 * gap, (random.integers(1, 50), 2)), axis=0)
+    x, y = abs(pixels[:, None] - pixels).T
+    allowed = {8: True, 4: (x == 0) | (y == 0), "x": y == 0, "y": x == 0}[connectivity]
+    labels = connected_components(allowed & (np.maximum(x, y) <= gap + 1))[1]
+    setup = telescope(**{"clustering.connectivity": connectivity, "clustering.max_gap": gap})
+    hits = [(0, *pixel, 1) for pixel in random.permutation(pixels)] + [(0, -1, 0, 1)] * 2
+    assert sorted(hp.cluster(hits_of(hits, []), setup).size[0]) == sorted(np.bincount(labels))
+
+
+def test_a_gap_joins_the_clusters_of_steep_tracks():
+    setup = hp.Setup.load("pixel").replace({"beam.angle": 70, "readout.threshold": 1100})
+    events = hp.simulate(setup, 3000, seed=1)
+
+    def residuals(gap):
+        clusters = hp.cluster(events, setup.replace({"clustering.max_gap": gap}))
+        largest = ak.firsts(clusters[ak.argmax(clusters.charge, axis=1, keepdims=True)])
+        middle = 25 * (largest.col + (largest.size_x - 1) / 2 - 159.5)
+        return ak.drop_none(middle - ak.firsts(events.truth.x)).to_numpy()
+
+    # Each end is known to about a pitch/√12, and to more where its pixel is below the threshold.
+    assert residuals(3).std() < 12 < 25 < residuals(0).std()
+
+
+def strip_run(planes, ghosts, events=1500):
+    """Strips of two tracks per event, their set-up, and the truth [event, track, plane, axis]."""
+    random, z = np.random.default_rng(1), np.arange(planes)
+    start = (
+        random.uniform(20, 80, (events, 2, 1, 2))
+        + 100 * (random.permuted(np.tile([[0, 0], [1, 1]], (events, 1, 1)), axis=1)[:, :, None])
+    )
+    true = start + random.normal(0, 0.3, (events, 2, 1, 2)) * z[:, None]
+    seen = true + random.normal(0, 0.05, true.shape)
+    charge = random.lognormal(5, 0.6, (events, 2, planes, 1)) * random.lognormal(0, 0.1, true.shape)
+    event, _, plane, view = np.indices(true.shape)
+    both = {"event": (event, event), "view": (2 * plane + view,) * 2}
+    both |= {
+        "strip": (seen // 1, seen // 1 + 1),
+        "q": (charge * (1 - seen % 1), charge * (seen % 1)),
+    }
+    table = {name: np.stack(pair, axis=-1).ravel() for name, pair in both.items()}
+    source = {"event": "event", "plane": "view", "plane_values": (2 * z).tolist(), "col": "strip"}
+    source |= {"charge": "q", "ghosts": ghosts}
+    source["y_strips"] = {"plane_values": (2 * z + 1).tolist(), "row": "strip"}
+    sensor = {"pitch_x": 400, "pitch_y": 400, "columns": 200, "rows": 200}
+    setup = hp.Setup(sensor=sensor, planes=[{"z": 1e5 * k} for k in z], input=source)
+    return table | {"strip": table["strip"].astype(int)}, setup, 400 * (true - 99.5)
+
+
+def share_of_real(x, y, true):
+    """`x` and `y` are `events * var`, and `true` is [event, track, axis]."""
+    near = [(abs(x - one[:, 0]) < 200) & (abs(y - one[:, 1]) < 200) for one in true.swapaxes(0, 1)]
+    return ak.mean(near[0] | near[1])
+
+
+def test_one_plane_is_paired_by_charge():
+    table, setup, true = strip_run(1, "match")
+    clusters = hp.cluster(table, setup)
+    assert ak.all(ak.num(clusters) == 2)
+    assert ak.all(clusters.col[:, 0] != clusters.col[:, 1])
+    assert ak.all(clusters.row[:, 0] != clusters.row[:, 1])
+    # Two Gaussian variables with the correlation ρ are in the same order 1 − arccos(ρ)/π of the
+    # time.
+    right = 1 - np.arccos(0.6**2 / (0.6**2 + 0.1**2)) / np.pi
+    assert share_of_real(clusters.x, clusters.y, true[:, :, 0]) == pytest.approx(right, abs=0.02)
+    assert ak.sum(clusters.charge) == pytest.approx(table["q"].sum(), rel=1e-4)
+
+
+def test_triplets_use_no_strips_twice():
+    table, setup, _ = strip_run(3, "match")
+    result = hp.resolution(table, setup, estimator="cog")
+    assert 0.95 * 3000 < result.triplets <= 3000
+    assert result.resolution == pytest.approx(400 * 0.05, rel=0.05)
+    assert "ghosts-matched" in {finding.code for finding in result.findings}
+    assert hp.resolution(*strip_run(3, "keep")[:2], estimator="cog").triplets > 5000
+
+
+def test_tracks_use_no_strips_twice_and_are_real():
+    table, setup, true = strip_run(4, "match")
+    tracked = hp.track(table, setup, estimator="cog")
+    assert ak.max(ak.num(tracked.tracks)) == 2
+    assert ak.sum(ak.num(tracked.tracks)) > 0.95 * 3000
+    first = tracked.crossings[tracked.crossings.plane == 0]
+    assert share_of_real(first.x, first.y, true[:, :, 0]) > 0.97
