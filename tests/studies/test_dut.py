@@ -66,6 +66,7 @@ def test_a_duts_threshold_comes_back_with_beam_alignment_and_efficiency(telescop
     assert rows["reduced_rms"].data == pytest.approx(dut.residual_x)
     assert rows["cross_reduced_rms"].data == pytest.approx(dut.residual_y)
     assert result.triplets == dut.tracks
+    assert rows["median_charge"].error < 0.01 * rows["median_charge"].data
 
     tuned = hp.Setup.load(tmp_path / "tuned.toml")
     assert tuned.readout_of(3).threshold == result.fit.values[THRESHOLD]

@@ -29,6 +29,16 @@ def test_injected_values_come_back_within_their_errors(master, simulated, seeds,
     check_pulls(pulls, INJECTED)
 
 
+def test_uncertainties_do_not_depend_on_the_start(master, simulated):
+    # Noise hits make the fractions steep in a low threshold, and flat in a high one.
+    run, keys = simulated(INJECTED, 6000), list(INJECTED)
+    far, near = (
+        hp.jobs.compare(run, start, fit=keys, events=6000).fit.errors
+        for start in (master, master.replace(INJECTED))
+    )
+    assert far == pytest.approx(near, rel=0.12)
+
+
 def test_one_planes_key_and_the_tuned_file(simulated, cli):
     run, key = simulated({"planes.2.readout.threshold": "1 ke"}, 4000), "planes.2.readout.threshold"
     words = "--setup", "3master", "--events", 6000, "-o", "tuned.toml"

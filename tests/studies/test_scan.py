@@ -6,13 +6,16 @@ import os
 import pytest
 import uproot
 from handmade import by_code, finds
+from matplotlib.figure import Figure
 
 import hepposition as hp
 from hepposition.detector.keys import Key
 from hepposition.jobs.scan import _listed
 from hepposition.report import page, scan_files
+from hepposition.report.scan import draw_scan
 from hepposition.studies.scan import storage
 from hepposition.studies.scan.points import Point
+from hepposition.studies.scan.result import MEASURED
 
 
 @pytest.fixture(scope="module")
@@ -122,6 +125,38 @@ def test_runs_are_measured_as_by_resolution_and_again_if_changed(simulated, cli,
     assert "given twice" in cli("scan", "3master", "--key", "beam.angle", *twice, status=2)
     cuts = cli("scan", "3master", "--key", "selection.charge_quantile", *twice)["rows"]
     assert [row["selected"] for row in cuts] == pytest.approx([3000 / 8, 3000], rel=0.1)
+
+
+def test_the_scatterings_systematic_stands_beside_every_intrinsic_resolution(
+    master, simulated, tmp_path
+):
+    run, out = simulated({}, 3000), tmp_path / "out"
+
+    def scan():
+        options = {"runs": {8.75: run}, "output": out, "overwrite": True}
+        return hp.jobs.scan(master, "beam.angle", **options)
+
+    result, name = scan(), "intrinsic_resolution_systematic"
+    expected = getattr(hp.jobs.resolution(run, master), name)
+    with (out / scan_files.CSV).open(encoding="utf-8") as stream:
+        assert float(next(csv.DictReader(stream))[name]) == expected > 0.25
+    with uproot.open(out / scan_files.ROOT) as file:
+        assert file["scan"][name].array().tolist() == [expected]
+    assert f"± {expected:.2f}" in (out / "index.html").read_text("utf-8")
+    figure = Figure()
+    draw_scan(result, figure)
+    ((_, low), (_, high)) = figure.axes[0].containers[1].lines[2][0].get_segments()[0]
+    whole = math.hypot(expected, result.rows[0]["intrinsic_resolution_error"])
+    assert (high - low) / 2 == pytest.approx(whole)
+
+    # Release 0.1.0 stored no such column.
+    (point,) = (out / "points").iterdir()
+    (row,) = json.loads(point.read_text("utf-8"))["rows"]
+    rows = [{key: row[key] for key in ("estimator", *MEASURED)}]
+    point.write_text(json.dumps({"rows": rows, "warnings": [], "simulated": True}), "utf-8")
+    with finds("scan-point-incomplete"):
+        old = scan()
+    assert (old.resumed, old.rows[0][name]) == (1, pytest.approx(expected))
 
 
 def test_a_point_that_fails_is_named_and_the_rest_stand(pixel):

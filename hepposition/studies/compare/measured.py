@@ -145,7 +145,10 @@ def _require_simulation(setup: Setup, plane: int, keys: Sequence[Key]) -> None:
         with collect(mute=True):
             simulator_for(alone(setup.replace({key.name: key.value for key in keys}), plane))
     except InputError as error:
-        raise InputError(f"In the simulation of {label} alone: {error}") from None
+        own = f" Its own keys are planes.{plane}.sensor.… and planes.{plane}.readout.…."
+        raise InputError(
+            f"In the simulation of {label} alone: {error}{own * (plane > 0)}"
+        ) from None
 
 
 def _check_triplets(run: Run, keys: Sequence[Key]) -> Iterator[Finding]:

@@ -17,6 +17,7 @@ from hepposition.findings import Finding
 from hepposition.studies.dut import THREE_PLANES, TRACKS
 from hepposition.studies.efficiency import Efficiency
 from hepposition.studies.fit.result import Fit, Moments
+from hepposition.studies.scan.collection import Collection
 from hepposition.testbeam.binning import Axis, filled, rebinned, residual_axes
 from hepposition.testbeam.triplet.distributions import Variables, cluster_axes
 from hepposition.testbeam.widths import reduced_rms, residual_histogram, robust_width
@@ -30,8 +31,9 @@ _LABELS = {
     "size_above_2": "size above 2 [%]",
     "mean_cross_size": "mean cluster size across",
     "mean_charge": "mean cluster charge",
+    "median_charge": "median cluster charge",
     "reduced_rms": "reduced rms of {residual} [µm]",
-    "cross_reduced_rms": "the same across [µm]",
+    "cross_reduced_rms": "reduced rms across [µm]",
     "tail": f"beyond {TAIL} of the data's rms [%]",
     "efficiency": "efficiency [%]",
 }
@@ -47,6 +49,7 @@ class Sums:
     histograms: Mapping[str, Hist]
     moments: Moments
     efficiency: Efficiency | None
+    charges: Collection
 
     def __add__(self, other: Sums) -> Sums:
         return Sums(
@@ -54,12 +57,13 @@ class Sums:
             {name: mine + other.histograms[name] for name, mine in self.histograms.items()},
             self.moments + other.moments,
             self.efficiency and other.efficiency and self.efficiency + other.efficiency,
+            self.charges + other.charges,
         )
 
 
 def residual_name(method: str, direction: str) -> str:
     """Return how tables and plots call the residual."""
-    return f"the residual along {direction}" if method == TRACKS else f"Δ{direction}_3M"
+    return f"the {direction} residual" if method == TRACKS else f"Δ{direction}_3M"
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,7 @@ class Observables:
             {name: filled([axis], found[name]) for name, axis in self.axes.items()},
             Moments.of(columns),
             Efficiency.of(found),
+            Collection.of(found["charge/1"]),
         )
 
     def paired(self, data: Sums, simulation: Sums, residual: str) -> dict[str, tuple[Hist, Hist]]:
@@ -134,6 +139,11 @@ def quantities(
     for name, residuals in sums.residuals.items():
         rms = reduced_rms(residuals)
         found[_WIDTHS[name]] = rms.value, math.hypot(rms.error, doubts.get(name, 0) * rms.value)
+    if planes == 1 and (median := sums.charges.charge()):
+        # Without a charge cut, the usual case for a DUT, a few collisions decide the mean.
+        value, error = median["collected_charge"], median["collected_charge_error"]
+        # A cut at its own quantile moves the median too: ¼ becomes ¼ + (1 − quantile) / 4.
+        found["median_charge"] = value, error * math.sqrt(2 - quantile)
     if sums.efficiency and sums.efficiency.tracks:
         found["efficiency"] = 100 * sums.efficiency.value, 100 * sums.efficiency.error
     return {name: found[name] for name in _LABELS if name in found}
@@ -203,10 +213,11 @@ class Comparison(Result):
     differences
         By name: `mean_cluster_size`, `size_1`, `size_2`, `size_above_2` (%), `mean_cross_size`,
         `mean_charge`, `reduced_rms` (µm), and `tail` (% beyond 3 of the data's reduced rms).
-        A DUT also has `cross_reduced_rms` and `efficiency` (%), as far as its tracks give them.
+        A DUT also has `median_charge`, `cross_reduced_rms` and `efficiency` (%), as far as its
+        clusters and tracks give them.
     charge_scale
         1, or else the charges are in different units: the simulation's are then multiplied by
-        this in `histograms`, and `mean_charge` is left out.
+        this in `histograms`, and the charges are left out of `differences`.
     from_data
         The set-up keys that were measured in the data, beside the alignment.
     fit

@@ -53,7 +53,7 @@ def compared(
     seen = comparison.quantities(sums[0], quantile, data.charge_limit, {})
     expected = comparison.quantities(sums[1], quantile, model.charge_limit, data.doubts)
     if not same_unit:
-        del seen["mean_charge"]
+        seen = {name: value for name, value in seen.items() if not name.endswith("_charge")}
         text = (
             f"The data's charges are {ratio:.3g} times the simulation's, so they are taken to be "
             "in another unit: the mean charge is not compared or fitted, and the simulated "
