@@ -74,6 +74,12 @@ FIT_UNCONSTRAINED = Kind(
     "A fitted key has no effect that the data could show.",
     "Leave it out of the fit, and do not quote its value.",
 )
+FIT_NONLINEAR = Kind(
+    "fit-nonlinear",
+    "warning",
+    "The response to a fitted key is far from linear, so its uncertainty may be too small.",
+    "Give more events, or compare at a few values of the key with `--set`.",
+)
 FIT_AT_BOUND = Kind(
     "fit-at-bound",
     "warning",

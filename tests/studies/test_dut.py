@@ -100,6 +100,16 @@ def test_another_programs_tracks_are_compared_whatever_the_chunks(tmp_path, monk
     assert wrong.simulated_triplets == pytest.approx(9000, rel=0.03)
 
 
+def test_a_key_that_sets_in_steeply_is_found_and_doubted(tmp_path):
+    # Noise does next to nothing until it lifts empty pixels over the threshold.
+    pixel = hp.Setup.load("pixel").replace({"beam.angle": 10, "readout.threshold": 1500})
+    path, key = tmp_path / "tracks.root", "readout.noise"
+    setup = pixel.replace(with_tracks(path, pixel.replace({key: 400}), 2, events=4000))
+    result = hp.jobs.compare(path, setup, fit=key, estimator="cog", events=8000)
+    assert result.fit.values[key] == pytest.approx(400, abs=100)
+    assert by_code(result)["fit-nonlinear"]["figures"]["key"] == key
+
+
 def test_a_scan_of_a_duts_tilt_finds_its_truth(telescope, tmp_path):
     options = {"estimators": "cog", "events": 3000, "output": tmp_path, "overwrite": True}
     result = hp.jobs.scan(telescope, "planes.3.tilt_x", [0, 10], **options)

@@ -12,10 +12,15 @@ from hepposition.studies.fit.result import Fit
 
 # Beyond this correlation, the noise of the simulated derivatives matters for the uncertainties.
 _CORRELATED = 0.95
+# At this bend, the derivative of an exponential response comes out 20 % too steep.
+_BENT = 0.5
 
 
-def check_fit(fit: Fit, keys: Sequence[Key]) -> Iterator[Finding]:
-    """Check the convergence and the χ², and that the data determines each key."""
+def check_fit(fit: Fit, keys: Sequence[Key], bends: Sequence[float]) -> Iterator[Finding]:
+    """Check the convergence and the χ², and that the data determines each key.
+
+    `bends` has for each key the difference of the slopes on its two sides, over their sum.
+    """
     if not fit.converged:
         yield kinds.FIT_NOT_CONVERGED(
             "The fit has not converged. Start nearer with --set, or fit fewer keys."
@@ -45,6 +50,14 @@ def check_fit(fit: Fit, keys: Sequence[Key]) -> Iterator[Finding]:
         if min(value - key.low, key.high - value) < uncertainty:
             text = f"{key.name} = {value:.3g} is at its bound, so its uncertainty is a rough limit."
             yield kinds.FIT_AT_BOUND(text, key=key.name, value=value)
+        elif bends[at] > _BENT:
+            yield kinds.FIT_NONLINEAR(
+                f"The simulation responds far more strongly to {key.name} on one side of "
+                f"{value:.4g} than on the other, so its uncertainty may be too small. More events "
+                "in data and simulation make the fit more nearly linear.",
+                key=key.name,
+                bend=bends[at],
+            )
         for other, rho in zip(keys[:at], fit.correlation[at], strict=False):
             if abs(rho) > _CORRELATED:
                 yield kinds.FIT_CORRELATED(

@@ -52,6 +52,8 @@ _AT_MINIMUM = 0.2
 # Keys are degenerate along a combination whose information is noise to this share, whose axis is
 # so long that the keys cancel in it, and in which they have this share of the largest weight.
 _NOISY, _CANCELLING, _INVOLVED = 0.2, 1.5, 0.3
+# A bend of the response counts from so many standard deviations.
+_SIGNIFICANT = 3.0
 # A combination of fractions with under this share of the largest variance is a constraint.
 _SINGULAR = 1e-7
 # A χ² with a smaller p-value is not chance.
@@ -123,12 +125,14 @@ class _Derivatives:
     """The whitened fractions' derivatives by key, which are zero for a key without effect.
 
     `noise` is the squared length of each column's statistical noise. `suitable` says that no span
-    was far too short or too long.
+    was far too short or too long. `bend` is the difference of the slopes on the two sides of each
+    key over their sum, where it is significant.
     """
 
     matrix: Array
     noise: Array
     suitable: bool
+    bend: Array
 
     @property
     def free(self) -> Array:
@@ -166,7 +170,7 @@ class _Search:
         # A share, such as x/X₀, may start far below where it begins to matter.
         self.widest = np.maximum(30 * self.span, [0.3 * (key.unit is NUMBER) for key in keys])
         self.widest[[key.name.endswith(FIELD_SHAPE) for key in keys]] = _WIDEST_SHAPE
-        self.here = model.moments(start, executor)
+        self.here, self.growth = model.moments(start, executor), np.ones(len(keys))
         systematic = model.systematic / (1 / data.count + 1 / self.here.count)
         variances, directions = np.linalg.eigh(data.covariance + systematic)
         kept = variances > _SINGULAR * variances.max()
@@ -204,18 +208,21 @@ class _Search:
         change = self.whitened((upper - lower).T)
         size = np.linalg.norm(change, axis=0)
         factor = np.where(valid.any(axis=0), (_AIM / np.maximum(size, 1e-9)).clip(0.1, 5), 0.3)
-        before, self.span = self.span, np.minimum(self.span * factor, self.widest)
+        factor = np.minimum(factor, self.widest / self.span)
+        # Where the response is steeper than linear, whole corrections would swing for ever.
+        turns = np.log(factor) * np.log(self.growth) < -(_SUITABLE_SPAN**2)
+        self.span, self.growth = self.span * np.where(turns, np.sqrt(factor), factor), factor
         down, up = valid * [down, up]
         width = np.maximum(down + up, 1e-300)
         matrix = change * (size > _LEAST) / width
         # How far the middle lies off the line between the ends shows the noise, at 3/4 of its size.
         off = self.whitened((lower.T * up + upper.T * down) / width - self.here.mean[:, None])
         # Its part along the change only stretches the key's scale; a bend fakes a new direction.
-        off -= change * (off * change).sum(axis=0) / np.maximum(size, 1e-9) ** 2
+        along = (off * change).sum(axis=0) / np.maximum(size, 1e-9) ** 2
+        off -= change * along
         noise = 4 / 3 * (off**2).sum(axis=0) / np.where(matrix.any(axis=0), width, 1) ** 2
-        return _Derivatives(
-            matrix, noise, bool((abs(np.log(self.span / before)) < _SUITABLE_SPAN).all())
-        )
+        bend = 2 * abs(along) * (abs(along) * size > _SIGNIFICANT)
+        return _Derivatives(matrix, noise, bool((abs(np.log(factor)) < _SUITABLE_SPAN).all()), bend)
 
     def step(self, derivatives: _Derivatives) -> Array:
         """Return the step to the linear model's minimum, within the bounds and a trust region."""
@@ -286,7 +293,7 @@ class _Search:
             if near and derivatives.suitable and moved:
                 self.settle(derivatives)
                 is_local = (abs(self.values - taken_at) <= _AT_MINIMUM * self.span).all()
-                # Along a degenerate combination the values wander, and a second round is the last.
+                # Degenerate keys wander, so a second round is the last.
                 if is_local or has_settled:
                     return derivatives, True
                 has_settled = True
@@ -368,7 +375,7 @@ def fit_keys(
         error_scale=scale,
         converged=converged,
     )
-    record(*check_fit(fit, keys))
+    record(*check_fit(fit, keys, derivatives.bend.tolist()))
     return fit, search.model.at(search.values)
 
 
