@@ -97,7 +97,9 @@ def summarise(
     frame, count, cutflow = Frame.of(setup), sums.passed[TRIPLET_STEPS[-1]], sums.cutflow(setup)
     if count < MIN_TRIPLETS:
         steps = ", ".join(
-            f"{row['step']}: {row['passed']}" for row in cutflow if row["passed"] is not None
+            f"{row['step']}: {row['removed' if row['step'] in sums.dropped else 'passed']}"
+            for row in cutflow
+            if row["passed"] is not None
         )
         raise InputError(
             f"Too few triplets pass the selection: {count}, and {MIN_TRIPLETS} are needed "

@@ -233,3 +233,10 @@ def test_estimators_side_by_side_keep_the_uncertainty_from_scattering(tmp_path):
     assert "outer-resolutions-for-one-estimator" in by_code(results)
     for result in results.values():
         assert f"± {result.intrinsic_resolution_systematic:.2f}" in str(results)
+
+
+def test_exchanged_columns_and_rows_count_the_hits_that_are_outside():
+    events = hp.simulate(NOMINAL, 20_000, seed=1)
+    outside = ak.sum(events.hits.col >= 78)
+    with pytest.raises(hp.InputError, match=f"hits outside the sensor: {outside},"):
+        hp.resolution(events, NOMINAL.replace({"sensor.columns": 78, "sensor.rows": 320}))
