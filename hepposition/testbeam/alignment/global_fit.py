@@ -23,8 +23,9 @@ from hepposition.testbeam.tracking.model import TrackModel
 
 # Tracks at a time, which bounds the memory of their weight matrices.
 _BATCH = 4000
-# Slopes beyond so many rms do not count for the beam's direction.
-_BEAM_CORE = 4.0
+# Tracks do not count with slopes beyond so many rms, or with so many times the median χ². They are
+# hard scatters or chance, and a few of them would decide z and the twist.
+_BEAM_CORE, _WILD = 4.0, 10.0
 # A parameter that the tracks give no better stays as it is: in µm along z, in degrees, and in µm
 # across the beam.
 _WORST_Z, _WORST_ANGLE, _WORST_OFFSET = 500.0, 0.5, 1e4
@@ -95,13 +96,17 @@ def normal_equations(
         # The fitted line is not correlated with the residuals, as a local slope would be.
         slopes = fitted.line[:, 2:]
         direction = np.pad(slopes, ((0, 0), (0, 1)), constant_values=1) @ turn
+        # Levers on a straight line keep the weak modes weak.
+        on_line = batch.position - fitted.deviation
+        levers = np.where(rows & np.isfinite(on_line), on_line, fitted.predicted)
         changes = np.concatenate(
-            [each.at(fitted.predicted[:, own], direction) for own, each in derivatives.items()],
+            [each.at(levers[:, own], direction) for own, each in derivatives.items()],
             axis=1,
         )
+        core = (abs(slopes - model.slope) <= _BEAM_CORE * model.divergence).all(axis=1)
+        changes[~core | (fitted.chi2 > _WILD * max(np.median(fitted.chi2), 1))] = 0
         _accumulate(fitted.weights, fitted.deviation, changes, station, matrix, vector)
         if held.any():
-            core = (abs(slopes - model.slope) < _BEAM_CORE * model.divergence).all(axis=1)
             for axis in np.flatnonzero(abs(slope_of).sum(axis=(1, 2)) > 0.1 * abs(slope_of).sum()):
                 effect = (
                     (changes[core] * slope_of[axis, station]).sum(axis=2)

@@ -46,6 +46,16 @@ def test_millimetres_and_degrees_come_back_within_their_uncertainties():
     assert (result.findings, len(result.constraints)) == ((), 4)
 
 
+def test_a_few_hard_scatters_decide_neither_z_nor_the_twist():
+    calm = telescopes.run(NOMINAL, 3000, divergence=3e-3, kink=2e-4).clusters
+    hard = telescopes.run(NOMINAL, 300, divergence=1e-2, kink=2e-3, seed=1).clusters
+    with finds("undetermined"):
+        result = hp.align_telescope(ak.concatenate([calm, hard]), NOMINAL, estimator="cog")
+    last = result.alignment[6]
+    assert abs(last["orientation"][2]) < 3 * last["orientation_error"][2]
+    assert [plane.z for plane in result.setup.planes[4:]] == [340_000, 490_000, 640_000]
+
+
 def test_a_parallel_beam_leaves_z_alone():
     with finds("hit-errors-correlated") as found:
         _, result = aligned({}, divergence=0)
