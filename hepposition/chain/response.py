@@ -113,7 +113,9 @@ def single_plane(setup: Setup, plane: int) -> Setup:
     }
     return Setup(
         name=setup.name,
-        sensor=sensor.model_copy(update={"columns": columns, "rows": rows}),
+        sensor=sensor.model_copy(
+            update={"columns": columns, "rows": rows, "wide_columns": (), "wide_rows": ()}
+        ),
         readout=setup.readout_of(plane),
         beam=setup.beam.model_copy(update={**beam, "multiplicity": "fixed"}),
         planes=(Plane(),),

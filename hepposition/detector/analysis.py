@@ -50,6 +50,9 @@ class Clustering(Section):
         description="Flag the clusters next to a masked pixel, which keeps them out of "
         "calibrations and residuals.",
     )
+    flag_wide_pixels: bool = Field(
+        default=True, description="The same for the clusters that hold a wide pixel."
+    )
 
     @field_validator("connectivity", mode="before")
     @classmethod

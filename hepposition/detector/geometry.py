@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hepposition.common.ragged import Array
+from hepposition.detector.pixel_edges import sensor_size
 from hepposition.detector.rotations import about, rotation_matrix, smallest_rotation
 from hepposition.detector.setup import Setup, z_order
 
@@ -135,7 +136,7 @@ def _side_by_side(setup: Setup, *pair: int) -> bool:
     for index in pair:
         (matrix, shift), sensor = placement(setup, index), setup.sensor_of(index)
         centres.append(shift)
-        reaches.append(abs(matrix) @ np.multiply(sensor.pitch, sensor.shape) / 2)
+        reaches.append(abs(matrix) @ sensor_size(sensor) / 2)
         depths.append(setup.planes[index].z)
     if abs(depths[0] - depths[1]) > np.min(reaches):
         return False

@@ -24,6 +24,10 @@ from hepposition.detector.units import (
 
 # Pixels along one direction: a pixel's address has 20 bits for each.
 MAX_PIXELS = 1_000_000
+# Wide columns, and wide rows, of one sensor. A module of 8 chips in a line has 16 or 32.
+MAX_WIDE = 64
+# In pitches. A wider pixel has a wrong unit.
+_WIDEST = 100
 # In neq/cm². Less is a number that lacks its power of ten, and no sensor has been tested at more.
 _LEAST_FLUENCE, _MOST_FLUENCE = 1e6, 1e18
 # In K: just below liquid nitrogen. Less is a number in °C.
@@ -48,6 +52,13 @@ class Sensor(Section):
     pitch_y: Length = Field(gt=0, description="Pitch along y; for strips, their length.")
     columns: int = Field(ge=1, le=MAX_PIXELS, description="Number of pixels along x.")
     rows: int = Field(ge=1, le=MAX_PIXELS, description="Number of pixels along y.")
+    wide_columns: tuple[tuple[int, Length], ...] = Field(
+        default=(),
+        description=f"Up to {MAX_WIDE} columns that are wider than the pitch, as `[col, width]`.",
+    )
+    wide_rows: tuple[tuple[int, Length], ...] = Field(
+        default=(), description="The same for rows, as `[row, width]`."
+    )
     thickness: Length | None = Field(default=None, gt=0, le=10_000, description="Active thickness.")
     bias: Voltage | None = Field(default=None, ge=0, description="Bias, as a positive number.")
     doping: Density = Field(
@@ -151,6 +162,22 @@ class Sensor(Section):
     def _is_a_model_or_rows(cls, value: Any) -> Any:
         value = resolve_field(value, Path())
         return value if isinstance(value, str) else as_rows(value)
+
+    @model_validator(mode="after")
+    def _wide_lines_fit(self) -> Self:
+        for key, pitch, count in zip(
+            ("wide_columns", "wide_rows"), self.pitch, self.shape, strict=True
+        ):
+            lines = getattr(self, key)
+            if len(lines) > MAX_WIDE or len(dict(lines)) < len(lines):
+                raise ValueError(f"{key} may have up to {MAX_WIDE} items, and each index once")
+            for index, width in lines:
+                if not (0 <= index < count and pitch <= width <= _WIDEST * pitch):
+                    raise ValueError(
+                        f"{key} has [{index}, {width:g}]. Give an index from 0 to {count - 1}, and "
+                        f"a width of 1 to {_WIDEST} times the pitch of {pitch:g} µm"
+                    )
+        return self
 
     @model_validator(mode="after")
     def _field_is_positive(self) -> Self:

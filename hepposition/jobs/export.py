@@ -84,6 +84,11 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
     namespace = cpp_header.namespace_for(output) if is_header else None
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as temporary:
         try:
+            if any(Grid.of(calibration.setup).wide):
+                raise InputError(
+                    "An exported calibration knows only pixels of one size. Calibrate with a "
+                    "set-up without sensor.wide_columns and sensor.wide_rows."
+                )
             if namespace is None:
                 names = _write_json(calibration, temporary)
             else:

@@ -12,6 +12,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
+from hepposition.detector.pixel_edges import wide_lines
 from hepposition.errors import InputError
 from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
@@ -188,6 +189,9 @@ def place(estimator: Estimator, clusters: Flat, setup: Setup, *, errors: bool = 
             np.copyto(error, own, where=np.isfinite(own))
         if len(cut := np.flatnonzero(clusters["flags"] & (linking.NEAR_MASK_X << axis))):
             error[cut] = np.hypot(error[cut], _lost_part(estimator, clusters, cut, grid, axis))
+        for plane, sensor in grid.wide[axis].items():
+            wide = (clusters["plane"] == plane) & (clusters["flags"] & (linking.WIDE_X << axis) > 0)
+            error[wide] = np.hypot(error[wide], wide_lines(sensor, axis)[1].max() / np.sqrt(12))
         columns[f"{name}_err"] = error
     return clusters.replace({"estimator": estimator.name}, **columns)
 

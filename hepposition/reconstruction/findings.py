@@ -34,6 +34,13 @@ DEAD_PIXELS_MISSED = Kind(
     "A plane has dead pixels, and the run is too short to find enough of them.",
     "Give more events, or list the dead pixels of a longer run in `planes.N.mask`.",
 )
+WIDE_PIXELS = Kind(
+    "wide-pixels",
+    "warning",
+    "Neighbouring columns or rows have more hits than those around them, as wide ones between two "
+    "chips do. Without their widths, all positions beyond them are displaced.",
+    "Give `sensor.wide_columns` or `sensor.wide_rows`. If they are only noisy, mask them.",
+)
 UNUSABLE_HITS = Kind(
     "unusable-hits",
     "warning",

@@ -234,6 +234,7 @@ def look_up_errors(
     size = clusters.typed(f"size_{DIRECTIONS[axis]}", np.int32)
     plane, charge = clusters.typed("plane", np.int16), clusters.typed("charge", np.float64)
     edges = typical[:, None] * CHARGE_EDGES[1:-1]
+    position = grid.regular(position, plane, axis)
     return _look_up(
         plane, size, charge, position, widths, edges, grid.pitch[axis], grid.middle[axis]
     )

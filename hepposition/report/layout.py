@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from hepposition.detector import Setup
 from hepposition.detector.geometry import pose_of, to_beam_frame
+from hepposition.detector.pixel_edges import sensor_size
 from hepposition.detector.setup import z_order
 from hepposition.plotting.axes import plain
 
@@ -24,7 +25,7 @@ def draw_layout(setup: Setup, figure: Figure) -> None:
         shown = set()
         for place, index in enumerate(z_order(setup)):
             plane, sensor = setup.planes[index], setup.sensor_of(index)
-            half = np.multiply(sensor.pitch, sensor.shape) / 2
+            half = sensor_size(sensor) / 2
             corners = half * [[-1, -1], [-1, 1], [1, 1], [1, -1], [-1, -1]]
             outline = pose_of(setup, index).turned(turn).to_global(*corners.T) / 1000
             label, colour = _ROLES[plane.role]

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
 from hepposition.detector.material import X0_SILICON, scattering_angle
+from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.simulation import findings
@@ -37,9 +38,9 @@ def check_upstream_material(setup: Setup) -> Iterator[Finding]:
 
 def check_beam(setup: Setup, spectrum: CollisionSpectrum) -> Iterator[Finding]:
     """Yield findings unless the particle keeps its energy and direction within the sensors."""
-    beam, planes = setup.beam, range(len(setup.planes))
-    slopes = [math.hypot(*incidence(setup, plane)) for plane in planes]
-    if (change := max(slopes) * math.radians(beam.divergence)) > _LARGEST_PATH_SPREAD:
+    beam, planes = setup.beam, sensitive(setup)
+    slopes = {plane: math.hypot(*incidence(setup, plane)) for plane in planes}
+    if (change := max(slopes.values()) * math.radians(beam.divergence)) > _LARGEST_PATH_SPREAD:
         yield findings.LARGE_DIVERGENCE(
             f"beam.divergence changes the path in a sensor by {change:.0%} (rms). The simulation "
             "follows this to first order only.",

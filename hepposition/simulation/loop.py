@@ -228,6 +228,8 @@ def digitise_events(
     for index in range(done, len(offsets) - 1):
         event, end = branch(root, first + index), offsets[index]
         for plane in range(len(chips)):
+            if chips[plane].pixels[0] == 0:
+                continue
             count = 0
             for at in range(signal_offsets[index], signal_offsets[index + 1]):
                 if signals.plane[at] == plane:

@@ -13,6 +13,7 @@ from hepposition.common.ragged import Array
 from hepposition.detector import Sensor, Setup
 from hepposition.detector.geometry import incidence
 from hepposition.detector.material import scatterers
+from hepposition.detector.pixel_edges import wide_lines
 from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.findings import record
@@ -68,7 +69,7 @@ def spectrum_for(setup: Setup, spectrum: CollisionSpectrum | None) -> CollisionS
 
 def build(setup: Setup, spectrum: CollisionSpectrum | None) -> Tables:
     """Check a set-up, and compute its tables."""
-    planes = range(len(setup.planes))
+    planes = sorted(sensitive(setup))
     for plane in planes:
         _check_plane(setup, plane, has_spectrum=spectrum is not None)
     record(*limits.check_upstream_material(setup))
@@ -79,13 +80,19 @@ def build(setup: Setup, spectrum: CollisionSpectrum | None) -> Tables:
     record(*check_sensors(setup))
 
     pools = _Pools()
-    kinds = [(setup.sensor_of(plane), incidence(setup, plane)) for plane in planes]
-    records = {kind: _sensor_record(setup, *kind, spectrum, pools) for kind in dict.fromkeys(kinds)}
+    kinds = {plane: (setup.sensor_of(plane), incidence(setup, plane)) for plane in planes}
+    records = {
+        kind: _sensor_record(setup, *kind, spectrum, pools)
+        for kind in dict.fromkeys(kinds.values())
+    }
+    sensors = np.zeros(len(setup.planes), SENSOR)
+    for plane, kind in kinds.items():
+        sensors[plane] = records[kind]
     return Tables(
         tracks.beam_table(setup),
         tracks.station_table(setup),
         np.sort(sensitive(setup)),
-        np.array([records[kind] for kind in kinds], SENSOR),
+        sensors,
         np.concatenate(pools.slices, dtype=SLICES),
         np.concatenate(pools.induced),
         np.stack(pools.quantiles),
@@ -145,6 +152,11 @@ def _add_transport(
     ring = np.ceil((REACH if toy else REACH - CORE) * widest / np.array(sensor.pitch))
     covered = 1 + (2 * REACH * widest + sensor.cloud_width) * entry["blur"]
     if signals is not None:
+        if entry["wide"].any():
+            raise InputError(
+                f"{name}: the signal that trapped or slow carriers induce is simulated only for "
+                "pixels of one size. Unset sensor.wide_columns and sensor.wide_rows."
+            )
         pools.induced.append(signals.factors().ravel())
         entry["induces"], entry["table_scale"] = True, signals.scale
         ring = np.maximum(ring, signals.ring(sensor.pitch))
@@ -168,6 +180,12 @@ def _sensor_record(
     """Return a sensor's `SENSOR` record, and append the tables that it points to to the pools."""
     entry, quantiles, secant = np.zeros((), SENSOR), pools.quantiles, math.hypot(1, *slopes)
     entry["pixels"], entry["per_um"] = sensor.shape, 1 / np.array(sensor.pitch)
+    entry["half_size"] = entry["pixels"] / 2
+    for axis, pitch in enumerate(sensor.pitch):
+        index, extra = wide_lines(sensor, axis)
+        entry["wide"][axis], entry["wide_index"][axis, : len(index)] = len(index), index
+        entry["wide_extra"][axis, : len(index)] = extra / pitch
+        entry["half_size"][axis] += extra.sum() / pitch / 2
     entry["thickness"], entry["secant"] = thickness_of(sensor), secant
     entry["carrier_statistics"], entry["losses"] = sensor.carrier_statistics, len(quantiles)
     _add_transport(setup.name, sensor, slopes, entry, pools)

@@ -63,6 +63,11 @@ def _device(setup: Setup, index: int, is_reference: bool, mask: str | None) -> d
             f"{setup.name}: {plane_label(setup, index)} has scale_x or scale_y, which a "
             "Corryvreckan geometry cannot hold. Set them to 1, or write a .toml file."
         )
+    if sensor.wide_columns or sensor.wide_rows:
+        raise InputError(
+            f"{setup.name}: {plane_label(setup, index)} has wide columns or rows, which are not "
+            "written to a Corryvreckan geometry. Write a .toml file."
+        )
     pose = pose_of(setup, index).turned(to_beam_frame(setup))
     # A mirrored sensor is one that faces the other way.
     x_axis, y_axis = (pose.axes[:, :2] / [plane.scale_x, plane.scale_y]).T

@@ -16,6 +16,7 @@ from hepposition.reconstruction.clustering.dead_pixels import find_dead_lines, f
 from hepposition.reconstruction.clustering.hot_pixels import find_hot
 from hepposition.reconstruction.clustering.occupancy import Occupancy, occupancies
 from hepposition.reconstruction.clustering.truncated import dead_shares
+from hepposition.reconstruction.clustering.wide_pixels import check_widths
 
 # With more dead pixels than this, most clusters touch one: flagging them would leave nothing.
 _MOST_DEAD = 0.2
@@ -35,6 +36,7 @@ def mask_bad_pixels(hits: ak.Array, setup: Setup, *, dead: bool = True) -> Setup
     if dead and planes:
         lines = [find_dead_lines(plane) for plane in rest]
         rest = [plane.without(own) for plane, own in zip(rest, lines, strict=True)]
+        record(*(finding for plane in rest for finding in check_widths(plane, setup)))
         known = _with_masks(_with_masks(setup, planes, hot), planes, lines)
         for at, share in enumerate(dead_shares(hits, known, rest)):
             found[at] = np.concatenate([found[at], _dead(rest[at], lines[at], share, setup)])

@@ -13,6 +13,7 @@ from vector.backends.awkward import behavior
 
 from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
 from hepposition.detector import Setup
+from hepposition.detector.pixel_edges import wide_lines
 from hepposition.events import Events, Repair
 from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
@@ -99,11 +100,13 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
         )
         linking.project(planes, total, *sums, *geometry, flags, linking.EDGE_X << axis)
         columns |= {INDICES[axis]: first[axis], f"size_{name}": extent[axis]}
-        columns |= {f"{name}_cog": cog[axis], name: cog[axis]}
+        position = grid.local(cog[axis], planes, axis)
+        columns |= {f"{name}_cog": position, name: position}
         if profiles:
             ends = offsets_of(extent[axis])
             charges = linking.profile(label, index, charge, first[axis], ends)
             columns[f"profile_{name}"] = lists(ends, charges)
+    _flag_wide(columns, setup, grid)
     flagged = _flag_near_masks(columns, setup, grid)
 
     counts = np.bincount(-label[label < 0], minlength=len(REASONS) + 1)
@@ -146,6 +149,16 @@ def screened(hits: Flat, setup: Setup, grid: Grid) -> tuple[Array, Array, Array,
     return label, plane, col, row, charge
 
 
+def _flag_wide(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> None:
+    """Flag the clusters that hold a wide pixel."""
+    for axis, name in enumerate(DIRECTIONS if setup.clustering.flag_wide_pixels else ()):
+        for plane, sensor in grid.wide[axis].items():
+            own, lines = np.flatnonzero(columns["plane"] == plane), wide_lines(sensor, axis)[0]
+            first, size = columns[INDICES[axis]][own], columns[f"size_{name}"][own]
+            holds = lines.searchsorted(first + size) > lines.searchsorted(first)
+            columns["flags"][own[holds]] |= linking.WIDE_X << axis
+
+
 def _flag_near_masks(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> int:
     """Flag and count the clusters that would hold a masked pixel if one longer at each end."""
     if not setup.clustering.flag_near_masks or (masks := mask_map(setup)) is None:
@@ -173,6 +186,7 @@ def _complete(given: Flat, setup: Setup, grid: Grid) -> Clustered:
         columns |= {INDICES[axis]: first, f"size_{name}": size}
         columns |= {f"{name}_cog": position, name: position}
     columns["size"] = columns["size_x"] + columns["size_y"] - 1
+    _flag_wide(columns, setup, grid)
     flagged = _flag_near_masks(columns, setup, grid)
     bad = int(np.count_nonzero(~good))
     dropped = {"clusters with an undefined position or charge": bad} if bad else {}

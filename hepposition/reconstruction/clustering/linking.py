@@ -15,9 +15,10 @@ from hepposition.common.ragged import Array
 NO_PLANE, OUTSIDE, BAD_CHARGE, MASKED, DUPLICATE = -1, -2, -3, -4, -5
 # Bits of a cluster's `flags`.
 EDGE_X, EDGE_Y, FALLBACK_X, FALLBACK_Y, NEAR_MASK_X, NEAR_MASK_Y = 1, 2, 4, 8, 16, 32
+WIDE_X, WIDE_Y = 64, 128
 NEAR_MASK = NEAR_MASK_X | NEAR_MASK_Y
 # With any of these, a cluster's x is not that of a usual cluster. Shifted by 1, they are for y.
-IRREGULAR_X = EDGE_X | NEAR_MASK_X
+IRREGULAR_X = EDGE_X | NEAR_MASK_X | WIDE_X
 IRREGULAR = IRREGULAR_X | IRREGULAR_X << 1
 
 # Up to this many hits, comparing all pairs is quicker than a hash table.

@@ -59,7 +59,9 @@ class Corrected(Estimator):
         plane = clusters.typed("plane", np.int16)
         size = clusters.typed(f"size_{DIRECTIONS[axis]}", np.int32)
         curve, bare = self.statistics.curve(axis, variable), self.statistics.lacks_sizes(axis)
-        return _flatten(position, plane, size, curve, bare, grid.pitch[axis], grid.middle[axis])
+        regular = grid.regular(position, plane, axis)
+        moved = _flatten(regular, plane, size, curve, bare, grid.pitch[axis], grid.middle[axis])
+        return grid.local(moved, plane, axis)
 
     def cpp(self) -> Cpp:
         corrected = self.cpp_of_corrected()

@@ -9,6 +9,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup, geometry
 from hepposition.detector.material import between, scatterers
+from hepposition.detector.pixel_edges import sensor_size
 from hepposition.detector.setup import sensitive, z_order
 from hepposition.simulation.beam.bremsstrahlung import largest_softening, photon_trials, radiate
 from hepposition.simulation.beam.scattering import AIR, SCATTERER, SILICON, scatter, scatterer
@@ -91,7 +92,7 @@ def station_table(setup: Setup) -> Array:
                 geometry.depth_of(setup, plane),
                 slope,
                 np.hypot(1, slope)[:, None] * to_local @ stretch,
-                np.multiply(sensor.pitch, sensor.shape) / 2 if is_sensor else (-1, -1),
+                sensor_size(sensor) / 2 if is_sensor else (-1, -1),
             )
         )
     return np.array(stations, STATION)

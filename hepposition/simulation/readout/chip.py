@@ -11,6 +11,7 @@ from scipy import special
 from hepposition.common.ragged import Array
 from hepposition.detector import Readout, Setup
 from hepposition.detector.readout import couplings
+from hepposition.detector.setup import sensitive
 from hepposition.findings import Finding, record
 from hepposition.simulation.checks import require
 from hepposition.simulation.draws import (
@@ -81,7 +82,7 @@ def _quiet(readout: Readout) -> tuple[float, int]:
 
 def _check_threshold(setup: Setup) -> list[Finding]:
     """Return a finding for the first plane whose threshold lies within the noise."""
-    for plane in range(len(setup.planes)):
+    for plane in sorted(sensitive(setup)):
         readout = setup.readout_of(plane)
         threshold, noise = readout.threshold or 0.0, readout.gain * (readout.noise or 0.0)
         lowest = _LOWEST_THRESHOLD * noise
@@ -98,10 +99,11 @@ def _check_threshold(setup: Setup) -> list[Finding]:
 
 
 def chip_tables(setup: Setup) -> tuple[Array, Array]:
-    """Return a `CHIP` for each plane, and the ADC `CODE`s of them all."""
+    """Return a `CHIP` for each plane, with no pixel if it is passive, and all ADC `CODE`s."""
     chips = np.zeros(len(setup.planes), CHIP)
     codes: list[tuple[float, float]] = []
-    for plane, chip in enumerate(chips):
+    for plane in sorted(sensitive(setup)):
+        chip = chips[plane]
         require(setup, plane, "readout.noise", "readout.threshold")
         sensor, readout = setup.sensor_of(plane), setup.readout_of(plane)
         chip["pixels"], chip["dead"] = sensor.shape, readout.dead_pixels

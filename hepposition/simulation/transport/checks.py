@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 from hepposition.detector import Sensor, Setup
+from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.findings import Finding, prefixed
 from hepposition.simulation import findings
@@ -49,7 +50,7 @@ def require_field(setup: Setup, plane: int) -> None:
 def check_sensors(setup: Setup) -> Iterator[Finding]:
     """Yield the findings of each distinct sensor, for the first plane that has it."""
     planes: dict[Sensor, list[int]] = {}
-    for plane in range(len(setup.planes)):
+    for plane in sorted(sensitive(setup)):
         planes.setdefault(setup.sensor_of(plane), []).append(plane)
     for sensor, own in planes.items():
         if sensor.model == "toy" or not (sensor.thickness and sensor.bias):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from hepposition.common.ragged import Array
+from hepposition.detector.sensor import MAX_WIDE
 from hepposition.simulation.draws import Key, Record, branch, inlined, interpolate, locate
 
 LANES = 16
@@ -20,6 +21,10 @@ SENSOR = np.dtype(
     [
         ("pixels", "i8", 2),
         ("per_um", "f8", 2),  # 1 / pitch
+        ("wide", "i8", 2),  # the number of wide columns and rows
+        ("wide_index", "i8", (2, MAX_WIDE)),  # in order
+        ("wide_extra", "f8", (2, MAX_WIDE)),  # their widths beyond the pitch, in pitches
+        ("half_size", "f8", 2),  # of the sensor, in pitches
         ("blur", "f4", 2),  # the same, or next to 0 where clouds have no width
         ("core", "f4"),  # 1, or 0 if the window is set by the clouds' centres alone
         ("ring", "i8", 2),  # pixels read out beyond the cores; they hold the rest of the clouds

@@ -23,11 +23,42 @@ def _floor(value: Any) -> Any:
 
 
 @inlined
+def _edge(sensor: Record, axis: int, pixel: int) -> float:
+    """Return a pixel's lower edge, in pitches from the sensor's corner."""
+    edge = float(pixel)
+    for line in range(sensor.wide[axis]):
+        edge += sensor.wide_extra[axis, line] * (sensor.wide_index[axis, line] < pixel)
+    return edge
+
+
+@step
+def _among_wide(
+    sensor: Record,
+    clouds: Record,
+    axis: int,
+    origin: float,
+    end: float,
+    sigmas: float,
+    scale: float,
+) -> int:
+    """Return the pixel in which the clouds end, `sigmas` out: below if `end` is -1, else above."""
+    furthest = -math.inf
+    for lane in range(LANES):
+        reach = (0.5 * clouds.width[axis, lane] + sigmas * clouds.sigma[lane]) * scale
+        furthest = max(furthest, end * clouds.centre[axis, lane] * sensor.per_um[axis] + reach)
+    position = origin + end * furthest
+    for line in range(sensor.wide[axis]):
+        beyond = position - sensor.wide_index[axis, line] - 0.5
+        position -= min(max(beyond, 0.0), sensor.wide_extra[axis, line])
+    return math.floor(position)
+
+
+@inlined
 def _span(sensor: Record, clouds: Record, axis: int) -> tuple[float, int, int, int, int]:
     """Return, in pitches from the sensor's corner: the clouds' origin, the range of pixels that
     they reach, and that of the window to read out.
     """
-    origin = clouds.origin[axis] * sensor.per_um[axis] + sensor.pixels[axis] / 2
+    origin = clouds.origin[axis] * sensor.per_um[axis] + sensor.half_size[axis]
     pixel = math.floor(origin)
     start, per_um = np.float32(origin - pixel), np.float32(sensor.per_um[axis])
     blur, core_scale, ring = sensor.blur[axis], sensor.core * sensor.blur[axis], sensor.ring[axis]
@@ -41,6 +72,15 @@ def _span(sensor: Record, clouds: Record, axis: int) -> tuple[float, int, int, i
         low, high = min(low, _floor(centre - reach)), max(high, _floor(centre + reach))
         core_low = min(core_low, _floor(centre - core))
         core_high = max(core_high, _floor(centre + core))
+    if sensor.wide[axis]:
+        low = np.int32(_among_wide(sensor, clouds, axis, origin, -1.0, REACH, blur) - pixel)
+        high = np.int32(_among_wide(sensor, clouds, axis, origin, 1.0, REACH, blur) - pixel)
+        core_low = np.int32(
+            _among_wide(sensor, clouds, axis, origin, -1.0, CORE, core_scale) - pixel
+        )
+        core_high = np.int32(
+            _among_wide(sensor, clouds, axis, origin, 1.0, CORE, core_scale) - pixel
+        )
     first, end = (
         max(pixel + core_low - ring, 0),
         min(pixel + core_high + ring + 1, sensor.pixels[axis]),
@@ -50,14 +90,18 @@ def _span(sensor: Record, clouds: Record, axis: int) -> tuple[float, int, int, i
 
 
 @inlined
-def _cumulate(sensor: Record, clouds: Record, axis: int, first: float, edges: Array) -> None:
-    """Fill in edges that are a pitch apart, the first of them `first` pitches from the origin."""
+def _cumulate(
+    sensor: Record, clouds: Record, axis: int, low: int, origin: float, edges: Array
+) -> None:
+    """Fill in the lower edges of the pixels from `low` on. `origin` is that of `_span`."""
     per_um, blur = np.float32(sensor.per_um[axis]), sensor.blur[axis]
     lowest, highest = edges[0], edges[len(edges) - 1]
     for lane in range(LANES):
         lowest.below[lane], highest.below[lane] = 0, 1
     for index in range(1, len(edges) - 1):
-        edge, position = edges[np.uint64(index)], np.float32(first + index)
+        edge, position = edges[np.uint64(index)], np.float32(low - origin + index)
+        if sensor.wide[axis]:
+            position = np.float32(_edge(sensor, axis, low + index) - origin)
         for lane in range(LANES):
             distance = position - clouds.centre[axis, lane] * per_um
             sigma, width = clouds.sigma[lane] * blur, clouds.width[axis, lane] * blur
@@ -90,8 +134,8 @@ def collect(
     if end + width * height > len(signals.charge) or across + along > len(edges):
         return FULL
     cols, rows = edges[:across], edges[across : across + along]
-    _cumulate(sensor, clouds, 0, col_low - x, cols)
-    _cumulate(sensor, clouds, 1, row_low - y, rows)
+    _cumulate(sensor, clouds, 0, col_low, x, cols)
+    _cumulate(sensor, clouds, 1, row_low, y, rows)
 
     per_width = 1 / width
     for index in range(width * height):

@@ -9,6 +9,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.detector.pixel_edges import sensor_size, to_regular, wide_lines
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.masks import mask_map
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -138,16 +139,22 @@ class Acceptance:
     def index(self, predicted: Array) -> Array:
         """Return `[track, axis]`: local positions as fractional pixel indices."""
         sensor = self.setup.sensor_of(self.plane)
-        return np.asarray(predicted / sensor.pitch + np.subtract(sensor.shape, 1) / 2)
+        regular = np.column_stack([to_regular(predicted[:, a], sensor, a) for a in range(2)])
+        return np.asarray(regular / sensor.pitch + np.subtract(sensor.shape, 1) / 2)
 
     def inside(self, crossed: Crossed) -> Array:
         """Return which tracks pass well inside the sensor and its `roi`, and away from masks."""
         sensor, index = self.setup.sensor_of(self.plane), self.index(crossed.predicted)
         inside = np.ones(len(index), bool)
-        for axis in np.flatnonzero(np.isfinite(self.pointing)):
-            half = sensor.pitch[axis] * sensor.shape[axis] / 2
+        for axis in np.flatnonzero(np.isfinite(self.pointing)).tolist():
+            half = sensor_size(sensor)[axis] / 2
             margin = _CLEARANCE * self.pointing[axis] + min(_EDGE, sensor.pitch[axis] / 2)
             inside &= abs(crossed.predicted[:, axis]) < max(half - margin, half / 4)
+        if self.setup.planes[self.plane].role == "telescope":
+            # No track has the clusters in wide pixels either.
+            for axis in range(2 * self.setup.clustering.flag_wide_pixels):
+                for line in wide_lines(sensor, axis)[0]:
+                    inside &= abs(index[:, axis] - line) > self.clearance[axis]
         if roi := self.setup.planes[self.plane].roi:
             inside &= in_polygon(index, np.array(roi))
         if self.setup.planes[self.plane].mask and (masks := mask_map(self.setup)) is not None:
@@ -171,7 +178,7 @@ class Acceptance:
             crossed.cluster[tracks],
             (linking.EDGE_X | linking.EDGE_Y) * self.setup.selection.drop_edge,
         )
-        keep = clusters["flags"][own] & edges == 0
+        keep = clusters["flags"][own] & (edges | linking.WIDE_X | linking.WIDE_Y) == 0
         if np.isfinite(self.charge_limit):
             keep &= clusters["charge"][own] <= self.charge_limit
         return np.asarray(tracks[keep])

@@ -14,7 +14,13 @@ import numpy as np
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat, offsets_of
-from hepposition.reconstruction.clustering.linking import NEAR_MASK, NEAR_MASK_X, NEAR_MASK_Y
+from hepposition.reconstruction.clustering.linking import (
+    NEAR_MASK,
+    NEAR_MASK_X,
+    NEAR_MASK_Y,
+    WIDE_X,
+    WIDE_Y,
+)
 from hepposition.testbeam.tracking.layout import Layout, cross, directions_of, stations_of
 
 # An event is flooded with more clusters in one plane, or if its search takes more steps. Either
@@ -92,14 +98,16 @@ def find_tracks(clusters: Flat, layout: Layout, windows: Windows) -> Tracks:
     """Return the tracks through the telescope's stations.
 
     The search uses the centre of gravity, so that every estimator is judged on the same tracks.
-    It leaves out the clusters next to a masked pixel.
+    It leaves out the clusters next to a masked pixel, and those that hold a wide one.
     """
     used = np.flatnonzero(layout.layer >= 0)
     station = stations_of(layout, clusters["plane"])
     faint = clusters["charge"] < FAINT_SHARE * windows.typical_charge[station]
-    if "flags" in clusters.fields and (clusters["flags"] & NEAR_MASK).any():
+    if "flags" in clusters.fields and (clusters["flags"] & (NEAR_MASK | WIDE_X | WIDE_Y)).any():
         # Along the long side of a pixel, a lost neighbour matters less than the pitch itself.
-        bits = (layout.pitch < 2 * layout.pitch[:, ::-1]) @ np.array([NEAR_MASK_X, NEAR_MASK_Y])
+        bits = (layout.pitch < 2 * layout.pitch[:, ::-1]) @ np.array(
+            [NEAR_MASK_X | WIDE_X, NEAR_MASK_Y | WIDE_Y]
+        )
         station = np.where(clusters["flags"] & bits[station], -1, station)
     slot = np.full(len(layout.plane) + 1, -1, np.int16)
     slot[used] = np.arange(len(used))

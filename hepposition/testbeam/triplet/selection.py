@@ -15,6 +15,7 @@ from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
+from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.triplet.alignment import Alignment, align, matched_triplets
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.matching import (
@@ -27,8 +28,16 @@ from hepposition.testbeam.triplet.matching import (
 
 IN_SYNC = "planes synchronised"
 EVENT_STEPS = ("events", IN_SYNC, *STEPS)
+NO_WIDE_PIXEL = "away from wide pixels"
 NO_GHOST, AWAY_FROM_MASKS = "no strips used twice", "away from masked pixels"
-TRIPLET_STEPS = ("triplets", NO_GHOST, "away from the edge", AWAY_FROM_MASKS, "charge quantile")
+TRIPLET_STEPS = (
+    "triplets",
+    NO_GHOST,
+    "away from the edge",
+    AWAY_FROM_MASKS,
+    NO_WIDE_PIXEL,
+    "charge quantile",
+)
 CROWDED = "clusters near a larger one"
 # Blocks of events that match at under this share of the best rate have lost synchronisation.
 _LOST_RATE = 0.25
@@ -117,7 +126,11 @@ class Selector:
         passed.append(int(keep.sum()))
         flags = clusters["flags"][matches.index]
         flags = np.bitwise_or.reduce([flags[r] >> self.frame.local_axis(r) for r in range(3)])
-        for bit in (linking.EDGE_X * self.setup.selection.drop_edge, linking.NEAR_MASK_X):
+        for bit in (
+            linking.EDGE_X * self.setup.selection.drop_edge,
+            linking.NEAR_MASK_X,
+            linking.WIDE_X,
+        ):
             keep &= flags & bit == 0
             passed.append(int(keep.sum()))
         if np.isfinite(self.charge_limit).any():
@@ -129,6 +142,8 @@ class Selector:
             del counts[AWAY_FROM_MASKS]
         if not matches_ghosts(self.setup):
             del counts[NO_GHOST]
+        if not any(Grid.of(self.setup).wide):
+            del counts[NO_WIDE_PIXEL]
         counts[CROWDED] = matches.crowded
         first_lost = int(events[: lost.argmax()].sum()) if lost.any() else None
         return Selected(

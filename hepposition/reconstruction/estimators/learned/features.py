@@ -76,7 +76,7 @@ def describe(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: Array)
         clusters.typed("plane", np.int16),
         clusters.typed(INDICES[axis], np.int32),
         clusters.typed(f"size_{DIRECTIONS[1 - axis]}", np.int32),
-        clusters.typed(f"{name}_cog", np.float64),
+        grid.regular(clusters.typed(f"{name}_cog", np.float64), clusters["plane"], axis),
         np.array([1 / grid.pitch[axis], grid.middle[axis], 1 / typical, sign]),
     )
 
