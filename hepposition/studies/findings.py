@@ -92,13 +92,6 @@ POINT_FAILED = Kind(
     "A point of a scan has no result. The other points stand.",
     "Fix what the text names, or leave the value out.",
 )
-SCAN_UNLIKE_PLANES = Kind(
-    "scan-unlike-planes",
-    "warning",
-    "The three planes of a scan differ in fluence, bias or field. `resolution` and "
-    "`intrinsic_resolution` take them as equal, and are not those of the middle plane.",
-    "In a simulation, read `true_resolution`. In runs, subtract the outer planes as the text says.",
-)
 POINT_INCOMPLETE = Kind(
     "scan-point-incomplete",
     "note",

@@ -117,7 +117,7 @@ def test_a_fluence_scan_of_the_middle_plane_and_a_run_of_it(master, simulated):
     assert damaged["collected_charge"] < 0.75 * new["collected_charge"]
     assert 0.7 < damaged["efficiency"] < 0.95
     dead = {"dead-pixels", "dead-pixels-missed"}
-    assert set(by_code(result)) == {"unequal-planes", "scan-unlike-planes", *dead}
+    assert set(by_code(result)) == {"unequal-planes", *dead}
 
     run = simulated(own | {key: 3e15}, 4000)
     (row,) = hp.jobs.scan(master.replace(own), key, runs={3e15: run}, estimators="cog").rows

@@ -8,9 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from scipy import special
 
-from hepposition.detector import Setup
 from hepposition.detector.keys import Key
-from hepposition.detector.setup import triplet
 from hepposition.errors import InputError
 from hepposition.findings import Finding, prefixed, record
 from hepposition.studies import findings as kinds
@@ -22,8 +20,6 @@ from hepposition.testbeam.triplet.formulae import MomentumFit, fit_momentum_scan
 
 # A χ² with a smaller p-value is not chance.
 _BAD_CHI2 = 1e-3
-# The keys of `[sensor]` in which a device under test differs from new planes of its kind.
-_TRANSPORT = ("fluence", "bias", "doping", "field")
 # A momentum scan measures the scattering, so doubts about Highland's formula do not concern it.
 _ABOUT_HIGHLAND = {
     triplet_kinds.SCATTERING_DOMINATES.code,
@@ -58,7 +54,6 @@ def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], re
     if len({outcome.simulated for outcome in measured}) > 1:
         text = "Some of the runs are simulated and some are not. The scan is labelled simulated."
         record(kinds.MIXED_RUNS(text))
-    record(*_check_unlike_planes(points, outcomes))
     result = Scan(
         name=setup.name,
         key=key.name,
@@ -91,27 +86,6 @@ def _findings_of_points(
     for (finding, _), values in where.items():
         located = dataclasses.replace(finding, figures={**finding.figures, "scan_values": values})
         yield prefixed(f"At {key.name} = {', '.join(map(spell, values))}: ", located)
-
-
-def _check_unlike_planes(points: Sequence[Point], outcomes: Sequence[Outcome]) -> Iterator[Finding]:
-    """Report the points whose three planes collect their charge differently."""
-
-    def unlike(setup: Setup) -> bool:
-        sensors = [setup.sensor_of(plane) for plane in triplet(setup)]
-        return any(len({getattr(sensor, key) for sensor in sensors}) > 1 for key in _TRANSPORT)
-
-    values = [
-        point.value
-        for point, outcome in zip(points, outcomes, strict=True)
-        if outcome.rows and outcome.method == THREE_PLANES and unlike(point.setup)
-    ]
-    if values:
-        yield kinds.SCAN_UNLIKE_PLANES(
-            "The three planes differ in fluence, bias or field. The resolution is their average, "
-            "which understates a change of the middle plane alone. With δ the reduced rms and σ "
-            "the resolution of equally spaced outer planes, the middle one has √(δ² − σ²/2).",
-            scan_values=values,
-        )
 
 
 def _check_optimum(result: Scan, key: Key) -> Iterator[Finding]:
