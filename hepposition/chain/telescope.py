@@ -21,6 +21,7 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.result import TelescopeAlignment
 from hepposition.testbeam.cutflow import as_cutflow, cut_rows, input_rows
 from hepposition.testbeam.dut import summary
+from hepposition.testbeam.dut.checks import check_tracks
 from hepposition.testbeam.dut.crossings import Acceptance
 from hepposition.testbeam.dut.result import Analysis
 from hepposition.testbeam.dut.sources import TelescopeTracks, Tracked
@@ -117,6 +118,7 @@ def _summarise(
     crossed = [each.plane for each in sample.crossings if len(each.cluster)]
     findings = list(sample.findings())
     record(*findings, *summary.check_planes(setup, planes, crossed, findings))
+    record(*check_tracks(setup, sample.clusters, sample.crossings, acceptances))
     passed = {step: int(tracks.counts[step]) for step in EVENT_STEPS if step in tracks.counts}
     # A step that removed nothing would only puzzle.
     passed = {step: n for step, n in passed.items() if step != NOT_FLOODED or n < passed["events"]}

@@ -32,6 +32,7 @@ from hepposition.reconstruction.calibration import Calibration, estimator_of, pl
 from hepposition.reconstruction.clustering.clusters import Clustered
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, ESTIMATORS, estimator_named
 from hepposition.testbeam.dut.sources import Tracked, Tracker
+from hepposition.testbeam.quality.plausibility import check_charges
 from hepposition.testbeam.triplet.alignment import Alignment, align
 from hepposition.testbeam.triplet.selection import Selected, Selector, on_track
 
@@ -194,6 +195,8 @@ def prepare(
     found = source.sample_clusters(profiles=profiles)
     sample, selector, tracked = found.clusters, None, None
     with collect() as shared, source.named_in_errors():
+        if tracks or triplets:
+            record(*check_charges(setup, Flat(source.sample.hits)))
         if tracks:
             tracked = sample_tracks(source.sample, sample, setup)
         elif triplets:

@@ -18,6 +18,7 @@ from hepposition.reconstruction.estimators.cumulative import position_axis
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report import plots
 from hepposition.report.page import Page, Plot, Section
+from hepposition.report.quality import flatness_sections
 from hepposition.testbeam.binning import Axis, filled, rebinned, residual_axes
 from hepposition.testbeam.triplet import distributions
 from hepposition.testbeam.triplet.frame import Frame
@@ -162,6 +163,7 @@ def resolution_page(
         warnings=list(dict.fromkeys(line for result in results for line in result.warnings)),
         sections=[
             Section("Result", "Uncertainties are statistical, unless they say otherwise.", tables),
+            *flatness_sections(main.findings),
             Section("Residuals", note, plots=residuals),
             Section("Cut flow", tables=[cutflow]),
             Section("Clusters", plots=[build.clusters(found)]),

@@ -16,6 +16,7 @@ from hepposition.plotting.axes import make_room, panels, plain, steps
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.layout import draw_layout
 from hepposition.report.page import Page, Plot, Section
+from hepposition.report.quality import flatness_sections
 from hepposition.testbeam.alignment.result import alignment_table
 from hepposition.testbeam.cutflow import cutflow_table
 from hepposition.testbeam.dut.result import (
@@ -232,6 +233,7 @@ def analysis_page(result: Analysis, inputs: Sequence[str]) -> Page:
         table for table in (alignment_table(result.setup, result.alignment), fixed) if table.rows
     ]
     sections += [
+        *flatness_sections(result.findings),
         Section(
             "Planes",
             "" if duts else note,

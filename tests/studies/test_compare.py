@@ -127,7 +127,7 @@ def test_intt_run_61(reference, tmp_path):
     assert result.differences["reduced_rms"].data == pytest.approx(50.47, rel=0.01)
     assert result.charge_scale == 1
     assert [counts.axes[0].size for counts in result.histograms["hit_charge"]] == [8, 8]
-    assert {"residual-misalignment", "simulation-lacks-material"} <= set(by_code(result))
+    assert {"varies-with-position", "simulation-lacks-material"} <= set(by_code(result))
     page = (tmp_path / "index.html").read_text("utf-8")
     assert "<script" not in page
     assert "&lt;script&gt;" in page

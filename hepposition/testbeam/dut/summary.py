@@ -21,6 +21,7 @@ from hepposition.testbeam.dut.crossings import Acceptance, Crossed
 from hepposition.testbeam.dut.findings import POINTING_INCLUDED
 from hepposition.testbeam.dut.result import PlaneResult
 from hepposition.testbeam.dut.sums import LARGEST_SIZE, Sums
+from hepposition.testbeam.quality.plausibility import check_resolution
 from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import Quoted
@@ -31,8 +32,6 @@ from hepposition.testbeam.widths import reduced_rms
 _ONE_SIGMA_TAIL = float(special.ndtr(-1))
 # A telescope plane with a lower efficiency is more likely set up wrongly than that bad.
 _LOW_EFFICIENCY = 0.5
-# A resolution may exceed that of the cluster's middle by this factor, for δ-electrons and noise.
-_BEYOND_CLUSTER = 1.5
 
 
 class Deconvolution(Protocol):
@@ -255,13 +254,5 @@ def check_planes(
             yield kinds.LOW_EFFICIENCY(text, plane=plane.plane, efficiency=plane.efficiency)
         for axis, name in enumerate(DIRECTIONS):
             value, size = getattr(plane, f"resolution_{name}"), getattr(plane, f"mean_size_{name}")
-            blind = setup.sensor_of(plane.plane).pitch[axis] * (size or 0) / math.sqrt(12)
-            if value is not None and value > _BEYOND_CLUSTER * blind:
-                text = (
-                    f"Along {name}, {label} has a resolution of {value:.3g} µm, but any position "
-                    f"within its clusters would give {blind:.3g} µm. Check its pitch, orientation "
-                    "and z, and whether it moves during the run."
-                )
-                yield kinds.RESOLUTION_IMPOSSIBLE(
-                    text, plane=plane.plane, resolution=value, limit=blind
-                )
+            if value is not None:
+                yield from check_resolution(setup, plane.plane, axis, value, size or 1)

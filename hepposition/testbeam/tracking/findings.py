@@ -68,9 +68,3 @@ LOW_EFFICIENCY = Kind(
     "A telescope plane has a cluster on fewer than half of the tracks that cross it.",
     'Check its synchronisation, pitch and orientation, or give it `role = "passive"`.',
 )
-RESOLUTION_IMPOSSIBLE = Kind(
-    "resolution-beyond-clusters",
-    "warning",
-    "A plane's resolution is worse than any position within its clusters could be.",
-    "Check its pitch, orientation and `z`, and whether it moves during the run.",
-)

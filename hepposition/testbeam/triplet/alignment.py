@@ -42,8 +42,6 @@ _MOST_ITERATIONS = 25
 _EARLY_ITERATIONS, _SHRINKING = 5, 0.8
 # A scale further from 1 than this is a wrong pitch or tilt, and beyond these bounds no fit at all.
 _LARGE_SCALE, _SCALE_BOUNDS = 0.05, (0.1, 10)
-# A dependence on the slope with this share of the variance widens the result by 0.5 %.
-_MOST_SLOPE_SHARE = 0.01
 # Fitted scales explain a dependence on the slope up to this multiple of their own effect.
 _SCALE_EXPLAINS = 1.5
 # A trend of the slope is followed if it has so many σ, or its noise is below this share of the
@@ -135,7 +133,7 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
             break
         setup, frame = undone, Frame.of(undone)
     points = frame.points(flat, index, "_cog")
-    record(*_check_slope_dependence(setup, points), *_check_fitted_keys(setup, index.shape[1]))
+    record(*_check_fitted_keys(setup, index.shape[1]))
     return Alignment(setup, _windows(frame, points))
 
 
@@ -172,8 +170,8 @@ def _core(differences: Array, windows: Windows) -> Array:
     return dataclasses.replace(windows, limit=4 * windows.scale).holds(differences)
 
 
-def _slope_dependence(frame: Frame, points: Array) -> tuple[float, float, float]:
-    """Return d(residual)/d(last − first), its unexplained part, and that part's variance share.
+def _slope_dependence(frame: Frame, points: Array) -> float:
+    """Return the part of d(residual)/d(last − first) that hit errors and kinks do not explain.
 
     Hit resolution and kinks give the two a covariance between −1/(1 − w) and 1/w times the
     residual's variance. Anything beyond is a wrong w.
@@ -182,11 +180,11 @@ def _slope_dependence(frame: Frame, points: Array) -> tuple[float, float, float]
     core = differences[::2, _core(differences, _windows(frame, points))]
     (variance, covariance), (_, steps) = np.cov(core)
     if not variance * steps > 0 or core.shape[1] < _MIN_FOR_SLOPES:
-        return 0, 0, 0
+        return 0
     chance = 3 * np.sqrt(variance * steps / core.shape[1])
     low, high = -variance / (1 - frame.weight) - chance, variance / frame.weight + chance
     excess = covariance - np.clip(covariance, low, high)
-    return float(covariance / steps), float(excess / steps), float(excess**2 / steps / variance)
+    return float(excess / steps)
 
 
 def _undo_false_scales(setup: Setup, points: Array) -> Setup:
@@ -195,7 +193,7 @@ def _undo_false_scales(setup: Setup, points: Array) -> Setup:
     A diverging beam looks like such scales in the slopes, but they would change the weight w.
     """
     frame = Frame.of(setup)
-    excess, w = _slope_dependence(frame, points)[1], frame.weight
+    excess, w = _slope_dependence(frame, points), frame.weight
     keys = [f"scale_{DIRECTIONS[frame.local_axis(role)]}" for role in range(3)]
     scales = [getattr(setup.planes[p], key) for p, key in zip(frame.planes, keys, strict=True)]
     opposite = w * (1 - w) * (scales[2] - scales[0])
@@ -209,21 +207,6 @@ def _undo_false_scales(setup: Setup, points: Array) -> Setup:
             setup, {(frame.planes[r], keys[r]): step * scales[r] for r, step in steps.items()}
         )
     return setup
-
-
-def _check_slope_dependence(setup: Setup, points: Array) -> Iterator[Finding]:
-    frame = Frame.of(setup)
-    total, _, share = _slope_dependence(frame, points)
-    if share > _MOST_SLOPE_SHARE:
-        first, _, last = (setup.planes[plane].z for plane in frame.planes)
-        z = first + (frame.weight - total) * (last - first)
-        yield kinds.RESIDUAL_AGAINST_SLOPE(
-            "The residual grows with the track's slope, which widens the result. It is as if the "
-            f"middle plane stood near z = {z:.0f} µm: check the planes' z and pitches.",
-            plane=frame.planes[1],
-            z=z,
-            variance_share=share,
-        )
 
 
 def _moved(setup: Setup, changes: dict[tuple[int, str], float]) -> Setup:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array, Flat
-from hepposition.detector.geometry import incidence
+from hepposition.detector.geometry import incidence, path_to
 from hepposition.findings import Finding
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.quality import plausibility
+from hepposition.testbeam.quality.findings import VARIES_WITH_SLOPE
+from hepposition.testbeam.quality.flatness import MEAN, Residuals, Slope, bounded, check_flatness
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.result import Resolution
@@ -21,27 +25,20 @@ from hepposition.testbeam.widths import RMS_CUT, robust_width
 _FEW_TRIPLETS = 500
 # The tails of δ-electrons and scattering keep the rms below this multiple of the core's width.
 _MOST_RMS_OVER_CORE = 2.5
-# The margin on the widest residual that the cluster size and scattering allow.
-_WIDTH_MARGIN = 1.3
 # A threshold takes the ends off a cluster, but leaves this share of the pixels that a track
 # crosses. Diffusion adds at most this share of the thickness.
 _LEAST_CROSSED_SHARE, _DIFFUSION_SHARE = 0.5, 0.1
-# Terms of these sizes, in rms, widen the result by 2 % and by 1 %.
-_MOST_CROSS_PITCH, _MOST_DRIFT = 0.2, 0.15
-# Misalignment with this share of the variance widens the result by 1 %.
-_MOST_MISALIGNED_SHARE = 0.02
-# Chance gives a χ² of 2 degrees of freedom, which exceeds this once in 20 000 runs.
-_MISALIGNED_CHI2 = 20
+# A term of this size, in rms, widens the result by 2 %.
+_MOST_CROSS_PITCH = 0.2
+# The kinks' variance may be this multiple of the expected one, and the hit variances of like planes
+# may differ by this share, before a trend with the slope is taken for a wrong z.
+_KINK_MARGIN, _HIT_MARGIN = 1.5, 0.75
 # Above this share of triplets with a neighbour, merged clusters begin to show in the rms.
 _MOST_CROWDED_SHARE = 0.02
 # A neighbour lies within so many pitches along and across the measured direction.
 _NEIGHBOUR_REACH = (4, 2.5)
 # A neighbour with less than this share of the cluster's charge is taken for a noise hit.
 _NOISE_CHARGE_SHARE = 0.2
-# The mean residual is followed in blocks of so many triplets, and fakes a drift with this chance.
-_DRIFT_BLOCK, _DRIFT_CHANCE = 200, 1e-5
-# The core of a distribution, in its widths. Tails beyond it would decide a mean or a slope.
-_CORE_WIDTHS = 4
 # These bound the time that the checks take.
 _MOST_TRIPLETS, _MOST_NEIGHBOURS = 20_000, 200
 
@@ -80,21 +77,18 @@ def _check_tails(result: Resolution, frame: Frame) -> Iterator[Finding]:
 
 
 def _check_core(result: Resolution, frame: Frame) -> Iterator[Finding]:
-    # Any position within the cluster is at least this good.
-    binary = frame.divisor * frame.pitches[:, 0].max() * result.mean_cluster_size / math.sqrt(12)
-    core, widest = result.robust_width, math.hypot(binary, result.scattering or 0)
-    if min(core, result.reduced_rms) > _WIDTH_MARGIN * widest:
-        cause = (
-            "can give, unless it is all scattering"
-            if result.scattering is None
-            else "and scattering can give"
-        )
-        yield kinds.RESIDUAL_TOO_WIDE(
-            f"The residual's core is {core:.3g} µm wide, more than such clusters {cause}. "
-            "Check the planes' z, order and synchronisation, and the correlations in a report.",
-            robust_width=core,
-            widest_expected=widest,
-        )
+    core = min(result.robust_width, result.reduced_rms)
+    hits = math.sqrt(max(core**2 - (result.scattering or 0) ** 2, 0)) / frame.divisor
+    coarsest = int(np.argmax(frame.pitches[[1, 0, 2], 0].round(1)))
+    role = (1, 0, 2)[coarsest]
+    return plausibility.check_resolution(
+        result.setup,
+        frame.planes[role],
+        frame.local_axis(role),
+        hits,
+        result.mean_cluster_size,
+        scattering=result.scattering is None,
+    )
 
 
 def _check_cluster_size(result: Resolution, frame: Frame) -> Iterator[Finding]:
@@ -130,17 +124,9 @@ def _check_cross_pitch(result: Resolution, frame: Frame) -> Iterator[Finding]:
 def check_sample(
     clusters: Flat, selected: Selected, frame: Frame, result: Resolution
 ) -> Iterator[Finding]:
-    """Look for misalignment that was not to be fitted, high occupancy, and planes that move."""
-    rms, chosen = result.reduced_rms, result.setup.alignment
-    if not (chosen.rotation and chosen.scale) and selected.event.size:
-        share = _misaligned_share(clusters, selected.index[:, :_MOST_TRIPLETS], frame)
-        if share > _MOST_MISALIGNED_SHARE:
-            yield kinds.MISALIGNED(
-                f"The residual depends on the position, which explains {share:.0%} of its core's "
-                "variance: the result includes misalignment. Switch on alignment.rotation and "
-                "alignment.scale.",
-                variance_share=share,
-            )
+    """Look for faults of the run, and for high occupancy."""
+    if selected.event.size:
+        yield from _check_faults(clusters, selected, frame, result)
     if (share := _crowded_share(clusters, selected, frame)) > _MOST_CROWDED_SHARE:
         yield kinds.HIGH_OCCUPANCY(
             f"{share:.0%} of the triplets have another cluster within a few pixels. Merged "
@@ -148,12 +134,59 @@ def check_sample(
             "selection.single_cluster, or with a lower selection.charge_quantile.",
             share=share,
         )
-    if (drift := _drift(clusters, selected, frame, rms)) > _MOST_DRIFT * rms:
-        yield kinds.RESIDUAL_DRIFT(
-            f"The mean residual moves by {drift:.2g} µm rms along the input, which widens the "
-            "result. One alignment does not fit it all: analyse its files or parts separately.",
-            drift=drift,
-        )
+
+
+def _check_faults(
+    clusters: Flat, selected: Selected, frame: Frame, result: Resolution
+) -> Iterator[Finding]:
+    setup, some = result.setup, bounded(len(selected.event))
+    index = selected.index[:, some]
+    own, points = dict(zip(frame.planes, index, strict=True)), frame.points(clusters, index)
+    residuals, step = frame.residuals(clusters, index), points[2, 0] - points[0, 0]
+    slope = Slope(step, *_allowed_covariance(result, frame))
+    tracks = Residuals(
+        frame.planes[1], DIRECTIONS[frame.axis], selected.event[some], residuals, own, slope
+    )
+    for finding in check_flatness(setup, clusters, [tracks]):
+        is_z = finding.code == VARIES_WITH_SLOPE.code and MEAN in finding.figures["quantities"]
+        yield _with_z(finding, residuals, step, frame, result) if is_z else finding
+    yield from plausibility.check_shapes(setup, clusters, own)
+    errors = [
+        plausibility.achievable(clusters, index[role], frame.local_axis(role), pitch)
+        for role, pitch in enumerate(frame.pitches[:, 0])
+    ]
+    z = np.array([0, frame.weight, 1])
+    yield from plausibility.check_order(setup, frame.planes, z, points[:, 0], np.array(errors))
+
+
+def _allowed_covariance(result: Resolution, frame: Frame) -> tuple[float, float]:
+    """Return the range of cov(residual, last − first) in a sound run, over the residual's variance.
+
+    A kink in the middle gives its own variance over w, and the hits w σ_C² − (1 − w) σ_A².
+    """
+    setup, w = result.setup, frame.weight
+    first, last = (path_to(setup, plane) for plane in frame.planes[::2])
+    between = sum(first < path_to(setup, plane) < last for plane in range(len(setup.planes)))
+    outer = {(setup.sensor_of(plane), setup.readout_of(plane)) for plane in frame.planes}
+    if result.scattering is None or between > 1 or len(outer) > 1 or not result.reduced_rms:
+        return -1 / (1 - w), 1 / w
+    kinks = min((result.scattering / result.reduced_rms) ** 2, 1)
+    hit = (1 - kinks) / frame.divisor**2
+    low, high = ((2 * w - 1 + sign * _HIT_MARGIN) * hit for sign in (-1, 1))
+    return min(low, 0), max(high, 0) + min(_KINK_MARGIN * kinks, 1) / w
+
+
+def _with_z(
+    finding: Finding, residuals: Array, step: Array, frame: Frame, result: Resolution
+) -> Finding:
+    """Return the finding with the middle plane's z at which the trend is that of the kinks."""
+    centre, width = robust_width(residuals)
+    core = abs(residuals - centre) <= RMS_CUT * max(width, result.reduced_rms)
+    (_, covariance), (_, steps) = np.cov(residuals[core], step[core])
+    trend = (covariance - (result.scattering or 0) ** 2 / frame.weight) / steps
+    z = float(result.setup.planes[frame.planes[1]].z - trend * frame.depth)
+    text = f"{finding.text} It is as if the middle plane stood near z = {z:.0f} µm."
+    return dataclasses.replace(finding, text=text, figures={**finding.figures, "z": z})
 
 
 def _crowded_share(clusters: Flat, selected: Selected, frame: Frame) -> float:
@@ -174,27 +207,3 @@ def _crowded_share(clusters: Flat, selected: Selected, frame: Frame) -> float:
         near &= charge[other] > _NOISE_CHARGE_SHARE * charge[index[:, at]]
         crowded[at] |= near.any(axis=0)
     return float(crowded.mean())
-
-
-def _drift(clusters: Flat, selected: Selected, frame: Frame, rms: float) -> float:
-    """Return the rms of the mean residual from block to block in µm, or 0 if chance explains it."""
-    blocks = selected.index.shape[1] // _DRIFT_BLOCK
-    if blocks < 2:
-        return 0.0
-    residuals = frame.residuals(clusters, selected.index[:, : blocks * _DRIFT_BLOCK])
-    reach = _CORE_WIDTHS * rms
-    clipped = np.clip(residuals - np.median(residuals), -reach, reach).reshape(blocks, -1)
-    between, chance = clipped.mean(axis=1).var(ddof=1), clipped.var(axis=1).mean() / _DRIFT_BLOCK
-    significant = between > chance * special.chdtri(blocks - 1, _DRIFT_CHANCE) / (blocks - 1)
-    return math.sqrt(between - chance) if significant else 0.0
-
-
-def _misaligned_share(clusters: Flat, index: Array, frame: Frame) -> float:
-    """Return the share of the core residual's variance that is linear in the track's position."""
-    residuals, track = frame.residuals(clusters, index), frame.points(clusters, index).mean(axis=0)
-    centre, width = robust_width(residuals)
-    core = abs(residuals - centre) <= _CORE_WIDTHS * max(width, frame.pitch / _CORE_WIDTHS)
-    residuals, track = residuals[core] - residuals[core].mean(), track[:, core].T
-    track = track - track.mean(axis=0)
-    share = (track @ np.linalg.lstsq(track, residuals)[0]).var() / max(residuals.var(), 1e-300)
-    return float(share) if share * len(residuals) > _MISALIGNED_CHI2 else 0.0

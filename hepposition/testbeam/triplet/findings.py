@@ -20,24 +20,6 @@ LARGE_SCALE = Kind(
     "The alignment stretches an outer plane by more than a mounting error explains.",
     "Check the set-up's pitches, tilts and `z`.",
 )
-RESIDUAL_AGAINST_SLOPE = Kind(
-    "residual-depends-on-slope",
-    "warning",
-    "The residual grows with the track's slope, as it does if a plane's `z` is wrong.",
-    "Check the planes' `z` and pitches. The text has the `z` that fits the data.",
-)
-MISALIGNED = Kind(
-    "residual-misalignment",
-    "warning",
-    "The residual depends on the track's position, so the result includes misalignment.",
-    "Switch on `alignment.rotation` and `alignment.scale`.",
-)
-RESIDUAL_DRIFT = Kind(
-    "residual-drift",
-    "warning",
-    "The mean residual changes along the input: a plane has moved, which widens the result.",
-    "Analyse the files, or parts of the run, separately.",
-)
 LOST_SYNCHRONISATION = Kind(
     "synchronisation-lost",
     "note",
@@ -73,12 +55,6 @@ NARROW_WINDOW = Kind(
     "warning",
     "`selection.window` cuts inside 6 rms, so the reduced rms comes out too small.",
     "Widen the window, or leave it at `auto`.",
-)
-RESIDUAL_TOO_WIDE = Kind(
-    "residual-too-wide",
-    "warning",
-    "The residual's core is wider than the cluster size and scattering can explain.",
-    "Check the planes' `z`, order and synchronisation, and the correlations in a report.",
 )
 CLUSTER_SIZE_AGAINST_ANGLE = Kind(
     "cluster-size-contradicts-angle",

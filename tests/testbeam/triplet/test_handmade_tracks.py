@@ -68,7 +68,7 @@ def test_what_is_not_selected_is_not_moved(switch, key, start):
             misplaced((500, 0), 0.6, 1.01), telescope(**{f"alignment.{switch}": False})
         )
     assert result.alignment[0][key] == start
-    assert by_code(result).keys() <= {"residual-misalignment", "residual-too-wide"}
+    assert by_code(result).keys() <= {"varies-with-position", "resolution-beyond-clusters"}
     assert (result.resolution == THREE) == (switch == "offsets")
 
 
@@ -189,7 +189,7 @@ def test_a_diverging_beam_is_not_taken_for_a_scale(divergence):
 
 
 def test_a_wrong_z_is_warned_of():
-    with finds("residual-depends-on-slope") as found:
+    with finds("varies-with-slope") as found:
         measure(straight_tracks(5000, z=(0, 12_000, 40_000)))
     assert (found[0].plane, found[0].figures["z"]) == (1, pytest.approx(12_000, abs=100))
 
@@ -203,11 +203,11 @@ def test_a_rotation_is_found_in_a_beam_that_diverges_over_its_spot():
 def test_a_plane_that_moves_is_warned_of():
     points = straight_tracks(6000)
     points[1, 0, 3000:] += 3
-    with finds("residual-drift") as found:
+    with finds("varies-with-time") as found:
         measure(points)
-    assert found[0].figures["drift"] == pytest.approx(1.5, abs=0.15)
+    assert found[0].figures["rms"] == pytest.approx(1.5, abs=0.15)
 
 
 def test_a_width_that_hits_cannot_give_is_warned_of():
-    with finds("residual-too-wide"):
+    with finds("resolution-beyond-clusters"):
         measure(straight_tracks(3000, z=(20_000, 0, 40_000), divergence=2e-3))

@@ -1,0 +1,58 @@
+"""The kinds of findings about faults of a run."""
+
+from hepposition.findings import Kind
+
+VARIES_WITH_TIME = Kind(
+    "varies-with-time",
+    "warning",
+    "The residual or the clusters change along the input, so the result mixes unlike conditions.",
+    "Look at the plot in a report. Analyse the files, or parts of the run, separately.",
+)
+VARIES_WITH_POSITION = Kind(
+    "varies-with-position",
+    "warning",
+    "The residual or the clusters depend on the position in a plane.",
+    "Look at the plot in a report. Check `[alignment]`, the pitches, pixel widths and masks.",
+)
+VARIES_WITH_SLOPE = Kind(
+    "varies-with-slope",
+    "warning",
+    "The residual or the clusters depend on the track's slope, as if a plane's `z` were wrong.",
+    "Check the planes' `z`, order and pitches. For a triplet the text has the `z` that fits.",
+)
+VARIES_WITH_PARITY = Kind(
+    "varies-with-parity",
+    "warning",
+    "The residual or the clusters differ between even and odd columns or rows.",
+    "Check how `[input]` maps the chip's pixels to the sensor's. Cross-talk does this too.",
+)
+REPEATED_TRACKS = Kind(
+    "repeated-tracks",
+    "warning",
+    "Tracks come again in the next event and count twice, so the uncertainties are too small.",
+    "Check the event building, and whether the chip sends a hit in two frames.",
+)
+CHARGE_WRAPS = Kind(
+    "charge-wraps",
+    "warning",
+    "The hits' charge runs up to the end of its counter and goes on at 0, which spoils positions.",
+    "Decode the overflow, or set `readout.binary`.",
+)
+PITCHES_EXCHANGED = Kind(
+    "pitches-exchanged",
+    "warning",
+    "The clusters' shape fits the set-up only with `pitch_x` and `pitch_y` exchanged.",
+    "Check the pitches, which branch is the column, and the beam's angle.",
+)
+BEYOND_CLUSTERS = Kind(
+    "resolution-beyond-clusters",
+    "warning",
+    "A resolution is worse than its clusters could give.",
+    "Check the planes' order, `z`, pitches and synchronisation, and the correlations in a report.",
+)
+PLANES_SWAPPED = Kind(
+    "planes-swapped",
+    "warning",
+    "The tracks are much straighter with two planes in each other's place.",
+    "Check the planes' `z`, and which plane number or tree belongs to which.",
+)

@@ -1,0 +1,346 @@
+"""One test that residuals and clusters are flat against time, position, slope and parity.
+
+A quantity is averaged in bins of a variable. It is not flat if the bins differ by more than chance
+allows, and by enough to matter.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.detector.setup import plane_label
+from hepposition.findings import Finding, Kind
+from hepposition.reconstruction.grid import DIRECTIONS, INDICES
+from hepposition.testbeam.quality import findings as kinds
+
+MEAN, WIDTH, LEVER = "mean residual", "residual's width", "residual's trend with the slope"
+SIZE, CHARGE = "cluster size", "cluster charge"
+# What matters, as an rms over the bins. A mean that varies by this share of the residual's rms
+# widens it by 1 %. The others are shares of their own average.
+_MATTERS = {MEAN: 0.14, LEVER: 0.14, WIDTH: 0.25, SIZE: 0.1, CHARGE: 0.15}
+# A run has some hundred tests, and each fails by chance this rarely.
+_CHANCE = 1e-7
+# With fewer tracks in a bin, its mean is too far from Gaussian for so small a chance.
+_BINS, _FEWEST_IN_BIN = 16, 100
+# The mean residual is also followed in blocks of so many tracks, which shows a vibration.
+_BLOCKS = (8, 64, 512)
+# Tails beyond so many rms would decide a mean.
+_CORE = 4
+# Time is bounded by taking so many pieces of so many tracks in a row.
+_PIECES, _PIECE = 40, 1024
+# A beam must be so many pitches and residuals wide, or its bins select in-pixel positions and
+# hit errors.
+_LEAST_PITCHES, _LEAST_RESIDUALS = 2, 15
+# The same for the step from the first to the last plane, whose trend from errors is taken out.
+_LEAST_STEP = 5
+# Repeated tracks with this share make an uncertainty 5 % too small.
+_MOST_REPEATED = 0.05
+# A repeat is chance as often as a track comes again so many events later.
+_UNRELATED = 17
+# A plot shows at most so many bins.
+_SHOWN = 60
+
+_CAUSES = {
+    kinds.VARIES_WITH_TIME: {
+        MEAN: "a plane that moves or vibrates",
+        LEVER: "a plane that moves in z",
+        WIDTH: "a change of angle, momentum or z, or lost synchronisation",
+        SIZE: "files at different angles, thresholds or bias voltages",
+        CHARGE: "a change of gain, bias voltage or timing",
+    },
+    kinds.VARIES_WITH_POSITION: {
+        MEAN: "a rotation or scale that is not aligned, a wrong pitch, or wider pixels",
+        WIDTH: "bad or wider pixels, or material in a part of the beam",
+        SIZE: "an uneven threshold, or bad or wider pixels",
+        CHARGE: "an uneven gain or irradiation",
+    },
+    kinds.VARIES_WITH_SLOPE: {
+        MEAN: "a wrong z, order or pitch of the planes, or far more material than the set-up has",
+        WIDTH: "slow particles or wrong matches, which a cut on the slope removes",
+        SIZE: "a wide range of angles",
+        CHARGE: "a second kind of particle",
+    },
+    kinds.VARIES_WITH_PARITY: dict.fromkeys(
+        (MEAN, WIDTH, SIZE, CHARGE),
+        "columns or rows that are decoded with the wrong parity, or cross-talk within pairs",
+    ),
+}
+
+
+class Slope(NamedTuple):
+    """Each track's step in µm from the first to the last plane.
+
+    Hit errors and kinks give it a covariance with the residual from `low` to `high`, in units of
+    the residual's variance.
+    """
+
+    step: Array
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Tracks in the order of their events, with a residual in µm along `direction` of `plane`.
+
+    `clusters` has, for each plane that the residual rests on, each track's cluster in it.
+    """
+
+    plane: int
+    direction: str
+    event: Array
+    values: Array
+    clusters: dict[int, Array]
+    slope: Slope | None = None
+
+
+@dataclass(frozen=True)
+class _Variable:
+    kind: Kind
+    name: str
+    plane: int | None
+    values: Array
+    bins: Array
+    only: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class _Uneven:
+    """A quantity that is not flat. `excess` is its rms over the bins, over what matters."""
+
+    variable: _Variable
+    quantity: str
+    plane: int
+    label: str
+    excess: float
+    rms: float
+    values: Array = field(repr=False)
+
+
+def bounded(count: int) -> Array:
+    """Return the indices of a bounded number of tracks, in pieces from all over the sample."""
+    if count <= _PIECES * _PIECE:
+        return np.arange(count)
+    starts = np.linspace(0, count - _PIECE, _PIECES).astype(np.int64)
+    return np.asarray((starts[:, None] + np.arange(_PIECE)).ravel())
+
+
+def check_flatness(setup: Setup, clusters: Flat, residuals: Iterable[Residuals]) -> list[Finding]:
+    """Return a finding for each kind of variable against which something is not flat."""
+    uneven: list[_Uneven] = []
+    repeated = 0.0
+    for each in residuals:
+        if len(each.values) < 2 * _FEWEST_IN_BIN:
+            continue
+        share = _repeated_share(each, clusters)
+        repeated = max(repeated, share)
+        # Repeats are no independent tracks, and would fake a vibration.
+        uneven += _uneven(setup, clusters, each, fast=not share)
+    findings = [
+        _finding(setup, own)
+        for kind in _CAUSES
+        if (own := [each for each in uneven if each.variable.kind is kind])
+    ]
+    if repeated:
+        factor = math.sqrt(1 + 2 * repeated)
+        text = (
+            f"{repeated:.0%} of the tracks repeat one of the event before, so the statistical "
+            f"uncertainties are {factor:.2f} times too small. Check how events are built."
+        )
+        findings.append(kinds.REPEATED_TRACKS(text, share=repeated, factor=factor))
+    return findings
+
+
+def _repeated_share(tracks: Residuals, clusters: Flat) -> float:
+    """Return the share of tracks that were in the event before too, or 0 if it is harmless."""
+    own = tracks.clusters[tracks.plane]
+    key = np.zeros(len(own), np.uint64)
+    for values in (tracks.values, clusters["x_cog"][own], clusters["y_cog"][own]):
+        key = key * np.uint64(1_000_003) + values.astype(np.float64).view(np.uint64)
+    key = key * np.uint64(1_000_003) + tracks.event.astype(np.uint64)
+    known = np.sort(key)
+    again, chance = (
+        np.count_nonzero(known.take(known.searchsorted(later), mode="clip") == later)
+        for later in (key + np.uint64(1), key + np.uint64(_UNRELATED))
+    )
+    least = max(_MOST_REPEATED * len(key), 6 * math.sqrt(again + chance))
+    return float((again - chance) / len(key)) if again - chance > least else 0.0
+
+
+def _clipped(values: Array) -> Array:
+    """Return the values about their median, with the tails moved in to the end of the core."""
+    values = values - np.median(values)
+    for _ in range(3):
+        reach = _CORE * values.std()
+        values = values.clip(-reach, reach)
+    return np.asarray(values)
+
+
+def _equal_bins(values: Array) -> Array:
+    """Return bins with about as many tracks each. Equal values share a bin."""
+    count = min(_BINS, len(values) // _FEWEST_IN_BIN)
+    some = values[:: len(values) // 2000 + 1]
+    edges = np.unique(np.quantile(some, np.arange(1, count) / count, method="lower"))
+    return np.asarray(edges.searchsorted(values))
+
+
+def _spread(values: Array, bins: Array, fewest: int) -> float:
+    """Return the rms of the bins' true means, or 0 if chance explains how they differ."""
+    count = np.bincount(bins)
+    full = count >= fewest
+    if full.sum() < 2:
+        return 0.0
+    count, sums, squares = (
+        count[full],
+        np.bincount(bins, values)[full],
+        np.bincount(bins, values**2)[full],
+    )
+    total, free = count.sum(), len(count) - 1
+    between = count @ (sums / count - sums.sum() / total) ** 2
+    within = (squares - sums**2 / count).sum() / (total - len(count))
+    if between <= max(within, 0) * free * special.fdtri(free, total - len(count), 1 - _CHANCE):
+        return 0.0
+    return math.sqrt(max(between - free * within, 0) / total)
+
+
+def _variables(
+    setup: Setup, clusters: Flat, tracks: Residuals, rms: float, step: Array | None
+) -> Iterator[_Variable]:
+    time = tracks.event
+    yield _Variable(kinds.VARIES_WITH_TIME, "event", None, time, _equal_bins(time))
+    if step is not None:
+        yield _Variable(kinds.VARIES_WITH_SLOPE, "slope", None, step, _equal_bins(step), (MEAN,))
+        # Where positions are discrete, an even step goes with other residuals than an odd one.
+        pitch = setup.sensor_of(tracks.plane).pitch[DIRECTIONS.index(tracks.direction)]
+        if step.std() > _LEAST_PITCHES * pitch:
+            pairs = np.floor((step - np.quantile(step, 0.5, method="lower")) / (2 * pitch) + 0.25)
+            bins, only = _equal_bins(pairs), (WIDTH, SIZE, CHARGE)
+            yield _Variable(kinds.VARIES_WITH_SLOPE, "slope", None, step, bins, only)
+    for plane, own in tracks.clusters.items():
+        sensor, label = setup.sensor_of(plane), plane_label(setup, plane)
+        for axis, word in enumerate(("column", "row")):
+            place, pitch = clusters[f"{DIRECTIONS[axis]}_cog"][own], sensor.pitch[axis]
+            if place.std() < max(_LEAST_PITCHES * pitch, _LEAST_RESIDUALS * rms):
+                continue
+            # Bins hold whole pixels, so that in-pixel positions average out.
+            pixel = np.floor(place / pitch + sensor.shape[axis] / 2 + 1e-3)
+            name = f"{word} in {label}"
+            yield _Variable(kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel))
+            if INDICES[axis] in clusters.fields:
+                odd, name = clusters[INDICES[axis]][own] & 1, f"parity of the first {name}"
+                yield _Variable(kinds.VARIES_WITH_PARITY, name, plane, odd, odd)
+
+
+def _beyond_errors(residuals: Array, slope: Slope | None) -> tuple[Array, Array | None]:
+    """Return the residuals without the trend that errors and kinks explain, and the steps.
+
+    There are no steps if they are mostly those same errors, and leave no trend.
+    """
+    if slope is None or not (step := _clipped(slope.step)).std():
+        return residuals, None
+    step, rms = step - step.mean(), residuals.std()
+    covariance = np.mean(step * residuals)
+    allowed = np.clip(covariance, slope.low * rms**2, slope.high * rms**2)
+    has_trend = abs(covariance - allowed) > _MATTERS[MEAN] * rms * step.std()
+    if has_trend or step.std() > _LEAST_STEP * rms:
+        return residuals - allowed / step.var() * step, step
+    return residuals, None
+
+
+def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> Iterator[_Uneven]:
+    residuals, direction = _clipped(tracks.values), tracks.direction
+    if not (rms := float(residuals.std())):
+        return
+    # Each quantity has its name, plane, unit, values, and the scale that its spread is held to.
+    quantities: list[tuple[str, int, str, Array, float]] = []
+    residuals, step = _beyond_errors(residuals, tracks.slope)
+    if step is not None:
+        quantities.append((LEVER, tracks.plane, "µm", residuals * step / step.std(), rms))
+    widths = abs(residuals) * math.sqrt(math.pi / 2)
+    quantities += [
+        (MEAN, tracks.plane, "µm", residuals, rms),
+        (WIDTH, tracks.plane, "µm", widths, rms),
+    ]
+    for plane, own in tracks.clusters.items():
+        for name, key, unit in ((SIZE, f"size_{direction}", "pixels"), (CHARGE, "charge", "")):
+            values = clusters[key][own].astype(np.float64)
+            values = values.clip(max=_CORE * np.median(values))
+            if values.mean() > 0:
+                quantities.append((name, plane, unit, values, values.mean()))
+
+    def tested(variable: _Variable, names: Iterable[str], fewest: int) -> Iterator[_Uneven]:
+        for name, plane, unit, values, scale in quantities:
+            is_others = name in (SIZE, CHARGE) and variable.plane not in (None, plane)
+            if name in names and not is_others:
+                spread = _spread(values, variable.bins, fewest)
+                if (excess := spread / scale / _MATTERS[name]) > 1:
+                    label = f"{name} along {direction} [{unit}]" if unit else name
+                    yield _Uneven(variable, name, plane, label, excess, spread, values)
+
+    for variable in _variables(setup, clusters, tracks, rms, step):
+        # A wrong z gives a straight trend. Waves come from the pixels.
+        if (
+            variable.only == (MEAN,)
+            and abs(np.corrcoef(residuals, variable.values)[0, 1]) < _MATTERS[MEAN]
+        ):
+            continue
+        yield from tested(variable, variable.only or _CAUSES[variable.kind], _FEWEST_IN_BIN // 2)
+    for block in _BLOCKS * fast:
+        bins = np.arange(len(residuals)) // block
+        variable = _Variable(kinds.VARIES_WITH_TIME, "event", None, tracks.event, bins)
+        yield from tested(variable, [MEAN], block)
+
+
+def _finding(setup: Setup, uneven: Sequence[_Uneven]) -> Finding:
+    """Return the finding of one kind of variable, with the profile of what varies most."""
+    ranked = sorted(uneven, key=lambda each: -each.excess)
+    # Of bins that show the same, the widest make the clearest plot.
+    alike = [
+        each
+        for each in ranked
+        if each.values is ranked[0].values and each.excess > 0.8 * ranked[0].excess
+    ]
+    worst = min(alike, key=lambda each: each.variable.bins.max())
+    variable, names = worst.variable, list(dict.fromkeys(each.quantity for each in ranked))
+    causes = dict.fromkeys(_CAUSES[variable.kind][name] for name in names)
+    against = "time" if variable.kind is kinds.VARIES_WITH_TIME else f"the {variable.name}"
+    others = f" So does the {' and the '.join(names[1:])}." if names[1:] else ""
+    unit = {SIZE: " pixels", CHARGE: ""}.get(worst.quantity, " µm")
+    text = (
+        f"In {plane_label(setup, worst.plane)}, the {worst.quantity} varies with "
+        f"{against}, by "
+        f"{worst.rms:.3g}{unit} rms.{others} Likely causes: {'; '.join(causes)}."
+    )
+    return variable.kind(
+        text,
+        plane=worst.plane if variable.plane is None else variable.plane,
+        variable=variable.name,
+        quantities=names,
+        rms=worst.rms,
+        profile=_profile(worst),
+    )
+
+
+def _profile(uneven: _Uneven) -> dict[str, Any]:
+    """Return the quantity's mean and its uncertainty in the first bins, for a plot."""
+    bins, count = uneven.variable.bins, np.bincount(uneven.variable.bins)
+    shown = np.flatnonzero(count > 1)[:_SHOWN]
+    at, mean, square = (
+        np.bincount(bins, values)[shown] / count[shown]
+        for values in (uneven.variable.values, uneven.values, uneven.values**2)
+    )
+    error = np.sqrt((square - mean**2).clip(0) / (count[shown] - 1))
+    return {
+        "label": uneven.label,
+        "at": at.tolist(),
+        "mean": mean.tolist(),
+        "error": error.tolist(),
+    }
