@@ -11,9 +11,9 @@ from hepposition.chain.given import as_events
 from hepposition.chain.source import Source
 from hepposition.chain.telescope import (
     alignment_of,
-    analysis_of,
     flooded_findings,
     own_tracks,
+    repaired_analysis,
     with_tracks,
 )
 from hepposition.chain.wiring import Prepared, named_estimators, prepare, unaligned
@@ -85,10 +85,11 @@ def analyse(
     True
     """
     with collect() as findings:
-        _, prepared = _prepared(
-            events, setup if align else unaligned(setup), estimator, calibration, executor
-        )
-        return analysis_of(prepared, tuple(findings))
+        setup = setup if align else unaligned(setup)
+        record(*check_units(setup))
+        executor, names = executor or Executor(), named_estimators(estimator)
+        source = Source.of_events(as_events(events, setup), setup, executor)
+        return repaired_analysis(source, names, calibration, executor, findings)
 
 
 def align_telescope(

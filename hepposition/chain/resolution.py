@@ -10,11 +10,12 @@ from typing import Any
 
 import awkward as ak
 
+from hepposition.chain import repairs
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import are_ours, as_clusters, as_events, completed
 from hepposition.chain.single_steps import check_masking
 from hepposition.chain.source import Source
-from hepposition.chain.wiring import Each, Prepared, Processed, prepare
+from hepposition.chain.wiring import Each, Prepared, Processed
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
@@ -25,6 +26,8 @@ from hepposition.findings import Finding, collect, distinct, record, warns
 from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
+from hepposition.testbeam.cutflow import as_cutflow
+from hepposition.testbeam.quality.survey import Repairs
 from hepposition.testbeam.triplet.alignment import Alignment
 from hepposition.testbeam.triplet.measured_scattering import measured_scattering
 from hepposition.testbeam.triplet.measurement import TripletSums, summarise
@@ -99,7 +102,8 @@ def resolution(
             source = Source.of_events(events, setup, executor)
             if alignment is not None:
                 alignment = adopt(alignment, events.hits, source.setup)
-            chain = prepare(
+            _, made = repairs.measured(
+                measure,
                 source,
                 [estimator],
                 executor,
@@ -107,13 +111,17 @@ def resolution(
                 alignment=alignment,
                 calibration=calibration,
             )
-            result = measure(chain)[0].result
+            result = made[0].result
     return dataclasses.replace(result, findings=tuple(findings))
 
 
 def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) -> Resolution:
-    flat = Flat(clusters)
     record(*check_masking(clusters, setup))
+    clusters, repaired = repairs.repaired_clusters(
+        clusters, setup, is_aligned=alignment is not None
+    )
+    record(*repaired.findings(setup))
+    flat = Flat(clusters)
     selector = Selector.of(clusters, adopt(alignment, clusters, setup))
     selected = selector.select(flat)
     sums = TripletSums.of(flat, selected, selector.frame)
@@ -125,6 +133,7 @@ def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) 
         flat.note("estimator") or "cog",
         None,
         measured_scattering(clusters, setup),
+        repaired,
     )
 
 
@@ -136,8 +145,9 @@ def _summarise(
     estimator: str,
     simulated: bool | None,
     measured: Scattering | None,
+    repaired: Repairs,
 ) -> Resolution:
-    return summarise(
+    result = summarise(
         sums,
         selector.setup,
         estimator=estimator,
@@ -146,6 +156,8 @@ def _summarise(
         sample=(sample, selected),
         measured=measured,
     )
+    cutflow = as_cutflow(repaired.rows(selector.setup)) + result.cutflow
+    return dataclasses.replace(result, cutflow=cutflow)
 
 
 @dataclass(frozen=True)
@@ -188,7 +200,14 @@ def measure(prepared: Prepared, earlier: Sequence[Finding] = ()) -> list[Measure
         with collect() as late, source.named_in_errors():
             warn_of_dropped(sums.dropped, sums.hits)
             result = _summarise(
-                sums, selector, placed, selected, made.estimator, source.simulated, measured
+                sums,
+                selector,
+                placed,
+                selected,
+                made.estimator,
+                source.simulated,
+                measured,
+                prepared.chain.repairs,
             )
         findings = distinct(earlier, prepared.findings[which], reading, late)
         result = dataclasses.replace(result, findings=findings)

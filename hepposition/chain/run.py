@@ -5,14 +5,16 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from hepposition import io
 from hepposition.chain.charge_res import ResidualFiles, setup_or_preset
 from hepposition.chain.executor import Executor
+from hepposition.chain.repairs import measured
 from hepposition.chain.resolution import Measurement, measure
 from hepposition.chain.source import Source
-from hepposition.chain.wiring import Prepared, prepare
+from hepposition.chain.wiring import Prepared
 from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
 from hepposition.detector import Setup
 from hepposition.detector.setup import triplet
@@ -115,7 +117,6 @@ class Run:
                 return cls(names, residuals, SideBySide({"cog": result}), {})
             source = Source.of_files(names, setup, executor)
         asked = list(dict.fromkeys(estimators))
-        prepared = prepare(source, asked, executor, triplets=True, calibration=calibration)
         if len(asked) > 1 and outer_errors(setup, Frame.of(setup)) is not None:
             text = (
                 "The outer planes' given resolutions can hold for one estimator only, but are "
@@ -123,7 +124,10 @@ class Run:
             )
             findings.append(kinds.OUTER_FOR_ONE_ESTIMATOR(text))
             record(findings[-1])
-        made = measure(prepared, earlier=findings)
+        finish = partial(measure, earlier=findings)
+        prepared, made = measured(
+            finish, source, asked, executor, triplets=True, calibration=calibration
+        )
         measurements = {measurement.result.estimator: measurement for measurement in made}
         results = SideBySide({name: found.result for name, found in measurements.items()})
         return cls(names, prepared, results, measurements)

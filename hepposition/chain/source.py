@@ -99,6 +99,11 @@ class Source:
         sample, whole = _sample(chunks, executor, truth)
         return cls(name, mask_bad_pixels(sample.hits, setup), chunks, sample, simulated, whole)
 
+    def with_chunks(self, chunks: Sequence[Chunk], executor: Executor) -> Source:
+        """Return the input as these chunks give it, with a new sample and the same masks."""
+        sample, whole = _sample(chunks, executor, self.sample.truth is not None)
+        return dataclasses.replace(self, chunks=chunks, sample=sample, sample_is_whole=whole)
+
     def sample_clusters(self, *, profiles: bool) -> Clustered:
         """Return the sample's clusters. An input without any is refused."""
         found = clustered(self.sample, self.setup, profiles=profiles)

@@ -10,11 +10,15 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from hepposition.chain.source import Census
+from hepposition.chain.executor import Executor
+from hepposition.chain.repairs import measured
+from hepposition.chain.source import Census, Source
 from hepposition.chain.wiring import Each, Prepared, Processed
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import Finding, collect, distinct, record
+from hepposition.io.files import Name
+from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import cluster_of_hit, warn_of_dropped
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -44,7 +48,7 @@ def _sums(acceptances: Sequence[Sequence[Acceptance]], chunk: Processed) -> Each
         planes = map(partial(plane_sums, tracked.clusters), tracked.crossings, own)
         return Each([tracked.sums(), *planes])
 
-    estimators = (of(chunk.tracked(which), own) for which, own in enumerate(acceptances))
+    estimators = (of(chunk.on_sensors(which), own) for which, own in enumerate(acceptances))
     return Each([Census.of(chunk.clustered), *estimators])
 
 
@@ -55,7 +59,9 @@ def analysis_of(
 
     The result is the default estimator's, or the first one's. It has the findings `earlier` too.
     """
-    samples = [prepared.sample.tracked(which) for which in range(len(prepared.chain.calibrations))]
+    samples = [
+        prepared.sample.on_sensors(which) for which in range(len(prepared.chain.calibrations))
+    ]
     acceptances = [
         [Acceptance.of(sample.setup, crossed, sample.clusters) for crossed in sample.crossings]
         for sample in samples
@@ -76,13 +82,30 @@ def analysis_of(
                 census,
                 totals[which],
             )
+            common = prepared.sample.tracked(which)
+            record(
+                *check_tracks(common.setup, common.clusters, common.crossings, acceptances[which])
+            )
         findings = distinct(earlier, prepared.findings[which], shared, own)
-        results[made.estimator] = dataclasses.replace(result, findings=findings)
+        cutflow = as_cutflow(prepared.chain.repairs.rows(result.setup)) + result.cutflow
+        results[made.estimator] = dataclasses.replace(result, findings=findings, cutflow=cutflow)
     main = results.get(DEFAULT_ESTIMATOR) or next(iter(results.values()))
     if len(results) == 1:
         return main
     everything = distinct(*(result.findings for result in results.values()))
     return dataclasses.replace(main, estimators=results, findings=everything)
+
+
+def repaired_analysis(
+    source: Source,
+    estimators: Sequence[str | None],
+    calibration: Calibration | Name | None,
+    executor: Executor,
+    earlier: Sequence[Finding],
+) -> Analysis:
+    """Return `analysis_of` the input, with its slips and moves repaired."""
+    finish = partial(analysis_of, earlier=tuple(earlier))
+    return measured(finish, source, estimators, executor, tracks=True, calibration=calibration)[1]
 
 
 def flooded_findings(tracks: Sums) -> list[Finding]:
@@ -118,7 +141,6 @@ def _summarise(
     crossed = [each.plane for each in sample.crossings if len(each.cluster)]
     findings = list(sample.findings())
     record(*findings, *summary.check_planes(setup, planes, crossed, findings))
-    record(*check_tracks(setup, sample.clusters, sample.crossings, acceptances))
     passed = {step: int(tracks.counts[step]) for step in EVENT_STEPS if step in tracks.counts}
     # A step that removed nothing would only puzzle.
     passed = {step: n for step, n in passed.items() if step != NOT_FLOODED or n < passed["events"]}

@@ -12,9 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import awkward as ak
+import numpy as np
 
 from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import given_calibration, learn, try_align
@@ -31,12 +32,15 @@ from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration, estimator_of, place
 from hepposition.reconstruction.clustering.clusters import Clustered
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, ESTIMATORS, estimator_named
+from hepposition.testbeam.dut.on_sensors import OnSensors
 from hepposition.testbeam.dut.sources import Tracked, Tracker
 from hepposition.testbeam.quality.plausibility import check_charges
+from hepposition.testbeam.quality.survey import Repairs
 from hepposition.testbeam.triplet.alignment import Alignment, align
 from hepposition.testbeam.triplet.selection import Selected, Selector, on_track
 
 Sum = TypeVar("Sum")
+_NO_REPAIRS = Repairs()
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,9 @@ class Chain:
     trackers
         If tracks were asked for: for each calibration, the alignment and the resolutions that its
         positions give.
+    repairs
+        Slips are already undone in the chunks. With moves, `Events.trigger` must be each event's
+        place in the run.
     """
 
     setup: Setup
@@ -66,6 +73,7 @@ class Chain:
     selector: Selector | None
     tracker: Tracker | None = None
     trackers: tuple[Tracker, ...] = ()
+    repairs: Repairs = _NO_REPAIRS
 
     def process(self, events: Events) -> Processed:
         """Cluster a chunk. The later steps run when their results are asked for."""
@@ -75,17 +83,31 @@ class Chain:
 
 @dataclass(frozen=True)
 class Processed:
-    """One chunk on its way through the chain."""
+    """One chunk on its way through the chain. `measured` has the clusters before any move."""
 
     chain: Chain
     events: Events
-    clustered: Clustered
+    measured: Clustered
     _tracked: dict[int, Tracked] = dataclasses.field(default_factory=dict)
+
+    @property
+    def numbers(self) -> Array:
+        """Each event's place in a run that was surveyed."""
+        return _numbers(self.events)
+
+    @cached_property
+    def clustered(self) -> Clustered:
+        """The clusters in the run's common alignment."""
+        moved = _moved(self.measured.clusters, self.events, self.chain.repairs)
+        return dataclasses.replace(self.measured, clusters=moved)
+
+    def _placed(self, which: int, errors: bool) -> ak.Array:
+        estimator = estimator_of(self.chain.calibrations[which])
+        return place(estimator, Flat(self.measured.clusters), self.chain.setup, errors=errors)
 
     def positions(self, which: int = 0, *, errors: bool = False) -> ak.Array:
         """Return the clusters with the positions of one of the chain's calibrations."""
-        estimator = estimator_of(self.chain.calibrations[which])
-        return place(estimator, Flat(self.clustered.clusters), self.chain.setup, errors=errors)
+        return _moved(self._placed(which, errors), self.events, self.chain.repairs)
 
     @cached_property
     def triplets(self) -> Selected:
@@ -106,6 +128,12 @@ class Processed:
             self._tracked[which] = self.chain.trackers[which].follow(clusters, self.tracks)
         return self._tracked[which]
 
+    def on_sensors(self, which: int = 0) -> Tracked:
+        """Return `tracked`, with clusters and crossings where they were on planes that moved."""
+        if (moves := self.chain.repairs.moves) is None:
+            return self.tracked(which)
+        return OnSensors(self.tracked(which), Flat(self._placed(which, True)), moves, self.numbers)
+
     @property
     def signal(self) -> Array | None:
         """For each cluster, False if tracks or triplets show it to be noise or background."""
@@ -113,6 +141,22 @@ class Processed:
         if chain.tracker is not None:
             return signal_of(chain.tracker.follow(clusters, self.tracks))
         return None if chain.alignment is None else on_track(clusters, chain.alignment)
+
+
+def _numbers(events: Events) -> Array:
+    assert events.trigger is not None
+    return events.trigger
+
+
+def _moved(clusters: ak.Array, events: Events, repairs: Repairs) -> ak.Array:
+    return repairs.moves.applied(clusters, _numbers(events)) if repairs.moves else clusters
+
+
+class Watch(NamedTuple):
+    """Takes a `glance` at each chunk of a pass, and lets `judge` raise an error at their sum."""
+
+    glance: Callable[[Processed], Any]
+    judge: Callable[[Any], None]
 
 
 @dataclass(frozen=True)
@@ -123,6 +167,7 @@ class Prepared:
     sample: Processed
     findings: tuple[tuple[Finding, ...], ...]
     executor: Executor
+    watch: Watch | None = None
 
     @property
     def chain(self) -> Chain:
@@ -131,7 +176,7 @@ class Prepared:
     def with_chain(self, chain: Chain) -> Prepared:
         """Return the same input with other cuts or calibrations."""
         return dataclasses.replace(
-            self, sample=Processed(chain, self.sample.events, self.sample.clustered)
+            self, sample=Processed(chain, self.sample.events, self.sample.measured)
         )
 
     def map(
@@ -145,7 +190,13 @@ class Prepared:
         """Return the sum of `function` over the input. A sample that is all of it is reused."""
         if self.source.sample_is_whole and not (truth and self.source.sample.truth is None):
             return function(self.sample)
-        return reduce(add, self.map(function, step, truth=truth))
+        if self.watch is None:
+            return reduce(add, self.map(function, step, truth=truth))
+        both = partial(_both, function, self.watch.glance)
+        total: Sum
+        total, glances = reduce(add, self.map(both, step, truth=truth))
+        self.watch.judge(glances)
+        return total
 
 
 class Each(tuple[Sum, ...]):
@@ -153,6 +204,12 @@ class Each(tuple[Sum, ...]):
 
     def __add__(self, other: Each[Sum]) -> Each[Sum]:  # type: ignore[override]
         return Each(map(add, self, other))
+
+
+def _both(
+    first: Callable[[Processed], Any], second: Callable[[Processed], Any], chunk: Processed
+) -> Each[Any]:
+    return Each([first(chunk), second(chunk)])
 
 
 def _process(chain: Chain, function: Callable[[Processed], Sum], truth: bool, chunk: Chunk) -> Sum:
@@ -170,6 +227,7 @@ def prepare(
     calibration: Calibration | Name | None = None,
     errors: bool = False,
     from_truth: bool = False,
+    repairs: Repairs = _NO_REPAIRS,
 ) -> Prepared:
     """Align and calibrate on the input's sample.
 
@@ -188,13 +246,16 @@ def prepare(
         Give the calibrations an uncertainty for each hit.
     from_truth
         Train on the sample's truth.
+    repairs
+        What a survey of the input has found.
     """
     setup = source.setup
     asked = [estimator_named(name or DEFAULT_ESTIMATOR) for name in estimators]
     profiles = calibration is not None or any(kind.needs_profiles for kind in asked)
     found = source.sample_clusters(profiles=profiles)
-    sample, selector, tracked = found.clusters, None, None
+    sample, selector, tracked = _moved(found.clusters, source.sample, repairs), None, None
     with collect() as shared, source.named_in_errors():
+        record(*repairs.findings(setup))
         if tracks or triplets:
             record(*check_charges(setup, Flat(source.sample.hits)))
         if tracks:
@@ -206,20 +267,29 @@ def prepare(
             tracked = tracks_to_calibrate(source.sample, sample, setup)
             alignment = None if tracked else try_align(sample, setup)
 
+    # A calibration needs in-pixel positions as they were measured, so it takes a part of the sample
+    # that one alignment fits.
+    known, its_alignment, its_tracks = found.clusters, alignment, tracked
+    if repairs.moves and calibration is None:
+        known = ak.to_packed(known[np.flatnonzero(repairs.moves.calm(_numbers(source.sample)))])
+        with collect(mute=True), source.named_in_errors():
+            its_alignment = alignment and align(known, setup)
+            its_tracks = tracked and sample_tracks(source.sample, known, setup)
+
     def calibrated(name: str | None) -> Calibration:
         if calibration is not None:
-            return given_calibration(calibration, sample, setup, name, errors=errors)
+            return given_calibration(calibration, known, setup, name, errors=errors)
         truth = source.sample.truth if from_truth else None
         with source.named_in_errors():
             return learn(
-                sample,
+                known,
                 setup,
                 name or DEFAULT_ESTIMATOR,
-                alignment,
+                its_alignment,
                 errors=errors,
                 executor=executor,
                 truth=truth,
-                reference=tracked.reference if tracked else None,
+                reference=its_tracks.reference if its_tracks else None,
             )
 
     calibrations, own = [], []
@@ -237,7 +307,13 @@ def prepare(
     if not calibrations:
         raise InputError(f"{source.name}: {shared[-1].text}")
     chain = Chain(
-        setup, tuple(calibrations), alignment, selector, tracked.tracker if tracked else None
+        setup,
+        tuple(calibrations),
+        alignment,
+        selector,
+        tracked.tracker if tracked else None,
+        (),
+        repairs,
     )
     if tracks and tracked:
         positions = partial(Processed(chain, source.sample, found).positions, errors=True)
@@ -274,6 +350,14 @@ def unaligned(setup: Setup) -> Setup:
     return setup.replace({f"alignment.{key}": False for key in ("offsets", "rotation", "scale")})
 
 
+def source_of(
+    files: Sequence[str], setup: Setup | None, executor: Executor, *, align: bool = True
+) -> Source:
+    """Return the input of files, with the set-up that is given or else their own."""
+    setup = setup_for(files, setup)
+    return Source.of_files(files, setup if align else unaligned(setup), executor)
+
+
 def prepare_tracks(
     files: Sequence[str],
     setup: Setup | None,
@@ -284,10 +368,6 @@ def prepare_tracks(
     align: bool = True,
 ) -> Prepared:
     """Return `prepare` for the tracks in files."""
-    executor, names, setup = (
-        executor or Executor(),
-        named_estimators(estimators),
-        setup_for(files, setup),
-    )
-    source = Source.of_files(files, setup if align else unaligned(setup), executor)
+    executor, names = executor or Executor(), named_estimators(estimators)
+    source = source_of(files, setup, executor, align=align)
     return prepare(source, names, executor, tracks=True, calibration=calibration)

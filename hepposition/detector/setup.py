@@ -16,6 +16,7 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 from hepposition.detector.analysis import AlignmentChoice, Clustering, Selection, Tracking
 from hepposition.detector.beam import Beam
 from hepposition.detector.files import loading, named, toml
+from hepposition.detector.quality import Quality
 from hepposition.detector.readout import Readout
 from hepposition.detector.rotations import rotation_matrix
 from hepposition.detector.section import Section, explain
@@ -73,6 +74,7 @@ class Setup(Section):
     alignment: AlignmentChoice = Field(default_factory=AlignmentChoice)
     selection: Selection = Field(default_factory=Selection)
     tracking: Tracking = Field(default_factory=Tracking)
+    quality: Quality = Field(default_factory=Quality)
     input: Source = Field(default_factory=Source)
     _origin: Origin = PrivateAttr(default=Origin())
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from hepposition import io
 from hepposition.chain.executor import Executor
-from hepposition.chain.telescope import analysis_of
-from hepposition.chain.wiring import prepare_tracks
+from hepposition.chain.telescope import repaired_analysis
+from hepposition.chain.wiring import named_estimators, source_of
 from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
@@ -68,8 +68,9 @@ def analyse(
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
     with collect() as findings, page.reserved(report, overwrite=overwrite, inputs=inputs) as paths:
-        prepared = prepare_tracks(names, setup, estimator, calibration, executor, align=align)
-        result = analysis_of(prepared, tuple(findings))
+        executor, estimators = executor or Executor(), named_estimators(estimator)
+        source = source_of(names, setup, executor, align=align)
+        result = repaired_analysis(source, estimators, calibration, executor, findings)
         if paths:
             from hepposition.report.telescope import analysis_page
 

@@ -56,3 +56,15 @@ PLANES_SWAPPED = Kind(
     "The tracks are much straighter with two planes in each other's place.",
     "Check the planes' `z`, and which plane number or tree belongs to which.",
 )
+PLANE_SLIPPED = Kind(
+    "plane-slipped",
+    "note",
+    "A plane lost or gained triggers against the others. Its hits are shifted back.",
+    "Check the trigger logic. `quality.resynchronise = false` leaves the events as they are.",
+)
+PLANE_MOVED = Kind(
+    "plane-moved",
+    "note",
+    "Planes moved during the run. It is cut into stretches, each with its own alignment.",
+    "Check the mounting and the temperature. `quality.stretches = false` takes one alignment.",
+)

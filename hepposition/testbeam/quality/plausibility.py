@@ -133,7 +133,9 @@ def check_charges(setup: Setup, hits: Flat) -> Iterator[Finding]:
     step = len(hits) // _MOST_HITS + 1
     planes, charges = hits["plane"][::step], hits["charge"][::step]
     for plane in range(len(setup.planes)):
-        values, counts = np.unique(charges[planes == plane], return_counts=True)
+        values, counts = np.unique(
+            charges[(planes == plane) & np.isfinite(charges)], return_counts=True
+        )
         if len(values) < 2 ** (_COUNTER_BITS[0] - 1) or setup.readout_of(plane).binary:
             continue
         codes = (values - values[0]) / np.diff(values).min()

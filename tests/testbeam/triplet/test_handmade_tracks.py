@@ -120,7 +120,7 @@ def test_lost_synchronisation_is_cut_out(cuts, start):
     points[2, :, start:] = np.roll(points[2, :, start:], 1, axis=1)
     setup = telescope(
         **{f"selection.{key}": cuts for key in ("slope", "cross_slope", "cross", "window")}
-    )
+    ).replace({"quality.resynchronise": False})
     with finds("synchronisation-lost") as found:
         result = measure(points, setup)
     assert found[0].figures["first_event"] == start
@@ -204,7 +204,7 @@ def test_a_plane_that_moves_is_warned_of():
     points = straight_tracks(6000)
     points[1, 0, 3000:] += 3
     with finds("varies-with-time") as found:
-        measure(points)
+        measure(points, telescope(**{"quality.stretches": False}))
     assert found[0].figures["rms"] == pytest.approx(1.5, abs=0.15)
 
 

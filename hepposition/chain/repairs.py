@@ -1,0 +1,258 @@
+"""A measurement with the run's slips and moves repaired.
+
+An input that fits into its sample is surveyed at once. A longer one is first measured as it is,
+with a glance at each chunk, so that a sound run is read only once.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import awkward as ak
+import numpy as np
+
+from hepposition.chain.executor import Executor
+from hepposition.chain.source import Chunk, Source, clustered
+from hepposition.chain.wiring import Prepared, Processed, Watch, prepare
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.detector.setup import triplet
+from hepposition.errors import InputError
+from hepposition.events import Events, concatenate, sliced
+from hepposition.findings import Finding, collect, record
+from hepposition.testbeam.quality.drifts import Lines, Members
+from hepposition.testbeam.quality.stretches import Moves, block_size
+from hepposition.testbeam.quality.survey import Glance, Pass, Repairs, Survey
+from hepposition.testbeam.quality.synchronisation import Shifts
+from hepposition.testbeam.triplet.alignment import align
+from hepposition.testbeam.triplet.selection import Selected, Selector
+
+Result = TypeVar("Result")
+# Tracks that a move had lost come back with the first round, and refine it in the next.
+_ROUNDS = 3
+
+
+class _UnsteadyError(Exception):
+    """The glances at a run's chunks call for its survey."""
+
+
+def measured(
+    finish: Callable[[Prepared], Result],
+    source: Source,
+    estimators: Sequence[str | None],
+    executor: Executor,
+    **options: Any,
+) -> tuple[Prepared, Result]:
+    """Return `prepare` with these options for the repaired input, and `finish` of that."""
+
+    def make(given: Source, **more: Any) -> Prepared:
+        return prepare(given, estimators, executor, **options, **more)
+
+    setup = source.setup
+    if options.get("alignment") is not None:
+        setup = setup.replace({"quality.stretches": False})
+    survey = Survey.of(setup, triplet(setup) if options.get("triplets") else None)
+    if survey is None or source.sample.crossings is not None:
+        prepared = make(source)
+        return prepared, finish(prepared)
+    if not source.sample_is_whole:
+        try:
+            with collect(mute=True) as findings:
+                prepared = make(source)
+                result = finish(dataclasses.replace(prepared, watch=_watch(survey, prepared)))
+        except (_UnsteadyError, InputError):
+            pass
+        else:
+            record(*findings)
+            return prepared, result
+    prepared = _surveyed(survey, source, executor, make)
+    return prepared, finish(prepared)
+
+
+def _of_triplets(selected: Selected, selector: Selector) -> Members:
+    index = np.full((len(selector.setup.planes), len(selected.event)), -1)
+    index[list(selector.frame.planes)] = selected.index
+    return Members(selected.event, index)
+
+
+def _members(chunk: Processed) -> Members:
+    if chunk.chain.selector is not None:
+        return _of_triplets(chunk.triplets, chunk.chain.selector)
+    crossings = chunk.tracked(0).crossings
+    counts = np.diff(crossings[0].offsets)
+    return Members(
+        np.repeat(np.arange(len(counts)), counts), np.array([each.cluster for each in crossings])
+    )
+
+
+def _lines(survey: Survey, prepared: Prepared) -> Lines | None:
+    aligned, sample = prepared.chain.selector or prepared.chain.tracker, prepared.sample
+    if not (aligned and survey.follows_moves):
+        return None
+    return Lines.of(aligned.setup, Flat(sample.clustered.clusters), _members(sample))
+
+
+def _glance(survey: Survey, lines: Lines | None, chunk: Processed) -> Glance:
+    return survey.glance(lines, Flat(chunk.clustered.clusters), _members(chunk))
+
+
+def _watch(survey: Survey, prepared: Prepared) -> Watch:
+    lines = _lines(survey, prepared)
+
+    def judge(glance: Glance) -> None:
+        if not glance.is_steady(lines):
+            raise _UnsteadyError
+
+    return Watch(partial(_glance, survey, lines), judge)
+
+
+def _block_sums(lines: Lines, events: int, chunk: Processed) -> Array:
+    tracks, size = _members(chunk), block_size(events)
+    block = chunk.numbers[tracks.event] // size
+    return lines.sums(Flat(chunk.clustered.clusters), tracks, block, -(-events // size))
+
+
+def _surveyed(
+    survey: Survey, source: Source, executor: Executor, make: Callable[..., Prepared]
+) -> Prepared:
+    """Shift slips back, then take out bumps, and then the drifts that the tracks show."""
+    if source.sample_is_whole:
+        edges = [0, len(source.sample)]
+    else:
+        edges = [0, *itertools.accumulate(executor.map(_length, source.chunks, "count"))]
+    events, numbered = edges[-1], _rebuilt(source, edges, None, executor)
+    over = _pass(numbered, executor)
+    if shifts := survey.shifts(over, events):
+        numbered = _rebuilt(source, edges, shifts, executor)
+        over = _pass(numbered, executor)
+    moves = survey.bumps(over, events)
+    findings: list[Finding] = []
+    try:
+        for turn in range(_ROUNDS + 1):
+            with collect(mute=True) as findings:
+                prepared = make(numbered, repairs=Repairs(shifts, moves))
+            if turn == _ROUNDS or (lines := _lines(survey, prepared)) is None:
+                break
+            with collect(mute=True):
+                sums = prepared.total(partial(_block_sums, lines, events), "stretches")
+            if (more := lines.moves(sums, block_size(events))) is None:
+                break
+            moves = moves + more if moves else more
+    finally:
+        record(*findings)
+    return prepared
+
+
+def _length(chunk: Chunk) -> int:
+    return len(chunk(truth=False))
+
+
+def _rebuilt(
+    source: Source, edges: Sequence[int], shifts: Shifts | None, executor: Executor
+) -> Source:
+    """Return the source with each event's place in the run as its trigger, and slips undone."""
+    if source.sample_is_whole and shifts is None:
+        sample = dataclasses.replace(source.sample, trigger=np.arange(edges[-1]))
+        return dataclasses.replace(source, sample=sample)
+    given = [partial(_held, source.sample)] if source.sample_is_whole else source.chunks
+    chunks = []
+    for own, (start, stop) in enumerate(itertools.pairwise(edges)):
+        low, high = shifts.needed(start, stop) if shifts else (start, stop)
+        first = min(int(np.searchsorted(edges, low, "right")) - 1, own)
+        last = max(int(np.searchsorted(edges, high)), own + 1)
+        parts = given[first:last]
+        chunks.append(partial(_shifted, parts, own - first, edges[first], start, stop, shifts))
+    return source.with_chunks(chunks, executor)
+
+
+def _held(events: Events, *, truth: bool) -> Events:
+    return events
+
+
+def _shifted(
+    parts: Sequence[Chunk],
+    own: int,
+    first: int,
+    start: int,
+    stop: int,
+    shifts: Shifts | None,
+    *,
+    truth: bool,
+) -> Events:
+    """Return the chunk `parts[own]`, with the hits that have slipped into its neighbours."""
+    loaded = []
+    for index, part in enumerate(parts):
+        with collect(mute=index != own):
+            loaded.append(part(truth=truth))
+    events = dataclasses.replace(loaded[own], trigger=np.arange(start, stop))
+    if shifts is None:
+        return events
+    low, high = shifts.needed(start, stop)
+    around = sliced(concatenate(loaded, len(loaded)), low - first, high - first)
+    records: dict[str, Any] = {
+        name: shifts.applied(array, low, start, stop)
+        for name in ("hits", "clusters")
+        if (array := getattr(around, name)) is not None
+    }
+    return dataclasses.replace(events, **records)
+
+
+def _on_clusters(function: Callable[[Flat, Array], Any], setup: Setup, chunk: Chunk) -> Any:
+    events = chunk(truth=False)
+    assert events.trigger is not None
+    return function(Flat(clustered(events, setup, profiles=False).clusters), events.trigger)
+
+
+def _in_memory(clusters: ak.Array) -> Pass:
+    flat, numbers = Flat(clusters), np.arange(len(clusters))
+    return lambda function: iter([function(flat, numbers)])
+
+
+def _pass(source: Source, executor: Executor) -> Pass:
+    if source.sample_is_whole:
+        return _in_memory(clustered(source.sample, source.setup, profiles=False).clusters)
+
+    def over(function: Callable[[Flat, Array], Any]) -> Iterator[Any]:
+        return executor.map(partial(_on_clusters, function, source.setup), source.chunks, "survey")
+
+    return over
+
+
+def repaired_clusters(
+    clusters: ak.Array, setup: Setup, *, is_aligned: bool
+) -> tuple[ak.Array, Repairs]:
+    """Return a triplet's clusters in memory with slips and, unless `is_aligned`, moves undone."""
+    if (survey := Survey.of(setup, triplet(setup))) is None:
+        return clusters, Repairs()
+    events, numbers = len(clusters), np.arange(len(clusters))
+    if shifts := survey.shifts(_in_memory(clusters), events):
+        clusters = shifts.applied(clusters, 0, 0, events)
+    if is_aligned or not survey.follows_moves:
+        return clusters, Repairs(shifts)
+    moves: Moves | None = survey.bumps(_in_memory(clusters), events)
+    for turn in range(_ROUNDS + 1):
+        moved = moves.applied(clusters, numbers) if moves else clusters
+        if turn == _ROUNDS or (more := _drifts(moved, setup)) is None:
+            break
+        moves = moves + more if moves else more
+    return moved, Repairs(shifts, moves)
+
+
+def _drifts(clusters: ak.Array, setup: Setup) -> Moves | None:
+    flat, size = Flat(clusters), block_size(len(clusters))
+    try:
+        with collect(mute=True):
+            selector = Selector.of(clusters, align(clusters, setup))
+    except InputError:
+        # The measurement itself says why, with the findings that explain it.
+        return None
+    tracks = _of_triplets(selector.select(flat), selector)
+    if (lines := Lines.of(selector.setup, flat, tracks)) is None:
+        return None
+    return lines.moves(
+        lines.sums(flat, tracks, tracks.event // size, -(-len(clusters) // size)), size
+    )
