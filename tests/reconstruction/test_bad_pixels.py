@@ -160,3 +160,13 @@ def test_flags_equal_those_from_an_image_of_the_mask(mask, seed):
             cols = slice(max(c["col"] - x, 0), c["col"] + c["size_x"] + x)
             rows = slice(max(c["row"] - y, 0), c["row"] + c["size_y"] + y)
             assert bool(c["flags"] & bit) == (c["plane"] == 1 and image[cols, rows].any())
+
+
+def test_a_dut_is_measured_beside_a_dead_column_of_its_own_and_of_its_neighbour():
+    planes = [{"z": 20_000 * k, "role": "dut" if k == 3 else "telescope"} for k in range(7)]
+    setup = SETUP.replace({"planes": planes})
+    hits = hp.simulate(setup, 6000, seed=2).hits
+    dead = ((hits.plane == 3) & (hits.col == 150)) | ((hits.plane == 2) & (hits.col == 170))
+    clean, result = (hp.analyse(each, setup).to_dict()["planes"] for each in (hits, hits[~dead]))
+    assert result[3]["residual_x"] == pytest.approx(clean[3]["residual_x"], rel=0.03)
+    assert min(result[2]["efficiency"], result[3]["efficiency"]) > 0.999
