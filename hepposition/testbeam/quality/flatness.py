@@ -41,6 +41,8 @@ _PIECES, _PIECE = 40, 1024
 _LEAST_PITCHES, _LEAST_RESIDUALS = 2, 15
 # The same for the step from the first to the last plane, whose trend from errors is taken out.
 _LEAST_STEP = 5
+# With a smaller mean cluster size, the positions are mostly the pixels' centres.
+_DISCRETE_SIZE = 1.25
 # Repeated tracks with this share make an uncertainty 5 % too small.
 _MOST_REPEATED = 0.05
 # A repeat is chance as often as a track comes again so many events later.
@@ -224,6 +226,9 @@ def _variables(
             pairs = np.floor((step - np.quantile(step, 0.5, method="lower")) / (2 * pitch) + 0.25)
             bins, only = _equal_bins(pairs), (WIDTH, SIZE, CHARGE)
             yield _Variable(kinds.VARIES_WITH_SLOPE, "slope", None, step, bins, only)
+    # The pixels of planes that are turned against each other make a moiré in discrete residuals.
+    size = clusters[f"size_{tracks.direction}"][tracks.clusters[tracks.plane]].mean()
+    smooth = (MEAN, SIZE, CHARGE) if len(tracks.clusters) > 1 and size < _DISCRETE_SIZE else ()
     for plane, own in tracks.clusters.items():
         sensor, label = setup.sensor_of(plane), plane_label(setup, plane)
         for axis, word in enumerate(("column", "row")):
@@ -233,7 +238,9 @@ def _variables(
             # Bins hold whole pixels, so that in-pixel positions average out.
             pixel = np.floor(place / pitch + sensor.shape[axis] / 2 + 1e-3)
             name = f"{word} in {label}"
-            yield _Variable(kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel))
+            yield _Variable(
+                kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel), smooth
+            )
             if INDICES[axis] in clusters.fields:
                 odd, name = clusters[INDICES[axis]][own] & 1, f"parity of the first {name}"
                 yield _Variable(kinds.VARIES_WITH_PARITY, name, plane, odd, odd)

@@ -25,7 +25,7 @@ Pass: TypeAlias = Callable[[Callable[[Flat, Array], Any]], Iterator[Any]]
 # The centroids of a chunk take memory for each plane.
 MOST_PLANES = 32
 # A glance takes so many blocks of a chunk, so many tracks in all, and so many events at each end.
-_BLOCKS, _TRACKS, _ENDS = 8, 8000, 2048
+_BLOCKS, _TRACKS, _ENDS = 8, 4000, 1024
 # Blocks whose rates of tracks or variances differ by this factor call for a survey.
 _UNLIKE = 1.4
 

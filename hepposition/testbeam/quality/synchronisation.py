@@ -153,7 +153,8 @@ class _Follower:
         def at(lag: int, start: int, count: int) -> Array:
             return np.asarray(self._scores(held, first, start, count, range(lag, lag + 1))[0])
 
-        for count in (_PIECE // 16, _PIECE):
+        left = first + held.shape[2] - self.event
+        for count in (_PIECE // 16, min(_PIECE, max(left, _PIECE // 16))):
             total = np.r_[0, at(self.lag, self.event, count).cumsum()]
             if len(lost := np.flatnonzero(np.maximum.accumulate(total) - total > _LOST)):
                 break
