@@ -187,8 +187,9 @@ def with_uncertainties(made: Estimator, simulations: PlaneSimulations) -> Estima
             record(kinds.NO_HIT_UNCERTAINTIES(f"The hits' {text}"))
             return made
         text = (
-            f"Only the hits that {made.name} places have uncertainties, and the smallest of those "
-            f"are upper bounds. The other hits' {text}"
+            f"{made.name} gives uncertainties only where the tracks' own is known, and the "
+            f"smallest of those are upper bounds. For another program's tracks, give "
+            f"input.track_x_err. The other hits' {text}"
         )
         record(kinds.NO_HIT_UNCERTAINTIES(text, estimator=made.name))
         return dataclasses.replace(made, error_source=f"{own}; otherwise {NO_SOURCE}")

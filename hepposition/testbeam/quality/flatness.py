@@ -39,7 +39,9 @@ _PIECES, _PIECE = 40, 1024
 # A beam must be so many pitches and residuals wide, or its bins select in-pixel positions and
 # hit errors.
 _LEAST_PITCHES, _LEAST_RESIDUALS = 2, 15
-# The same for the step from the first to the last plane, whose trend from errors is taken out.
+# But along pixels that are so many times longer than wide, two of them already show a rotation.
+_LONG = 10
+# The step from the first to the last plane must be so many residuals wide to show a trend.
 _LEAST_STEP = 5
 # With a smaller mean cluster size, the positions are mostly the pixels' centres.
 _DISCRETE_SIZE = 1.25
@@ -233,15 +235,18 @@ def _variables(
         sensor, label = setup.sensor_of(plane), plane_label(setup, plane)
         for axis, word in enumerate(("column", "row")):
             place, pitch = clusters[f"{DIRECTIONS[axis]}_cog"][own], sensor.pitch[axis]
-            if place.std() < max(_LEAST_PITCHES * pitch, _LEAST_RESIDUALS * rms):
+            is_wide = place.std() >= _LEAST_PITCHES * pitch
+            is_long = pitch > _LONG * sensor.pitch[1 - axis]
+            if place.std() < _LEAST_RESIDUALS * rms or not (is_wide or is_long):
                 continue
             # Bins hold whole pixels, so that in-pixel positions average out.
             pixel = np.floor(place / pitch + sensor.shape[axis] / 2 + 1e-3)
             name = f"{word} in {label}"
+            only = smooth if is_wide else (MEAN,)
             yield _Variable(
-                kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel), smooth
+                kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel), only
             )
-            if INDICES[axis] in clusters.fields:
+            if is_wide and INDICES[axis] in clusters.fields:
                 odd, name = clusters[INDICES[axis]][own] & 1, f"parity of the first {name}"
                 yield _Variable(kinds.VARIES_WITH_PARITY, name, plane, odd, odd)
 

@@ -121,7 +121,7 @@ def test_what_is_switched_off_stays():
 
 def out_of_step(clusters, plane):
     own = clusters[clusters.plane == plane]
-    return ak.concatenate([clusters[clusters.plane != plane][:-1], own[1:]], axis=1)
+    return ak.concatenate([clusters[clusters.plane != plane], own[::-1]], axis=1)
 
 
 @pytest.mark.parametrize("plane", [0, 2, 6])

@@ -130,6 +130,9 @@ def test_on_an_independent_simulation_it_reaches_trees_that_were_trained_on_trut
         found[name] = rms(errors), (errors - errors.mean()) / dut[f"{name[0]}_err"][distance < 80]
     assert found["x_cog"][0] == pytest.approx(3.20, rel=0.03)
     assert found["x"][0] < 1.04 * 1.92
+    with collect(mute=True):
+        measured = hp.analyse(events, setup, calibration=made).planes[DUT].resolution_x
+    assert measured == pytest.approx(found["x"][0], rel=0.05)
     assert np.nanstd(found["x"][1]) == pytest.approx(1, abs=0.1)
     # Across the wide pitch, size 2 is good to under 1 µm but for rare δ-electrons.
     assert rms(found["y"][1]) == pytest.approx(1, abs=0.1)
