@@ -126,7 +126,8 @@ def align_telescope(
     >>> import hepposition as hp
     >>> nominal = hp.Setup.load("telescope")
     >>> events = hp.simulate(nominal.replace({"planes.3.rotation": 1}), 3000, seed=1)
-    >>> round(hp.align_telescope(events, nominal).setup.planes[3].orientation[2], 1)
+    >>> aligned = hp.align_telescope(events, nominal, estimator="cog").setup
+    >>> round(aligned.planes[3].orientation[2], 1)
     1.0
     """
     with collect() as findings:
@@ -178,8 +179,8 @@ def track(
         events, setup if align else unaligned(setup), estimator, calibration, executor
     )
     chunk = prepared.sample if prepared.source.sample_is_whole else prepared.chain.process(given)
-    found, clusters, (census, sums) = with_tracks(chunk)
-    census.details()
+    found, clusters, (input_counts, sums) = with_tracks(chunk)
+    input_counts.details()
     record(*own_tracks(prepared.sample).findings(), *flooded_findings(sums))
     labels = found.hits.cluster if "cluster" in Flat(found.hits).fields else None
     aligned = own_tracks(chunk).setup

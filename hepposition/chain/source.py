@@ -133,7 +133,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Census:
+class InputCounts:
     """Counts of what was read, which add."""
 
     events: int = 0
@@ -142,13 +142,13 @@ class Census:
     dropped: Counter[str] = dataclasses.field(default_factory=Counter)
 
     @classmethod
-    def of(cls, found: Clustered) -> Census:
+    def of(cls, found: Clustered) -> InputCounts:
         return cls(
             len(found.clusters), found.hits, len(Flat(found.clusters)), Counter(found.dropped)
         )
 
-    def __add__(self, other: Census) -> Census:
-        return Census(
+    def __add__(self, other: InputCounts) -> InputCounts:
+        return InputCounts(
             self.events + other.events,
             self.hits + other.hits,
             self.clusters + other.clusters,

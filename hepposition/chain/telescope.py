@@ -12,7 +12,7 @@ import numpy as np
 
 from hepposition.chain.executor import Executor
 from hepposition.chain.repairs import measured
-from hepposition.chain.source import Census, Source
+from hepposition.chain.source import InputCounts, Source
 from hepposition.chain.wiring import Each, Prepared, Processed
 from hepposition.errors import InputError
 from hepposition.events import Events
@@ -49,7 +49,7 @@ def _sums(acceptances: Sequence[Sequence[Acceptance]], chunk: Processed) -> Each
         return Each([tracked.sums(), *planes])
 
     estimators = (of(chunk.on_sensors(which), own) for which, own in enumerate(acceptances))
-    return Each([Census.of(chunk.clustered), *estimators])
+    return Each([InputCounts.of(chunk.clustered), *estimators])
 
 
 def analysis_of(
@@ -68,8 +68,8 @@ def analysis_of(
     ]
     work = partial(_sums, acceptances)
     with collect() as shared:
-        census, *totals = prepared.total(work, "analyse") if whole else work(prepared.sample)
-        warn_of_dropped(census.dropped, census.hits)
+        input_counts, *totals = prepared.total(work, "analyse") if whole else work(prepared.sample)
+        warn_of_dropped(input_counts.dropped, input_counts.hits)
         record(*flooded_findings(totals[0][0]))
     results = {}
     for which, made in enumerate(prepared.chain.calibrations):
@@ -79,7 +79,7 @@ def analysis_of(
                 prepared.source.simulated,
                 samples[which],
                 acceptances[which],
-                census,
+                input_counts,
                 totals[which],
             )
             common = prepared.sample.tracked(which)
@@ -123,7 +123,7 @@ def _summarise(
     simulated: bool,
     sample: Tracked,
     acceptances: Sequence[Acceptance],
-    census: Census,
+    input_counts: InputCounts,
     totals: Sequence[Sums],
 ) -> Analysis:
     (tracks, *sums), setup = totals, sample.setup
@@ -145,7 +145,7 @@ def _summarise(
     # A step that removed nothing would only puzzle.
     passed = {step: n for step, n in passed.items() if step != NOT_FLOODED or n < passed["events"]}
     rows, histograms = (
-        input_rows(census.hits, census.dropped) + cut_rows("events", passed),
+        input_rows(input_counts.hits, input_counts.dropped) + cut_rows("events", passed),
         dict(tracks.histograms),
     )
     for index, own in enumerate(sums):
@@ -154,7 +154,7 @@ def _summarise(
     return Analysis(
         estimator=estimator,
         simulated=simulated,
-        events=census.events,
+        events=input_counts.events,
         tracks=int(tracks.counts["tracks"]),
         planes=planes,
         cutflow=as_cutflow(rows),
@@ -214,5 +214,5 @@ def with_tracks(chunk: Processed) -> tuple[Events, ak.Array, Each[Any]]:
     return (
         dataclasses.replace(events, tracks=tracks, crossings=crossings),
         clusters.replace(x_err=x_err, y_err=y_err),
-        Each([Census.of(chunk.clustered), tracked.sums()]),
+        Each([InputCounts.of(chunk.clustered), tracked.sums()]),
     )

@@ -65,7 +65,7 @@ def align(
     >>> import hepposition as hp
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     run = hp.jobs.simulate(hp.Setup.load("telescope"), 3000, f"{folder}/run.root").output
-    ...     aligned = hp.Setup.load(hp.jobs.align(run, f"{folder}/aligned.geo").output)
+    ...     aligned = hp.Setup.load(hp.jobs.align(run, f"{folder}/a.geo", estimator="cog").output)
     >>> aligned.planes[3].role
     'dut'
     """

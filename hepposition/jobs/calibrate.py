@@ -10,7 +10,7 @@ from hepposition import io
 from hepposition.chain.calibration import check_request
 from hepposition.chain.calibration_file import write_calibration
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Census, Source, setup_for
+from hepposition.chain.source import InputCounts, Source, setup_for
 from hepposition.chain.wiring import Each, Processed, prepare
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
@@ -28,7 +28,7 @@ def _filled(chunk: Processed) -> Each[Any]:
     kind = estimator_named(like.estimator)
     filled = kind.fill(Flat(clusters), like.setup, use=chunk.signal, tables=like.tables)
     return Each(
-        [Census.of(chunk.clustered), *(filled.histograms[name] for name in like.histograms)]
+        [InputCounts.of(chunk.clustered), *(filled.histograms[name] for name in like.histograms)]
     )
 
 
@@ -87,18 +87,21 @@ def calibrate(
                 "--from-truth to train on triplets."
             )
         prepared = prepare(source, [estimator], executor, errors=True, from_truth=from_truth)
-        (made,), (census, *filled) = (
+        (made,), (input_counts, *filled) = (
             prepared.chain.calibrations,
             prepared.total(_filled, "calibrate"),
         )
         histograms = dict(zip(made.histograms, filled, strict=True))
         calibration = dataclasses.replace(made, histograms=histograms)
         write_calibration(calibration, path)
-        details = census.details() | {
+        details = input_counts.details() | {
             "clusters_used": calibration.clusters_used.tolist(),
             "estimator": estimator,
             "error_source": calibration.error_source,
         }
     return Written(
-        output=os.fspath(output), events=census.events, details=details, findings=tuple(findings)
+        output=os.fspath(output),
+        events=input_counts.events,
+        details=details,
+        findings=tuple(findings),
     )

@@ -9,7 +9,7 @@ import awkward as ak
 
 from hepposition import io
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Census, Source, setup_for
+from hepposition.chain.source import InputCounts, Source, setup_for
 from hepposition.chain.wiring import Processed, prepare
 from hepposition.detector import Setup
 from hepposition.events import Events
@@ -22,11 +22,11 @@ from hepposition.reconstruction.clustering.clusters import cluster_of_hit
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
 
 
-def _reconstructed(chunk: Processed) -> tuple[Events, ak.Array, Census]:
+def _reconstructed(chunk: Processed) -> tuple[Events, ak.Array, InputCounts]:
     events = chunk.events
     if events.clusters is None:
         events = dataclasses.replace(events, hits=cluster_of_hit(chunk.clustered, events.hits))
-    return events, chunk.positions(errors=True), Census.of(chunk.clustered)
+    return events, chunk.positions(errors=True), InputCounts.of(chunk.clustered)
 
 
 def reconstruct(
@@ -89,13 +89,16 @@ def reconstruct(
         fitted = aligned.setup if aligned else None
         del source, prepared
         notes = {"estimator": made.estimator, "error_source": made.error_source}
-        census = Census()
+        input_counts = InputCounts()
         seed = io.stored_seed(names)
         with io.NtupleWriter(path, setup, seed=seed, notes=notes, fitted=fitted) as writer:
             for events, clusters, counted in chunks:
                 writer.write(events, clusters)
-                census += counted
-        details = census.details() | notes
+                input_counts += counted
+        details = input_counts.details() | notes
     return Written(
-        output=os.fspath(output), events=census.events, details=details, findings=tuple(findings)
+        output=os.fspath(output),
+        events=input_counts.events,
+        details=details,
+        findings=tuple(findings),
     )

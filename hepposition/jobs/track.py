@@ -7,7 +7,7 @@ from typing import Any
 
 from hepposition import io
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Census
+from hepposition.chain.source import InputCounts
 from hepposition.chain.telescope import flooded_findings, own_tracks, with_tracks
 from hepposition.chain.wiring import Each, prepare_tracks
 from hepposition.detector import Setup
@@ -62,7 +62,7 @@ def track(
     >>> import hepposition as hp
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     run = hp.jobs.simulate(hp.Setup.load("telescope"), 3000, f"{folder}/run.root").output
-    ...     written = hp.jobs.track(run, f"{folder}/tracks.root")
+    ...     written = hp.jobs.track(run, f"{folder}/tracks.root", estimator="cog")
     >>> written.details["tracks"] > 2980
     True
     """
@@ -78,7 +78,7 @@ def track(
         }
         chunks, counts = (
             prepared.map(with_tracks, "track", truth=True),
-            Each[Any]([Census(), Sums({}, {})]),
+            Each[Any]([InputCounts(), Sums({}, {})]),
         )
         del prepared
         seed = io.stored_seed(names)
@@ -86,9 +86,12 @@ def track(
             for events, clusters, counted in chunks:
                 writer.write(events, clusters)
                 counts = counts + counted
-        census, sums = counts
+        input_counts, sums = counts
         record(*flooded_findings(sums))
-        details = census.details() | {"tracks": int(sums.counts["tracks"])} | notes
+        details = input_counts.details() | {"tracks": int(sums.counts["tracks"])} | notes
     return Written(
-        output=os.fspath(output), events=census.events, details=details, findings=tuple(findings)
+        output=os.fspath(output),
+        events=input_counts.events,
+        details=details,
+        findings=tuple(findings),
     )

@@ -90,6 +90,6 @@ class Grid:
         return position
 
 
-def fold(index: Array) -> Array:
+def in_pixel_of(index: Array) -> Array:
     """Return the in-pixel position: pitches from the nearest pixel's centre, in [-1/2, 1/2)."""
     return np.asarray(index - np.floor(index + 0.5))

@@ -15,7 +15,7 @@ from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.estimators.quantities import MAX_SIZE
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 
 POSITION_BINS = 49
 # Classes of a cluster's charge over the typical one. Large deposits have much wider responses.
@@ -109,7 +109,7 @@ class Response:
     def _cell(
         self, size: ArrayLike, position: ArrayLike, charge: ArrayLike | None
     ) -> tuple[Array, ...]:
-        in_pixel = fold((np.asarray(position, float) - self.origin) / self.pitch)
+        in_pixel = in_pixel_of((np.asarray(position, float) - self.origin) / self.pitch)
         kind = -1 if charge is None else np.digitize(np.asarray(charge), CHARGE_EDGES[1:-1])
         where = np.minimum(((in_pixel + 0.5) * POSITION_BINS).astype(int), POSITION_BINS - 1)
         return np.broadcast_arrays(np.clip(np.asarray(size, int), 1, MAX_SIZE) - 1, kind, where)
@@ -216,7 +216,7 @@ def response_of(flat: Flat, setup: Setup, typical_charge: float, axis: int) -> R
     histogram.fill(
         np.minimum(flat[f"size_{name}"][known], MAX_SIZE),
         flat["charge"][known] / typical_charge,
-        fold(grid.index(flat[name][known], 0, axis)) * pitch,
+        in_pixel_of(grid.index(flat[name][known], 0, axis)) * pitch,
         np.clip(residual[known] - offset, -limit, limit),
     )
     return Response(histogram, pitch, float(grid.position(np.zeros(1), 0, axis)[0]), offset)

@@ -24,7 +24,7 @@ from hepposition.reconstruction.estimators.protocol import (
     Training,
 )
 from hepposition.reconstruction.estimators.quantities import middle, profiles
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 
 # Both were chosen on simulations of the `pixel` preset. Below this mean size the centre of gravity
 # is better. And an end pixel counts as fully crossed well below the mean charge of one, since what
@@ -63,7 +63,7 @@ class HeadTail(Refinement):
     def variables(
         cls, clusters: Flat, grid: Grid, axis: int, tables: Mapping[str, Array]
     ) -> dict[str, Array]:
-        return {cls.name: fold(position(clusters, tables[_key(axis)], axis))}
+        return {cls.name: in_pixel_of(position(clusters, tables[_key(axis)], axis))}
 
     def fit(self, training: Training) -> Self:
         short = np.isnan([self.tables[_key(axis)] for axis in range(2)]).all(axis=0)

@@ -19,7 +19,7 @@ from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.estimators import quantities
 from hepposition.reconstruction.estimators.statistics import Statistics, filled
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.reconstruction.reference import Reference, View, views_as_figures, views_in_words
 
 NO_SOURCE = "none"
@@ -170,7 +170,7 @@ class Estimator(ABC):
         tables = dict(tables or cls.first_tables(clusters, keep, setup))
         histograms: dict[str, Hist] = {}
         for axis in range(2):
-            variables = {"cog": fold(quantities.centre_of_gravity(clusters, grid, axis))}
+            variables = {"cog": in_pixel_of(quantities.centre_of_gravity(clusters, grid, axis))}
             variables |= cls.variables(clusters, grid, axis, tables)
             histograms |= filled(clusters, keep, len(setup.planes), axis, variables)
         return cls(setup, histograms, tables)

@@ -28,7 +28,7 @@ from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import collect
 from hepposition.reconstruction.estimators import quantities
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.studies.dut import DutRun
 from hepposition.studies.matched.beam import MeasuredBeam
 from hepposition.studies.matched.simulation import RESIDUALS, Selection, pilot_events
@@ -74,7 +74,7 @@ class View:
             "size/1": clusters[f"size_{DIRECTIONS[axis]}"][own],
             "cross_size/1": clusters[f"size_{DIRECTIONS[1 - axis]}"][own],
             "charge/1": clusters["charge"][own],
-            "in_pixel/1": fold(centre),
+            "in_pixel/1": in_pixel_of(centre),
             "asymmetry/1": abs(centre - quantities.middle(clusters, axis)[own]),
         }
         for name, along in self.residuals.items():

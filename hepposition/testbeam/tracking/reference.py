@@ -10,7 +10,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.reconstruction.reference import (
     LONG_CLUSTERS,
     MOST_RESIDUALS,
@@ -165,7 +165,7 @@ class TrackReference:
 
     def _in_pixel(self, view: View, index: Array) -> Array:
         position = self.clusters[DIRECTIONS[view[0]]][index]
-        return fold(Grid.of(self.setup).index(position, view[1], view[0]))
+        return in_pixel_of(Grid.of(self.setup).index(position, view[1], view[0]))
 
     def _phase(self, view: View, index: Array) -> Array:
         """Return exp(2πi · in-pixel position), about a mean of 0 and with an rms of 1 if any."""

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.reconstruction.grid import Grid, fold
+from hepposition.reconstruction.grid import Grid, in_pixel_of
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.in_pixel_correlation import pixel_indices
 from hepposition.testbeam.triplet.matching import Windows, match
@@ -84,7 +84,10 @@ class Acceptance:
         pitch, count = self.frame.pitches[:, [direction]], tracks.shape[1]
         random, chosen = np.random.default_rng(direction), np.arange(count) % points.shape[1]
         lever = np.array([[-self.frame.weight], [0], [1 - self.frame.weight]])
-        quantiles, shift = np.sort(fold(indices), axis=1), (indices * pitch - points)[:, chosen]
+        quantiles, shift = (
+            np.sort(in_pixel_of(indices), axis=1),
+            (indices * pitch - points)[:, chosen],
+        )
         start = points[1, chosen] + random.uniform(-0.5, 0.5, count) * pitch[1]
         start = start + tracks + lever * self.step_mean[direction] + shift
         slopes = lever * random.standard_normal(count)

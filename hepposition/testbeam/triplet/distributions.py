@@ -10,7 +10,7 @@ from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.reconstruction.estimators import quantities
-from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, in_pixel_of
 from hepposition.testbeam import binning
 from hepposition.testbeam.binning import Axis, filled
 from hepposition.testbeam.triplet.frame import Frame
@@ -38,7 +38,7 @@ def variables(clusters: Flat, index: Array, setup: Setup) -> Variables:
             "size": clusters[f"size_{DIRECTIONS[axis]}"][chosen],
             "cross_size": clusters[f"size_{DIRECTIONS[1 - axis]}"][chosen],
             "charge": clusters["charge"][chosen],
-            "in_pixel": fold(centre),
+            "in_pixel": in_pixel_of(centre),
             "asymmetry": abs(centre - quantities.middle(clusters, axis)[chosen]),
         }
         found |= {f"{name}/{role}": values for name, values in own.items()}
@@ -99,6 +99,6 @@ def residual_maps(clusters: Flat, index: Array, setup: Setup, axis: Axis) -> dic
         label = f"{_INDEX_NAMES[own]} in the middle plane"
         if (pixels := binning.pixel_axis(pixel, "pixel", label, most=24)).size > 1:
             found[word] = filled([pixels, axis], pixel, residuals)
-    predicted = fold(grid.index(points[1, 0] + residuals, frame.planes[1], frame.axis))
+    predicted = in_pixel_of(grid.index(points[1, 0] + residuals, frame.planes[1], frame.axis))
     in_pixel = binning.in_pixel_axis(predicted, "prediction − pixel's centre [pitch]", most=12)
     return found | {"in_pixel": filled([in_pixel, axis], predicted, residuals)}

@@ -24,7 +24,7 @@ from scipy import optimize, special
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.widths import reduced_rms, robust_width
 
@@ -79,7 +79,7 @@ def pixel_indices(
 def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[Array, Array]:
     """Return centre and width of the step that size-1 clusters make in each plane's cumulative."""
     steps = []
-    for role, in_pixel in enumerate(fold(indices)):
+    for role, in_pixel in enumerate(in_pixel_of(indices)):
         single = clusters[f"size_{DIRECTIONS[frame.local_axis(role)]}"][index[role]] == 1
         if single.any() and in_pixel[single].std() > _WIDEST_STEP:
             single[:] = False
@@ -91,7 +91,9 @@ def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[
 
 def is_correlated(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
     """Tell whether an outer plane's in-pixel position is correlated with the middle plane's."""
-    phase = np.exp(2j * np.pi * fold(pixel_indices(clusters, index[:, :_TRACKS], frame, grid)))
+    phase = np.exp(
+        2j * np.pi * in_pixel_of(pixel_indices(clusters, index[:, :_TRACKS], frame, grid))
+    )
     phase -= phase.mean(axis=1, keepdims=True)
     products = phase[::2] * phase[1].conj()
     strength, noise = abs(products.mean(axis=1)), products.std(axis=1) / np.sqrt(products.shape[1])
@@ -134,7 +136,7 @@ def fit_model(
     residual, _, step, _ = (reduced_rms(row) for row in frame.differences(points))
     indices = pixel_indices(clusters, index, frame, grid)
     levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
-    quantiles = np.quantile(fold(indices), levels, axis=1, method="inverted_cdf").T
+    quantiles = np.quantile(in_pixel_of(indices), levels, axis=1, method="inverted_cdf").T
     bias = quantiles.mean(axis=1, keepdims=True)
     pitch, w = frame.pitches[:, :1], frame.weight
 

@@ -12,7 +12,7 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.material import HIGHLAND_ACCURACY
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.reconstruction.reference import (
     IN_PIXEL_BINS,
     LONG_CLUSTERS,
@@ -221,13 +221,13 @@ class _Direction:
         axis, plane = self.views[role]
         position = self.clusters[DIRECTIONS[axis]][self.index[role]]
         sign = np.sign(self.frame.matrix[role, 0, axis])
-        return fold(sign * Grid.of(self.setup).index(position, plane, axis))
+        return in_pixel_of(sign * Grid.of(self.setup).index(position, plane, axis))
 
     def _is_repeated(self, role: int) -> bool:
         """Return whether the other planes repeat so much of this one's error that it is hidden."""
         model, shares = self.model, self.weights[:, None] * self.model.residuals
         true = model.in_pixel[role] - model.residuals[role] / self.frame.pitches[role, 0]
-        true_bin = in_pixel_bin(fold(true))
+        true_bin = in_pixel_bin(in_pixel_of(true))
         echo = means_by(true_bin, shares.sum(axis=0) - shares[role])[true_bin]
         size = self.clusters[f"size_{DIRECTIONS[self.views[role][0]]}"][self.index[role]]
         parallel = size.mean() < LONG_CLUSTERS and model.spread < _PARALLEL_SPREAD / 2

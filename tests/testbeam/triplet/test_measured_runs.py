@@ -44,12 +44,12 @@ def test_our_intt_clusters_are_the_authors(reference):
         tree = file["cluster_info"]
         theirs = [ak.flatten(tree[name].array()) for name in ("layer", "chip", "Nhit", "position")]
 
-    def census(plane, block, size, x):
+    def input_counts(plane, block, size, x):
         rows = np.column_stack([plane, block, size, np.round(np.asarray(x) + 0.001, 1)])
         keys, counts = np.unique(rows, axis=0, return_counts=True)
         return dict(zip(map(tuple, keys.tolist()), counts, strict=True))
 
-    mine = census(ours.plane, ours.row + 1, ours.size, ours.x)
-    other = census(*theirs[:3], theirs[3] * 1000)
+    mine = input_counts(ours.plane, ours.row + 1, ours.size, ours.x)
+    other = input_counts(*theirs[:3], theirs[3] * 1000)
     assert len(ours) == 181_410
     assert mine == other

@@ -11,7 +11,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
 from hepposition.reconstruction.estimators.quantities import centre_of_gravity, profiles
-from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, in_pixel_of
 
 FEATURES = 12
 TOTAL_CHARGE = 4
@@ -130,7 +130,7 @@ def describe_bare(clusters: Flat, grid: Grid, axis: int, typical: Array, sign: A
     of a binary cluster, and what a missing size would.
     """
     plane, size = clusters["plane"], clusters[f"size_{DIRECTIONS[axis]}"]
-    along, across = (fold(centre_of_gravity(clusters, grid, a)) for a in (axis, 1 - axis))
+    along, across = (in_pixel_of(centre_of_gravity(clusters, grid, a)) for a in (axis, 1 - axis))
     total, phase = clusters["charge"] / typical[plane], 2 * np.pi * along
     even = [size, size == 1, size == 2, np.minimum(clusters[f"size_{DIRECTIONS[1 - axis]}"], 4)]
     even += [total / (total + 1), np.cos(phase), np.cos(2 * phase), np.cos(2 * np.pi * across)]

@@ -19,7 +19,7 @@ from hepposition.reconstruction.estimators.learned.features import (
     spread_of,
 )
 from hepposition.reconstruction.estimators.statistics import NOISE_SHARE
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, fold
+from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.reconstruction.reference import View, is_whole, thinned
 
 # The views that share a model, each with -1 if it is seen in a mirror.
@@ -79,7 +79,7 @@ class Sample:
         """Return whether all clusters have size 1 and one in-pixel position: nothing to learn."""
         name, here = DIRECTIONS[view[0]], self.clusters["plane"] == view[1]
         index = self.grid.index(self.clusters[f"{name}_cog"][here], view[1], view[0])
-        spread = abs(fold(index - index[:1])).max(initial=0)
+        spread = abs(in_pixel_of(index - index[:1])).max(initial=0)
         return bool(np.all(self.clusters[f"size_{name}"][here] == 1) and spread < 1 / BINS)
 
     def counterpart(self, view: View, plane: int) -> tuple[View, int]:
