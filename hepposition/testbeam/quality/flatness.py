@@ -242,9 +242,9 @@ def _variables(
             # Bins hold whole pixels, so that in-pixel positions average out.
             pixel = np.floor(place / pitch + sensor.shape[axis] / 2 + 1e-3)
             name = f"{word} in {label}"
-            only = smooth if is_wide else (MEAN,)
+            tested = smooth if is_wide else (MEAN,)
             yield _Variable(
-                kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel), only
+                kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel), tested
             )
             if is_wide and INDICES[axis] in clusters.fields:
                 odd, name = clusters[INDICES[axis]][own] & 1, f"parity of the first {name}"
