@@ -12,13 +12,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _first_use = threading.Lock()
 
 
-def kernel(**options: Any) -> Callable[[Function], Function]:
+def kernel(*, allocates: bool = True, **options: Any) -> Callable[[Function], Function]:
     """Return a `numba.njit` decorator that releases the GIL and caches on disk.
 
     From a read-only install numba caches in the user's cache folder. Where that is read-only
-    too, the kernel is compiled in each run.
+    too, the kernel is compiled in each run. A kernel that `allocates` no array needs no reference
+    counts, which cost more than the arithmetic in a small function that takes many arrays.
     """
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "_nrt": allocates, **options}
 
     def compile_lazily(function: Function) -> Function:
         try:
