@@ -7,47 +7,12 @@ Each step takes and gives awkward arrays in memory: `simulate` or `read`, `clust
 What this module and `hepposition.jobs` list in `__all__` is the public interface.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from hepposition.common.lazy import import_on_use
 from hepposition.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hepposition._api import *  # noqa: F403
-
-
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that `hepposition --help` needs neither numba nor matplotlib.
-    if name == "__all__":
-        return ["__version__", *import_module("hepposition._api").__all__]
-    if not name.startswith("_") and name not in _PARTS:
-        api = import_module("hepposition._api")
-        if name in api.__all__:
-            return getattr(api, name)
-    raise AttributeError(f"module 'hepposition' has no attribute '{name}'")
-
-
-def __dir__() -> list[str]:
-    return sorted(__getattr__("__all__"))
-
-
-# `from hepposition import io` asks for the attribute first, and must not load the whole interface.
-_PARTS = frozenset(
-    [
-        "chain",
-        "cli",
-        "common",
-        "detector",
-        "errors",
-        "events",
-        "io",
-        "plotting",
-        "studies",
-        "findings",
-        "version",
-        "reconstruction",
-        "report",
-        "simulation",
-        "testbeam",
-    ]
-)
+else:
+    __all__ = ["__version__", *import_on_use(__name__, "_api.py")]

@@ -1,4 +1,4 @@
-"""The public names of `hepposition`."""
+"""The public names of `hepposition`. Type checkers read this file, and so does `import_on_use`."""
 
 from hepposition import jobs
 from hepposition.chain.calibration_file import load_calibration, save_calibration

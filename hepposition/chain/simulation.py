@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from functools import partial
+from typing import TYPE_CHECKING
 
 from hepposition import simulation
 from hepposition.chain.executor import Executor
@@ -15,7 +16,9 @@ from hepposition.errors import InputError
 from hepposition.events import Events, concatenate
 from hepposition.findings import record, warns
 from hepposition.io.formats.bichsel import read_bichsel
-from hepposition.simulation import CollisionSpectrum, EnergyLossTerm, Simulator
+
+if TYPE_CHECKING:
+    from hepposition.simulation import CollisionSpectrum, EnergyLossTerm, Simulator
 
 # A chunk has at most so many events, and about so many hits: some tens of MB for each worker.
 _CHUNK_EVENTS = 100_000
@@ -44,7 +47,7 @@ def read_spectrum(file: str | os.PathLike[str]) -> CollisionSpectrum:
     ...     read_spectrum(table)
     <CollisionSpectrum: 10 to 1e+03 eV, mean free path 0.5051 µm>
     """
-    return CollisionSpectrum(*read_bichsel(file))
+    return simulation.CollisionSpectrum(*read_bichsel(file))
 
 
 def _table_of(setup: Setup) -> CollisionSpectrum | None:
@@ -53,7 +56,7 @@ def _table_of(setup: Setup) -> CollisionSpectrum | None:
 
 def simulator_for(setup: Setup) -> Simulator:
     """Return a simulator with the collision spectrum that the set-up names, or with our own."""
-    return Simulator(setup, spectrum=_table_of(setup))
+    return simulation.Simulator(setup, spectrum=_table_of(setup))
 
 
 @warns

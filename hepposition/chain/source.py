@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hepposition import io
 from hepposition.chain.carried import check_carried
@@ -35,7 +35,9 @@ from hepposition.reconstruction.clustering.clusters import (
     cluster_events,
     warn_of_dropped,
 )
-from hepposition.simulation import Simulator
+
+if TYPE_CHECKING:
+    from hepposition.simulation import Simulator
 
 # Enough to align and calibrate well below a result's statistical uncertainty, in about 200 MB.
 SAMPLE_HITS = 2_000_000

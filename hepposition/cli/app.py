@@ -1,5 +1,7 @@
 """The list of commands."""
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated
@@ -52,9 +54,27 @@ for job in (
     app.command()(command(job))
 
 
+def _spare_imports_from_collection() -> None:
+    """Have the garbage collector look only once at what imports create, and not at exit.
+
+    It would scan those objects again and again, for a quarter of a short job's time.
+    """
+    modules = 0
+
+    def freeze(phase: str, _: object) -> None:
+        nonlocal modules
+        if phase == "stop" and len(sys.modules) > modules:
+            modules = len(sys.modules)
+            gc.freeze()
+
+    gc.callbacks.append(freeze)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
     """The entry point."""
     # Tables have µ and Δ, which must not end a finished job where the locale lacks them.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    _spare_imports_from_collection()
     app(prog_name="hepposition")

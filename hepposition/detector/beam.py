@@ -13,6 +13,16 @@ from hepposition.detector.units import Angle, Length, Momentum, Number
 
 _COMMON_NAMES = {"electron": "e-", "positron": "e+", "muon": "mu-", "pion": "pi+", "kaon": "K+"}
 _COMMON_NAMES |= {"proton": "p", "deuteron": "D2", "alpha": "He4"}
+# Mass in MeV and PDG number of the usual beams, as particle takes half a second to load its table.
+USUAL_PARTICLES = {
+    "e-": (0.51099895069, 11),
+    "e+": (0.51099895069, -11),
+    "mu-": (105.6583755, 13),
+    "mu+": (105.6583755, -13),
+    "pi+": (139.57039, 211),
+    "pi-": (139.57039, -211),
+    "p": (938.27208943, 2212),
+}
 # particle loads its table on first use, which threads must not race.
 _loading = threading.Lock()
 
@@ -92,9 +102,11 @@ def pdg_id(beam: Beam) -> int:
 @cache
 def _identify(name: str) -> tuple[float, float, int]:
     """Return the mass in GeV, the magnitude of the charge, and the PDG number."""
+    word = name.strip()
+    if usual := USUAL_PARTICLES.get(_COMMON_NAMES.get(word.lower(), word)):
+        return usual[0] / 1000, 1.0, usual[1]
     from particle import Particle, ParticleNotFound
 
-    word = name.strip()
     for spelling in (_COMMON_NAMES.get(word.lower(), word), word.lower(), word.capitalize()):
         try:
             with _loading:

@@ -14,13 +14,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hepposition.common.ragged import Array
 from hepposition.detector.pixel_edges import sensor_size
 from hepposition.detector.rotations import about, rotation_matrix, smallest_rotation
 from hepposition.detector.setup import Setup, z_order
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
+
+    from hepposition.common.ragged import Array
 
 # Sensors whose shadows along the beam share less than this of the smaller one stand side by side.
 _SIDE_BY_SIDE = 0.25

@@ -6,10 +6,14 @@ the same within each pixel's own edges, and has its origin at the centre of the 
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from hepposition.common.ragged import Array
 from hepposition.detector.sensor import Sensor
+
+if TYPE_CHECKING:
+    from hepposition.common.ragged import Array
 
 
 def wide_lines(sensor: Sensor, axis: int) -> tuple[Array, Array]:

@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hepposition.common.ragged import Array
+if TYPE_CHECKING:
+    from hepposition.common.ragged import Array
+
 
 # The sense of each mode's angles: that of ROOT's RotationZYX and EulerAngles.
 MODES = {"xyz": 1, "zyx": 1, "zxz": -1}

@@ -56,14 +56,14 @@ class Section(BaseModel):
     def _known_keys(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        lowered = {}
+        lowered, annotations = {}, _annotations(cls)
         for key, value in data.items():
             name = str(key).strip().lower()
-            if name not in cls.model_fields:
+            if name not in annotations:
                 raise UnknownKey(str(key), cls)
             if name in lowered:
                 raise ValueError(f"the key '{name}' is given twice. Keep one")
-            lowered[name] = _word(value, cls.model_fields[name].annotation)
+            lowered[name] = _word(value, annotations[name]) if isinstance(value, str) else value
         return lowered
 
     @model_validator(mode="after")
@@ -75,6 +75,12 @@ class Section(BaseModel):
                     "and its unit"
                 )
         return self
+
+
+@cache
+def _annotations(section: type[BaseModel]) -> dict[str, Any]:
+    """Return each key's type. pydantic's `model_fields` is slow to ask for each key."""
+    return {name: field.annotation for name, field in section.model_fields.items()}
 
 
 @cache
@@ -115,10 +121,8 @@ def _keys(section: type[BaseModel]) -> Iterator[str]:
                 yield from (f"{name}{index}.{key}" for key in _keys(kind))
 
 
-def _word(value: Any, annotation: Any) -> Any:
+def _word(value: str, annotation: Any) -> Any:
     """Return a keyword in the case that its type spells it, and `A,B,C` as a list."""
-    if not isinstance(value, str):
-        return value
     word = value.strip().lower()
     options = (annotation, *get_args(annotation))
     if any(get_origin(option) is Literal and word in get_args(option) for option in options):

@@ -91,10 +91,7 @@ class Setup(Section):
                     f"planes.{index}.mask: no sensor has over {MAX_PIXELS} columns or rows"
                 )
             angles = self.beam.angle + plane.tilt_x, self.beam.angle_y + plane.tilt_y
-            normal = rotation_matrix(plane.orientation, plane.orientation_mode)[:, 2]
-            beam = np.append(np.tan(np.radians(angles)), 1)
-            turned = any(plane.orientation) and abs(normal @ beam) < _GRAZING * np.linalg.norm(beam)
-            if turned or max(map(abs, angles)) > MAX_ANGLE:
+            if max(map(abs, angles)) > MAX_ANGLE or _is_turned_away(plane, angles):
                 raise ValueError(
                     f"planes.{index}: tilt, orientation and beam angle add up to more than "
                     f"{MAX_ANGLE}°"
@@ -212,6 +209,15 @@ class Setup(Section):
         660.0
         """
         return _changed(self.readout, self.planes[plane].readout)
+
+
+def _is_turned_away(plane: Plane, angles: tuple[float, float]) -> bool:
+    """Tell whether its orientation lays a plane along a beam with these angles."""
+    if not any(plane.orientation):
+        return False
+    normal = rotation_matrix(plane.orientation, plane.orientation_mode)[:, 2]
+    beam = np.append(np.tan(np.radians(angles)), 1)
+    return bool(abs(normal @ beam) < _GRAZING * np.linalg.norm(beam))
 
 
 def _changed(part: Part, changes: Mapping[str, Any]) -> Part:

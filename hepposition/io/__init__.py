@@ -5,22 +5,29 @@ any thread or worker. `read_table` does the same for data in memory. `atomic` gu
 written.
 """
 
-from hepposition.io.files import atomic, expand
-from hepposition.io.formats.charge_res import is_charge_res, read_charge_res
-from hepposition.io.formats.memory import is_table
-from hepposition.io.formats.ntuple.writer import NtupleWriter
-from hepposition.io.inspection import Inspection, inspect
-from hepposition.io.parts import Part
-from hepposition.io.reading import (
-    is_simulated,
-    plan,
-    read_part,
-    read_table,
-    stored_seed,
-    stored_setup,
-)
-from hepposition.io.root.file import created, is_root
-from hepposition.io.root.objects import read_objects, write_objects
+from typing import TYPE_CHECKING
+
+from hepposition.common.lazy import import_on_use
+
+if TYPE_CHECKING:
+    from hepposition.io.files import atomic, expand
+    from hepposition.io.formats.charge_res import is_charge_res, read_charge_res
+    from hepposition.io.formats.memory import is_table
+    from hepposition.io.formats.ntuple.writer import NtupleWriter
+    from hepposition.io.inspection import Inspection, inspect
+    from hepposition.io.parts import Part
+    from hepposition.io.reading import (
+        is_simulated,
+        plan,
+        read_part,
+        read_table,
+        stored_seed,
+        stored_setup,
+    )
+    from hepposition.io.root.file import created, is_root
+    from hepposition.io.root.objects import read_objects, write_objects
+else:
+    import_on_use(__name__)
 
 __all__ = [
     "Inspection",

@@ -5,19 +5,26 @@ Each returns a result that prints as a table and has `to_dict`. All but that of 
 file whole.
 """
 
-from hepposition.chain.executor import Executor
-from hepposition.io import inspect
-from hepposition.jobs.align import align
-from hepposition.jobs.analyse import analyse
-from hepposition.jobs.calibrate import calibrate
-from hepposition.jobs.compare import compare
-from hepposition.jobs.convert import convert
-from hepposition.jobs.export import export
-from hepposition.jobs.reconstruct import reconstruct
-from hepposition.jobs.resolution import resolution, side_by_side
-from hepposition.jobs.scan import scan
-from hepposition.jobs.simulate import simulate
-from hepposition.jobs.track import track
+from typing import TYPE_CHECKING
+
+from hepposition.common.lazy import import_on_use
+
+if TYPE_CHECKING:
+    from hepposition.chain.executor import Executor
+    from hepposition.io import inspect
+    from hepposition.jobs.align import align
+    from hepposition.jobs.analyse import analyse
+    from hepposition.jobs.calibrate import calibrate
+    from hepposition.jobs.compare import compare
+    from hepposition.jobs.convert import convert
+    from hepposition.jobs.export import export
+    from hepposition.jobs.reconstruct import reconstruct
+    from hepposition.jobs.resolution import resolution, side_by_side
+    from hepposition.jobs.scan import scan
+    from hepposition.jobs.simulate import simulate
+    from hepposition.jobs.track import track
+else:
+    import_on_use(__name__)
 
 __all__ = [
     "Executor",

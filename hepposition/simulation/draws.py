@@ -10,10 +10,10 @@ from typing import Any, TypeAlias, cast
 
 import numba
 import numpy as np
-from scipy import special
 
 from hepposition.common.jit import Function
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 
 Key: TypeAlias = Any  # np.uint64
 Record: TypeAlias = Any  # an item of a structured array

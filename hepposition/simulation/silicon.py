@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 import periodictable
-from scipy import constants, optimize
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import constants, optimize
 
 ATOMIC_NUMBER = 14
 ATOMS: float = periodictable.Si.number_density  # in a cm³

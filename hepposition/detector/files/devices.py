@@ -5,11 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from hepposition.common.ragged import Array
 from hepposition.detector.rotations import euler_angles
 from hepposition.detector.units import Unit
+
+if TYPE_CHECKING:
+    from hepposition.common.ragged import Array
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Collection
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ _ALIGNED_KEYS = ("beam.momentum", "input.roi.threshold", "input.roi.tsunami", "i
 _PRESETS = resources.files("hepposition.detector") / "presets"
 
 
+@cache
 def presets() -> list[str]:
     """Return the names of the set-ups that come with the package."""
     return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir())

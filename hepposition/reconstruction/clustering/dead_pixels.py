@@ -9,9 +9,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import ndimage, special
 from hepposition.reconstruction.clustering.occupancy import (
     CHANCE,
     EVIDENCE,

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.occupancy import (
     CHANCE,

@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import constants
 
+from hepposition.common.scipy import constants
 from hepposition.detector import Beam
 from hepposition.detector.material import scattering_angle
 from hepposition.simulation.draws import (

@@ -8,9 +8,9 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import constants, integrate, optimize
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import constants, integrate, optimize
 from hepposition.detector import Beam
 from hepposition.detector.beam import pdg_id
 from hepposition.errors import InputError

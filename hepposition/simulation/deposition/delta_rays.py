@@ -9,9 +9,9 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy import constants, integrate
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import constants, integrate
 from hepposition.simulation import silicon
 from hepposition.simulation.draws import Key, Record, branch, direction, inlined, step, uniform
 from hepposition.simulation.silicon import ELECTRON_MASS, PAIR_ENERGY

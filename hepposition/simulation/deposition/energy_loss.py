@@ -10,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
-from scipy import special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 from hepposition.errors import InputError
 from hepposition.simulation.deposition.collisions import CollisionSpectrum
 

@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 from hepposition.detector import Readout, Setup
 from hepposition.detector.readout import couplings
 from hepposition.detector.setup import sensitive

@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 from hepposition.detector.sensor import MAX_WIDE
 from hepposition.simulation.draws import Key, Record, branch, inlined, interpolate, locate
 

@@ -10,9 +10,9 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import constants
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import constants
 from hepposition.detector import Sensor
 from hepposition.simulation.transport import lorentz
 from hepposition.simulation.transport.clouds import LANES, SLICES

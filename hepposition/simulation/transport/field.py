@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import constants
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import constants
 from hepposition.detector import Sensor
 from hepposition.simulation import silicon
 

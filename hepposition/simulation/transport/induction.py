@@ -15,9 +15,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import interpolate, special
 from hepposition.detector import Sensor
 from hepposition.simulation.transport.field import (
     is_under_depleted,

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import constants
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import constants
 from hepposition.detector import Sensor
 from hepposition.simulation.transport.field import field_at, field_region, field_zeros
 from hepposition.simulation.transport.lorentz import lorentz_tangent

@@ -14,9 +14,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import linalg
 from hepposition.common.table import Table, Tabular, with_error
 from hepposition.studies.efficiency import Efficiency
 from hepposition.studies.matched.simulation import RESIDUALS

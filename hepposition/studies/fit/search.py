@@ -14,10 +14,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, special
 
 from hepposition.chain.executor import Executor
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import linalg, optimize, special
 from hepposition.detector import Setup
 from hepposition.detector.keys import Key
 from hepposition.detector.material import X0_SILICON

@@ -9,9 +9,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special
 
 from hepposition.common.ragged import Array, Flat
+from hepposition.common.scipy import optimize, special
 from hepposition.detector import Setup
 from hepposition.detector.geometry import placement
 from hepposition.errors import InputError

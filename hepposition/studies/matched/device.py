@@ -15,12 +15,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from hepposition.chain.calibration import learn
 from hepposition.chain.executor import Executor
 from hepposition.chain.wiring import Chain, Prepared, Processed
 from hepposition.common.ragged import Array, Flat
+from hepposition.common.scipy import stats
 from hepposition.detector import Setup
 from hepposition.detector.geometry import path_to, placement
 from hepposition.detector.setup import plane_label, z_order

@@ -6,8 +6,7 @@ import dataclasses
 import json
 from collections.abc import Iterator, Sequence
 
-from scipy import special
-
+from hepposition.common.scipy import special
 from hepposition.detector.keys import Key
 from hepposition.errors import InputError
 from hepposition.findings import Finding, prefixed, record

@@ -12,9 +12,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array, Flat
+from hepposition.common.scipy import special
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding, Kind

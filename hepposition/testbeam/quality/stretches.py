@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import awkward as ak
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array, Flat
+from hepposition.common.scipy import special
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding

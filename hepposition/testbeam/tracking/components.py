@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 from hepposition.detector import Setup
 from hepposition.detector.material import scatterers
 from hepposition.testbeam.tracking.layout import Layout, inner_nodes

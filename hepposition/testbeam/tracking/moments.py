@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import linalg, optimize
 from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import Layout, inner_nodes
 

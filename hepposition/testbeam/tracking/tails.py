@@ -10,9 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 
 # The reduced rms drops what lies beyond so many rms, as everywhere in the package.
 _CUT = 6.0

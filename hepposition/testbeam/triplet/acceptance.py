@@ -6,9 +6,9 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from hepposition.common.ragged import Array, Flat
+from hepposition.common.scipy import optimize
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import Grid, in_pixel_of
 from hepposition.testbeam.triplet.frame import Frame

@@ -9,9 +9,9 @@ from typing import Literal
 import hist
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from hepposition.common.ragged import Array, Hist
+from hepposition.common.scipy import special
 from hepposition.errors import InputError
 
 

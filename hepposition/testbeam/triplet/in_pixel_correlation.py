@@ -20,9 +20,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
 
 from hepposition.common.ragged import Array, Flat
+from hepposition.common.scipy import optimize, special
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.testbeam.triplet.frame import Frame

@@ -7,13 +7,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special, stats
 
+from hepposition import simulation
 from hepposition.common.ragged import Array, Flat
+from hepposition.common.scipy import optimize, special, stats
 from hepposition.detector import Beam, Plane, Setup
 from hepposition.detector.geometry import incidence, path_to
 from hepposition.detector.material import HIGHLAND_ACCURACY, between, scattering_angle
-from hepposition.simulation import Simulator
 from hepposition.simulation.beam.scattering import AIR, SILICON, moliere_angles
 from hepposition.testbeam.tracking.tails import Tabulated
 from hepposition.testbeam.triplet.acceptance import Acceptance
@@ -200,7 +200,7 @@ def _true_tracks(setup: Setup) -> tuple[Array, Array]:
 def _simulated(setup_json: str) -> tuple[Array, Array]:
     """Return `_true_tracks`, which all estimators of a run share."""
     bare = Setup.model_validate_json(setup_json)
-    truth, frame = Flat(Simulator(bare).run(0, _TRACKS, 2**63 + 2).truth), Frame.of(bare)
+    truth, frame = Flat(simulation.Simulator(bare).run(0, _TRACKS, 2**63 + 2).truth), Frame.of(bare)
     whole = np.repeat(np.diff(truth.offsets) == len(bare.planes), np.diff(truth.offsets))
     index = np.array([np.flatnonzero(whole & (truth["plane"] == plane)) for plane in frame.planes])
     points, residuals = frame.points(truth, index), frame.residuals(truth, index)

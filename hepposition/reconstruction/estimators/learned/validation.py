@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import optimize
 
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import optimize
 from hepposition.reconstruction.estimators.learned import network
 from hepposition.reconstruction.estimators.learned.cross_fitting import (
     Group,
