@@ -49,8 +49,9 @@ def measure(study: Study, angle: float) -> dict[str, Value]:
     return row
 
 
-# head-tail falls back at small angles and learned along y, and each says so every time.
-@common.expecting("estimator-fallback")
+# head-tail falls back at small angles and learned along y, and each says so every time. At steep
+# angles the correction loses up to 1 %, which the figure shows.
+@common.expecting("estimator-fallback", "worse-than-cog")
 def run(study: Study) -> Numbers:
     rows = {angle: measure(study, angle) for angle in ANGLES}
     with study.figure("estimators", "3-Master planes at 120 V, all estimators") as ax:

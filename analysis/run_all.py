@@ -71,6 +71,9 @@ def publish(study: Study, numbers: Numbers) -> Path:
 
 def main() -> None:
     parser = common.options(__doc__)
+    # A study holds up to 2 GB in memory, so the default is no more than two workers.
+    workers = min(os.cpu_count() or 1, 2)
+    parser.add_argument("--workers", type=int, default=workers, help="studies to run at once")
     given = parser.parse_args()
     study = Study(given.output or common.FIGURES, given.quick, given.spectrum)
     try:
@@ -78,9 +81,7 @@ def main() -> None:
     except hp.InputError as error:
         parser.error(str(error))
 
-    # A study holds up to 2 GB in memory, so more workers than these would ask for too much.
-    workers = min(os.cpu_count() or 1, 2)
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(given.workers, multiprocessing.get_context("spawn")) as pool:
         results = pool.map(partial(run_study, study), STUDIES.values())
         numbers = dict(zip(STUDIES, results, strict=True))
     if study == Study(common.FIGURES):

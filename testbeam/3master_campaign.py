@@ -59,7 +59,9 @@ def resolution(clusters: ak.Array, setup: hp.Setup) -> Value:
 def at_angle(study: Study, angle: float) -> dict[str, Value]:
     clusters, setup = simulate(study, {"beam.angle": angle}, 200_000, seed=1)
     middle = ak.flatten(clusters[hp.triplets(clusters, setup).middle])
-    corrected = hp.calibrate(clusters, setup, errors=False).apply(clusters)
+    # At steep angles the correction loses up to 1 %, which this scan is here to show.
+    with common.expecting("worse-than-cog"):
+        corrected = hp.calibrate(clusters, setup, errors=False).apply(clusters)
     return {
         "size": common.estimate(np.mean, middle.size_x.to_numpy()),
         "cog": resolution(clusters, setup),
