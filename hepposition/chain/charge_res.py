@@ -82,18 +82,15 @@ class ResidualFiles:
         sample = _select(kept[:, 0], {size: kept[:, 1]}, kept[:, 2:], limit)
         return cls(files, setup, limit, sample)
 
-    def chunks(self) -> Iterator[tuple[Variables, Counter[str]]]:
-        """Give the selected triplets and the cut flow of each chunk, for a comparison."""
-        if _SIZE not in self.sample:
-            raise InputError(
-                f"{self.files[0]}: for a square pixel, charge_res lacks the cluster size along x, "
-                "which `compare` needs. Give the run's ROI text."
-            )
-        return self._chunks(_SIZE)
+    @property
+    def _size(self) -> str:
+        """The variable that the file's cluster size stands for."""
+        return _SIZE if _SIZE in self.sample else _CROSS_SIZE
 
-    def _chunks(self, size: str) -> Iterator[tuple[Variables, Counter[str]]]:
+    def chunks(self) -> Iterator[tuple[Variables, Counter[str]]]:
+        """Give the selected triplets and the cut flow of each chunk."""
         for chunk in io.read_charge_res(self.files):
-            sizes = {size: chunk["size"]}
+            sizes = {self._size: chunk["size"]}
             found = _select(chunk["residual"], sizes, chunk["charge"], self.charge_limit)
             offered = len(chunk["event"])
             passed = Counter({TRIPLET_STEPS[0]: offered, TRIPLET_STEPS[-1]: len(found["residual"])})
@@ -102,10 +99,10 @@ class ResidualFiles:
 
     def resolution(self) -> Resolution:
         """Return the resolution of the centre of gravity, with which the file was made."""
-        frame, size = Frame.of(self.setup), _SIZE if _SIZE in self.sample else _CROSS_SIZE
+        frame, size = Frame.of(self.setup), self._size
         total = TripletSums(residual_histogram(np.empty(0), frame.pitch), 0, Counter())
         with collect() as findings:
-            for found, passed in self._chunks(size):
+            for found, passed in self.chunks():
                 residuals = residual_histogram(found["residual"], frame.pitch)
                 total += TripletSums(residuals, int(found[size].sum()), passed)
             triplets, summed = total.passed[TRIPLET_STEPS[-1]], total.summed_size

@@ -161,3 +161,14 @@ def with_error(value: float | None, error: float | None, unit: str = "") -> str:
         return f"{value:.4g} {unit}".strip()
     digits = min(max(0, 1 - math.floor(math.log10(error))), 8)
     return f"{value:.{digits}f} ± {error:.{digits}f} {unit}".strip()
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Format a value with both sides of its interval, rounded at the longer side's second digit.
+
+    >>> with_interval(100.0, 99.9632, 100.0)
+    '100.000 +0.000 −0.037'
+    """
+    up, down = high - value, value - low
+    digits = min(max(1 - math.floor(math.log10(max(up, down, 1e-9))), 0), 5)
+    return f"{value:.{digits}f} +{up:.{digits}f} −{down:.{digits}f}"

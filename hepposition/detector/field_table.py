@@ -99,7 +99,7 @@ def _is_damaged_row(words: list[str]) -> bool:
 def _units(header: Line) -> dict[Unit, float]:
     """Return the factors to µm and V/µm of the units that a line has in brackets, in its order."""
     factors = {}
-    for name in re.findall(r"[\[(]([^\])]+)[\])]", header.text):
+    for name in re.findall(r"[\[(]([^\][()]++)[\])]", header.text):
         unit = _STRENGTH if re.match(r"\s*[km]?v\b", name.lower()) else LENGTH
         try:
             factors[unit] = unit(f"1 {name}")

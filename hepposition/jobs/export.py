@@ -40,8 +40,14 @@ class Exported(Result):
         return vars(self) | findings_json(self)
 
     def _tables(self) -> list[Table]:
-        rows = [("corrections", ", ".join(self.corrections))]
-        rows += [("namespace", self.namespace)] if self.namespace else []
+        names = ", ".join(self.corrections)
+        rows = [("corrections", names)]
+        if self.namespace:
+            rows = [
+                ("namespace", self.namespace),
+                ("call", "position(cluster_of(plane, {{col, row, charge}, …}))"),
+                ("gives", f"a Position with {names} in µm, and flags"),
+            ]
         return [Table(f"Wrote {self.output}", (), rows)]
 
 
@@ -65,7 +71,8 @@ def export(calibration: Calibration | Name, output: Name, *, overwrite: bool = F
     Returns
     -------
     Exported
-        The file's path, the names of its `corrections`, which give µm, and a header's `namespace`.
+        The file's path, and a header's `namespace`. `corrections` names what it gives in µm: the
+        JSON's corrections, or the members of the header's `Position`.
 
     Examples
     --------

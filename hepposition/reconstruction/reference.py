@@ -241,7 +241,11 @@ def views_as_figures(views: Sequence[View]) -> dict[str, Any]:
 def views_in_words(views: Sequence[View]) -> str:
     """Return words such as "along x in the planes [0, 2]"."""
     named = zip(DIRECTIONS, views_as_figures(views).values(), strict=True)
-    return " and ".join(f"along {name} in the planes {found}" for name, found in named if found)
+    return " and ".join(
+        f"along {name} in " + (f"the planes {found}" if found[1:] else f"plane {found[0]}")
+        for name, found in named
+        if found
+    )
 
 
 def means_by(key: Array, values: Array, keys: int = 0) -> Array:

@@ -16,6 +16,7 @@ from hepposition.detector import Setup
 from hepposition.plotting.axes import plain
 from hepposition.report.page import Page, Plot, Section
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
+from hepposition.studies.scan.collection import INTERVAL
 from hepposition.studies.scan.result import (
     Scan,
     beta_p,
@@ -36,7 +37,7 @@ _MARKERS = "osD^v"
 _LONG_NUMBER = 1e6
 # Each column's label, and the factor to its unit there.
 _COLLECTION = {
-    "collected_charge": ("median cluster charge", 1),
+    "collected_charge": ("median cluster charge [{}]", 1),
     "efficiency": ("efficiency [%]", 100),
 }
 
@@ -131,9 +132,11 @@ def draw_collection(result: Scan, figure: Figure) -> None:
     names, rows = _measured(result), one_per_point(result.rows)
     for ax, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         label, factor = _COLLECTION[name]
-        values = factor * _columns(rows, name, f"{name}_error")
-        ax.errorbar(_positions(result, rows), *values, fmt="ko" + _line(result), ms=4)
-        ax.set(xlabel=_label(result), ylabel=label)
+        values, errors = factor * _columns(rows, name, f"{name}_error")
+        if name == "efficiency":
+            errors = abs(factor * _columns(rows, *INTERVAL) - values)
+        ax.errorbar(_positions(result, rows), values, errors, fmt="ko" + _line(result), ms=4)
+        ax.set(xlabel=_label(result), ylabel=label.format(result.charge_unit))
         ax.ticklabel_format(axis="y", useOffset=False)
         if name == "efficiency":
             lowest = min(ax.get_ylim()[0], 99)
@@ -177,7 +180,7 @@ def scan_page(result: Scan, setup: Setup, inputs: Sequence[str]) -> Page:
         Plot("Scan", f"{caption} A star marks the best point.", partial(draw_scan, result), 4.8)
     ]
     if measured:
-        caption = f"The {plane} before the charge cut. The charge is in the unit of the hits."
+        caption = f"The {plane} before the charge cut."
         plots.append(Plot("Charge collection", caption, partial(draw_collection, result), 4.0))
     if result.momentum_fit:
         draw = partial(draw_momentum_fit, result, setup.beam.mass)

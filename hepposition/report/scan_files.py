@@ -13,7 +13,7 @@ import numpy as np
 from hepposition.detector import Setup
 from hepposition.io import created
 from hepposition.report import page
-from hepposition.studies.scan.collection import COLLECTION
+from hepposition.studies.scan.collection import COLLECTION, INTERVAL
 from hepposition.studies.scan.result import MEASURED, POINTING, SYSTEMATICS, Scan, spell
 
 CSV, ROOT = "scan.csv", "scan.root"
@@ -36,7 +36,7 @@ def write(result: Scan, setup: Setup, inputs: Sequence[str], paths: Mapping[str,
         for row in result.rows
     ]
     columns = ("value", "estimator", *MEASURED, "optimum", "simulated", *COLLECTION)
-    columns += (*SYSTEMATICS, *POINTING)
+    columns += (*SYSTEMATICS, *POINTING, *INTERVAL)
     with paths[CSV].open("w", newline="", encoding="utf-8") as stream:
         lines: list[list[Any]] = [["key", *columns]]
         lines += [[result.key, *(row[name] for name in columns)] for row in rows]

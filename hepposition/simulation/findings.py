@@ -76,6 +76,12 @@ BULK_MAY_CONDUCT = Kind(
     "as an insulator, but may still conduct. The signal may come out too low.",
     "Simulate with `sensor.fluence = 0` too. The truth lies between the two.",
 )
+TRAPPING_IGNORED = Kind(
+    "trapping-ignored",
+    "warning",
+    "A trapping model or scale is set, but there is no fluence. A new sensor traps nothing.",
+    "Give `sensor.fluence`, or unset the key.",
+)
 TRAPPING_OUT_OF_RANGE = Kind(
     "trapping-out-of-range",
     "warning",

@@ -85,12 +85,17 @@ def test_named_files_have_limits_each_and_together(load, tmp_path):
     assert "may have 1 MiB" in refusal(hp.read_spectrum, tmp_path / "large.txt")
 
 
-def test_masks_and_lines_have_limits(load, tmp_path, monkeypatch):
+def test_masks_have_a_limit(load, tmp_path, monkeypatch):
     monkeypatch.setattr("hepposition.detector.files.corryvreckan.MAX_MASKED", 5)
     (tmp_path / "mask.txt").write_text("c 1\n" * 3)
     assert "line 3" in refusal(load, '[[planes]]\nmask = "mask.txt"\n' * 2)
-    (tmp_path / "field.txt").write_text("(" * 100_000)
-    assert "10000 characters" in refusal(load, '[sensor]\nfield = "field.txt"')
+
+
+@pytest.mark.parametrize("piece", ["(", "[a", " ", ", "])
+def test_a_field_tables_title_may_fill_its_file(load, tmp_path, piece):
+    # A search that started again at each character would take hours.
+    (tmp_path / "field.txt").write_text(f"x{piece * 500_000}x\n0 1\n150 1")
+    assert load('[sensor]\nfield = "field.txt"').sensor.field == ((0, 1), (150, 1))
 
 
 @pytest.mark.parametrize(

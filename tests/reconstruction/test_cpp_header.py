@@ -175,5 +175,9 @@ def test_the_command_makes_a_namespace_of_any_file_name(tmp_path):
         written = printed("export", OLD / "head-tail.root", "-o", tmp_path / "7 é--new.H")
     assert written["namespace"] == "hepposition_7_new"
     assert written["corrections"] == ["x", "x_err", "y", "y_err"]
+    with collect(mute=True):
+        shown = repr(hp.jobs.export(OLD / "head-tail.root", tmp_path / "other.hpp"))
+    assert "position(cluster_of(" in shown
+    assert "corrections" not in shown
     compiler = ["g++", "-x", "c++", "-fsyntax-only", "-Ofast", written["output"]]
     assert b"-fno-finite-math-only" in subprocess.run(compiler, capture_output=True).stderr

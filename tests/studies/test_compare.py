@@ -84,18 +84,34 @@ def test_charges_in_another_unit_are_not_set_against_each_other(simulated, cli):
     assert "--set readout.threshold=6." in message
 
 
-def test_charge_res_needs_no_set_up(master, cli, tmp_path):
-    clusters = hp.cluster(hp.simulate(master, 6000, seed=2), master)
-    triplets = hp.triplets(clusters, master.replace({"selection.charge_quantile": 1}))
+def write_charge_res(path, setup, size):
+    """Write a simulated run as the authors' ntuple, and return its clusters."""
+    clusters = hp.cluster(hp.simulate(setup, 6000, seed=2), setup)
+    triplets = hp.triplets(clusters, setup.replace({"selection.charge_quantile": 1}))
     planes = [ak.flatten(clusters[triplets[role]]) for role in ("first", "middle", "last")]
     branches = {
         f"clq{p}iiitree": plane.charge / 1000 for p, plane in zip("ABC", planes, strict=True)
     }
-    branches |= {"dx3tree": ak.flatten(triplets.residual) / -1000, "nrowBtree": planes[1].size_x}
+    branches |= {"dx3tree": ak.flatten(triplets.residual) / -1000, "nrowBtree": planes[1][size]}
     branches["evt"] = ak.Array(np.arange(len(planes[1])))
-    with uproot.recreate(tmp_path / "res.root") as file:
+    with uproot.recreate(path) as file:
         file.mktree("charge_res", {k: v.type.content for k, v in branches.items()}).extend(branches)
+    return clusters
 
+
+def test_a_square_pixels_charge_res_is_compared_and_fitted_by_its_size_across(master, tmp_path):
+    square = master.replace({"sensor.pitch_x": 50, "sensor.pitch_y": 50, "beam.angle": 18})
+    path, key = tmp_path / "res.root", "readout.threshold"
+    write_charge_res(path, square.replace({key: 1200}), "size_y")
+    result = hp.jobs.compare(path, square, fit=key, events=6000, report=tmp_path)
+    assert abs(result.fit.values[key] - 1200) < 3.5 * result.fit.errors[key] < 300
+    assert list(result.differences) == ["mean_cross_size", "mean_charge", "reduced_rms", "tail"]
+    assert all(abs(row.difference) < 3.5 * row.error for row in result.differences.values())
+    assert "mean cluster charge [e]" in repr(result)
+
+
+def test_charge_res_needs_no_set_up(master, cli, tmp_path):
+    clusters = write_charge_res(tmp_path / "res.root", master, "size_x")
     measured, expected = (
         cli("resolution", "res.root", "--report", "r"),
         hp.resolution(clusters, master),

@@ -11,7 +11,8 @@ import hepposition as hp
 from hepposition.chain import source
 from hepposition.report import page
 from hepposition.studies.dut import chosen_plane
-from hepposition.studies.efficiency import Efficiency
+from hepposition.testbeam.dut.efficiency import Efficiency
+from hepposition.testbeam.dut.result import efficiency_figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 THRESHOLD = "planes.3.readout.threshold"
@@ -63,6 +64,8 @@ def test_a_duts_threshold_comes_back_with_beam_alignment_and_efficiency(telescop
     dut, rows = hp.jobs.analyse(run, start).planes[3], result.differences
     assert rows["efficiency"].data == pytest.approx(100 * dut.efficiency)
     assert rows["efficiency"].data < 99
+    assert efficiency_figure(dut) in repr(result)
+    assert result.to_dict()["differences"]["efficiency"]["data_low"] == 100 * dut.efficiency_low
     assert rows["reduced_rms"].data == pytest.approx(dut.residual_x)
     assert rows["cross_reduced_rms"].data == pytest.approx(dut.residual_y)
     assert result.triplets == dut.tracks
@@ -76,6 +79,14 @@ def test_a_duts_threshold_comes_back_with_beam_alignment_and_efficiency(telescop
     beside = (tuned.planes[2].offset_x + tuned.planes[4].offset_x) / 2
     assert tuned.planes[3].offset_x - beside == pytest.approx(140, abs=1)
     assert 'alt="Residuals across"' in (tmp_path / "index.html").read_text("utf-8")
+
+
+def test_the_simulations_findings_name_the_dut_by_its_own_index(telescope, run):
+    # 150 events are too few for a calibration, and 60 V too little for depletion.
+    result = hp.jobs.compare(run, telescope.replace({"planes.3.sensor.bias": 60}), events=150)
+    own = [found for found in result.findings if found.text.startswith("In the simulation")]
+    assert {found.plane for found in own} == {3}
+    assert any("plane 3 (DUT)" in found.text for found in own)
 
 
 def test_another_programs_tracks_are_compared_whatever_the_chunks(tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from scipy import stats
 import hepposition as hp
 from hepposition.report import page
 from hepposition.studies.scan import storage
-from hepposition.studies.scan.collection import COLLECTION, Collection
+from hepposition.studies.scan.collection import COLLECTION, INTERVAL, Collection
 from hepposition.studies.scan.points import Point
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
@@ -42,11 +42,14 @@ def test_a_coarse_adcs_median_follows_the_charge_and_equal_charges_have_none():
     assert Collection.of(np.ones(100)).charge() == Collection.of(np.full(9, np.nan)).charge() == {}
 
 
-def test_the_efficiency_has_wilsons_interval_and_needs_tracks():
+def test_the_efficiency_has_its_intervals_and_needs_tracks():
     for found in (0, 37, 50):
         interval = stats.binomtest(found, 50).proportion_ci(math.erf(0.5**0.5), "wilson")
+        exact = stats.binomtest(found, 50).proportion_ci(math.erf(0.5**0.5), "exact")
         expected = {
             "efficiency": found / 50,
+            "efficiency_low": exact.low,
+            "efficiency_high": exact.high,
             "efficiency_error": (interval.high - interval.low) / 2,
         }
         assert Collection.of(np.ones(found), tracks=50).efficiency() == pytest.approx(expected)
@@ -94,10 +97,31 @@ def test_a_bias_scan_gives_the_landau_median_and_the_fraction_above_threshold(tm
         uproot.open(tmp_path / "scan.root") as file,
     ):
         table, tree = list(csv.DictReader(stream)), file["scan"].arrays()
-    for name in COLLECTION:
+    for name in (*COLLECTION, *INTERVAL):
         values = [row[name] for row in result.rows]
         assert [float(row[name]) for row in table] == tree[name].tolist() == values
     assert 'alt="Charge collection"' in (tmp_path / "index.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("changes", "unit"),
+    [
+        ({}, "e"),
+        ({"readout.gain": 0.01, "readout.threshold": 7}, "hits' unit"),
+        ({"readout.adc_edges": [0, 5000], "readout.adc_values": [1, 2]}, "hits' unit"),
+    ],
+)
+def test_a_scan_prints_its_charges_unit_and_no_efficiency_above_100(changes, unit):
+    result = hp.jobs.scan(PIXEL.replace(changes), "beam.angle", [5], estimators="cog", events=1000)
+    assert f"median cluster charge [{unit}]" in repr(result)
+    # With no miss in n tracks, the interval ends at 0.1587^(1/n).
+    assert "100.00 +0.00 −0.18" in repr(result)
+
+
+def test_a_fluence_scan_may_start_at_a_new_sensor():
+    setup, options = PIXEL.replace({"sensor.trapping": "dortmund"}), {"events": 300}
+    assert "trapping-ignored" in by_code(hp.jobs.scan(setup, "beam.angle", [0], **options))
+    assert "trapping-ignored" not in by_code(hp.jobs.scan(setup, "sensor.fluence", [0], **options))
 
 
 def test_tracks_that_share_a_cluster_are_all_efficient():

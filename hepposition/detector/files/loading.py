@@ -24,8 +24,8 @@ from hepposition.errors import InputError, suggest
 
 # A longer chain of `base` keys is a circle.
 MAX_BASES = 16
-# In characters: far beyond any key of `--set`, and any row or header of a field table.
-_LONGEST_KEY, _LONGEST_LINE = 1000, 10_000
+# In characters: far beyond any key of `--set`.
+_LONGEST_KEY = 1000
 # Keys that name files. In a set-up file they are relative to that file.
 PATH_KEYS = ("beam.spectrum", "input.roi.gain", "input.roi.alignment")
 
@@ -104,11 +104,6 @@ def _read_named(data: dict[str, Any], folder: Path) -> None:
 def _field_table(name: str | os.PathLike[str], folder: Path) -> str | os.PathLike[str]:
     """Return the name under which a field table is read, once its file is admitted."""
     path = admitted(path_of(name, folder), "field table", MAX_TABLE_BYTES)
-    lines = read_text(path, "field table").split("\n") if os.path.isfile(path) else []  # noqa: PTH113
-    if max(map(len, lines), default=0) > _LONGEST_LINE:
-        raise InputError(
-            f"{path}: a field table's line may have {_LONGEST_LINE} characters. Is it one?"
-        )
     return path.absolute() if str(name).startswith("~") else name
 
 

@@ -10,15 +10,23 @@ from typing import Any
 import numpy as np
 
 from hepposition.common.ragged import Array, Hist
-from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
+from hepposition.common.table import (
+    Result,
+    Table,
+    findings_json,
+    tables_of,
+    with_error,
+    with_interval,
+)
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
+from hepposition.studies.charge_unit import charge_unit
 from hepposition.studies.dut import THREE_PLANES, TRACKS
-from hepposition.studies.efficiency import Efficiency
 from hepposition.studies.fit.result import Fit, Moments
 from hepposition.studies.scan.collection import Collection
 from hepposition.testbeam.binning import Axis, filled, rebinned, residual_axes
+from hepposition.testbeam.dut.efficiency import Efficiency
 from hepposition.testbeam.triplet.distributions import Variables, cluster_axes
 from hepposition.testbeam.widths import reduced_rms, residual_histogram, robust_width
 
@@ -30,8 +38,8 @@ _LABELS = {
     "size_2": "size 2 [%]",
     "size_above_2": "size above 2 [%]",
     "mean_cross_size": "mean cluster size across",
-    "mean_charge": "mean cluster charge",
-    "median_charge": "median cluster charge",
+    "mean_charge": "mean cluster charge [{unit}]",
+    "median_charge": "median cluster charge [{unit}]",
     "reduced_rms": "reduced rms of {residual} [µm]",
     "cross_reduced_rms": "reduced rms across [µm]",
     "tail": f"beyond {TAIL} of the data's rms [%]",
@@ -90,9 +98,11 @@ class Observables:
     def sums(self, found: Variables, charge_scale: float = 1.0) -> Sums:
         """Return the sums of these variables, with their charges multiplied by `charge_scale`."""
         found = {name: v * charge_scale if "charge" in name else v for name, v in found.items()}
-        size = found["size/1"]
-        columns = {"mean_cluster_size": size, "size_1": 100 * (size == 1)}
-        columns |= {"size_2": 100 * (size == 2), "size_above_2": 100 * (size > 2)}
+        columns = {}
+        # A `charge_res` ntuple has the size along one direction only.
+        if (size := found.get("size/1")) is not None:
+            columns = {"mean_cluster_size": size, "size_1": 100 * (size == 1)}
+            columns |= {"size_2": 100 * (size == 2), "size_above_2": 100 * (size > 2)}
         columns |= {"mean_cross_size": found["cross_size/1"]} if self.across else {}
         columns["mean_charge"] = found["charge/1"]
         if "residual" in self.pitches:
@@ -144,8 +154,6 @@ def quantities(
         value, error = median["collected_charge"], median["collected_charge_error"]
         # A cut at its own quantile moves the median too: ¼ becomes ¼ + (1 − quantile) / 4.
         found["median_charge"] = value, error * math.sqrt(2 - quantile)
-    if sums.efficiency and sums.efficiency.tracks:
-        found["efficiency"] = 100 * sums.efficiency.value, 100 * sums.efficiency.error
     return {name: found[name] for name in _LABELS if name in found}
 
 
@@ -192,6 +200,39 @@ class Difference:
         """Return the four values, `difference` and `error`."""
         return vars(self) | {"difference": self.difference, "error": self.error}
 
+    def _cells(self) -> tuple[str, str]:
+        return (
+            with_error(self.data, self.data_error),
+            with_error(self.simulation, self.simulation_error),
+        )
+
+
+@dataclass(frozen=True)
+class EfficiencyDifference(Difference):
+    """A difference of efficiencies in %, with the ends of each side's 68 % interval."""
+
+    data_low: float
+    data_high: float
+    simulation_low: float
+    simulation_high: float
+
+    def _cells(self) -> tuple[str, str]:
+        return (
+            with_interval(self.data, self.data_low, self.data_high),
+            with_interval(self.simulation, self.simulation_low, self.simulation_high),
+        )
+
+
+def efficiency_row(data: Sums, simulation: Sums) -> dict[str, Difference]:
+    """Return the row `efficiency`, if both sides have counted tracks."""
+    sides = [sums.efficiency for sums in (data, simulation)]
+    counted = [side for side in sides if side and side.tracks]
+    if len(counted) < len(sides):
+        return {}
+    shares = [share for side in counted for share in (side.value, side.error)]
+    shares += [end for side in counted for end in side.interval]
+    return {"efficiency": EfficiencyDifference(*(100 * share for share in shares))}
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Comparison(Result):
@@ -214,7 +255,8 @@ class Comparison(Result):
         By name: `mean_cluster_size`, `size_1`, `size_2`, `size_above_2` (%), `mean_cross_size`,
         `mean_charge`, `reduced_rms` (µm), and `tail` (% beyond 3 of the data's reduced rms).
         A DUT also has `median_charge`, `cross_reduced_rms` and `efficiency` (%), as far as its
-        clusters and tracks give them.
+        clusters and tracks give them. The efficiency has its 68 % Clopper-Pearson intervals as
+        `data_low`, `data_high`, `simulation_low` and `simulation_high`.
     charge_scale
         1, or else the charges are in different units: the simulation's are then multiplied by
         this in `histograms`, and the charges are left out of `differences`.
@@ -264,15 +306,15 @@ class Comparison(Result):
 
     def _tables(self) -> list[Table]:
         residual, counted = residual_name(self.method, self.direction), counted_in(self)
+        unit = charge_unit(self.setup, self.plane)
         rows = [
             ("events", str(self.events), str(self.simulated_events), "", ""),
             (counted, str(self.triplets), str(self.simulated_triplets), "", ""),
         ]
         rows += [
             (
-                _LABELS[name].format(x=self.direction, residual=residual),
-                with_error(row.data, row.data_error),
-                with_error(row.simulation, row.simulation_error),
+                _LABELS[name].format(x=self.direction, residual=residual, unit=unit),
+                *row._cells(),
                 with_error(row.difference, row.error),
                 f"{row.difference / row.error:+.1f}" if row.error else "",
             )

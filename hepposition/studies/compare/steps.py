@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -12,14 +14,15 @@ from hepposition.chain.executor import Executor
 from hepposition.detector import Setup
 from hepposition.detector.keys import Key
 from hepposition.errors import InputError
-from hepposition.findings import collect, prefixed, record
+from hepposition.findings import Finding, collect, prefixed, record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.studies import findings as kinds
+from hepposition.studies.charge_unit import is_same_unit
 from hepposition.studies.compare import result as comparison
 from hepposition.studies.compare.measured import MeasuredRun
 from hepposition.studies.compare.result import Comparison, Difference, Observables
 from hepposition.studies.dut import TRACKS
-from hepposition.studies.fit.search import SAME_UNIT, fit_keys
+from hepposition.studies.fit.search import fit_keys
 from hepposition.studies.matched.beam import BEAM_KEYS
 from hepposition.studies.matched.simulation import Selection, enough_events, pilot_events
 
@@ -42,7 +45,7 @@ def compared(
             keys, setup, plain, matched, events=events, charges=charges, executor=executor
         )
     setup = matched.finished(setup, executor)
-    with _in_simulation():
+    with _in_simulation(run):
         model = matched.simulate(setup, events, "compare", executor, estimator=run.estimator)
 
     ratio, same_unit = _charge_ratio(setup, run.plane, data, model)
@@ -74,7 +77,8 @@ def compared(
         seed=matched.seed,
         differences={
             name: Difference(*seen[name], *expected[name]) for name in seen if name in expected
-        },
+        }
+        | comparison.efficiency_row(*sums),
         charge_scale=scale,
         from_data={key: Key.of(setup, key).value for key in BEAM_KEYS if matched.beam},
         fit=fit,
@@ -90,11 +94,27 @@ def _starts(run: MeasuredRun, keys: Sequence[Key]) -> dict[str, float]:
 
 
 @contextmanager
-def _in_simulation() -> Iterator[None]:
+def _in_simulation(run: MeasuredRun) -> Iterator[None]:
     """Mark the block's findings, which would otherwise be taken for the data's."""
     with collect(mute=True) as findings:
         yield
+    if run.method == TRACKS:
+        findings = [_of_plane(finding, run.plane) for finding in findings]
     record(*(prefixed("In the simulation: ", finding) for finding in findings))
+
+
+def _of_plane(finding: Finding, plane: int) -> Finding:
+    """Return a finding about a DUT that was simulated alone, as plane 0, with its own index."""
+    figures = {
+        name: [plane for _ in value] if name.startswith("planes") else value
+        for name, value in finding.figures.items()
+    }
+    return dataclasses.replace(
+        finding,
+        text=re.sub(r"\bplane 0\b", f"plane {plane}", finding.text),
+        plane=None if finding.plane is None else plane,
+        figures=figures,
+    )
 
 
 def _charge_ratio(
@@ -104,7 +124,7 @@ def _charge_ratio(
     ratio = comparison.charge_ratio(data.sample["charge/1"], model.sample["charge/1"])
     codes, hits = setup.readout_of(plane).adc_values, "hit_charge/1"
     coded = hits in data.sample and np.isin(data.sample[hits], np.array(codes, np.float32)).all()
-    return ratio, bool(coded or 1 / SAME_UNIT < ratio < SAME_UNIT)
+    return ratio, bool(coded or is_same_unit(ratio))
 
 
 def _with_matched_gain(

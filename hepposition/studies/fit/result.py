@@ -18,8 +18,8 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.common.scipy import linalg
 from hepposition.common.table import Table, Tabular, with_error
-from hepposition.studies.efficiency import Efficiency
 from hepposition.studies.matched.simulation import RESIDUALS
+from hepposition.testbeam.dut.efficiency import Efficiency
 from hepposition.testbeam.triplet.distributions import Variables
 
 # The edges lie at these quantiles of the data.

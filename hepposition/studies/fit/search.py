@@ -24,6 +24,7 @@ from hepposition.detector.material import X0_SILICON
 from hepposition.detector.units import NUMBER
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
+from hepposition.studies.charge_unit import is_same_unit
 from hepposition.studies.dut import plane_of_key
 from hepposition.studies.fit.checks import check_fit
 from hepposition.studies.fit.irradiated import (
@@ -60,8 +61,6 @@ _SINGULAR = 1e-7
 _BAD_CHI2 = 1e-3
 # A restart must lower the χ² to this share, or it is not worth another fit.
 _BETTER_START = 0.5
-# Charges that differ by more than this factor are taken to be in different units.
-SAME_UNIT = 2.0
 # A derivative by the field's shape spans at most this much of the mean field to each side.
 _WIDEST_SHAPE = 0.6
 
@@ -383,5 +382,4 @@ def _unit(key: Key, setup: Setup) -> str:
     """Return a key's unit. A threshold acts after the gain, which can change the unit."""
     plane = plane_of_key(key.name)
     gain = (setup.readout if plane is None else setup.readout_of(plane)).gain
-    in_electrons = 1 / SAME_UNIT < gain < SAME_UNIT
-    return "" if "threshold" in key.name and not in_electrons else key.symbol
+    return "" if "threshold" in key.name and not is_same_unit(gain) else key.symbol

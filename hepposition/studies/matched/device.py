@@ -34,9 +34,9 @@ from hepposition.studies.matched.beam import MeasuredBeam
 from hepposition.studies.matched.simulation import RESIDUALS, Selection, pilot_events
 from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.on_tracks import on_crossings
 from hepposition.testbeam.dut.sources import TelescopeTracks
 from hepposition.testbeam.tracking.association import associate, typical_charge
-from hepposition.testbeam.tracking.reference import Predictions, TrackReference
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.triplet.distributions import Variables
 
@@ -130,18 +130,6 @@ class _SmearedTruth:
         return Crossed(
             0, truth.offsets, predicted, variance, cluster, variance, near, sound, regular
         )
-
-    def reference(self, events: Events, clusters: Flat) -> TrackReference:
-        """Return what a calibration learns from."""
-        crossed, track = self.crossed(events, clusters), np.full(len(clusters), -1)
-        matched = np.flatnonzero(crossed.cluster >= 0)
-        track[crossed.cluster[matched]] = matched
-        known = (track >= 0) & self.is_smeared[:, None]
-        position, uncertainty = (
-            np.where(known, each[track].T, np.nan)
-            for each in (crossed.predicted, np.sqrt(crossed.variance))
-        )
-        return TrackReference(clusters, self.setup, track, Predictions(position, uncertainty))
 
 
 def _mean_residual(crossed: Crossed, clusters: Flat, axes: list[int]) -> Array:
@@ -303,7 +291,7 @@ class MatchedDut:
             )
         shift = self.centre - _mean_residual(crossed, clusters, acceptance.axes)
         tracks = dataclasses.replace(tracks, shift=shift)
-        reference = tracks.reference(source.sample, clusters)
+        reference = on_crossings(clusters, own, [tracks.crossed(source.sample, clusters)])
         with source.named_in_errors():
             calibration = learn(
                 found.clusters,

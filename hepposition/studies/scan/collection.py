@@ -15,9 +15,10 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.truth import match_truth
-from hepposition.studies.efficiency import Efficiency
+from hepposition.testbeam.dut.efficiency import Efficiency
 
 COLLECTION = ("collected_charge", "collected_charge_error", "efficiency", "efficiency_error")
+INTERVAL = ("efficiency_low", "efficiency_high")
 
 # Charges are counted in bins of 0.3 % from 2⁻¹⁰ to 2³⁰, which holds any unit.
 _PER_OCTAVE, _LOWEST_OCTAVE, _OCTAVES = 256, -10, 40
@@ -89,4 +90,5 @@ class Collection:
         if not self.tracks:
             return {}
         found = Efficiency(self.tracks, self.found)
-        return {"efficiency": found.value, "efficiency_error": found.error}
+        interval = dict(zip(INTERVAL, found.interval, strict=True))
+        return {"efficiency": found.value, "efficiency_error": found.error} | interval

@@ -34,7 +34,7 @@ from hepposition.studies.dut import (
     has_telescope,
     source_with_tracks,
 )
-from hepposition.studies.scan.collection import COLLECTION, Collection
+from hepposition.studies.scan.collection import COLLECTION, INTERVAL, Collection
 from hepposition.studies.scan.result import MEASURED, POINTING, SYSTEMATICS, spell
 from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
@@ -42,7 +42,7 @@ from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.widths import reduced_rms, residual_histogram
 
 Row = dict[str, Any]
-COLUMNS = (*MEASURED, *COLLECTION, *SYSTEMATICS, *POINTING)
+COLUMNS = (*MEASURED, *COLLECTION, *SYSTEMATICS, *POINTING, *INTERVAL)
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ def _dut_rows(run: DutRun) -> list[Row]:
     for name in ("resolution", "pointing"):
         names |= {name + end: f"{name}_{{}}{end}" for end in ("", "_error", "_systematic")}
     sample, rows = run.prepared.sample, []
-    collection = {name: run.figure(name) for name in ("efficiency", "efficiency_error")}
+    collection = {name: run.figure(name) for name in ("efficiency", "efficiency_error", *INTERVAL)}
     for which, analysis in enumerate(run.analyses):
         tracked, acceptance = sample.tracked(which), run.acceptance(which)
         crossed, clusters, setup = tracked.crossings[run.plane], tracked.clusters, tracked.setup

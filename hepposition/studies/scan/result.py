@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hepposition.common.ragged import Array
-from hepposition.common.table import Result, Table, findings_json, with_error
+from hepposition.common.table import Result, Table, findings_json, with_error, with_interval
 from hepposition.findings import Finding
+from hepposition.studies.charge_unit import HITS_UNIT
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
-from hepposition.studies.scan.collection import COLLECTION
+from hepposition.studies.scan.collection import COLLECTION, INTERVAL
 from hepposition.testbeam.triplet.formulae import MomentumFit
 
 # A value within so many standard deviations of the optimum is compatible with it.
@@ -70,6 +71,8 @@ class Scan(Result):
         and `reduced_rms` is that of its unbiased residual.
     plane
         The index of the plane under test.
+    charge_unit
+        That of `collected_charge`: "e" where a simulation gives electrons, and else "hits' unit".
     rows
         `value`, `estimator`, `events`, `selected` (tracks, triplets or clusters),
         `mean_cluster_size`, and with an `_error` each: `reduced_rms`, `resolution`,
@@ -77,7 +80,8 @@ class Scan(Result):
         with an `_error` each: `collected_charge`, the median cluster charge in the hits' unit
         before the charge cut, and `efficiency`, the fraction of tracks with a cluster. Then
         `intrinsic_resolution_systematic`, and of a DUT `resolution_systematic` and `pointing` with
-        both uncertainties. None where one has no meaning, or cannot be measured.
+        both uncertainties. `efficiency_low` and `efficiency_high` bound the efficiency's 68 %
+        Clopper-Pearson interval. None where one has no meaning, or cannot be measured.
     momentum_fit
         For `beam.momentum` and three planes, each estimator's fit of `resolution` against βp.
     resumed
@@ -91,6 +95,7 @@ class Scan(Result):
     unit: str
     method: str
     plane: int = 0
+    charge_unit: str = HITS_UNIT
     simulated: bool
     rows: tuple[dict[str, Any], ...]
     momentum_fit: Mapping[str, MomentumFit]
@@ -142,14 +147,16 @@ class Scan(Result):
     def _collection_table(self) -> Table:
         """Return a row for each value: every estimator has the same charge and efficiency."""
 
-        def percent(value: float | None) -> float | None:
-            return None if value is None else 100 * value
+        def efficiency(row: Mapping[str, Any]) -> str:
+            if row["efficiency"] is None:
+                return "unknown"
+            return with_interval(*(100 * row[name] for name in ("efficiency", *INTERVAL)))
 
         rows = [
             (
                 spell(row["value"]),
                 with_error(row["collected_charge"], row["collected_charge_error"]),
-                with_error(percent(row["efficiency"]), percent(row["efficiency_error"])),
+                efficiency(row),
             )
             for row in one_per_point(self.rows)
             if any(row[name] is not None for name in COLLECTION)
@@ -157,7 +164,8 @@ class Scan(Result):
         title = (
             f"The {'simulated ' * self.simulated}{plane_under_test(self)}, before the charge cut"
         )
-        return Table(title, (self.label, "median cluster charge", "efficiency [%]"), rows)
+        charge = f"median cluster charge [{self.charge_unit}]"
+        return Table(title, (self.label, charge, "efficiency [%]"), rows)
 
     def _tables(self) -> list[Table]:
         labels = _DUT_WIDTHS if self.method == TRACKS else _WIDTHS

@@ -10,7 +10,9 @@ from hepposition.common.scipy import special
 from hepposition.detector.keys import Key
 from hepposition.errors import InputError
 from hepposition.findings import Finding, prefixed, record
+from hepposition.simulation import findings as simulation_kinds
 from hepposition.studies import findings as kinds
+from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
 from hepposition.studies.dut import THREE_PLANES
 from hepposition.studies.scan.points import Outcome, Point
 from hepposition.studies.scan.result import Scan, beta_p, spell
@@ -49,7 +51,11 @@ def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], re
         for row in outcome.rows
     ]
     findings = _findings_of_points(key, points, outcomes)
-    record(*(found for found in findings if not (momentum and found.code in _ABOUT_HIGHLAND)))
+    expected = set(_ABOUT_HIGHLAND) if momentum else set()
+    if key.name.endswith("fluence"):
+        # Its new sensor is there for comparison.
+        expected.add(simulation_kinds.TRAPPING_IGNORED.code)
+    record(*(found for found in findings if found.code not in expected))
     if len({outcome.simulated for outcome in measured}) > 1:
         text = "Some of the runs are simulated and some are not. The scan is labelled simulated."
         record(kinds.MIXED_RUNS(text))
@@ -59,6 +65,7 @@ def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], re
         unit=key.symbol,
         method=method,
         plane=plane,
+        charge_unit=_charge_unit(points, outcomes, plane),
         simulated=any(outcome.simulated for outcome in outcomes),
         rows=tuple(rows),
         momentum_fit={},
@@ -69,6 +76,13 @@ def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], re
     if len(points) > 1:
         record(*_check_optimum(result, key))
     return result
+
+
+def _charge_unit(points: Sequence[Point], outcomes: Sequence[Outcome], plane: int) -> str:
+    """Return the unit of the charges. A set-up does not tell that of a measured run."""
+    is_known = all(outcome.simulated for outcome in outcomes if outcome.rows)
+    units = {charge_unit(point.setup, plane) for point in points}
+    return units.pop() if is_known and len(units) == 1 else HITS_UNIT
 
 
 def _findings_of_points(

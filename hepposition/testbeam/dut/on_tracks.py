@@ -30,7 +30,7 @@ from hepposition.testbeam.tracking.resolutions import patterns_of
 _POORER = 3.0
 
 
-def _on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
+def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
     """Return the reference from tracks that stay as they are."""
     track = np.full(len(clusters), -1)
     position, uncertainty = np.full((2, 2, len(clusters)), np.nan)
@@ -51,7 +51,7 @@ def on_external(tracker: ExternalTracker, clusters: Flat, given: Flat) -> TrackR
     Their uncertainty is the stated one, taken as exact, or else one that was measured. The bound
     that serves to match clusters is neither, and is left out.
     """
-    fixed = _on_crossings(clusters, tracker.setup, tracker.follow(clusters, given).crossings)
+    fixed = on_crossings(clusters, tracker.setup, tracker.follow(clusters, given).crossings)
     uncertainty, accuracy = fixed.predictions.uncertainty.copy(), {}
     for plane, own in tracker.planes.items():
         for axis, pointing in enumerate(own.pointing):
@@ -67,7 +67,7 @@ def on_tracks(telescope: Telescope, clusters: Flat, tracks: Tracks) -> TrackRefe
     """Return the reference from a telescope's tracks, which follow the clusters' positions."""
     clusters = Flat(clusters.replace(x=clusters["x_cog"], y=clusters["y_cog"]))
     model, followed = telescope.model, telescope.follow(clusters, tracks)
-    fixed = _on_crossings(clusters, model.setup, crossings_of(model, followed))
+    fixed = on_crossings(clusters, model.setup, crossings_of(model, followed))
     fit = _Fit(telescope, clusters, followed.tracks)
     return dataclasses.replace(fixed, fit=fit, fitted_planes=with_role(model.setup, "telescope"))
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hepposition.common.ragged import Array, Hist
-from hepposition.common.table import Result, Table, findings_json, with_error
+from hepposition.common.table import Result, Table, findings_json, with_error, with_interval
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_index
 from hepposition.errors import InputError
@@ -246,9 +246,8 @@ def efficiency_figure(plane: PlaneResult) -> str:
     """Format an efficiency in per cent, with both sides of its interval."""
     if plane.efficiency is None or plane.efficiency_low is None or plane.efficiency_high is None:
         return "–"
-    up, down = plane.efficiency_high - plane.efficiency, plane.efficiency - plane.efficiency_low
-    digits = min(max(1 - math.floor(math.log10(100 * max(up, down, 1e-9))), 0), 5)
-    return f"{100 * plane.efficiency:.{digits}f} +{100 * up:.{digits}f} −{100 * down:.{digits}f}"
+    shares = plane.efficiency, plane.efficiency_low, plane.efficiency_high
+    return with_interval(*(100 * share for share in shares))
 
 
 def name_of(plane: PlaneResult) -> str:

@@ -175,3 +175,5 @@ class TelescopeTracks:
         yield from check_extrapolation(self.telescope.model)
         yield from check_independence(self.telescope.model, self.followed.hits.position)
         yield from estimates.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
+        if self._scattering[0] is None:
+            yield from estimates.explain_missing_angle(self.telescope.resolutions)

@@ -10,7 +10,6 @@ import hist
 import numpy as np
 
 from hepposition.common.ragged import Array, Flat, Hist
-from hepposition.common.scipy import special
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
@@ -18,6 +17,7 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import Row, cut_rows
 from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.efficiency import Efficiency
 from hepposition.testbeam.dut.findings import POINTING_INCLUDED
 from hepposition.testbeam.dut.result import PlaneResult
 from hepposition.testbeam.dut.sums import LARGEST_SIZE, Sums
@@ -28,8 +28,6 @@ from hepposition.testbeam.tracking.estimates import Quoted
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import reduced_rms
 
-# The share outside a 68 % interval, on each side.
-_ONE_SIGMA_TAIL = float(special.ndtr(-1))
 # A telescope plane with a lower efficiency is more likely set up wrongly than that bad.
 _LOW_EFFICIENCY = 0.5
 
@@ -134,23 +132,15 @@ def _efficiency(sums: Sums) -> dict[str, Any]:
     total, passed = int(sums.counts["counted"]), int(sums.counts["efficient"])
     if not total:
         return {}
-    chance = min(sums.counts.get("chance", 0) / total, 0.99)
-    low = special.betaincinv(passed, total - passed + 1, _ONE_SIGMA_TAIL) if passed else 0.0
-    high = (
-        special.betaincinv(passed + 1, total - passed, 1 - _ONE_SIGMA_TAIL)
-        if passed < total
-        else 1.0
-    )
-    value, low, high = (
-        max(1 - (1 - float(each)) / (1 - chance), 0.0) for each in (passed / total, low, high)
-    )
+    found = Efficiency(total, passed, sums.counts.get("chance", 0))
+    value, (low, high) = found.value, found.interval
     return {
         "efficiency": value,
         "efficiency_error": max(high - value, value - low),
         "efficiency_low": low,
         "efficiency_high": high,
         "efficiency_tracks": total,
-        "chance_matches": chance if "chance" in sums.counts else None,
+        "chance_matches": found.chance if "chance" in sums.counts else None,
     }
 
 

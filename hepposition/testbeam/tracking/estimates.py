@@ -143,6 +143,19 @@ def check_fit(setup: Setup, fit: ResolutionFit, scale: Estimate | None) -> Itera
     yield from _check_given(setup, fit)
 
 
+def explain_missing_angle(fit: ResolutionFit) -> Iterator[Finding]:
+    """Report why no scattering angle is quoted, unless the fit has assumed Highland's."""
+    if not fit.assumptions.takes_highland:
+        angle = fit.angle()
+        text = (
+            f"The scattering angle is not determined, and is left out: the fit gives "
+            f"{1e3 * angle.value:.2g} ± {1e3 * angle.uncertainty:.2g} mrad. The resolutions' "
+            "uncertainties allow for that."
+        )
+        value, uncertainty = np.degrees([angle.value, angle.uncertainty])
+        yield kinds.SCATTERING_UNDETERMINED(text, angle=value, uncertainty=uncertainty)
+
+
 def check_air(setup: Setup, layout: Layout, materials: Materials) -> Iterator[Finding]:
     """Report air that is switched off, but would matter."""
     air = float(materials.groups[0][inner_nodes(layout)].sum())

@@ -35,6 +35,12 @@ UNDETERMINED = Kind(
     "The data cannot determine a figure, which is therefore null.",
     "Give more events, `beam.momentum` with the material, or the known planes' `resolution_x`.",
 )
+SCATTERING_UNDETERMINED = Kind(
+    "scattering-undetermined",
+    "note",
+    "The tracks cannot tell the scattering from the hits' errors, so `scattering_angle` is null.",
+    "Nothing at a high momentum, where there is little. Else give more events, or more planes.",
+)
 AIR_LEFT_OUT = Kind(
     "air-left-out",
     "warning",

@@ -47,5 +47,3 @@ def test_a_square_pixel_has_its_size_across(master, write_trees, tmp_path):
     assert oblong.mean_cluster_size == 1
     with pytest.raises(InputError, match="along the short pitch"):
         hp.jobs.resolution(path, master.replace({"selection.direction": "y"}))
-    with collect(mute=True), pytest.raises(InputError, match="lacks the cluster size along x"):
-        hp.jobs.compare(path, master.replace(square))

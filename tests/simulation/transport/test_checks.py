@@ -5,6 +5,7 @@ import pytest
 
 import hepposition as hp
 from hepposition.simulation import Simulator
+from hepposition.simulation.transport.checks import check_sensors
 
 PIXEL = hp.Setup.load("pixel")
 IRRADIATED = {"fluence": 2e15, "bias": 800, "temperature": "-20 °C"}
@@ -53,6 +54,9 @@ def test_what_makes_no_sense_is_refused_with_its_cause(keys, cause):
     ("keys", "codes"),
     [
         (IRRADIATED, []),
+        ({"trapping": "mandic"}, ["trapping-ignored"]),
+        ({"trapping_scale": 2}, ["trapping-ignored"]),
+        ({"trapping_scale_holes": 1}, ["trapping-ignored"]),
         (IRRADIATED | {"fluence": 3.1e15}, ["trapping-out-of-range"]),
         (IRRADIATED | {"fluence": 1e13}, ["trapping-out-of-range"]),
         (IRRADIATED | {"trapping": "ljubljana", "fluence": 2e14}, []),
@@ -70,7 +74,6 @@ def test_what_makes_no_sense_is_refused_with_its_cause(keys, cause):
             IRRADIATED | {"carrier_statistics": True, "thickness": 500, "field": "double-peak"},
             ["trapping-not-drawn"],
         ),
-        ({"trapping": "mandic"}, []),
         ({"field": TABLE}, []),
         ({"field": TABLE, "bias": 200}, ["field-table-rescaled"]),
         (
@@ -134,3 +137,10 @@ def test_a_bad_file_is_named_with_its_cause(text, cause, tmp_path):
     (tmp_path / "field.txt").write_text(text, "utf-8")
     with pytest.raises(hp.InputError, match=rf"field\.txt.*{cause}"):
         sensor(field=tmp_path / "field.txt")
+
+
+def test_new_planes_may_share_the_trapping_model_of_an_irradiated_one():
+    setup = hp.Setup.load("3master").replace({"sensor.trapping": "dortmund"})
+    keys = {f"planes.1.sensor.{key}": x for key, x in (IRRADIATED | {"fluence": 5e14}).items()}
+    assert not list(check_sensors(setup.replace(keys)))
+    assert [found.figures["keys"] for found in check_sensors(setup)] == [["sensor.trapping"]]

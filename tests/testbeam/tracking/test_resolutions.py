@@ -81,6 +81,14 @@ def test_air_that_is_off_but_matters_is_reported():
     )
 
 
+def test_scattering_that_is_too_small_to_measure_is_reported():
+    _, result = analysed(telescopes.layout((0, 20, 40, 60, 80, 100), ()), 2000, kink=0)
+    figures = by_code(result)["scattering-undetermined"]["figures"]
+    assert result.scattering_angle is None
+    assert figures["angle"] < 3 * figures["uncertainty"]
+    assert abs(telescopes.pull(result.planes[2], "resolution_x", 3)) < 3
+
+
 def test_four_planes_are_taken_to_be_equal():
     _, result = analysed(telescopes.layout((0, 100, 200, 300), ()))
     assert by_code(result)["resolution-assumption"]["figures"] == {
