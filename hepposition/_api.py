@@ -17,6 +17,8 @@ from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators.cumulative import correct, in_pixel_slope
 from hepposition.reconstruction.response import Response
 from hepposition.reconstruction.truth import match_truth
+from hepposition.report.listing import plots
+from hepposition.report.plot import Plot
 from hepposition.simulation import (
     ChargeCollection,
     CollisionSpectrum,
@@ -48,6 +50,7 @@ __all__ = [
     "InputError",
     "Plane",
     "PlaneResult",
+    "Plot",
     "Pointing",
     "Readout",
     "Resolution",
@@ -75,6 +78,7 @@ __all__ = [
     "load_calibration",
     "mask_hot_pixels",
     "match_truth",
+    "plots",
     "pointing",
     "read",
     "read_spectrum",

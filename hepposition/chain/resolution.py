@@ -11,6 +11,7 @@ from typing import Any
 import awkward as ak
 
 from hepposition.chain import repairs
+from hepposition.chain.distributions import with_plotted
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import are_ours, as_clusters, as_events, completed
 from hepposition.chain.single_steps import check_masking
@@ -102,7 +103,7 @@ def resolution(
             source = Source.of_events(events, setup, executor)
             if alignment is not None:
                 alignment = adopt(alignment, events.hits, source.setup)
-            _, made = repairs.measured(
+            prepared, made = repairs.measured(
                 measure,
                 source,
                 [estimator],
@@ -111,7 +112,7 @@ def resolution(
                 alignment=alignment,
                 calibration=calibration,
             )
-            result = made[0].result
+            result = plotted(prepared, made)[0]
     return dataclasses.replace(result, findings=tuple(findings))
 
 
@@ -125,7 +126,7 @@ def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) 
     selector = Selector.of(clusters, adopt(alignment, clusters, setup))
     selected = selector.select(flat)
     sums = TripletSums.of(flat, selected, selector.frame)
-    return _summarise(
+    result = _summarise(
         sums,
         selector,
         flat,
@@ -135,6 +136,7 @@ def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) 
         measured_scattering(clusters, setup),
         repaired,
     )
+    return with_plotted([result], [flat], selected.index, None if repaired.moves else flat)[0]
 
 
 def _summarise(
@@ -213,3 +215,15 @@ def measure(prepared: Prepared, earlier: Sequence[Finding] = ()) -> list[Measure
         result = dataclasses.replace(result, findings=findings)
         measurements.append(Measurement(result, made, selector, placed, selected))
     return measurements
+
+
+def plotted(prepared: Prepared, measurements: Sequence[Measurement]) -> list[Resolution]:
+    """Return the results, with the histograms of the sample that their plots need."""
+    return with_plotted(
+        [each.result for each in measurements],
+        [each.clusters for each in measurements],
+        prepared.sample.triplets.index,
+        Flat(prepared.sample.measured.clusters),
+        Flat(prepared.sample.events.hits),
+        prepared.chain.calibrations,
+    )

@@ -10,9 +10,10 @@ from typing import Any
 
 from hepposition import io
 from hepposition.chain.charge_res import ResidualFiles, setup_or_preset
+from hepposition.chain.distributions import of_variables
 from hepposition.chain.executor import Executor
 from hepposition.chain.repairs import measured
-from hepposition.chain.resolution import Measurement, measure
+from hepposition.chain.resolution import Measurement, measure, plotted
 from hepposition.chain.source import Source
 from hepposition.chain.wiring import Prepared
 from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
@@ -26,7 +27,7 @@ from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_n
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.likeness import outer_errors
-from hepposition.testbeam.triplet.result import Resolution, intrinsic_label
+from hepposition.testbeam.triplet.result import Resolution, intrinsic_label, with_distributions
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,6 +115,9 @@ class Run:
                 wanted = estimators if calibration is None else [DEFAULT_ESTIMATOR]
                 residuals = ResidualFiles.of(names, setup, wanted)
                 result = dataclasses.replace(residuals.resolution(), findings=tuple(findings))
+                result = with_distributions(
+                    result, of_variables(residuals.sample, result.direction)
+                )
                 return cls(names, residuals, SideBySide({"cog": result}), {})
             source = Source.of_files(names, setup, executor)
         asked = list(dict.fromkeys(estimators))
@@ -129,7 +133,7 @@ class Run:
             finish, source, asked, executor, triplets=True, calibration=calibration
         )
         measurements = {measurement.result.estimator: measurement for measurement in made}
-        results = SideBySide({name: found.result for name, found in measurements.items()})
+        results = SideBySide({each.estimator: each for each in plotted(prepared, made)})
         return cls(names, prepared, results, measurements)
 
     @property

@@ -27,6 +27,7 @@ from hepposition.testbeam.cutflow import as_cutflow, cut_rows, input_rows
 from hepposition.testbeam.dut import summary
 from hepposition.testbeam.dut.checks import check_tracks
 from hepposition.testbeam.dut.crossings import Acceptance
+from hepposition.testbeam.dut.distributions import dut_histograms
 from hepposition.testbeam.dut.result import Analysis
 from hepposition.testbeam.dut.sources import TelescopeTracks, Tracked
 from hepposition.testbeam.dut.sums import (
@@ -151,6 +152,10 @@ def _summarise(
     for index, own in enumerate(sums):
         rows += summary.dut_rows(setup, index, own) if planes[index].role == "dut" else []
         histograms |= summary.plane_histograms(setup, index, own)
+        if planes[index].role == "dut":
+            histograms |= dut_histograms(
+                sample.crossings[index], sample.clusters, acceptances[index]
+            )
     return Analysis(
         estimator=estimator,
         simulated=simulated,

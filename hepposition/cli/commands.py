@@ -17,12 +17,15 @@ def demo(
     output: Annotated[
         str, Option("--output", "-o", metavar="DIR", help="Folder for the files.")
     ] = "hepposition-demo",
+    events: Annotated[
+        int | None, Option("--events", metavar="N", help="Events in each run. By default, 20000.")
+    ] = None,
     overwrite: opt.Overwrite = False,
 ) -> Any:
-    """Simulate a misaligned 3-Master run, analyse it, and save a report and plots."""
+    """Simulate three planes and a telescope with a DUT, analyse both, and save their reports."""
     from hepposition.jobs.demo import run_demo
 
-    return run_demo(output, overwrite=overwrite, executor=executor)
+    return run_demo(output, events=events, overwrite=overwrite, executor=executor)
 
 
 def simulate(
@@ -91,13 +94,15 @@ def resolution(
     estimator: opt.Estimators = None,
     calibration: opt.CalibrationFile = None,
     report: opt.Report = None,
+    fit_core: opt.FitCore = False,
     overwrite: opt.Overwrite = False,
 ) -> Any:
     """Align three planes, select triplets, and measure the resolution."""
     shared: dict[str, Any] = {"calibration": calibration, "report": report, "overwrite": overwrite}
+    shared |= {"fit_core": fit_core, "executor": executor}
     if estimator and len(names := estimators(estimator)) > 1:
-        return hp.jobs.side_by_side(files, setup, estimators=names, executor=executor, **shared)
-    return hp.jobs.resolution(files, setup, estimator=estimator, executor=executor, **shared)
+        return hp.jobs.side_by_side(files, setup, estimators=names, **shared)
+    return hp.jobs.resolution(files, setup, estimator=estimator, **shared)
 
 
 def inspect(

@@ -46,8 +46,11 @@ Report = Annotated[
     Option(
         "--report",
         metavar="DIR",
-        help="Write index.html, plots.pdf and histograms.root into this folder.",
+        help="Folder for index.html, each plot as PDF and PNG, and histograms.root.",
     ),
+]
+FitCore = Annotated[
+    bool, Option("--fit-core", help="Draw a Gauss fit to the core of the report's residuals.")
 ]
 CalibrationFile = Annotated[
     str | None,

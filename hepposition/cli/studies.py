@@ -42,6 +42,7 @@ def compare(
         str | None, Option("--output", "-o", metavar="FILE", help="Write the tuned set-up as TOML.")
     ] = None,
     report: opt.Report = None,
+    fit_core: opt.FitCore = False,
     overwrite: opt.Overwrite = False,
 ) -> Any:
     """Compare a run with a simulation of its set-up, and fit set-up keys to it."""
@@ -56,6 +57,7 @@ def compare(
         fit=[key for words in fit or () for key in listed(words)],
         output=output,
         report=report,
+        fit_core=fit_core,
         overwrite=overwrite,
         executor=executor,
     )

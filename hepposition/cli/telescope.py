@@ -19,6 +19,7 @@ def analyse(
     calibration: opt.CalibrationFile = None,
     no_align: NoAlign = False,
     report: opt.Report = None,
+    fit_core: opt.FitCore = False,
     overwrite: opt.Overwrite = False,
 ) -> Any:
     """Align a telescope, fit tracks, and measure each plane's resolution and efficiency."""
@@ -29,6 +30,7 @@ def analyse(
         calibration=calibration,
         align=not no_align,
         report=report,
+        fit_core=fit_core,
         overwrite=overwrite,
         executor=executor,
     )

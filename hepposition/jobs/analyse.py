@@ -25,6 +25,7 @@ def analyse(
     calibration: Calibration | Name | None = None,
     align: bool = True,
     report: Name | None = None,
+    fit_core: bool = False,
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Analysis:
@@ -44,7 +45,9 @@ def analyse(
     align
         If False, the planes stay where the set-up has them.
     report
-        A folder for `index.html`, `plots.pdf` and `histograms.root`.
+        A folder for `index.html`, `plots.pdf`, `histograms.root`, and each plot alone.
+    fit_core
+        Add a Gauss function, fitted to the core, to the report's plots of residuals.
     overwrite
         Replace a report that exists.
     executor
@@ -67,12 +70,15 @@ def analyse(
     """
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
-    with collect() as findings, page.reserved(report, overwrite=overwrite, inputs=inputs) as paths:
+    with (
+        collect() as findings,
+        page.reserved(report, overwrite=overwrite, inputs=inputs, fit_core=fit_core) as paths,
+    ):
         executor, estimators = executor or Executor(), named_estimators(estimator)
         source = source_of(names, setup, executor, align=align)
         result = repaired_analysis(source, estimators, calibration, executor, findings)
         if paths:
             from hepposition.report.telescope import analysis_page
 
-            page.write(analysis_page(result, names), paths)
+            page.write(analysis_page(result, fit_core=fit_core), names, paths)
     return result

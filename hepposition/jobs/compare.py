@@ -36,6 +36,7 @@ def compare(
     fit: str | Sequence[str] = (),
     output: Name | None = None,
     report: Name | None = None,
+    fit_core: bool = False,
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Comparison:
@@ -65,7 +66,9 @@ def compare(
     output
         A TOML file for the set-up that was simulated.
     report
-        A folder for `index.html`, `plots.pdf` and `histograms.root`.
+        A folder for `index.html`, `plots.pdf`, `histograms.root`, and each plot alone.
+    fit_core
+        Add a Gauss function, fitted to the core, to the report's plots of residuals.
     overwrite
         Replace an existing `output` or `report`.
     executor
@@ -90,7 +93,9 @@ def compare(
     executor, names = executor or Executor(), io.expand(files)
     inputs = Inputs(names, setup)
     with ExitStack() as stack:
-        paths = stack.enter_context(page.reserved(report, overwrite=overwrite, inputs=inputs))
+        paths = stack.enter_context(
+            page.reserved(report, overwrite=overwrite, inputs=inputs, fit_core=fit_core)
+        )
         if output is not None:
             tuned = stack.enter_context(io.atomic(output, overwrite=overwrite, inputs=inputs))
         with collect() as findings:
@@ -107,7 +112,7 @@ def compare(
         if paths:
             from hepposition.report.comparison import comparison_page
 
-            page.write(comparison_page(result, names), paths)
+            page.write(comparison_page(result, fit_core=fit_core), names, paths)
     return result
 
 

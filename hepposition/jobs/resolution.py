@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
 
 from hepposition import io
 from hepposition.chain.executor import Executor
 from hepposition.chain.run import Run, SideBySide, main_result
-from hepposition.common.ragged import Flat
-from hepposition.common.table import tables_of
 from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
@@ -28,6 +24,7 @@ def resolution(
     estimator: str | None = None,
     calibration: Calibration | Name | None = None,
     report: Name | None = None,
+    fit_core: bool = False,
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Resolution:
@@ -46,7 +43,9 @@ def resolution(
     calibration
         A calibration or its file. Without one, a sample of the input calibrates the estimator.
     report
-        A folder for `index.html`, `plots.pdf` and `histograms.root`.
+        A folder for `index.html`, `plots.pdf`, `histograms.root`, and each plot alone.
+    fit_core
+        Add a Gauss function, fitted to the core, to the report's plots of residuals.
     overwrite
         Replace a report that exists.
     executor
@@ -68,7 +67,7 @@ def resolution(
     True
     """
     return main_result(
-        _resolve(files, setup, [estimator], calibration, report, overwrite, executor)
+        _resolve(files, setup, [estimator], calibration, report, fit_core, overwrite, executor)
     )
 
 
@@ -79,6 +78,7 @@ def side_by_side(
     estimators: Sequence[str] | None = None,
     calibration: Calibration | Name | None = None,
     report: Name | None = None,
+    fit_core: bool = False,
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> SideBySide:
@@ -95,7 +95,9 @@ def side_by_side(
     calibration
         A calibration or its file. Without one, a sample of the input calibrates each estimator.
     report
-        A folder for `index.html`, `plots.pdf` and `histograms.root`.
+        A folder for `index.html`, `plots.pdf`, `histograms.root`, and each plot alone.
+    fit_core
+        Add a Gauss function, fitted to the core, to the report's plots of residuals.
     overwrite
         Replace a report that exists.
     executor
@@ -117,7 +119,7 @@ def side_by_side(
     True
     """
     estimators = list(ESTIMATORS) if estimators is None else estimators
-    return _resolve(files, setup, estimators, calibration, report, overwrite, executor)
+    return _resolve(files, setup, estimators, calibration, report, fit_core, overwrite, executor)
 
 
 def _resolve(
@@ -126,28 +128,19 @@ def _resolve(
     estimators: Sequence[str | None],
     calibration: Calibration | Name | None,
     report: Name | None,
+    fit_core: bool,
     overwrite: bool,
     executor: Executor | None,
 ) -> SideBySide:
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
-    with collect(), page.reserved(report, overwrite=overwrite, inputs=inputs) as paths:
+    with (
+        collect(),
+        page.reserved(report, overwrite=overwrite, inputs=inputs, fit_core=fit_core) as paths,
+    ):
         run = Run.of(names, setup, estimators, executor, calibration)
-        write_report(run, paths)
+        if paths:
+            from hepposition.report.run import resolution_page
+
+            page.write(resolution_page(run.results, fit_core=fit_core), names, paths)
     return run.results
-
-
-def write_report(run: Run, paths: Mapping[str, Path]) -> None:
-    """Fill the files that `page.reserved` gave, if it gave any."""
-    if not paths:
-        return
-    from hepposition.report.run import Sample, resolution_page
-
-    sample: Any = run.input.sample
-    if found := run.measurements.get(run.main.estimator):
-        sample = Sample(
-            Flat(sample.events.hits), found.clusters, found.selected.index, found.calibration
-        )
-    tables = tables_of(run.results)[-1:] * (len(run.results) > 1) + tables_of(run.main)[-1:]
-    results = list(run.results.values())
-    page.write(resolution_page(run.main, results, tables, run.files, sample), paths)

@@ -1,1 +1,1 @@
-"""Drawing of histograms on matplotlib axes, for results and for reports."""
+"""Drawing on matplotlib axes, for results and reports. Importing this loads no matplotlib."""

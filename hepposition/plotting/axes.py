@@ -1,50 +1,146 @@
-"""Panels, scales and histograms on matplotlib axes."""
+"""What all plots share on their axes: the heading, the legend, and room for it."""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import mplhep
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from hepposition.plotting.conditions import shared
+from hepposition.plotting.text import printed_length
 
-from hepposition.common.ragged import Hist
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
+# Draws on the axes, and returns the artists, those of the data first.
+Draw: TypeAlias = "Callable[[Axes], list[Any]]"
 
-def current_axes() -> Axes:
-    """Return pyplot's current axes, for a plot that was given none."""
-    import matplotlib.pyplot as plt
-
-    return plt.gca()
-
-
-def plain(text: str, most: int = 60) -> str:
-    """Return a user's text as one short line that matplotlib does not take for a formula."""
-    line = "".join(letter if letter.isprintable() else " " for letter in text)
-    return (line if len(line) <= most else f"{line[: most - 1]}…").replace("$", r"\$")
-
-
-def panels(figure: Figure, count: int, columns: int = 4) -> list[Axes]:
-    """Add `count` axes to a figure, in rows of at most `columns`."""
-    columns = min(count, columns)
-    return [figure.add_subplot(-(-count // columns), columns, at + 1) for at in range(count)]
+GREY = "0.35"
+# Marks the title that holds the conditions, by which a second plot on the same axes finds them.
+_CONDITIONS = "hepposition-conditions"
+_SEPARATOR = " · "
+# A letter's mean width and a legend's line, in font sizes. Measuring them would cost a drawing.
+_LETTER, _LINE = 0.56, 1.45
+# The sizes of the conditions and the legend against the style's font, and the least in points.
+_SMALL, _SMALLEST = 0.8, 5.0
+# A legend may take this share of the axes' height.
+_MOST_LEGEND = 0.45
 
 
-def steps(ax: Axes, histogram: Hist, **style: Any) -> Any:
-    """Draw a histogram as a line, with its axis's label, and return the artists."""
-    axis = histogram.axes[0]
-    artists = mplhep.histplot(histogram.values(), axis.edges, ax=ax, yerr=False, **style)
-    ax.set(xlabel=plain(axis.label), xlim=axis.edges[[0, -1]])
-    if axis.name == "size":
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return artists
+def drawn(ax: Axes | None, draw: Draw, title: str, conditions: Sequence[str]) -> list[Any]:
+    """Draw under a title and the run's conditions, in the caller's style. Return the artists."""
+    import matplotlib
+
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.gca() if plt.get_fignums() else plt.figure(layout="constrained").gca()
+    # Our labels are mathtext, and neither they nor users' names are meant for LaTeX.
+    with matplotlib.rc_context({"text.usetex": False, "text.parse_math": True}):
+        artists = draw(ax)
+        heading = _heading(ax, title, tuple(conditions))
+    for text in (ax.xaxis.label, ax.yaxis.label, *heading):
+        text.set(usetex=False, parse_math=True)
+    return [*artists, *heading]
 
 
-def make_room(ax: Axes, highest: float, *, log: bool, lines: int = 0) -> None:
-    """Set the scale of counts, with room above them for so many lines of a legend."""
-    room, highest = 1.08 + 0.1 * lines, max(highest, 1)
+def _ours(ax: Axes) -> list[Any]:
+    return [child for child in ax.get_children() if child.get_gid() == _CONDITIONS]
+
+
+def is_drawn_on(ax: Axes) -> bool:
+    """Return whether one of our plots is on these axes already."""
+    return bool(_ours(ax))
+
+
+def _heading(ax: Axes, title: str, terms: tuple[str, ...]) -> list[Any]:
+    """Write the title above the conditions. Plots that share their axes keep what they share."""
+    if is_drawn_on(ax):
+        terms = shared(
+            terms, tuple(ax.get_title("left").replace("\n", _SEPARATOR).split(_SEPARATOR))
+        )
+        for earlier in set(_ours(ax)).intersection(ax.texts):
+            earlier.remove()
+    size = _fitting_size(ax, max(map(printed_length, terms), default=1))
+    lines: list[str] = []
+    for term in terms:
+        if lines and printed_length(lines[-1] + _SEPARATOR + term) * _LETTER * size < _size(ax)[0]:
+            lines[-1] += _SEPARATOR + term
+        else:
+            lines.append(term)
+    # A fixed y spares matplotlib the search for a free place at each drawing.
+    below = ax.set_title("\n".join(lines), loc="left", y=1, fontsize=size, gid=_CONDITIONS)
+    above = ax.annotate(
+        title,
+        (0, 1),
+        (0, 3),
+        xycoords=below,
+        textcoords="offset points",
+        va="bottom",
+        fontsize=_fitting_size(ax, 1.12 * printed_length(title), share=1),
+        fontweight="bold",
+        gid=_CONDITIONS,
+    )
+    return [below, above]
+
+
+def _size(ax: Axes) -> tuple[float, float]:
+    """Return the width and height of the axes in points."""
+    width, height = ax.bbox.size * 72 / ax.figure.dpi
+    return width, height
+
+
+def _fitting_size(ax: Axes, letters: float, share: float = _SMALL) -> float:
+    """Return the font size in points at which a line of so many letters fits across the axes."""
+    import matplotlib
+
+    wanted: float = share * matplotlib.rcParams["font.size"]
+    return max(min(wanted, _size(ax)[0] / (_LETTER * max(letters, 1))), _SMALLEST)
+
+
+def legend(ax: Axes, title: str = "", *, columns: int = 1) -> float:
+    """Put a legend of all that is labelled at the top. Return its share of the axes' height."""
+    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    if not entries:
+        return 0.0
+    lines = math.ceil(len(entries) / columns) + bool(title) + 0.5
+    # A handle with its gaps is as wide as six letters.
+    letters = max(columns * (max(map(printed_length, entries)) + 6), printed_length(title) + 3)
+    size = min(_fitting_size(ax, letters), _MOST_LEGEND * _size(ax)[1] / (_LINE * lines))
+    ax.legend(
+        entries.values(),
+        entries,
+        loc="upper left",
+        title=title or None,
+        alignment="left",
+        ncols=columns,
+        frameon=False,
+        fontsize=size,
+        title_fontsize=size,
+        labelspacing=0.3,
+        handlelength=1.6,
+        columnspacing=1.2,
+    )
+    return lines * _LINE * size / _size(ax)[1]
+
+
+def make_room(ax: Axes, low: float, high: float, taken: float = 0.0, *, log: bool = False) -> None:
+    """Scale y from `low`, so that `high` lies below the share of the height that is `taken`."""
+    stretch = 1 / (0.94 - taken)
     if log:
-        ax.set(yscale="log", ylim=(0.5, 0.5 * (2 * highest) ** room))
+        ax.set(yscale="log", ylim=(low, low * max(high / low, 10) ** stretch))
     else:
-        ax.set_ylim(0, highest * room)
+        ax.set_ylim(low, low + ((high - low) or 1) * stretch)
+        short_numbers(ax)
+
+
+def short_numbers(ax: Axes) -> None:
+    """Write the numbers of y so that they need no factor above the axes, where the heading is."""
+    from matplotlib.ticker import EngFormatter, ScalarFormatter
+
+    # From here on, six digits would push the label off the figure.
+    if max(map(abs, ax.get_ylim())) >= 1e5:
+        ax.yaxis.set_major_formatter(EngFormatter(sep=""))
+    else:
+        ax.yaxis.set_major_formatter(formatter := ScalarFormatter(useOffset=False))
+        formatter.set_scientific(False)

@@ -3,44 +3,56 @@
 from __future__ import annotations
 
 import base64
+import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import jinja2
 
 from hepposition import io
 from hepposition.common.ragged import Hist
-from hepposition.common.table import Table
+from hepposition.common.table import Table, with_error
 from hepposition.detector import Setup
 from hepposition.errors import InputError
+from hepposition.findings import Finding
 from hepposition.io.files import Name, Names, is_url
+from hepposition.report.plot import Plot, figure_of
 from hepposition.version import __version__
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 PAGE, PLOTS, HISTOGRAMS = FILES = "index.html", "plots.pdf", "histograms.root"
+# The folder in which each plot stands alone.
+ALONE = "plots"
 KIND = "report"
 FORMAT_VERSION = 1
+_LINK = re.compile(rf'<a download href="({ALONE}/[a-z0-9-]+\.(?:pdf|png))"')
 
 
 @dataclass(frozen=True)
-class Plot:
-    """A plot. `draw` fills an empty figure, `height` inches high and as wide as the page."""
+class Headline:
+    """A figure that opens a report: what it is, its value, and what to know about that."""
 
-    title: str
-    caption: str
-    draw: Callable[[Figure], object]
-    height: float = 3.8
+    label: str
+    value: str
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls, label: str, value: float, error: float, systematic: float | None, *notes: str
+    ) -> Headline:
+        """Return a width in µm with its whole uncertainty, whose parts are the first note."""
+        parts = "The uncertainty is statistical."
+        whole = with_error(value, math.hypot(error, systematic or 0), "µm")
+        if systematic:
+            digits = len(whole.partition(" ")[0].partition(".")[2])
+            parts = f"± {error:.{digits}f} statistical, ± {systematic:.{digits}f} systematic."
+        return cls(label, whole, (parts, *notes))
 
 
 @dataclass(frozen=True)
 class Section:
-    """Text, then tables, then plots."""
+    """Text, then plots, then tables."""
 
     title: str
     text: str = ""
@@ -50,60 +62,105 @@ class Section:
 
 @dataclass(frozen=True, kw_only=True)
 class Page:
-    """A report. `origin` says what is simulated, and stands on each plot. `setup` ends the page."""
+    """A report. It opens with its `headlines`, of which the first is the main one."""
 
     title: str
     origin: str
-    inputs: Sequence[str]
-    warnings: Sequence[str]
+    headlines: Sequence[Headline]
+    findings: Sequence[Finding]
     sections: Sequence[Section]
     setup: Setup
     setup_text: str
     histograms: Mapping[str, Hist] = field(default_factory=dict)
 
+    @property
+    def plots(self) -> list[Plot]:
+        """Those of all sections."""
+        return [plot for section in self.sections for plot in section.plots]
+
+
+class Files(dict[str, Path]):
+    """Temporary files by their names in a folder. A name that is new gets one too."""
+
+    def __init__(self, reserve: Callable[[str], Path]) -> None:
+        super().__init__()
+        self._reserve = reserve
+
+    def __missing__(self, name: str) -> Path:
+        return self.setdefault(name, self._reserve(name))
+
 
 @contextmanager
 def reserved(
-    folder: Name | None, names: Sequence[str] = FILES, *, overwrite: bool, inputs: Names = ()
-) -> Iterator[dict[str, Path]]:
+    folder: Name | None,
+    names: Sequence[str] = FILES,
+    *,
+    overwrite: bool,
+    inputs: Names = (),
+    fit_core: bool = False,
+) -> Iterator[Files]:
     """Give temporary files by name, which move into `folder`, if any, when the block succeeds.
 
-    What cannot be written is refused on entry, before any work is done.
+    What cannot be written is refused on entry, before any work is done. The plots of a report that
+    is replaced go with it, so that none is taken for the new run's.
     """
+    if folder is None and fit_core:
+        raise InputError("A fit to the core is drawn in a report's plots. Add --report DIR.")
     if folder is not None and (is_url(str(folder)) or not str(folder)):
         raise InputError(f"'{folder}': a report goes to a local folder. Give its path.")
+    place = Path(folder or "")
     with ExitStack() as stack:
-        yield {
-            name: stack.enter_context(
-                io.atomic(Path(folder or "", name), overwrite=overwrite, inputs=inputs)
+        files = Files(
+            lambda name: stack.enter_context(
+                io.atomic(place / name, overwrite=overwrite, inputs=inputs)
             )
-            for name in (() if folder is None else names)
-        }
+        )
+        for name in () if folder is None else names:
+            files[name]
+        earlier = linked_plots(place.expanduser()) if files else []
+        yield files
+    for name in set(earlier).difference(files):
+        with suppress(OSError):
+            (place.expanduser() / name).unlink()
 
 
-def write(page: Page, paths: Mapping[str, Path]) -> None:
-    """Fill the files that `reserved` gave. A plot is also saved alone if `png_name` is there."""
-    from hepposition.report.drawing import render
+def linked_plots(folder: Path) -> list[str]:
+    """Return the files of single plots that the page in this folder, if any, was written with."""
+    page = folder / PAGE
+    return _LINK.findall(page.read_text("utf-8", "replace")) if page.is_file() else []
 
-    plots = [plot for section in page.sections for plot in section.plots]
-    images = {}
-    for plot, png in zip(plots, render(plots, page, paths[PLOTS]), strict=True):
-        images[plot.title] = base64.b64encode(png).decode()
-        if png_name(plot.title) in paths:
-            paths[png_name(plot.title)].write_bytes(png)
+
+def write(page: Page, inputs: Sequence[str], files: Files) -> None:
+    """Fill the files that `reserved` gave, and add those of each plot."""
+    import jinja2
+
+    beside, images = [name for name in files if name != PAGE], _draw(page.plots, files)
     source = (resources.files(__package__) / "page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
     text = template.from_string(source).render(
-        page=page, images=images, version=__version__, files=[n for n in paths if n != PAGE]
+        page=page, inputs=inputs, images=images, version=__version__, files=beside, alone=ALONE
     )
     # A file's name can hold bytes that are no text.
-    paths[PAGE].write_text(text, "utf-8", errors="replace")
-    if HISTOGRAMS in paths:
+    files[PAGE].write_text(text, "utf-8", errors="replace")
+    if HISTOGRAMS in files:
         objects: dict[str, Hist | str] = {"setup": page.setup.to_toml(), "origin": page.origin}
         objects |= page.histograms
-        io.write_objects(paths[HISTOGRAMS], objects, kind=KIND, version=FORMAT_VERSION)
+        io.write_objects(files[HISTOGRAMS], objects, kind=KIND, version=FORMAT_VERSION)
 
 
-def png_name(title: str) -> str:
-    """Return the file name of a plot that is saved alone."""
-    return f"{title.lower().replace(' ', '-')}.png"
+def _draw(plots: Sequence[Plot], files: Files) -> dict[str, str]:
+    """Build each plot once, and save it alone and as a page. Return the PNGs in base 64."""
+    from matplotlib.backends.backend_pdf import PdfPages
+
+    from hepposition.plotting.figures import own_style
+
+    paths = [[files[f"{ALONE}/{plot.name}.{kind}"] for kind in ("png", "pdf")] for plot in plots]
+    images = {}
+    with own_style(), PdfPages(files[PLOTS]) as pages:
+        for plot, (png, pdf) in zip(plots, paths, strict=True):
+            figure = figure_of(plot)
+            figure.savefig(png, format="png")
+            figure.savefig(pdf, format="pdf")
+            pages.savefig(figure)
+            images[plot.name] = base64.b64encode(png.read_bytes()).decode()
+    return images

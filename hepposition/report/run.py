@@ -1,175 +1,219 @@
-"""The page of a measured resolution."""
+"""The page of a three-plane resolution."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import hist
-import numpy as np
-
-from hepposition.common.ragged import Array, Flat, Hist
-from hepposition.common.table import Table, tables_of
+from hepposition.chain.run import SideBySide, main_result
+from hepposition.common.ragged import Hist
+from hepposition.common.table import tables_of, with_error
 from hepposition.detector.setup import plane_label
-from hepposition.reconstruction.calibration import Calibration, estimator_of
-from hepposition.reconstruction.estimators.cumulative import position_axis
+from hepposition.plotting.axes import GREY, legend
+from hepposition.plotting.conditions import conditions, shared
+from hepposition.plotting.maps import draw_count_map, draw_profile
+from hepposition.plotting.points import draw_resolutions
+from hepposition.plotting.text import plain
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.report import plots
-from hepposition.report.page import Page, Plot, Section
+from hepposition.report.clusters import Subject, cluster_plots, in_pixel_plots, within
+from hepposition.report.page import Headline, Page, Section
+from hepposition.report.plot import Plot
 from hepposition.report.quality import flatness_sections
-from hepposition.testbeam.binning import Axis, filled, rebinned, residual_axes
-from hepposition.testbeam.triplet import distributions
 from hepposition.testbeam.triplet.frame import Frame
-from hepposition.testbeam.triplet.result import Resolution, width_label
+from hepposition.testbeam.triplet.result import (
+    Resolution,
+    binned_residuals,
+    conditions_of,
+    distributions_of,
+    quoted,
+    quoted_name,
+    residuals_drawing,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MISALIGNED = "A mean that slopes is misalignment, which widens the result: see [alignment]."
+_AGAINST = {
+    "along": ("the position along", _MISALIGNED),
+    "across": ("the position across", _MISALIGNED),
+    "in_pixel": ("the in-pixel position", "A wave is the estimator's bias, or its steps."),
+}
 
 
-@dataclass(frozen=True)
-class Sample:
-    """The events behind the plots: hits, the main estimator's clusters, and the triplets."""
-
-    hits: Flat
-    clusters: Flat
-    index: Array
-    calibration: Calibration
-
-
-class _Builder:
-    """Makes the sections, and notes each histogram that they show."""
-
-    def __init__(self, main: Resolution, results: Sequence[Resolution]) -> None:
-        self.main, self.setup = main, main.setup
-        self.histograms: dict[str, Hist] = {}
-        self.name = f"Δ{main.direction}_3M"
-        residuals = [result.residuals for result in results]
-        self.axes = residual_axes(residuals, Frame.of(main.setup).pitch, f"{self.name} [µm]")
-
-    def keep(self, folder: str, histograms: dict[str, Hist]) -> list[Hist]:
-        self.histograms |= {f"{folder}/{name}": item for name, item in histograms.items()}
-        return list(histograms.values())
-
-    def residuals(self, results: Sequence[Resolution]) -> Plot:
-        def overlay(folder: str, axis: Axis) -> dict[str, Hist]:
-            binned = self.keep(folder, {r.estimator: rebinned(r.residuals, axis) for r in results})
-            return dict(zip(map(width_label, results), binned, strict=True))
-
-        core, tails = overlay("residual", self.axes[0]), overlay("residual_tails", self.axes[1])
-        shown = rebinned(self.main.residuals, self.axes[1]).values().sum()
-        return Plot(
-            "Residuals",
-            f"{self.name}, the outer planes' prediction minus the middle plane's position, for all "
-            f"{self.main.triplets} selected triplets, with its reduced rms. The logarithmic panel "
-            f"shows the tails; {self.main.triplets - shown:.0f} triplets lie beyond it.",
-            partial(plots.draw_overlays, [(core, False), (tails, True)]),
-            4.4,
-        )
-
-    def against_position(self, sample: Sample) -> Plot:
-        maps = distributions.residual_maps(sample.clusters, sample.index, self.setup, self.axes[0])
-        return Plot(
-            "Residuals against position",
-            f"Mean and rms of {self.name} ({self.main.estimator}) within the linear plot's range. "
-            "A mean that slopes against column or row is misalignment, which widens the result: "
-            "see [alignment]. A wave within the pixel is the estimator's bias or its steps.",
-            partial(plots.draw_profiles, self.keep("residual_against", maps)),
-        )
-
-    def clusters(self, found: distributions.Variables) -> Plot:
-        axes = distributions.cluster_axes(found, self.main.direction)
-        made = {name.split("/")[0]: filled([axis], found[name]) for name, axis in axes.items()}
-        return Plot(
-            "Clusters",
-            "The middle plane's clusters in selected triplets. Charges are in the input's unit.",
-            partial(plots.draw_overlays, [({"": h}, False) for h in self.keep("cluster", made)]),
-            3.4,
-        )
-
-    def hit_maps(self, sample: Sample) -> Plot:
-        hits = len(sample.hits) > 0
-        maps = distributions.hit_maps(sample.hits if hits else sample.clusters, self.setup)
-        self.keep("hit_map", {f"plane_{plane}": counts for plane, counts in maps.items()})
-        titled = [(plane_label(self.setup, plane), counts) for plane, counts in maps.items()]
-        unit = "hits" if hits else "clusters"
-        return Plot(
-            "Hit maps",
-            f"All {unit} inside the sensors, before masks and cuts. White bins are empty.",
-            partial(plots.draw_maps, titled, unit),
-            0.4 + 3 * -(-len(maps) // 4),
-        )
-
-    def correlations(self, sample: Sample) -> list[Plot]:
-        maps = self.keep("correlation", distributions.correlations(sample.clusters, self.setup))
-        caption = (
-            "Pairs of clusters from the same event, before alignment and cuts, along the measured "
-            "direction and then across it. Tracks make a line; noise and other tracks lie about it."
-        )
-        draw = partial(plots.draw_maps, [("", counts) for counts in maps], "pairs")
-        return [Plot("Correlations", caption, draw, 3.2)] if maps else []
-
-    def curves(self, calibration: Calibration) -> list[Plot]:
-        curves: dict[str, dict[str, Array]] = {}
-        statistics = estimator_of(calibration).statistics
-        for axis, direction in enumerate(DIRECTIONS):
-            for plane in Frame.of(self.setup).planes:
-                curve = statistics.curve(axis)[plane]
-                if np.isfinite(curve).all() and statistics.shares_charge(axis)[plane]:
-                    curves.setdefault(direction, {})[plane_label(self.setup, plane)] = curve
-                    stored: Hist = hist.Hist(position_axis(), data=curve)
-                    self.keep("correction", {f"plane_{plane}_{direction}": stored})
-        caption = (
-            "The cumulative of the centre of gravity within the pixel, which the estimator "
-            "corrected applies. The step at 0 is the clusters of size 1, which stay at the centre."
-        )
-        draw = partial(plots.draw_curves, curves)
-        return [Plot("Correction curves", caption, draw)] if curves else []
+def _headline(result: Resolution, *notes: str) -> Headline:
+    label = f"{quoted_name(result).capitalize()} along {result.direction}, {result.estimator}"
+    if result.intrinsic_resolution is None:
+        limit = "The scattering is not removed, so the sensor alone is at least as good."
+        return Headline.of(label, result.resolution, result.resolution_error, None, limit, *notes)
+    error, systematic = result.intrinsic_resolution_error, result.intrinsic_resolution_systematic
+    return Headline.of(label, result.intrinsic_resolution, error or 0, systematic, *notes)
 
 
-def resolution_page(
-    main: Resolution,
-    results: Sequence[Resolution],
-    tables: Sequence[Table],
-    inputs: Sequence[str],
-    sample: Sample | distributions.Variables,
-) -> Page:
-    """`results` side by side under `tables`. An input without positions has variables alone."""
-    build, (cutflow, *alignment, _) = _Builder(main, results), tables_of(main)
-    residuals = [build.residuals(results)]
-    if isinstance(sample, Sample):
-        found = distributions.variables(sample.clusters, sample.index, main.setup)
-        residuals.append(build.against_position(sample))
-        curves = build.curves(sample.calibration)
-        later = [
-            Section("Hit maps", plots=[build.hit_maps(sample)]),
-            Section("Correlations", plots=build.correlations(sample)),
-            Section("Alignment", "The outer planes are fitted; the middle one stays.", alignment),
-            Section(
-                "Correction",
-                "" if curves else "There are too few clusters, or none that share their charge.",
-                plots=curves,
-            ),
-        ]
-    else:
-        found, later = sample, []
-    sampled = len(found["residual"])
-    note = (
-        "The result and the first plot are of the whole input. All other plots are filled from a "
-        f"sample of bounded size, which has {sampled} of the {main.triplets} triplets."
+def _headlines(results: SideBySide) -> list[Headline]:
+    """Return the main estimator's resolution, and beside it that of the centre of gravity."""
+    main = main_result(results)
+    about = (
+        f"From {main.triplets} triplets, whose residual has a reduced rms of "
+        f"{with_error(main.reduced_rms, main.reduced_rms_error, 'µm')}. "
+        f"Pitch/√12 is {Frame.of(main.setup).pitch / math.sqrt(12):.3g} µm."
     )
-    page = Page(
+    plain_cog = [_headline(results["cog"])] if "cog" in results and main.estimator != "cog" else []
+    return [_headline(main, about), *plain_cog]
+
+
+def _residual_plots(
+    subject: Subject,
+    results: Sequence[Resolution],
+    binned: Sequence[Sequence[Hist]],
+    fit_core: bool,
+) -> list[Plot]:
+    (core, tails), first = binned, results[0]
+    caption = (
+        f"Δ{first.direction}_3M, the outer planes' prediction minus the middle plane's position, "
+        f"of all {first.triplets} selected triplets. The dotted lines are the rms that binary "
+        "read-out would give it, with no scattering."
+    )
+    beyond = max(first.triplets - each.values().sum() for each in tails)
+    plots = [
+        subject.plot(
+            "residuals", "residuals", caption, residuals_drawing(results, core, fit_core=fit_core)
+        ),
+        subject.plot(
+            "residual-tails",
+            "tails of the residuals",
+            f"The residuals on a logarithmic scale. Up to {beyond:.0f} triplets lie beyond it.",
+            residuals_drawing(results, tails, log=True),
+        ),
+    ]
+    series: dict[str, list[tuple[float, float]]] = {}
+    for at, result in enumerate(results):
+        points = series.setdefault(quoted_name(result), [(math.nan, math.nan)] * len(results))
+        points[at] = quoted(result)
+    names, pitches = [each.estimator for each in results], [Frame.of(first.setup).pitch]
+    draw = partial(draw_resolutions, names=names, series=series, pitches=pitches * len(names))
+    caption = (
+        "All are of the same triplets and share the uncertainty of the scattering, so their "
+        "differences are known better than the bars suggest."
+    )
+    return plots + [subject.plot("estimators", "estimators", caption, draw)] * (len(results) > 1)
+
+
+def _profiles(subject: Subject, main: Resolution, maps: Mapping[str, Hist]) -> list[Plot]:
+    return [
+        subject.plot(
+            f"residual-{key.replace('_', '-')}",
+            f"residual against {_AGAINST[key][0]}",
+            f"Mean and rms with the estimator {main.estimator}, within 5 rms. {_AGAINST[key][1]}",
+            partial(draw_profile, counts=counts),
+        )
+        for key, counts in maps.items()
+    ]
+
+
+def _hit_maps(main: Resolution, maps: Mapping[str, Hist]) -> list[Plot]:
+    return [
+        Plot(
+            f"hit-map-{key}",
+            f"Hit map of {plane_label(main.setup, int(key))}",
+            f"The {counts.label} inside the sensor, before any cut. White bins are empty.",
+            conditions(main.setup, int(key), main.simulated),
+            partial(draw_count_map, counts=counts, counted=counts.label),
+        )
+        for key, counts in maps.items()
+    ]
+
+
+def _correlations(subject: Subject, maps: Mapping[str, Hist]) -> list[Plot]:
+    return [
+        subject.plot(
+            f"correlation-{key.replace('_', '-')}",
+            f"correlation {key.partition('_')[2]} the measured direction",
+            "Pairs of clusters from the same event, before alignment and cuts. Tracks make a line.",
+            partial(draw_count_map, counts=counts, counted="pairs"),
+        )
+        for key, counts in maps.items()
+    ]
+
+
+def _draw_curves(ax: Axes, curves: Mapping[str, Hist], direction: str) -> list[Any]:
+    """Draw the η correction: corrected position against centre of gravity, for each plane."""
+    artists: list[Any] = []
+    for (label, curve), line in zip(curves.items(), ("-", "--", "-."), strict=False):
+        artists += ax.plot(curve.axes[0].centers, curve.values(), line, label=plain(label, 24))
+    artists += ax.plot([-0.5, 0.5], [-0.5, 0.5], ":", c=GREY, label="no correction")
+    ax.set(
+        xlabel=f"in-pixel ${direction}$, centre of gravity [pitch]",
+        ylabel=f"in-pixel ${direction}$, corrected [pitch]",
+    )
+    legend(ax)
+    return artists
+
+
+def _corrections(main: Resolution, stored: Mapping[str, Hist]) -> list[Plot]:
+    setup, planes, plots = main.setup, Frame.of(main.setup).planes, []
+    caption = (
+        "The cumulative of the centre of gravity within the pixel, which the estimator corrected "
+        "applies. A step at 0 is the clusters of size 1, which stay at the centre."
+    )
+    for name in sorted(DIRECTIONS, key=lambda name: name != main.direction):
+        if own := [plane for plane in planes if f"{plane}_{name}" in stored]:
+            curves = {plane_label(setup, plane): stored[f"{plane}_{name}"] for plane in own}
+            subject = Subject(shared(*(conditions(setup, p, main.simulated) for p in own)))
+            draw = partial(_draw_curves, curves=curves, direction=name)
+            title = f"correction curves along {name}"
+            plots.append(subject.plot(f"correction-{name}", title, caption, draw))
+    return plots
+
+
+def resolution_page(results: SideBySide, *, fit_core: bool = False) -> Page:
+    """Return the page of one or more estimators. An input without positions has fewer plots."""
+    main, listed = main_result(results), list(results.values())
+    subject, sampled = Subject(conditions_of(main)), distributions_of(main)
+    (cutflow, *alignment, summary), binned = tables_of(main), binned_residuals(listed)
+    residuals, *further = _residual_plots(subject, listed, binned, fit_core)
+    positions = {key: within(distributions_of(each), "in_pixel/") for key, each in results.items()}
+    in_pixel = in_pixel_plots(subject, "in-pixel", main.direction, positions)
+    clusters = within(sampled, "cluster/")
+    note = (
+        "The result and the residuals are of the whole input. All other plots are filled from a "
+        f"sample of bounded size, with {clusters['charge'].sum(flow=True):.0f} of the "
+        f"{main.triplets} triplets. A table's uncertainties are statistical, unless it names them."
+    )
+    which = "The middle plane's clusters in selected triplets"
+    profiles = _profiles(subject, main, within(sampled, "residual_against/"))
+    sections = [
+        Section(
+            "Result",
+            note,
+            [*tables_of(results)[-1:] * (len(results) > 1), summary],
+            [residuals, *in_pixel],
+        ),
+        *flatness_sections(results.findings, main.setup, main.simulated),
+        Section("Residuals", plots=further + profiles),
+        Section("Correction", plots=_corrections(main, within(sampled, "correction/plane_"))),
+        Section("Clusters", plots=cluster_plots(subject, clusters, which)),
+        Section("Cut flow", tables=[cutflow]),
+        Section("Hit maps", plots=_hit_maps(main, within(sampled, "hit_map/plane_"))),
+        Section(
+            "Correlations", plots=_correlations(subject, within(sampled, "correlation/plane_"))
+        ),
+        Section("Alignment", "The outer planes are fitted; the middle one stays.", alignment),
+    ]
+    histograms = dict(sampled)
+    for key, core, tails in zip(results, *binned, strict=True):
+        histograms |= {f"residual/{key}": core, f"residual_tails/{key}": tails}
+        histograms |= {f"in_pixel/after_{key}": positions[key]["after"]} if positions[key] else {}
+    histograms.pop("in_pixel/after", None)
+    return Page(
         title="Resolution",
         origin="simulated" if main.simulated else "data",
-        inputs=inputs,
-        warnings=list(dict.fromkeys(line for result in results for line in result.warnings)),
-        sections=[
-            Section("Result", "Uncertainties are statistical, unless they say otherwise.", tables),
-            *flatness_sections(main.findings),
-            Section("Residuals", note, plots=residuals),
-            Section("Cut flow", tables=[cutflow]),
-            Section("Clusters", plots=[build.clusters(found)]),
-            *later,
-        ],
+        headlines=_headlines(results),
+        findings=results.findings,
+        sections=[section for section in sections if section.plots or section.tables],
         setup=main.setup,
         setup_text="As it was used, with any fitted alignment and masks.",
+        histograms=histograms,
     )
-    return dataclasses.replace(page, histograms=build.histograms)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import csv
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import awkward as ak
@@ -22,7 +21,7 @@ KIND = TREE = "scan"
 FORMAT_VERSION = 1
 
 
-def write(result: Scan, setup: Setup, inputs: Sequence[str], paths: Mapping[str, Path]) -> None:
+def write(result: Scan, setup: Setup, inputs: Sequence[str], paths: page.Files) -> None:
     """Fill the `FILES` that `page.reserved` gave."""
     from hepposition.report.scan import scan_page
 
@@ -46,7 +45,7 @@ def write(result: Scan, setup: Setup, inputs: Sequence[str], paths: Mapping[str,
         branches = {name: _branch([row[name] for row in rows]) for name in columns}
         types = {name: branch.type.content for name, branch in branches.items()}
         file.mktree(TREE, types, title=result.key).extend(branches)
-    page.write(scan_page(result, setup, inputs), paths)
+    page.write(scan_page(result, setup), inputs, paths)
 
 
 def _cell(value: Any) -> Any:

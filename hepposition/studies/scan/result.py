@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from hepposition.common.ragged import Array
 from hepposition.common.table import Result, Table, findings_json, with_error, with_interval
+from hepposition.detector import Setup
 from hepposition.findings import Finding
 from hepposition.studies.charge_unit import HITS_UNIT
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
@@ -101,6 +102,7 @@ class Scan(Result):
     momentum_fit: Mapping[str, MomentumFit]
     resumed: int
     findings: tuple[Finding, ...] = ()
+    _setups: Mapping[float | str, Setup] = dataclasses.field(default_factory=dict)
 
     @property
     def label(self) -> str:
@@ -142,7 +144,9 @@ class Scan(Result):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints: the attributes and `optimum`."""
-        return dataclasses.asdict(self) | {"optimum": self.optimum} | findings_json(self)
+        keys = dataclasses.asdict(dataclasses.replace(self, _setups={}))
+        del keys["_setups"]
+        return keys | {"optimum": self.optimum} | findings_json(self)
 
     def _collection_table(self) -> Table:
         """Return a row for each value: every estimator has the same charge and efficiency."""
@@ -218,6 +222,11 @@ class Scan(Result):
             ),
         ]
         return [table for table in tables if table.rows]
+
+
+def setups_of(result: Scan) -> Mapping[float | str, Setup]:
+    """Return the set-up at each value."""
+    return result._setups
 
 
 def width(row: Mapping[str, Any], name: str, unit: str = "") -> str:

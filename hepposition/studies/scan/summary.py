@@ -70,6 +70,7 @@ def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], re
         rows=tuple(rows),
         momentum_fit={},
         resumed=resumed,
+        _setups={point.value: point.setup for point in points},
     )
     if momentum:
         return dataclasses.replace(result, momentum_fit=_momentum_fits(result, setup.beam.mass))

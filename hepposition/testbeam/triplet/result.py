@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import hist
@@ -12,6 +15,10 @@ from hepposition.common.ragged import Array, Hist
 from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.detector import Setup
 from hepposition.findings import Finding
+from hepposition.plotting.axes import Draw, drawn
+from hepposition.plotting.conditions import conditions
+from hepposition.plotting.histograms import draw_residuals
+from hepposition.plotting.points import WHOLE
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import cutflow_table
 from hepposition.testbeam.triplet.frame import Frame
@@ -119,6 +126,7 @@ class Resolution(Result):
     setup: Setup
     residuals: Hist
     _sample: Array = field(default_factory=lambda: np.zeros(0))
+    _distributions: Mapping[str, Hist] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints.
@@ -136,7 +144,8 @@ class Resolution(Result):
         >>> result.to_dict()["events"]
         2000
         """
-        names = [f.name for f in fields(self) if f.name not in ("setup", "residuals", "_sample")]
+        left_out = ("setup", "residuals", "_sample", "_distributions")
+        names = [f.name for f in fields(self) if f.name not in left_out]
         return {name: getattr(self, name) for name in names} | findings_json(self)
 
     def to_numpy(self) -> Array:
@@ -190,18 +199,20 @@ class Resolution(Result):
             self.residuals.values(flow=True), weight=self.residuals.counts(flow=True)
         )
 
-    def plot(self, ax: Axes | None = None) -> Any:
-        """Draw the residual Δx_3M, in µm, with its reduced rms in the legend.
+    def plot(self, ax: Axes | None = None, *, fit_core: bool = False) -> Any:
+        """Draw the residual Δx_3M, in µm. `hepposition.plots` has this and all other plots.
 
         Parameters
         ----------
         ax
             By default matplotlib's current axes.
+        fit_core
+            Add a Gauss function, fitted within 2 σ of its mean.
 
         Returns
         -------
         list
-            The artists, as `mplhep.histplot` gives them.
+            The histogram's artists, as `mplhep.histplot` gives them.
 
         Examples
         --------
@@ -210,19 +221,14 @@ class Resolution(Result):
         >>> setup = hp.Setup.load("3master")
         >>> result = hp.resolution(hp.simulate(setup, 2000, seed=1), setup, estimator="cog")
         >>> artists = result.plot(ax := Figure().subplots())
-        >>> ax.get_xlabel()
-        'Δx_3M [µm]'
+        >>> artists[0].stairs.get_label()[:4]
+        'cog:'
         """
         # Imported here, as matplotlib is slow to load.
-        from hepposition.plotting.axes import current_axes, steps
+        from mplhep.plot import StairsArtists
 
-        ax = ax or current_axes()
-        pitch, label = Frame.of(self.setup).pitch, f"Δ{self.direction}_3M [µm]"
-        histogram = rebinned(self.residuals, residual_axes([self.residuals], pitch, label)[0])
-        artists = steps(ax, histogram, label=width_label(self))
-        ax.set_ylabel("simulated triplets" if self.simulated else "triplets")
-        ax.legend()
-        return artists
+        draw = residuals_drawing([self], binned_residuals([self])[0], fit_core=fit_core)
+        return [StairsArtists(drawn(ax, draw, "Residuals", conditions_of(self))[0], None, None)]
 
     def _tables(self) -> list[Table]:
         whose, given = f"resolution (÷ {self.divisor:.3f})", []
@@ -282,6 +288,63 @@ def intrinsic_label(result: Resolution, unit: str = "") -> str:
     return f"{text} (± {systematic:.2f} from the scattering)"
 
 
-def width_label(result: Resolution) -> str:
-    """Return the estimator and its reduced rms, for a legend."""
-    return f"{result.estimator}: {with_error(result.reduced_rms, result.reduced_rms_error, 'µm')}"
+def quoted(result: Resolution) -> tuple[float, float]:
+    """Return the intrinsic resolution, or else `resolution`, and its whole uncertainty in µm."""
+    if result.intrinsic_resolution is None:
+        return result.resolution, result.resolution_error
+    parts = result.intrinsic_resolution_error, result.intrinsic_resolution_systematic
+    return result.intrinsic_resolution, math.hypot(*(part or 0 for part in parts))
+
+
+def quoted_name(result: Resolution) -> str:
+    """Return which resolution `quoted` gives."""
+    is_intrinsic = result.intrinsic_resolution is not None
+    name = "intrinsic resolution" if is_intrinsic else "resolution with scattering"
+    return "mean " * bool(result.plane_differences) + name
+
+
+def distributions_of(result: Resolution) -> Mapping[str, Hist]:
+    """Return the histograms of the result's sample, by their names in a report."""
+    return result._distributions
+
+
+def with_distributions(result: Resolution, histograms: Mapping[str, Hist]) -> Resolution:
+    """Return the result with these histograms of its sample."""
+    return replace(result, _distributions=histograms)
+
+
+def conditions_of(result: Resolution) -> tuple[str, ...]:
+    """Return the conditions of the middle plane, for a plot."""
+    return conditions(result.setup, Frame.of(result.setup).planes[1], result.simulated)
+
+
+def binned_residuals(results: Sequence[Resolution]) -> list[list[Hist]]:
+    """Return these results' residuals in common bins: first of the core, and then of the tails."""
+    first, residuals = results[0], [result.residuals for result in results]
+    axes = residual_axes(residuals, Frame.of(first.setup).pitch, f"Δ{first.direction}_3M [µm]")
+    return [[rebinned(each, axis) for each in residuals] for axis in axes]
+
+
+def residuals_drawing(
+    results: Sequence[Resolution], binned: Sequence[Hist], **options: bool
+) -> Draw:
+    """Return what draws these residuals, each with its reduced rms and its resolution."""
+    alike = len({each.intrinsic_resolution is None for each in results}) == 1
+    labels = [
+        f"{each.estimator}: {with_error(each.reduced_rms, each.reduced_rms_error, 'µm')}"
+        f" → {with_error(*quoted(each), 'µm')}"
+        + " with scattering"
+        * (each.intrinsic_resolution is None and not alike)
+        for each in results
+    ]
+    best = next((each for each in results if each.intrinsic_resolution is not None), results[0])
+    uncertainty = WHOLE if best.intrinsic_resolution_systematic else "stat."
+    return partial(
+        draw_residuals,
+        curves=dict(zip(labels, binned, strict=True)),
+        counted="triplets",
+        title=f"reduced rms → {quoted_name(best)} ({uncertainty})",
+        pitch=Frame.of(best.setup).pitch,
+        factor=best.divisor,
+        **options,
+    )

@@ -1,0 +1,139 @@
+"""Histograms of one variable: counts, residuals and in-pixel positions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hepposition.common.ragged import Array, Hist
+from hepposition.common.table import with_error
+from hepposition.plotting.axes import GREY, is_drawn_on, legend, make_room
+from hepposition.plotting.text import BINARY, per_bin, typeset
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A logarithmic scale of counts starts below one entry.
+LEAST_COUNT = 0.5
+# Curves differ in their lines too, for grey print and for readers who confuse colours.
+_LINES = ("-", "--", "-.", ":")
+# With more entries than this, a legend gets a second column.
+_ONE_COLUMN = 5
+
+
+def bins_of(histogram: Hist) -> tuple[Array, Array]:
+    """Return counts and edges. In-pixel positions run from border to border, which share a bin."""
+    counts, axis = histogram.values(), histogram.axes[0]
+    if axis.name != "in_pixel":
+        return counts, axis.edges
+    counts = np.roll(counts, axis.size // 2)
+    return np.r_[counts, counts[0]], np.r_[axis.edges, axis.edges[-1] + axis.widths[0]] - 0.5
+
+
+def label_x(ax: Axes, histogram: Hist) -> None:
+    """Give the x axis the label and the range of a histogram."""
+    axis = histogram.axes[0]
+    if axis.name == "in_pixel":
+        ax.set(xlabel="in-pixel position [pitch]", xlim=(-0.5, 0.5))
+        ax.set_xticks([-0.5, -0.25, 0, 0.25, 0.5])
+    else:
+        ax.set(xlabel=typeset(axis.label), xlim=axis.edges[[0, -1]])
+        ax.locator_params("x", nbins=6 + 4 * (axis.name == "size"), integer=axis.name == "size")
+
+
+def _steps(ax: Axes, curves: Mapping[str, Hist], counted: str) -> list[Any]:
+    """Draw histograms by their labels. All count per the widest bin, so that heights compare."""
+    widest = max(curves.values(), key=lambda each: each.axes[0].widths[0])
+    artists = []
+    for at, (label, histogram) in enumerate(curves.items()):
+        counts, edges = bins_of(histogram)
+        scaled = counts * widest.axes[0].widths[0] / histogram.axes[0].widths[0]
+        # The last curve is the one to look at, and is the solid one.
+        line = _LINES[(len(curves) - 1 - at) % len(_LINES)]
+        artists.append(ax.stairs(scaled, edges, label=label, ls=line, lw=1.8))
+    label_x(ax, max(curves.values(), key=lambda each: np.ptp(each.axes[0].edges)))
+    label = per_bin(counted, widest)
+    ax.set_ylabel(f"{counted} / bin" if is_drawn_on(ax) and ax.get_ylabel() != label else label)
+    return artists
+
+
+def _finish(ax: Axes, title: str, *, log: bool, columns: int = 1) -> None:
+    taken = legend(ax, title, columns=columns)
+    make_room(ax, LEAST_COUNT * log, ax.dataLim.y1, taken, log=log)
+
+
+def draw_counts(
+    ax: Axes, curves: Mapping[str, Hist], counted: str, *, title: str = "", log: bool = False
+) -> list[Any]:
+    """Draw histograms by their labels in the legend, whose `title` says what the labels quote."""
+    artists = _steps(ax, curves, counted)
+    _finish(ax, title, log=log, columns=1 + (len(curves) > _ONE_COLUMN))
+    return artists
+
+
+def draw_residuals(
+    ax: Axes,
+    curves: Mapping[str, Hist],
+    counted: str,
+    *,
+    title: str,
+    pitch: float,
+    factor: float = 1.0,
+    log: bool = False,
+    fit_core: bool = False,
+) -> list[Any]:
+    """Draw residuals by their labels, with the width that binary read-out would give them.
+
+    That is pitch/√12 times `factor`.
+    """
+    artists = _steps(ax, curves, counted)
+    for histogram, line in list(zip(curves.values(), artists, strict=True)) * fit_core:
+        artists += draw_core_fit(ax, histogram, line.get_edgecolor())
+    artists.append(draw_binary_width(ax, pitch, factor, ax.dataLim.y1))
+    _finish(ax, title, log=log)
+    return artists
+
+
+def draw_binary_width(ax: Axes, pitch: float, factor: float, height: float) -> Any:
+    """Mark ± `factor` · pitch/√12 up to this height, and widen the axis if that lies beyond it."""
+    width, (left, right) = factor * pitch / math.sqrt(12), ax.get_xlim()
+    label = f"{BINARY} = {pitch / math.sqrt(12):.3g} µm"
+    label += f", drawn × {factor:.2f} for three planes" * (factor != 1)
+    ax.set_xlim(min(left, -1.1 * width), max(right, 1.1 * width))
+    return ax.vlines([-width, width], 0, height, colors=GREY, linestyles=":", label=label)
+
+
+def draw_core_fit(ax: Axes, histogram: Hist, colour: Any, of: str = "") -> list[Any]:
+    """Draw a Gauss function over the range that it is fitted to, or say why there is none."""
+    # Imported here, as scipy's optimisers are slow to load.
+    from hepposition.plotting.core_fit import CORE, fitted_core
+
+    if (fit := fitted_core(histogram)) is None:
+        return ax.plot([], [], " ", label=f"no fit{of}: the core is too coarse or not Gaussian")
+    label = (
+        rf"Gauss fit{of} in $\pm{CORE:g}\sigma$: "
+        rf"$\sigma$ = {with_error(fit.sigma, fit.sigma_error, 'µm')}, "
+        rf"$\chi^2$/ndf = {fit.chi2:.0f}/{fit.ndf}"
+    )
+    places = np.linspace(fit.low, fit.high, 101)
+    heights = fit.expected(places, histogram.axes[0].widths[0])
+    return ax.plot(places, heights, c=colour, lw=3, alpha=0.55, label=label)
+
+
+def draw_in_pixel(ax: Axes, curves: Mapping[str, Hist], single: float) -> list[Any]:
+    """Draw the in-pixel positions of clusters that share their charge, by estimator.
+
+    The `single` others all lie at the centre. They are drawn as the band that their tracks fill.
+    """
+    artists, first = _steps(ax, curves, "clusters"), next(iter(curves.values()))
+    total = first.values().sum() + single
+    level, share = total / first.axes[0].size, single / total
+    if single:
+        label = f"size 1: {100 * share:.3g} % at 0, drawn as wide as their share"
+        artists.append(ax.fill_between([-share / 2, share / 2], level, color="0.88", label=label))
+    artists += ax.plot([-0.5, 0.5], [level, level], ":", c=GREY, label="uniform tracks")
+    _finish(ax, "", log=False)
+    return artists

@@ -1,0 +1,66 @@
+"""The plots of one plane's clusters, which three planes and a device under test share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from hepposition.common.ragged import Hist
+from hepposition.plotting.axes import Draw
+from hepposition.plotting.histograms import draw_counts, draw_in_pixel
+from hepposition.report.plot import Plot
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What some plots are of: its conditions, and what their names and titles start with."""
+
+    conditions: Sequence[str]
+    prefix: str = ""
+    label: str = ""
+
+    def plot(self, name: str, title: str, caption: str, draw: Draw) -> Plot:
+        """Return a plot of it. The `title` starts in lower case."""
+        whole = f"{self.label}: {title}" if self.label else title[0].upper() + title[1:]
+        return Plot(self.prefix + name, whole, caption, self.conditions, draw)
+
+
+def within(histograms: Mapping[str, Hist], prefix: str) -> dict[str, Hist]:
+    """Return the histograms whose names start with `prefix`, by the rest of their names."""
+    return {k.removeprefix(prefix): each for k, each in histograms.items() if k.startswith(prefix)}
+
+
+def in_pixel_plots(
+    subject: Subject, name: str, direction: str, estimators: Mapping[str, Mapping[str, Hist]]
+) -> list[Plot]:
+    """Return the plot of each estimator's `in_pixel_histograms`, or none if no charge is shared."""
+    first = next(iter(estimators.values()))
+    if not first or not first["before"].values().any():
+        return []
+    curves = {"before: centre of gravity": first["before"]}
+    curves |= {f"after: {key}": own["after"] for key, own in estimators.items() if key != "cog"}
+    caption = (
+        "Where the clusters lie within their pixel. Tracks arrive uniformly, so any other shape is "
+        "the estimator's bias. A cluster of size 1 stays at the centre, and leaves a gap around it."
+    )
+    if len(curves) == 1:
+        curves = {"centre of gravity": first["before"]}
+        caption += " The estimator cog corrects nothing."
+    draw = partial(draw_in_pixel, curves=curves, single=first["size_1"].values().sum())
+    return [subject.plot(name, f"in-pixel position along {direction}", caption, draw)]
+
+
+def cluster_plots(subject: Subject, histograms: Mapping[str, Hist], which: str) -> list[Plot]:
+    """Return the plots of `size` and `charge`, as far as there are histograms of them."""
+    captions = {"size": f"{which}, in pixels.", "charge": f"{which}, in the input's unit."}
+    return [
+        subject.plot(
+            f"cluster-{name}",
+            f"cluster {name}",
+            caption,
+            partial(draw_counts, curves={"": histograms[name]}, counted="clusters"),
+        )
+        for name, caption in captions.items()
+        if name in histograms
+    ]

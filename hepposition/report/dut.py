@@ -1,0 +1,192 @@
+"""The figures and plots of a device under test."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hepposition.common.ragged import Hist
+from hepposition.plotting.conditions import conditions
+from hepposition.plotting.histograms import draw_residuals
+from hepposition.plotting.maps import EFFICIENCY, draw_mean_map
+from hepposition.plotting.points import WHOLE
+from hepposition.plotting.text import shortened
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.report.clusters import Subject, cluster_plots, in_pixel_plots, within
+from hepposition.report.page import Headline, Section
+from hepposition.report.plot import Plot
+from hepposition.testbeam.dut.result import (
+    Analysis,
+    PlaneResult,
+    dut_tables,
+    efficiency_figure,
+    figure,
+    name_of,
+)
+
+# The efficiency map's bins are merged until the filled ones have about this many tracks.
+_TRACKS_PER_BIN = 60
+_IN_PIXEL = {
+    "efficiency": ("efficiency", EFFICIENCY),
+    "size": ("cluster size", "mean cluster size"),
+    "charge": ("cluster charge", "mean cluster charge"),
+    "residual_x_rms": ("residual along x", "rms of the residual [µm]"),
+    "residual_y_rms": ("residual along y", "rms of the residual [µm]"),
+}
+
+
+def histograms_of(result: Analysis, plane: PlaneResult) -> dict[str, Hist]:
+    """Return one plane's histograms by their short names."""
+    return within(result.histograms, f"plane_{plane.plane}/")
+
+
+def pitch_of(result: Analysis, plane: PlaneResult, direction: str) -> float:
+    """Return a plane's pitch in µm."""
+    return result.setup.sensor_of(plane.plane).pitch[DIRECTIONS.index(direction)]
+
+
+def _measured(result: Analysis, plane: PlaneResult) -> list[str]:
+    """Return the directions in which a plane has residuals, that of the finer pitch first."""
+    found = [name for name in DIRECTIONS if getattr(plane, f"residual_{name}") is not None]
+    return sorted(found, key=partial(pitch_of, result, plane))
+
+
+def plane_headlines(result: Analysis, plane: PlaneResult) -> Iterator[Headline]:
+    """Give a plane's resolutions, or the residuals that bound them, and its efficiency."""
+    for name in _measured(result, plane):
+        kind = "residual" if getattr(plane, f"resolution_{name}") is None else "resolution"
+        label = f"{kind.capitalize()} of {name_of(plane)} along {name}, {result.estimator}"
+        notes = [f"Pitch/√12 is {pitch_of(result, plane, name) / math.sqrt(12):.3g} µm."]
+        if kind == "residual":
+            notes.append("The tracks' pointing is not removed, so this is an upper limit.")
+        elif result.estimator != "cog" and (cog := result.estimators.get("cog")):
+            width = figure(cog.planes[plane.plane], f"resolution_{name}", "µm")
+            notes.append(f"The centre of gravity gives {width}.")
+        parts = (vars(plane).get(f"{kind}_{name}{end}", 0) for end in ("_error", "_systematic"))
+        yield Headline.of(label, getattr(plane, f"{kind}_{name}"), next(parts), next(parts), *notes)
+    if plane.efficiency is not None:
+        note = f"The 68 % interval, from {plane.efficiency_tracks} tracks."
+        yield Headline(f"Efficiency of {name_of(plane)}", f"{efficiency_figure(plane)} %", [note])
+
+
+def _merged(means: Any, tracks: Any) -> tuple[Hist, Hist]:
+    """Return an efficiency map cut to the beam, in bins that have enough tracks."""
+    counts = tracks.values()
+    wide = sum(size > 1 for size in counts.shape) or 1
+    group = int(np.ceil((_TRACKS_PER_BIN / np.median(counts[counts > 0])) ** (1 / wide)))
+    cuts = []
+    for axis in range(2):
+        first, last = np.flatnonzero(counts.any(axis=1 - axis))[[0, -1]].tolist()
+        step = max(min(group, (last + 1 - first) // 4), 1)
+        cuts.append(slice(first, last + 1 - (last + 1 - first) % step, step * 1j))
+    passed = tracks.copy()
+    passed[...] = counts * means.values()
+    total, merged = tracks[tuple(cuts)], means[tuple(cuts)].copy()
+    share = passed[tuple(cuts)].values() / total.values().clip(1)
+    merged[...] = np.stack([share, share * (1 - share) / total.values().clip(1)], axis=-1)
+    return merged, total
+
+
+def _widths(item: Any, ending: str = "") -> str:
+    """Return the reduced rms of a residual, and the resolution that follows from it."""
+    resolution = figure(item, f"resolution{ending}", "µm").replace("–", "unknown")
+    return f"{figure(item, f'residual{ending}', 'µm')} → {resolution}"
+
+
+def _direction_plots(
+    subject: Subject, result: Analysis, plane: PlaneResult, name: str, fit_core: bool
+) -> tuple[list[Plot], list[Plot]]:
+    """Return the main plots along one direction, and the further ones."""
+    rivals = {
+        key: (each.planes[plane.plane], histograms_of(each, plane))
+        for key, each in (result.estimators or {result.estimator: result}).items()
+        if f"residual_{name}" in histograms_of(each, plane)
+    }
+    core, tails = (
+        {
+            f"{key}: {_widths(rival, f'_{name}')}": own[f"residual_{name}{ending}"]
+            for key, (rival, own) in rivals.items()
+        }
+        for ending in ("", "_tails")
+    )
+    sizes = {
+        f"size {row['size']}{'+' * row['or_more']}: {_widths(row)}": rivals[result.estimator][1][
+            f"residual_{name}_size_{row['size']}"
+        ]
+        for row in getattr(plane, f"sizes_{name}")
+    }
+
+    def plot(key: str, title: str, caption: str, curves: Mapping[str, Hist], **how: bool) -> Plot:
+        legend = f"reduced rms → resolution without pointing ({WHOLE})"
+        pitch = pitch_of(result, plane, name)
+        draw = partial(
+            draw_residuals, curves=curves, counted="tracks", title=legend, pitch=pitch, **how
+        )
+        return subject.plot(key.format(name), title.format(name), caption, draw)
+
+    caption = f"The track's prediction minus the cluster's position along {name}."
+    if getattr(plane, f"pointing_{name}") is not None:
+        caption += (
+            f" It includes a pointing resolution of {figure(plane, f'pointing_{name}', 'µm')}."
+        )
+    positions = {key: within(own, f"in_pixel_{name}_") for key, (_, own) in rivals.items()}
+    main = [
+        plot("residuals-{}", "residuals along {}", caption, core, fit_core=fit_core),
+        *in_pixel_plots(subject, f"in-pixel-{name}", name, positions),
+    ]
+    caption = "The residuals on a logarithmic scale."
+    further = [plot("residual-tails-{}", "tails along {}", caption, tails, log=True)]
+    if len(sizes) > 1:
+        caption = f"By the cluster's size along {name}, with the estimator {result.estimator}."
+        title = f"residuals along {{}} by size, {result.estimator}"
+        further.append(plot("residuals-by-size-{}", title, caption, sizes))
+    return main, further
+
+
+def _maps(subject: Subject, plane: PlaneResult, own: Mapping[str, Hist]) -> Iterator[Plot]:
+    if plane.efficiency is not None:
+        means, tracks = _merged(own["efficiency"], own["efficiency_tracks"])
+        yield subject.plot(
+            "efficiency-map",
+            "efficiency",
+            "The share of tracks with a cluster, without the correction for chance matches. Blank "
+            "bins have too few tracks, or lie at the edge, outside the roi or at a mask.",
+            partial(draw_mean_map, means=means, tracks=tracks, label=EFFICIENCY),
+        )
+    for key, (title, label) in _IN_PIXEL.items():
+        if f"in_pixel_{key}" in own and (label != EFFICIENCY or plane.efficiency is not None):
+            tracks = own[f"in_pixel_{key if label == EFFICIENCY else 'size'}_tracks"]
+            yield subject.plot(
+                f"in-pixel-{key.removesuffix('_rms').replace('_', '-')}-map",
+                f"{title} within the pixel",
+                "Against the track's in-pixel position, blurred by the pointing resolution.",
+                partial(draw_mean_map, means=own[f"in_pixel_{key}"], tracks=tracks, label=label),
+            )
+
+
+def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> list[Section]:
+    """Return a device under test's main section, and that of its details."""
+    terms = conditions(result.setup, plane.plane, result.simulated)
+    subject = Subject(terms, f"plane-{plane.plane}-", shortened(name_of(plane), 16))
+    own = histograms_of(result, plane)
+    along = [
+        _direction_plots(subject, result, plane, d, fit_core) for d in _measured(result, plane)
+    ]
+    details = [plot for _, further in along for plot in further]
+    details += _maps(subject, plane, own)
+    details += cluster_plots(subject, within(own, "cluster_"), "The clusters on selected tracks")
+    return [
+        Section(
+            f"Device under test: {name_of(plane)}",
+            "The plots of the clusters' positions, sizes and charges are filled from a sample of "
+            "bounded size, and all others from the whole input. Each figure has its statistical "
+            "and its systematic uncertainty, added in quadrature.",
+            [table for table in dut_tables(result, plane)[-2::-1] if table.rows],
+            [plot for main, _ in along for plot in main],
+        ),
+        Section(f"Details of {name_of(plane)}", plots=details),
+    ]

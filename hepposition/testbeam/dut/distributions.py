@@ -1,0 +1,26 @@
+"""The histograms of a device under test's clusters, from the sample."""
+
+from __future__ import annotations
+
+from hepposition.common.ragged import Flat, Hist
+from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.binning import charge_axis, filled, size_axis
+from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.in_pixel import in_pixel_histograms
+from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
+
+
+def dut_histograms(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> dict[str, Hist]:
+    """Return the size, charge and in-pixel positions of the clusters on selected tracks."""
+    own = crossed.cluster[acceptance.selected(crossed, clusters, acceptance.inside(crossed))]
+    if len(own) < MIN_TRACKS:
+        return {}
+    sizes, charges = clusters["size"][own], clusters["charge"][own]
+    found = {
+        "cluster_size": filled([size_axis(sizes, "cluster size")], sizes),
+        "cluster_charge": filled([charge_axis(charges, "cluster charge")], charges),
+    }
+    for axis in acceptance.axes:
+        parts = in_pixel_histograms(clusters, own, acceptance.setup, crossed.plane, axis)
+        found |= {f"in_pixel_{DIRECTIONS[axis]}_{key}": each for key, each in parts.items()}
+    return {f"plane_{crossed.plane}/{key}": each for key, each in found.items()}
