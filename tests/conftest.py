@@ -28,3 +28,16 @@ def reference():
         return path
 
     return find
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Reports get blank files for their plots, which take most of their time."""
+
+    def blank(plots, files):
+        for plot in plots:
+            for kind in ("png", "pdf"):
+                files[f"plots/{plot.name}.{kind}"].write_text(plot.name)
+        return dict.fromkeys((plot.name for plot in plots), "")
+
+    monkeypatch.setattr("hepposition.report.page._draw", blank)

@@ -30,7 +30,7 @@ SETUP = hp.Setup.load("3master")
 SMALL, ODD = OLD / "ntuple.root", ("--set", "beam.momentum=5600")
 # Each command, with an implausible momentum where it takes a set-up.
 COMMANDS = {
-    "demo": ["-o", "demo"],
+    "demo": ["-o", "demo", "--events", 2000],
     "simulate": ["pixel", "--events", 10, "-o", "out.root", *ODD],
     "calibrate": [SMALL, "--estimator", "cog", "-o", "out.root", *ODD],
     "reconstruct": [SMALL, "--estimator", "cog", "-o", "out.root", *ODD],
@@ -48,10 +48,9 @@ COMMANDS = {
 
 
 @pytest.mark.parametrize("command", typer.main.get_command(app).commands)
+@pytest.mark.usefixtures("undrawn")
 def test_json_has_findings_beside_warnings(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("hepposition.jobs.demo.EVENTS", 400)
-    monkeypatch.setattr("hepposition.report.page.write", lambda *_: None)
     monkeypatch.setattr("hepposition.studies.matched.simulation._PILOT_TRACKS", 2000)
     found = printed(command, *COMMANDS[command])
     assert [finding["text"] for finding in found["findings"]] == found["warnings"]

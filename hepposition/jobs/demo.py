@@ -116,7 +116,7 @@ def run_demo(folder: Name, *, events: int | None, overwrite: bool, executor: Exe
     """Simulate into `folder`, and analyse with the nominal set-ups, which have no misalignment."""
     if (events := EVENTS if events is None else events) < LEAST_EVENTS:
         raise InputError(
-            f"--events {events}: the demo needs at least {LEAST_EVENTS} events, to align its planes "
+            f"--events {events}: the demo needs at least {LEAST_EVENTS} events, to align planes "
             f"and calibrate the correction. Give more, or leave it out for {EVENTS}."
         )
     three = Setup.load("3master").replace({"beam.angle": ANGLE})

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from hepposition.plotting.conditions import shared
-from hepposition.plotting.text import printed_length
+from hepposition.plotting.text import printed_width
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,8 +19,8 @@ GREY = "0.35"
 # Marks the title that holds the conditions, by which a second plot on the same axes finds them.
 _CONDITIONS = "hepposition-conditions"
 _SEPARATOR = " · "
-# A letter's mean width and a legend's line, in font sizes. Measuring them would cost a drawing.
-_LETTER, _LINE = 0.56, 1.45
+# In font sizes: the height of a legend's line, and the width of its handle with the gaps beside it.
+_LINE, _HANDLE = 1.45, 3.6
 # The sizes of the conditions and the legend against the style's font, and the least in points.
 _SMALL, _SMALLEST = 0.8, 5.0
 # A legend may take this share of the axes' height.
@@ -61,10 +61,10 @@ def _heading(ax: Axes, title: str, terms: tuple[str, ...]) -> list[Any]:
         )
         for earlier in set(_ours(ax)).intersection(ax.texts):
             earlier.remove()
-    size = _fitting_size(ax, max(map(printed_length, terms), default=1))
+    size = _fitting_size(ax, max(map(printed_width, terms), default=1))
     lines: list[str] = []
     for term in terms:
-        if lines and printed_length(lines[-1] + _SEPARATOR + term) * _LETTER * size < _size(ax)[0]:
+        if lines and printed_width(lines[-1] + _SEPARATOR + term) * size < _size(ax)[0]:
             lines[-1] += _SEPARATOR + term
         else:
             lines.append(term)
@@ -77,7 +77,7 @@ def _heading(ax: Axes, title: str, terms: tuple[str, ...]) -> list[Any]:
         xycoords=below,
         textcoords="offset points",
         va="bottom",
-        fontsize=_fitting_size(ax, 1.12 * printed_length(title), share=1),
+        fontsize=_fitting_size(ax, printed_width(title, "bold"), share=1),
         fontweight="bold",
         gid=_CONDITIONS,
     )
@@ -90,23 +90,28 @@ def _size(ax: Axes) -> tuple[float, float]:
     return width, height
 
 
-def _fitting_size(ax: Axes, letters: float, share: float = _SMALL) -> float:
-    """Return the font size in points at which a line of so many letters fits across the axes."""
+def _fitting_size(ax: Axes, width: float, share: float = _SMALL) -> float:
+    """Return the font size in points at which a line, so many font sizes wide, fits the axes."""
     import matplotlib
 
     wanted: float = share * matplotlib.rcParams["font.size"]
-    return max(min(wanted, _size(ax)[0] / (_LETTER * max(letters, 1))), _SMALLEST)
+    return max(min(wanted, _size(ax)[0] / max(width, 1)), _SMALLEST)
 
 
 def legend(ax: Axes, title: str = "", *, columns: int = 1) -> float:
     """Put a legend of all that is labelled at the top. Return its share of the axes' height."""
-    entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
+    children = ax.get_children()
+    # In the order of drawing. Matplotlib would put all error bars last.
+    ordered = sorted(
+        zip(*ax.get_legend_handles_labels(), strict=True),
+        key=lambda each: children.index(each[0][0] if isinstance(each[0], tuple) else each[0]),
+    )
+    entries = {label: handle for handle, label in ordered}
     if not entries:
         return 0.0
     lines = math.ceil(len(entries) / columns) + bool(title) + 0.5
-    # A handle with its gaps is as wide as six letters.
-    letters = max(columns * (max(map(printed_length, entries)) + 6), printed_length(title) + 3)
-    size = min(_fitting_size(ax, letters), _MOST_LEGEND * _size(ax)[1] / (_LINE * lines))
+    width = max(columns * (max(map(printed_width, entries)) + _HANDLE), printed_width(title)) + 1
+    size = min(_fitting_size(ax, width), _MOST_LEGEND * _size(ax)[1] / (_LINE * lines))
     ax.legend(
         entries.values(),
         entries,

@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize, special
 
 from hepposition.common.ragged import Array, Hist
+from hepposition.common.scipy import optimize, special
 
 # The core reaches so many fitted σ to each side, as is the custom.
 CORE = 2.0

@@ -18,7 +18,7 @@ SIZE, DPI = (6.4, 4.8), 160
 # The margins are fixed, as a layout engine would draw each figure once more.
 _MARGINS = {"left": 0.155, "right": 0.965, "bottom": 0.135, "top": 0.845}
 # What a colour bar's labels need at the right, and a further line of conditions at the top.
-_COLOUR_BAR, _LINE = 0.1, 0.04
+_COLOUR_BAR, _LINE = 0.125, 0.042
 _STYLE: dict[Any, Any] = {
     "font.size": 13,
     "xtick.labelsize": 12,
@@ -31,14 +31,17 @@ _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(
         color=["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
     ),
-    "pdf.fonttype": 42,
 }
 
 
 @contextmanager
-def own_style() -> Iterator[None]:
-    """Draw and save in our style, whatever the caller's is. That holds again afterwards."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+def own_style(*, truetype: bool = False) -> Iterator[None]:
+    """Draw and save in our style, whatever the caller's is. That holds again afterwards.
+
+    Some journals want `truetype` fonts in a PDF. Embedding them triples the time of a report.
+    """
+    fonts: dict[Any, Any] = {"pdf.fonttype": 42 if truetype else 3}
+    with matplotlib.style.context(["default", _STYLE, fonts]), warnings.catch_warnings():
         # A letter that the font lacks is drawn as a box, and stands whole on the page.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

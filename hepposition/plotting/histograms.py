@@ -11,6 +11,7 @@ import numpy as np
 from hepposition.common.ragged import Array, Hist
 from hepposition.common.table import with_error
 from hepposition.plotting.axes import GREY, is_drawn_on, legend, make_room
+from hepposition.plotting.core_fit import CORE, fitted_core
 from hepposition.plotting.text import BINARY, per_bin, typeset
 
 if TYPE_CHECKING:
@@ -20,8 +21,10 @@ if TYPE_CHECKING:
 LEAST_COUNT = 0.5
 # Curves differ in their lines too, for grey print and for readers who confuse colours.
 _LINES = ("-", "--", "-.", ":")
-# With more entries than this, a legend gets a second column.
+# With more curves than this, a legend gets a second column.
 _ONE_COLUMN = 5
+# Of more curves than this only the last is fitted, as the legend would be too small to read.
+_MOST_FITS = 2
 
 
 def bins_of(histogram: Hist) -> tuple[Array, Array]:
@@ -60,8 +63,8 @@ def _steps(ax: Axes, curves: Mapping[str, Hist], counted: str) -> list[Any]:
     return artists
 
 
-def _finish(ax: Axes, title: str, *, log: bool, columns: int = 1) -> None:
-    taken = legend(ax, title, columns=columns)
+def _finish(ax: Axes, title: str, curves: int, *, log: bool) -> None:
+    taken = legend(ax, title, columns=1 + (curves > _ONE_COLUMN))
     make_room(ax, LEAST_COUNT * log, ax.dataLim.y1, taken, log=log)
 
 
@@ -70,7 +73,7 @@ def draw_counts(
 ) -> list[Any]:
     """Draw histograms by their labels in the legend, whose `title` says what the labels quote."""
     artists = _steps(ax, curves, counted)
-    _finish(ax, title, log=log, columns=1 + (len(curves) > _ONE_COLUMN))
+    _finish(ax, title, len(curves), log=log)
     return artists
 
 
@@ -80,20 +83,23 @@ def draw_residuals(
     counted: str,
     *,
     title: str,
-    pitch: float,
+    pitch: float | None,
     factor: float = 1.0,
     log: bool = False,
     fit_core: bool = False,
 ) -> list[Any]:
     """Draw residuals by their labels, with the width that binary read-out would give them.
 
-    That is pitch/√12 times `factor`.
+    That is pitch/√12 times `factor`, if they have one pitch. Each label starts with `name:`.
     """
     artists = _steps(ax, curves, counted)
-    for histogram, line in list(zip(curves.values(), artists, strict=True)) * fit_core:
-        artists += draw_core_fit(ax, histogram, line.get_edgecolor())
-    artists.append(draw_binary_width(ax, pitch, factor, ax.dataLim.y1))
-    _finish(ax, title, log=log)
+    fitted = list(zip(curves.items(), artists, strict=True)) if fit_core else []
+    for (label, histogram), line in fitted[-1:] if len(fitted) > _MOST_FITS else fitted:
+        of = f" to {label.partition(':')[0]}" * (len(fitted) > _MOST_FITS)
+        artists += draw_core_fit(ax, histogram, line.get_edgecolor(), of)
+    if pitch is not None:
+        artists.append(draw_binary_width(ax, pitch, factor, ax.dataLim.y1))
+    _finish(ax, title, len(curves), log=log)
     return artists
 
 
@@ -108,9 +114,6 @@ def draw_binary_width(ax: Axes, pitch: float, factor: float, height: float) -> A
 
 def draw_core_fit(ax: Axes, histogram: Hist, colour: Any, of: str = "") -> list[Any]:
     """Draw a Gauss function over the range that it is fitted to, or say why there is none."""
-    # Imported here, as scipy's optimisers are slow to load.
-    from hepposition.plotting.core_fit import CORE, fitted_core
-
     if (fit := fitted_core(histogram)) is None:
         return ax.plot([], [], " ", label=f"no fit{of}: the core is too coarse or not Gaussian")
     label = (
@@ -132,8 +135,12 @@ def draw_in_pixel(ax: Axes, curves: Mapping[str, Hist], single: float) -> list[A
     total = first.values().sum() + single
     level, share = total / first.axes[0].size, single / total
     if single:
-        label = f"size 1: {100 * share:.3g} % at 0, drawn as wide as their share"
-        artists.append(ax.fill_between([-share / 2, share / 2], level, color="0.88", label=label))
+        # The others keep their sides. Those in the bins of the centre and the border count half.
+        counts = first.values()
+        left = counts[len(counts) // 2 :].sum() + (counts[0] - counts[len(counts) // 2]) / 2
+        band = np.array([0, share]) + left / total - 0.5
+        label = f"size 1: {100 * share:.3g} %, all at 0, spread over their share"
+        artists.append(ax.fill_between(band, level, color="0.9", zorder=0, label=label))
     artists += ax.plot([-0.5, 0.5], [level, level], ":", c=GREY, label="uniform tracks")
-    _finish(ax, "", log=False)
+    _finish(ax, "", len(curves), log=False)
     return artists

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 WHOLE = r"stat. $\oplus$ syst."
 # With more letters than this along the axis, the names are slanted.
-_LEVEL_LETTERS = 42
+_LEVEL_LETTERS = 50
 _MARKERS = "osD^v"
 
 

@@ -39,9 +39,17 @@ def typeset(label: str) -> str:
     return label
 
 
-def printed_length(text: str) -> int:
-    """Return about how many letters wide a line is, once its formulae are typeset."""
-    return len(re.sub(r"\\mathrm|[${}_^]", "", re.sub(r"\\(?!mathrm)[a-zA-Z]+", "W", text)))
+def printed_width(text: str, weight: str = "normal") -> float:
+    """Return about how wide a line is in the current font, in font sizes.
+
+    A formula is measured by its letters, as typesetting it once more would be slow.
+    """
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    letters = re.sub(r"\\mathrm|[${}_^]", "", re.sub(r"\\(?!mathrm)[a-zA-Z]+", "W", text))
+    font = FontProperties(size=1, weight=weight)
+    return text_to_path.get_text_width_height_descent(letters, font, ismath=False)[0]
 
 
 def per_bin(counted: str, histogram: Hist) -> str:
@@ -59,4 +67,5 @@ def per_bin(counted: str, histogram: Hist) -> str:
     if axis.name == "in_pixel":
         return f"{counted} / (pitch/{axis.size})"
     number = np.format_float_positional(width, 3, fractional=False, trim="-")
-    return f"{counted} / {number}{' µm' * axis.label.endswith('[µm]')}"
+    is_length = axis.label.endswith("[µm]")
+    return f"{counted} / {number} µm" if is_length else f"{counted} / bin of {number}"

@@ -41,8 +41,8 @@ def in_pixel_plots(
     curves = {"before: centre of gravity": first["before"]}
     curves |= {f"after: {key}": own["after"] for key, own in estimators.items() if key != "cog"}
     caption = (
-        "Where the clusters lie within their pixel. Tracks arrive uniformly, so any other shape is "
-        "the estimator's bias. A cluster of size 1 stays at the centre, and leaves a gap around it."
+        "Where the clusters lie within their pixel. Tracks arrive uniformly, and the η correction "
+        "makes the positions uniform too. Clusters of size 1 stay at the centre, and leave a gap."
     )
     if len(curves) == 1:
         curves = {"centre of gravity": first["before"]}

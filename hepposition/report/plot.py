@@ -75,7 +75,7 @@ class Plot:
         return drawn(ax, self._draw, plain(self.title, 70), self._conditions)
 
     def save(self, file: Name, *, overwrite: bool = False) -> None:
-        """Write the plot as a report has it, 6.4 × 4.8 inches large.
+        """Write the plot as a report has it, 6.4 × 4.8 inches large. A PDF has TrueType fonts.
 
         Parameters
         ----------
@@ -97,7 +97,7 @@ class Plot:
 
         if (kind := Path(file).suffix.lower()[1:]) not in _FORMATS:
             raise InputError(f"{file}: a plot is saved as .pdf, .png or .svg. End its name so.")
-        with io.atomic(file, overwrite=overwrite) as path, own_style():
+        with io.atomic(file, overwrite=overwrite) as path, own_style(truetype=True):
             figure_of(self).savefig(path, format=kind)
 
     def __repr__(self) -> str:

@@ -90,7 +90,7 @@ def _unit(result: Scan) -> str:
 
 
 def _label(result: Scan) -> str:
-    """Return the label of the scanned key: the usual word, if the key is of the plane under test."""
+    """Return the scanned key's label: the usual word, if the key is of the plane under test."""
     *owner, last = result.key.split(".")
     is_own = owner[:1] != ["planes"] or owner[1] in ("*", str(result.plane))
     name = _QUANTITIES[last] if is_own and last in _QUANTITIES else plain(result.key, 44)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import Any
 
 from hepposition.common.table import Table
 from hepposition.detector.setup import sensitive
 from hepposition.plotting.conditions import conditions, shared
-from hepposition.plotting.histograms import draw_counts
+from hepposition.plotting.histograms import draw_counts, draw_residuals
 from hepposition.plotting.points import draw_resolutions
 from hepposition.plotting.text import plain
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -31,6 +32,8 @@ from hepposition.testbeam.dut.result import (
 
 # More planes in one plot could not be told apart.
 _PLANES_PER_PLOT = 7
+# So many bins of the pulls are merged, or the tails of several planes would be a thicket.
+_PULL_BINS = 4
 _CAPTIONS = {
     "residual": "The track is fitted without the plane, and points worse in the outer ones.",
     "pull": "The residual over its expected width. With right weights its reduced rms is 1.",
@@ -47,6 +50,12 @@ def _groups(planes: Sequence[PlaneResult]) -> Iterator[tuple[str, Sequence[Plane
         yield f"-{at + 1}" * bool(at), planes[first : first + _PLANES_PER_PLOT]
 
 
+def _short_names(planes: Sequence[PlaneResult]) -> list[str]:
+    """Return the planes' names, or their indices if short names would not tell them apart."""
+    names = [plain(name_of(plane), 10).lstrip("_") for plane in planes]
+    return names if len(set(names) - {""}) == len(names) else [f"plane {p.plane}" for p in planes]
+
+
 def _resolution_plots(result: Analysis, planes: Sequence[PlaneResult]) -> Iterator[Plot]:
     """Give the resolutions of the telescope's planes along each direction."""
     for name in DIRECTIONS:
@@ -59,10 +68,10 @@ def _resolution_plots(result: Analysis, planes: Sequence[PlaneResult]) -> Iterat
             yield _subject(result, [plane.plane for plane in group]).plot(
                 f"resolutions-{name}{ending}",
                 f"telescope: resolutions along {name}",
-                "Each plane alone. The table says which are measured, and which are taken as equal.",
+                "Each plane alone. The table says which are measured, and which taken as equal.",
                 partial(
                     draw_resolutions,
-                    names=[plain(name_of(plane), 10) for plane in group],
+                    names=_short_names(group),
                     series={result.estimator: points},
                     pitches=[pitch_of(result, plane, name) for plane in group],
                 ),
@@ -74,17 +83,24 @@ def _overlays(result: Analysis, planes: Sequence[PlaneResult], kind: str) -> Ite
     for name in DIRECTIONS:
         key, unit = f"{kind}_{name}", "µm" * (kind == "residual")
         for ending, group in _groups([p for p in planes if key in histograms_of(result, p)]):
-            labels = [f"{p.plane} {plain(p.name or '', 8)}".strip() for p in group]
+            labels = _short_names(group)
             curves = {
                 f"{label}: {figure(plane, key, unit)}": histograms_of(result, plane)[key]
                 for label, plane in zip(labels, group, strict=True)
             }
-            title = "plane: reduced rms (stat.)"
+            pitches = {pitch_of(result, plane, name) for plane in group}
+            shown: dict[str, Any] = {"counted": "tracks", "title": "reduced rms (stat.)"}
+            if unit:
+                pitch = pitches.pop() if len(pitches) == 1 else None
+                draw = partial(draw_residuals, curves=curves, pitch=pitch, **shown)
+            else:
+                merged = {label: each[:: _PULL_BINS * 1j] for label, each in curves.items()}
+                draw = partial(draw_counts, curves=merged, log=True, **shown)
             yield _subject(result, [plane.plane for plane in group]).plot(
                 f"{kind}s-{name}{ending}",
                 f"{kind}s of each plane along {name}",
                 _CAPTIONS[kind],
-                partial(draw_counts, curves=curves, counted="tracks", title=title, log=not unit),
+                draw,
             )
 
 

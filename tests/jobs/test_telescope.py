@@ -86,7 +86,7 @@ def test_the_report_has_its_plots_and_keeps_names_as_text(run, tmp_path):
     named = NOMINAL.replace({"planes.3.name": "<b>$x$"})
     result = hp.jobs.analyse(run, named, estimator=["cog", "corrected"], report=tmp_path)
     page = (tmp_path / "index.html").read_text("utf-8")
-    assert ("<b>$x" not in page, page.count("<img")) == (True, 8)
+    assert ("<b>$x" not in page, page.count("<img")) == (True, len(hp.plots(result)))
     with uproot.open(tmp_path / "histograms.root") as file:
         stored = file["plane_3/in_pixel_efficiency"].values()
     np.testing.assert_array_equal(stored, result.histograms["plane_3/in_pixel_efficiency"].values())

@@ -93,7 +93,7 @@ def json_keys(folder):
     scan = ["--estimator", "cog", "--events", 1000, "--key"]
     tracked = folder / "telescope.root"
     runs = [
-        ["demo", "-o", folder / "demo"],
+        ["demo", "--events", 2000, "-o", folder / "demo"],
         ["simulate", "toy", "--events", 100, "-o", folder / "simulated.root"],
         ["calibrate", small, "-o", made],
         ["reconstruct", small, "--calibration", made, "-o", folder / "reconstructed.root"],

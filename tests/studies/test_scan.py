@@ -12,7 +12,6 @@ import hepposition as hp
 from hepposition.detector.keys import Key
 from hepposition.jobs.scan import _listed
 from hepposition.report import page, scan_files
-from hepposition.report.scan import draw_scan
 from hepposition.studies.scan import storage
 from hepposition.studies.scan.points import Point
 from hepposition.studies.scan.result import MEASURED
@@ -143,9 +142,8 @@ def test_the_scatterings_systematic_stands_beside_every_intrinsic_resolution(
     with uproot.open(out / scan_files.ROOT) as file:
         assert file["scan"][name].array().tolist() == [expected]
     assert f"± {expected:.2f}" in (out / "index.html").read_text("utf-8")
-    figure = Figure()
-    draw_scan(result, figure)
-    ((_, low), (_, high)) = figure.axes[0].containers[1].lines[2][0].get_segments()[0]
+    bars, *_ = hp.plots(result)["intrinsic-resolution"].plot(Figure().subplots())
+    ((_, low), (_, high)) = bars.lines[2][0].get_segments()[0]
     whole = math.hypot(expected, result.rows[0]["intrinsic_resolution_error"])
     assert (high - low) / 2 == pytest.approx(whole)
 
