@@ -68,7 +68,8 @@ def with_plotted(
 
 def _curves(calibration: Calibration, frame: Frame) -> dict[str, Hist]:
     """Return the η correction of each plane and direction that has one."""
-    statistics, found = estimator_of(calibration).statistics, {}
+    statistics = estimator_of(calibration).statistics
+    found: dict[str, Hist] = {}
     for axis, direction in enumerate(DIRECTIONS):
         for plane in frame.planes:
             curve = statistics.curve(axis)[plane]

@@ -86,8 +86,8 @@ def _heading(ax: Axes, title: str, terms: tuple[str, ...]) -> list[Any]:
 
 def _size(ax: Axes) -> tuple[float, float]:
     """Return the width and height of the axes in points."""
-    width, height = ax.bbox.size * 72 / ax.figure.dpi
-    return width, height
+    points = 72 / ax.figure.dpi
+    return ax.bbox.width * points, ax.bbox.height * points
 
 
 def _fitting_size(ax: Axes, width: float, share: float = _SMALL) -> float:

@@ -42,7 +42,7 @@ class CoreFit:
 
 def _expected(centres: Array, width: float, area: float, mean: float, sigma: float) -> Array:
     upper, lower = (special.ndtr((centres + side * width / 2 - mean) / sigma) for side in (1, -1))
-    return np.maximum(area * (upper - lower), 1e-300)
+    return np.asarray(np.maximum(area * (upper - lower), 1e-300))
 
 
 def fitted_core(histogram: Hist) -> CoreFit | None:

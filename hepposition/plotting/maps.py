@@ -65,8 +65,8 @@ def draw_mean_map(ax: Axes, means: Hist, tracks: Hist, label: str) -> list[Any]:
     scale = {"vmin": values[enough].min(initial=GOOD_EFFICIENCY), "vmax": 100} if factor > 1 else {}
     image, bar = _mesh(ax, means, np.ma.array(values, mask=~enough), typeset(label), **scale)
     short_numbers(bar.ax)
-    for set_label, axis in zip((ax.set_xlabel, ax.set_ylabel), means.axes, strict=True):
-        set_label(f"{typeset(axis.label)}, in bins of {axis.widths[0]:.3g}")
+    x, y = (f"{typeset(axis.label)}, in bins of {axis.widths[0]:.3g}" for axis in means.axes)
+    ax.set(xlabel=x, ylabel=y)
     return [image, bar]
 
 

@@ -41,9 +41,8 @@ def draw_resolutions(
     places, artists = np.arange(len(names)), []
     for at, (label, points) in enumerate(series.items()):
         aside = 0.6 * ((at + 0.5) / len(series) - 0.5)
-        artists.append(
-            ax.errorbar(places + aside, *np.array(points).T, fmt=marker(at), label=label)
-        )
+        values, errors = np.array(points).T
+        artists.append(ax.errorbar(places + aside, values, errors, fmt=marker(at), label=label))
     levels = np.array(pitches) / math.sqrt(12)
     marks = ax.hlines(levels, places - 0.4, places + 0.4, GREY, ":", label=BINARY)
     if len(names) * max(map(len, names)) > _LEVEL_LETTERS:

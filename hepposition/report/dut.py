@@ -120,7 +120,7 @@ def _direction_plots(
         for row in getattr(plane, f"sizes_{name}")
     }
 
-    def plot(key: str, title: str, caption: str, curves: Mapping[str, Hist], **how: bool) -> Plot:
+    def plot(key: str, title: str, caption: str, curves: Mapping[str, Hist], **how: Any) -> Plot:
         legend = f"reduced rms → resolution without pointing ({WHOLE})"
         pitch = pitch_of(result, plane, name)
         draw = partial(

@@ -120,7 +120,7 @@ def _hit_maps(main: Resolution, maps: Mapping[str, Hist]) -> list[Plot]:
             f"Hit map of {plane_label(main.setup, int(key))}",
             f"The {counts.label} inside the sensor, before any cut. White bins are empty.",
             conditions(main.setup, int(key), main.simulated),
-            partial(draw_count_map, counts=counts, counted=counts.label),
+            partial(draw_count_map, counts=counts, counted=str(counts.label)),
         )
         for key, counts in maps.items()
     ]

@@ -141,8 +141,8 @@ def _draw_widths(ax: Axes, result: Scan, column: str, what: str) -> list[Any]:
         places, widths = _positions(result, rows), _with_whole_uncertainty(rows, column)
         best, label = optima.get(name, {}), name
         if is_best := best.get("by") == column and len(rows) > 1:
-            value = with_error(*np.ravel(_with_whole_uncertainty([best], column)), "µm")
-            label += f": best {value} at {plain(_where(result, best), 24)}"
+            (value,), (error,) = _with_whole_uncertainty([best], column)
+            label += f": best {with_error(value, error, 'µm')} at {plain(_where(result, best), 24)}"
             label += " (range's end)" * best["at_end"]
         artists.append(ax.errorbar(places, *widths, fmt=marker(at) + line, ms=5, label=label))
         colour = artists[-1][0].get_color()

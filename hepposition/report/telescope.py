@@ -94,7 +94,7 @@ def _overlays(result: Analysis, planes: Sequence[PlaneResult], kind: str) -> Ite
                 pitch = pitches.pop() if len(pitches) == 1 else None
                 draw = partial(draw_residuals, curves=curves, pitch=pitch, **shown)
             else:
-                merged = {label: each[:: _PULL_BINS * 1j] for label, each in curves.items()}
+                merged: dict[str, Any] = {k: h[:: _PULL_BINS * 1j] for k, h in curves.items()}
                 draw = partial(draw_counts, curves=merged, log=True, **shown)
             yield _subject(result, [plane.plane for plane in group]).plot(
                 f"{kind}s-{name}{ending}",

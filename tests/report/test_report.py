@@ -1,5 +1,6 @@
 import base64
 import json
+import math
 import re
 import subprocess
 import sys
@@ -12,14 +13,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import uproot
-from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import hepposition as hp
 from hepposition.chain import run as chain_run
 from hepposition.cli.app import app
-from hepposition.jobs import demo
-from hepposition.plotting.axes import plain
+from hepposition.common.table import with_error
 
 NAME = r"<script>alert(1)</script> $\frac{ $ & {{ 7*7 }} 日本"
 PLANE = '_"><img src=x> $a^$'
@@ -45,43 +44,78 @@ class Page(HTMLParser):
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
     """A report of two estimators, drawn with settings that would break it if they were used."""
-    folder, titles = tmp_path_factory.mktemp("report"), []
+    folder = tmp_path_factory.mktemp("report")
     setup = hp.Setup.load("3master").replace({"name": NAME, "planes.1.name": PLANE})
-    run = folder / "<b>run.root"
+    run, before = folder / "<b>run.root", plt.get_fignums()
     hp.jobs.simulate(setup.replace({"planes.2.offset_x": 500}), 8000, run, seed=1)
-    suptitle, before = Figure.suptitle, plt.get_fignums()
-    with pytest.MonkeyPatch.context() as patch, matplotlib.rc_context({"text.usetex": True}):
-        patch.setattr(Figure, "suptitle", lambda f, t, **k: titles.append(suptitle(f, t, **k)))
-        results = hp.jobs.side_by_side(run, setup, estimators=["cog", "corrected"], report=folder)
-        assert matplotlib.rcParams["text.usetex"]
+    with matplotlib.rc_context({"text.usetex": True}):
+        style = dict(matplotlib.rcParams)
+        results = hp.jobs.side_by_side(
+            run, setup, estimators=["cog", "corrected"], report=folder, fit_core=True
+        )
+        assert dict(matplotlib.rcParams) == style
     assert plt.get_fignums() == before
-    return folder, run, results, [title.get_text() for title in titles]
+    return folder, run, results
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_the_page_is_self_contained_and_users_text_stays_text(made):
     page = Page(made[0])
     assert not {"script", "link", "b", "iframe"} & {tag for tag, _ in page.tags}
     links = [keys[name] for _, keys in page.tags for name in ("src", "href") if name in keys]
-    assert all(link.startswith(("#", "data:image/png;base64,")) for link in links)
+    assert all(link.startswith(("#", "data:image/png;base64,", "plots/")) for link in links)
     assert all(text in page.text for text in (NAME, PLANE, "<b>run.root"))
     for source in page.images.values():
         assert base64.b64decode(source.partition(",")[2]).startswith(b"\x89PNG")
 
 
-def test_the_page_has_every_part_and_each_plot_says_simulated(made):
-    folder, _, results, titles = made
-    page = Page(folder)
-    for words in ("Cut flow", "Alignment", "Warnings", "sample of bounded size", "pitch_x = 25"):
-        assert words in page.text
-    assert all(f"{result.reduced_rms:.3f}" in page.text for result in results.values())
-    assert {"Residuals", "Hit maps", "Correlations", "Correction curves"} < set(page.images)
+def test_the_page_opens_with_the_resolution_its_whole_uncertainty_and_the_findings(made):
+    text, result = Page(made[0]).text, made[2]["corrected"]
+    whole = math.hypot(result.intrinsic_resolution_error, result.intrinsic_resolution_systematic)
+    order = [
+        "Intrinsic resolution along x, corrected",
+        with_error(result.intrinsic_resolution, whole, "µm"),
+        f"± {result.intrinsic_resolution_systematic:.2f} systematic",
+        "Findings",
+        "sample of bounded size",
+        f"{result.reduced_rms:.3f}\N{NO-BREAK SPACE}±",
+        "pitch_x = 25",
+    ]
+    assert sorted(order, key=text.index) == order
+
+
+def test_each_plot_is_on_the_page_in_the_pdf_and_alone(made):
+    folder, _, results = made
+    page, names = Page(folder), list(hp.plots(results))
     pages = re.findall(rb"/Type /Page\b", (folder / "plots.pdf").read_bytes())
-    assert len(pages) == len(page.images) == len(titles)
-    assert all(title.endswith("(simulated)") for title in titles)
+    assert len(pages) == sum(tag == "img" for tag, _ in page.tags) == len(names)
+    files = {f"plots/{name}.{kind}" for name in names for kind in ("pdf", "png")}
+    assert {keys["href"] for _, keys in page.tags if "download" in keys} == files
+    assert {f"plots/{path.name}" for path in (folder / "plots").iterdir()} == files
+    assert all(name[-3:].upper().encode() in (folder / name).read_bytes()[:4] for name in files)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_replaced_report_takes_its_own_plots_with_it(made, tmp_path):
+    hp.jobs.side_by_side(made[1], estimators=["cog", "corrected"], report=tmp_path)
+    (tmp_path / "plots/mine.png").write_text("mine")
+    assert (tmp_path / "plots/estimators.png").exists()
+    result = hp.jobs.resolution(made[1], report=tmp_path, overwrite=True)
+    assert {path.stem for path in (tmp_path / "plots").iterdir()} == {"mine", *hp.plots(result)}
+    # A file of the user's under a plot's name is kept too.
+    for name in ("index.html", "plots.pdf", "histograms.root"):
+        (tmp_path / name).unlink()
+    before = contents(tmp_path)
+    with pytest.raises(hp.InputError, match=r"residuals\.png: this file exists"):
+        hp.jobs.resolution(made[1], report=tmp_path)
+    assert contents(tmp_path) == before
 
 
 def test_the_histograms_hold_the_run(made):
-    folder, run, results, _ = made
+    folder, run, results = made
     hits = ak.flatten(hp.read(run).hits)
     with uproot.open(folder / "histograms.root") as file:
         for name, result in results.items():
@@ -101,7 +135,7 @@ def test_the_histograms_hold_the_run(made):
 
 def test_a_report_is_refused_before_the_work_and_a_failure_harms_none(made, monkeypatch):
     folder, run, *_ = made
-    before = {path: path.read_bytes() for path in folder.iterdir()}
+    before = contents(folder)
     with pytest.raises(hp.InputError, match="Too few triplets"):
         hp.jobs.resolution(
             run,
@@ -114,20 +148,12 @@ def test_a_report_is_refused_before_the_work_and_a_failure_harms_none(made, monk
         hp.jobs.resolution(run, report=folder)
     with pytest.raises(hp.InputError, match="a file stands where its folder should be"):
         hp.jobs.resolution(run, report=run)
-    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+    with pytest.raises(hp.InputError, match="Add --report"):
+        hp.jobs.resolution(run, fit_core=True)
+    assert contents(folder) == before
 
 
-def test_a_result_draws_on_given_axes(made):
-    ax = Figure().subplots()
-    made[2]["cog"].plot(ax)
-    assert ax.get_ylabel() == "simulated triplets"
-    assert ax.get_legend().get_texts()[0].get_text().startswith("cog: 3.")
-
-
-def test_plain_text_is_no_formula():
-    assert not matplotlib.cbook.is_math_text(plain(r"$a$ \$b$"))
-
-
+@pytest.mark.usefixtures("undrawn")
 def test_strips_get_a_report(tmp_path):
     planes = [{"z": z} for z in (0, 1e4, 3e4)]
     changes = {"planes": planes, "beam.momentum": 100, "beam.divergence": "1 mrad"}
@@ -136,30 +162,54 @@ def test_strips_get_a_report(tmp_path):
     with pytest.warns(hp.AnalysisWarning):
         result = hp.jobs.resolution(tmp_path / "run.root", report=tmp_path)
     assert all(warning in Page(tmp_path).text for warning in result.warnings)
-    assert "Correction curves" not in Page(tmp_path).images
+    assert not {"correction-x", "in-pixel"} & set(hp.plots(result))
 
 
-def test_the_demo_runs_twice_and_spares_other_files(tmp_path, monkeypatch):
-    monkeypatch.setattr(demo, "EVENTS", 5000)
+@pytest.mark.usefixtures("undrawn")
+def test_the_demo_shows_a_true_gain_and_spares_other_files(tmp_path, monkeypatch):
+    def demo(*words):
+        return CliRunner().invoke(app, ["demo", "--events", *words])
+
     monkeypatch.chdir(tmp_path)
-    with monkeypatch.context() as patch:
-        patch.setattr(demo, "write_report", lambda *_: None)
-        first = CliRunner().invoke(app, ["demo"])
-    second = CliRunner().invoke(app, ["demo", "--json"])
-    assert first.exit_code == second.exit_code == 0
-    files = [Path(name) for name in json.loads(second.stdout)["files"]]
-    assert {file.suffix for file in files if file.stat().st_size} == {
-        ".html",
-        ".png",
-        ".pdf",
-        ".root",
-    }
-    files[0].write_text("mine")
-    third = CliRunner().invoke(app, ["demo"])
-    assert (third.exit_code, files[0].read_text()) == (2, "mine")
-    assert "index.html" in third.stderr
+    refused = demo("1999")
+    assert (refused.exit_code, list(tmp_path.iterdir())) == (2, [])
+    assert "at least 2000 events" in refused.stderr
+    assert "Simulated" in demo("2000").stdout
+    found = json.loads(demo("4000", "--json").stdout)
+    assert (found["events"], found["warnings"], found["simulated"]) == (4000, [], True)
+    files = [Path(name) for name in found["files"]]
+    released = "index.html residuals.png correction-curves.png plots.pdf histograms.root"
+    assert [file.name for file in files[:6]] == [*released.split(), "simulated.root"]
+    assert all(file.exists() for file in files)
+
+    def against_truth(file, plane):
+        events = hp.read(file)
+        clusters = hp.cluster(events.hits, events.setup)
+        placed = hp.calibrate(clusters, events.setup, errors=False).apply(clusters)
+        own = ak.flatten(hp.match_truth(placed, events.truth, events.setup))
+        own = own[(own.plane == plane) & np.isfinite(own.x_true)]
+        return [hp.reduced_rms(own.x_true - own[name]).value for name in ("x_cog", "x")]
+
+    # The charge cut of the triplets takes a few per cent off.
+    cog, corrected = against_truth(files[5], 1)
+    measured = [found["estimators"][name]["intrinsic_resolution"] for name in ("cog", "corrected")]
+    assert measured == pytest.approx([cog, corrected], rel=0.08)
+    assert corrected < 0.85 * cog
+    cog, corrected = against_truth(files[-1], 3)
+    assert found["dut"]["resolution_x"] == pytest.approx(corrected, rel=0.08)
+    assert corrected < 0.85 * cog
+
+    for name in ("telescope/plots/track-chi2.pdf", "index.html"):
+        (mine := Path("hepposition-demo", name)).write_text("mine")
+        third = demo("2000")
+        assert (third.exit_code, mine.read_text()) == (2, "mine")
+        assert mine.name in third.stderr
+        mine.unlink()
 
 
-def test_the_jobs_load_without_matplotlib():
-    code = "import sys, hepposition.jobs; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+def test_matplotlib_is_loaded_only_to_draw(made):
+    code = (
+        "import sys, hepposition as hp; hp.plots(hp.jobs.resolution(sys.argv[1]));"
+        "sys.exit('matplotlib' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code, made[1]], check=False).returncode == 0

@@ -326,7 +326,7 @@ def binned_residuals(results: Sequence[Resolution]) -> list[list[Hist]]:
 
 
 def residuals_drawing(
-    results: Sequence[Resolution], binned: Sequence[Hist], **options: bool
+    results: Sequence[Resolution], binned: Sequence[Hist], **options: Any
 ) -> Draw:
     """Return what draws these residuals, each with its reduced rms and its resolution."""
     alike = len({each.intrinsic_resolution is None for each in results}) == 1
