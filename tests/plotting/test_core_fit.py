@@ -13,11 +13,11 @@ def binned(values, width):
 def test_the_injected_width_is_found_with_an_honest_uncertainty(width):
     # Bins of 2 µm would add 2²/12 to the 3² of a function that is not integrated over them: 1.8 %.
     rng = np.random.default_rng(1)
-    fits = [fitted_core(binned(rng.normal(0.7, 3, 5000), width)) for _ in range(100)]
+    fits = [fitted_core(binned(rng.normal(0.7, 3, 5000), width)) for _ in range(400)]
     pulls = np.array([(fit.sigma - 3) / fit.sigma_error for fit in fits])
-    # Three standard errors for 100 fits. Enlarging by √(χ²/ndf) narrows the pulls a little.
-    assert abs(pulls.mean()) < 0.3
-    assert 0.7 < pulls.std() < 1.2
+    # Three standard errors for 400 fits. Enlarging by √(χ²/ndf) narrows the pulls a little.
+    assert abs(pulls.mean()) < 0.15
+    assert 0.8 < pulls.std() < 1.1
     assert np.mean([fit.mean for fit in fits]) == pytest.approx(0.7, abs=0.02)
     assert np.mean([fit.area for fit in fits]) == pytest.approx(5000, rel=0.005)
     assert sum(fit.chi2 for fit in fits) / sum(fit.ndf for fit in fits) == pytest.approx(1, abs=0.2)

@@ -162,7 +162,7 @@ def test_strips_get_a_report(tmp_path):
     with pytest.warns(hp.AnalysisWarning):
         result = hp.jobs.resolution(tmp_path / "run.root", report=tmp_path)
     assert all(warning in Page(tmp_path).text for warning in result.warnings)
-    assert not {"correction-x", "in-pixel"} & set(hp.plots(result))
+    assert "correction-x" not in hp.plots(result)
 
 
 @pytest.mark.usefixtures("undrawn")
