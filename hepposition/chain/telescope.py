@@ -38,8 +38,8 @@ from hepposition.testbeam.dut.sums import (
     sample_residuals,
 )
 from hepposition.testbeam.tracking import findings as kinds
-from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
 from hepposition.testbeam.tracking.records import crossing_records, track_records
+from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 
 
 def _sums(acceptances: Sequence[Sequence[Acceptance]], chunk: Processed) -> Each[Any]:

@@ -155,9 +155,9 @@ def _holes(image: Array, empty: Array) -> Array:
     # The harmonic mean follows the rim's darkest part.
     pixels, inverse = (np.bincount(around[rim], each, count + 1) for each in (None, 1 / image[rim]))
     level, dead = pixels / inverse.clip(1e-12), np.zeros(count + 1, bool)
-    boxes = ndimage.find_objects(labels)
-    for label in np.flatnonzero(level >= _LEAST_HITS):
-        box = boxes[label - 1]
+    lit = (level >= _LEAST_HITS) & (np.arange(count + 1) > 0)
+    boxes = ndimage.find_objects((lit.cumsum() * lit)[labels])
+    for label, box in zip(np.flatnonzero(lit), boxes, strict=True):
         width = min(side.stop - side.start for side in box)
         inner = all(
             side.start > 0 and side.stop < n for side, n in zip(box, image.shape, strict=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hepposition.common.ragged import Array, offsets_of
-from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
+from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 
 # Among the thousands of windows that are tried, chance gives no peak of so many σ.
 SIGNIFICANT = 5.0

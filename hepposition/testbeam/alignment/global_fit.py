@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array
 from hepposition.detector.geometry import to_beam_frame
 from hepposition.testbeam.alignment.parameters import Derivatives, Parameter
-from hepposition.testbeam.tracking.fitting import Hits, fit_tracks, line_design
+from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 
@@ -94,49 +93,42 @@ def normal_equations(
         batch = Hits(*(each[start : start + _BATCH] for each in hits))
         fitted = fit_tracks(layout, model.kinks, batch, in_fit=in_fit, weights=True)
         # The fitted line is not correlated with the residuals, as a local slope would be.
-        slopes = fitted.line[:, 2:]
-        direction = np.pad(slopes, ((0, 0), (0, 1)), constant_values=1) @ turn
+        slopes = fitted.line[:, 2:].T
+        direction = turn.T @ np.vstack([slopes, np.ones(slopes.shape[1])])
         # Levers on a straight line keep the weak modes weak.
         on_line = batch.position - fitted.deviation
         levers = np.where(rows & np.isfinite(on_line), on_line, fitted.predicted)
         changes = np.concatenate(
-            [each.at(levers[:, own], direction) for own, each in derivatives.items()],
-            axis=1,
+            [each.at(levers[:, own].T, direction) for own, each in derivatives.items()]
         )
-        core = (abs(slopes - model.slope) <= _BEAM_CORE * model.divergence).all(axis=1)
-        changes[~core | (fitted.chi2 > _WILD * max(np.median(fitted.chi2), 1))] = 0
-        _accumulate(fitted.weights, fitted.deviation, changes, station, matrix, vector)
+        core = (abs(slopes.T - model.slope) <= _BEAM_CORE * model.divergence).all(axis=1)
+        changes[:, :, ~core | (fitted.chi2 > _WILD * max(np.median(fitted.chi2), 1))] = 0
+        _accumulate(fitted, changes, station, matrix, vector)
         if held.any():
             for axis in np.flatnonzero(abs(slope_of).sum(axis=(1, 2)) > 0.1 * abs(slope_of).sum()):
-                effect = (
-                    (changes[core] * slope_of[axis, station]).sum(axis=2)
-                    * held
-                    / model.divergence[axis]
+                lever = slope_of[axis, station] * held[:, None] / model.divergence[axis]
+                effect = np.einsum("pa,pat->pt", lever, changes)
+                matrix += effect @ effect.T
+                vector += (
+                    effect @ np.where(core, slopes[axis] - aim[axis], 0) / model.divergence[axis]
                 )
-                matrix += effect.T @ effect
-                vector += effect.T @ (slopes[core, axis] - aim[axis]) / model.divergence[axis]
     return NormalEquations(parameters, matrix, vector)
 
 
-@kernel(fastmath={"contract", "reassoc"})
 def _accumulate(
-    weights: Array, deviation: Array, changes: Array, station: Array, matrix: Array, vector: Array
+    fitted: Fitted, changes: Array, station: Array, matrix: Array, vector: Array
 ) -> None:
     """Add Jᵀ W J and Jᵀ W y. A parameter's column of J has only its own station's two rows."""
-    rows, count = weights.shape[1], len(station)
-    column, sums = np.empty(rows), np.zeros((count, count))
-    for t in range(len(weights)):
-        for p in range(count):
-            a, total = 2 * station[p], 0.0
-            for b in range(rows):
-                column[b] = (
-                    changes[t, p, 0] * weights[t, a, b] + changes[t, p, 1] * weights[t, a + 1, b]
-                )
-                total += column[b] * deviation[t, b >> 1, b & 1]
-            vector[p] += total
-            for q in range(p + 1):
-                b = 2 * station[q]
-                sums[p, q] += column[b] * changes[t, q, 0] + column[b + 1] * changes[t, q, 1]
-    for p in range(count):
-        for q in range(count):
-            matrix[p, q] += sums[max(p, q), min(p, q)]
+    deviation = np.moveaxis(fitted.deviation, 0, -1)
+    weights = np.moveaxis(fitted.weights, 0, -1).reshape(*deviation.shape[:2], *deviation.shape)
+    groups = {own: np.flatnonzero(station == own) for own in np.unique(station)}
+    columns = {own: changes[at] for own, at in groups.items()}
+    for own, at in groups.items():
+        mine = columns[own].reshape(len(at), -1)
+        vector[at] += mine @ np.einsum("ajbt,jbt->at", weights[own], deviation).ravel()
+        for other, others in groups.items():
+            if other <= own:
+                weighted = np.einsum("abt,qbt->qat", weights[own, :, other], columns[other])
+                block = mine @ weighted.reshape(len(others), -1).T
+                matrix[np.ix_(at, others)] += block
+                matrix[np.ix_(others, at)] += block.T * (other < own)

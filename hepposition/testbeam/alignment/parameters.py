@@ -83,11 +83,10 @@ class Derivatives:
         self._table = np.reshape(changes, (-1, 3))
 
     def at(self, local: Array, direction: Array) -> Array:
-        """Return `[track, parameter, axis]`: the change of the local crossings in µm.
+        """Return `[parameter, axis, track]`: the change of the local crossings in µm.
 
-        `local` is `[track, axis]`, and `direction` the tracks' global directions.
+        `local` is `[axis, track]`, and `direction` has the tracks' global directions as columns.
         """
-        shift = (local @ self._table[:, 1:].T + self._table[:, 0]).reshape(len(local), -1, 3)
-        along = np.broadcast_to(direction, (len(local), 3)) @ self._inverse.T
-        slopes = along[:, :2] / along[:, 2:]
-        return np.asarray(shift[:, :, 2:] * slopes[:, None] - shift[:, :, :2])
+        shift = (self._table[:, 1:] @ local + self._table[:, :1]).reshape(-1, 3, local.shape[1])
+        along = self._inverse @ direction
+        return np.asarray(shift[:, 2:] * (along[:2] / along[2]) - shift[:, :2])

@@ -210,7 +210,9 @@ def locate(
 
         parameters = offsets_of_plane(setup, plane, axes) + angles_of(setup, plane)
         design = (
-            Derivatives(setup, parameters).at(predicted[core], directions[core])[:, :, axes]
+            Derivatives(setup, parameters)
+            .at(predicted[core].T, directions[core].T)[:, axes]
+            .transpose(2, 0, 1)
             / widths
         )
         normal = np.einsum("tpa,tqa->pq", design, design)

@@ -128,9 +128,7 @@ def global_step(telescope: Telescope, followed: Followed) -> tuple[Telescope, fl
         if not (wanted := _wanted(telescope, plane)):
             continue
         station = model.layout.plane == plane
-        hits = type(followed.hits)(
-            *(each[followed.tracks.clusters[:, station.argmax()] >= 0] for each in followed.hits)
-        )
+        hits = followed.hits.of(np.flatnonzero(followed.tracks.clusters[:, station.argmax()] >= 0))
         equations = normal_equations(model, hits, [*free, *wanted], in_fit | station)
         own, own_step, own_covariance = equations.solve(wanted)
         following = own_covariance @ equations.block(own, free)

@@ -13,8 +13,8 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.dut.crossings import Acceptance, Crossed
-from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
 from hepposition.testbeam.tracking.model import Followed
+from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.widths import residual_histogram
 
 # Sizes from this one on are taken together.

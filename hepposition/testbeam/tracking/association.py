@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
-from hepposition.testbeam.tracking.finding import FAINT_COST, FAINT_SHARE
+from hepposition.testbeam.tracking.search import FAINT_COST, FAINT_SHARE
 
 # A track belongs to a cluster whose pixels it passes within this many pitches, beside the window
 # of its own uncertainty. Diffusion and a threshold can leave the crossed pixel itself empty.
@@ -43,53 +45,73 @@ def associate(
     nearest pairs are matched first, and no cluster serves two tracks. The window reaches from the
     cluster's pixels, so that a δ-electron that displaces its centre does not lose it.
     """
-    own = np.flatnonzero(clusters["plane"] == plane)
-    centre = np.column_stack([clusters["x_cog"][own], clusters["y_cog"][own]])
-    size = np.column_stack([clusters["size_x"][own], clusters["size_y"][own]])
-    chosen, near = _associate(
+    chosen, near = np.full(len(predicted), -1), np.zeros(len(predicted), bool)
+    room = np.diff(clusters.offsets).max(initial=0) + 1
+    _associate(
         offsets,
-        np.ascontiguousarray(predicted),
-        reach_of(variance, pitch, width),
-        1 / (variance + pitch**2 / 12),
-        np.searchsorted(own, clusters.offsets),
-        centre,
-        (size - 0.5) * pitch,
-        FAINT_COST * (clusters["charge"][own] < FAINT_SHARE * typical_charge),
+        *(
+            np.ascontiguousarray(each.T, np.float64)
+            for each in (predicted, reach_of(variance, pitch, width), variance + pitch**2 / 12)
+        ),
+        _Clusters(
+            clusters.offsets,
+            clusters["plane"] == plane,
+            *(clusters.typed(name, np.float64) for name in ("x_cog", "y_cog", "charge")),
+            *(clusters.typed(name, np.int32) for name in ("size_x", "size_y")),
+        ),
+        (float(pitch[0]), float(pitch[1]), float(FAINT_SHARE * typical_charge)),
+        (np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)),
+        chosen,
+        near,
     )
-    return np.append(own, -1)[chosen], near
+    return chosen, near
 
 
-@kernel()
+class _Clusters(NamedTuple):
+    offsets: Array
+    is_own: Array
+    x: Array
+    y: Array
+    charge: Array
+    size_x: Array
+    size_y: Array
+
+
+@kernel(allocates=False)
 def _associate(
     offsets: Array,
     predicted: Array,
     reach: Array,
-    weight: Array,
-    cluster_offsets: Array,
-    centre: Array,
-    extent: Array,
-    handicap: Array,
-) -> tuple[Array, Array]:
+    variance: Array,
+    clusters: _Clusters,
+    constants: tuple[float, float, float],
+    scratch: tuple[Array, Array, Array],
+    chosen: Array,
+    near: Array,
+) -> None:
     """Each track takes its best cluster, and displaces a track that fits that cluster worse."""
-    chosen, near = np.full(len(predicted), -1), np.zeros(len(predicted), np.bool_)
-    owner, owners_cost = np.full(len(centre), -1), np.full(len(centre), np.inf)
+    (pitch_x, pitch_y, faint), (own, owner, owners_cost) = constants, scratch
     for event in range(len(offsets) - 1):
+        count = 0
+        for k in range(clusters.offsets[event], clusters.offsets[event + 1]):
+            own[count], owner[count], owners_cost[count] = k, -1, np.inf
+            count += clusters.is_own[k]
         for track in range(offsets[event], offsets[event + 1]):
             t = track
             while t >= 0:
                 best, lowest = -1, np.inf
-                for k in range(cluster_offsets[event], cluster_offsets[event + 1]):
-                    du, dv = (
-                        abs(centre[k, 0] - predicted[t, 0]),
-                        abs(centre[k, 1] - predicted[t, 1]),
-                    )
-                    if du <= reach[t, 0] + extent[k, 0] and dv <= reach[t, 1] + extent[k, 1]:
+                for at in range(count):
+                    k = own[at]
+                    du, dv = clusters.x[k] - predicted[0, t], clusters.y[k] - predicted[1, t]
+                    if (abs(du) <= reach[0, t] + (clusters.size_x[k] - 0.5) * pitch_x) & (
+                        abs(dv) <= reach[1, t] + (clusters.size_y[k] - 0.5) * pitch_y
+                    ):
                         near[t] = True
-                        cost = du * du * weight[t, 0] + dv * dv * weight[t, 1] + handicap[k]
-                        if cost < min(lowest, owners_cost[k]):
-                            best, lowest = k, cost
-                chosen[t] = best
+                        cost = du * du / variance[0, t] + dv * dv / variance[1, t]
+                        cost += FAINT_COST * (clusters.charge[k] < faint)
+                        if cost < min(lowest, owners_cost[at]):
+                            best, lowest = at, cost
+                chosen[t] = own[best] if best >= 0 else -1
                 if best < 0:
                     break
                 owner[best], owners_cost[best], t = t, lowest, owner[best]
-    return chosen, near

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -127,47 +128,46 @@ class TrackModel:
 
     def variances(self, clusters: Flat) -> Array:
         """Return `[cluster, axis]`: each hit's own variance in µm²."""
-        station, table = (
-            stations_of(self.layout, clusters["plane"]),
-            self.components.hit_scale[:, :, None] ** 2 * self.factors,
-        )
-        found = np.empty((len(clusters), 2))
+        plain, found = self.components.hit_scale**2, np.empty((2, len(clusters)))
         for axis in range(2):
-            kind, own = self._classes(clusters, station, axis)
-            found[:, axis] = table[:, axis].ravel()[station * CLASSES + kind]
-            unmeasured = np.flatnonzero(np.isnan(found[:, axis]))
-            plane = self.components.hit_scale[station[unmeasured], axis] ** 2
-            found[unmeasured, axis] = plane if own is None else np.fmax(own[unmeasured] ** 2, plane)
-        return found
+            cell, own = self._classes(clusters, axis)
+            (plain[:, axis, None] * self.factors[:, axis]).take(cell, out=found[axis], mode="clip")
+            unmeasured = np.flatnonzero(np.isnan(found[axis]))
+            plane = plain[cell[unmeasured] // CLASSES, axis]
+            found[axis, unmeasured] = plane if own is None else np.fmax(own[unmeasured] ** 2, plane)
+        return found.T
 
-    def _classes(self, clusters: Flat, station: Array, axis: int) -> tuple[Array, Array | None]:
-        """Return each cluster's class, and the estimator's own uncertainties if it gives any."""
-        name = DIRECTIONS[axis]
-        large = clusters["charge"] > _LARGE_CHARGE * self.typical_charge[station]
-        kind = np.minimum(clusters[f"size_{name}"], _SIZES) - 1 + _SIZES * large
-        if f"{name}_err" not in clusters.fields:
-            return kind, None
-        own = clusters[f"{name}_err"]
-        known = np.flatnonzero(own > 0)
-        relative = own[known] / (_FINEST * self.layout.pitch[station[known], axis])
-        kind[known] = 2 * _SIZES + (2 * np.log2(relative)).clip(0, _STEPS - 1).astype(int)
-        return kind, own
+    def _classes(self, clusters: Flat, axis: int) -> tuple[Array, Array | None]:
+        """Return each cluster's station · `CLASSES` + class, and the estimator's uncertainties."""
+        name, station = DIRECTIONS[axis], np.argsort(self.layout.plane)
+        own = (
+            clusters.typed(f"{name}_err", np.float32) if f"{name}_err" in clusters.fields else None
+        )
+        cell = np.empty(len(clusters), np.int64)
+        _classify(
+            clusters.typed("plane", np.int16),
+            clusters.typed(f"size_{name}", np.int32),
+            clusters.typed("charge", np.float64),
+            np.zeros(len(clusters), np.float32) if own is None else own,
+            CLASSES * station,
+            _LARGE_CHARGE * self.typical_charge[station].astype(np.float64),
+            1 / (_FINEST * self.layout.pitch[station, axis]),
+            cell,
+        )
+        return cell, own
 
     def hits(self, clusters: Flat, index: Array, variances: Array | None = None) -> Hits:
         """Return the hits of tracks that have the clusters `index[track, station]`."""
-        local = np.full((len(clusters) + 1, 2), np.nan)
-        local[:-1, 0], local[:-1, 1] = clusters["x"], clusters["y"]
         variances = self.variances(clusters) if variances is None else variances
-        return Hits(
-            local.take(index, axis=0),
-            variances.take(index, axis=0, mode="wrap")
-            if len(clusters)
-            else local.take(index, axis=0),
-        )
+        found, index = np.empty((2, index.shape[1], 2, len(index))), np.ascontiguousarray(index.T)
+        for axis, name in enumerate(DIRECTIONS):
+            for out, values in zip(found, (clusters[name], variances[:, axis]), strict=True):
+                _gather(np.ascontiguousarray(values, np.float64), index, axis, out)
+        return Hits(*np.moveaxis(found, -1, 1))
 
     def follow(self, clusters: Flat, tracks: Tracks) -> Followed:
         """Fit the tracks with the clusters' `x` and `y`, and match the devices under test."""
-        layout, index, variances = self.layout, tracks.clusters.copy(), self.variances(clusters)
+        layout, index, variances = self.layout, tracks.clusters.copy("F"), self.variances(clusters)
         hits = self.hits(clusters, index, variances)
         fitted, near = fit_tracks(layout, self.kinks, hits), index >= 0
         for station in np.flatnonzero((layout.layer < 0) & layout.measures.any(axis=1)).tolist():
@@ -175,8 +175,10 @@ class TrackModel:
             index[:, station], near[:, station] = self.match(
                 clusters, station, tracks.offsets, predicted, variance
             )
-            own = self.hits(clusters, index[:, station], variances)
-            hits.position[:, station], hits.variance[:, station] = own
+            own = slice(station, station + 1)
+            hits.position[:, own], hits.variance[:, own] = self.hits(
+                clusters, index[:, own], variances
+            )
         return Followed(tracks._replace(clusters=index), hits, fitted, near)
 
     def match(
@@ -223,12 +225,9 @@ class TrackModel:
         resolution keeps the estimator's uncertainties, scaled to it.
         """
         layout, scale = self.layout, self.components.hit_scale.copy()
-        factors, station = (
-            np.full(self.factors.shape, np.nan),
-            stations_of(layout, clusters["plane"]),
-        )
+        factors = np.full(self.factors.shape, np.nan)
         for axis, name in enumerate(DIRECTIONS):
-            kinds, own = self._classes(clusters, station, axis)
+            cells, own = self._classes(clusters, axis)
             for at in np.flatnonzero(layout.measures[:, axis]):
                 tracks = np.flatnonzero(followed.tracks.clusters[:, at] >= 0)
                 if len(tracks) < _FEWEST:
@@ -243,7 +242,7 @@ class TrackModel:
                 core = np.maximum(residual**2, pointing) < (_CUT * width) ** 2
                 if core.sum() < _FEWEST:
                     continue
-                kind, excess = kinds[index][core], (residual**2 - pointing)[core]
+                kind, excess = cells[index[core]] - at * CLASSES, (residual**2 - pointing)[core]
                 if layout.layer[at] < 0:
                     scale[at, axis] = np.sqrt(max(excess.mean(), _LEAST_SHARE * width**2))
                 counts = np.bincount(kind, minlength=CLASSES)
@@ -276,3 +275,32 @@ class TrackModel:
                 )
         components = dataclasses.replace(self.components, hit_scale=scale)
         return dataclasses.replace(self, components=components, factors=factors)
+
+
+@kernel(allocates=False)
+def _classify(
+    plane: Array,
+    size: Array,
+    charge: Array,
+    uncertainty: Array,
+    first: Array,
+    large: Array,
+    scale: Array,
+    cell: Array,
+) -> None:
+    """Write `first[plane]` + class. The half octave is the binary exponent of the square."""
+    for k in range(len(plane)):
+        p = np.uint16(plane[k])
+        exponent = (np.float64((uncertainty[k] * scale[p]) ** 2).view(np.int64) >> 52) - 1023
+        stated = 2 * _SIZES + min(max(exponent, 0), _STEPS - 1)
+        by_size = min(size[k], _SIZES) - 1 + _SIZES * (charge[k] > large[p])
+        cell[k] = first[p] + (stated if uncertainty[k] > 0 else by_size)
+
+
+@kernel(allocates=False)
+def _gather(values: Array, index: Array, axis: int, out: Array) -> None:
+    """Write `values[index[station, track]]` into `out[station, axis, track]`, and NaN for -1."""
+    for station in range(len(index)):
+        for track in range(index.shape[1]):
+            k = index[station, track]
+            out[station, axis, track] = values[k] if k >= 0 else np.nan

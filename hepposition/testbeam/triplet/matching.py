@@ -8,7 +8,7 @@ import numpy as np
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
-from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
+from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.triplet.frame import Frame
 
 # 98 % of true triplets have a χ², of 4 degrees of freedom, below this.

@@ -15,7 +15,7 @@ from hepposition.errors import InputError
 from hepposition.findings import Finding, record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.cutflow import as_cutflow, cut_rows, input_rows
-from hepposition.testbeam.tracking.finding import MAX_CLUSTERS
+from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.triplet import checks
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
