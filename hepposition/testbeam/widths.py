@@ -119,7 +119,7 @@ def reduced_rms(values: ArrayLike | Hist, *, cut: float = RMS_CUT) -> ReducedRms
         if kept == before:
             break
     n = count[kept].sum()
-    fourth = count[kept] @ (value[kept] - mean) ** 4 / n
+    fourth = count[kept] @ ((value[kept] - mean) ** 2) ** 2 / n
     feedback = (within(mean, 1.15 * cut * rms)[2] - within(mean, 0.85 * cut * rms)[2]) / (0.3 * rms)
     error = math.sqrt(max(fourth - rms**4, 0) / n) / (2 * rms) / (1 - min(feedback, 0.8))
     return ReducedRms(rms, error, mean, int(n))

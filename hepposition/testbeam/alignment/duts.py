@@ -20,6 +20,7 @@ from hepposition.testbeam.alignment.step import (
 )
 from hepposition.testbeam.alignment.tilts import rays_of, with_tilts
 from hepposition.testbeam.tracking.fitting import fit_tracks
+from hepposition.testbeam.tracking.layout import station_of
 
 # So many of its clusters place a device to a hundredth of its resolution.
 _FIRST_DUT_CLUSTERS = 10_000
@@ -37,7 +38,7 @@ def with_duts(telescope: Telescope, clusters: Flat) -> Telescope:
         finder, telescope.model.kinks, telescope.model.hits(clusters, tracks.clusters)
     )
     for plane in with_role(setup, "dut"):
-        rays = rays_of(telescope.model, tracks, fitted, int(np.argmax(finder.plane == plane)))
+        rays = rays_of(telescope.model, tracks, fitted, station_of(finder, plane))
         if found := locate(clusters, setup, plane, rays, measured_axes(telescope.model, plane)):
             setup = found[0]
             aligned.append(plane)

@@ -20,7 +20,7 @@ from hepposition.testbeam.alignment.parameters import (
 )
 from hepposition.testbeam.alignment.state import Telescope
 from hepposition.testbeam.tracking.finding import Tracks
-from hepposition.testbeam.tracking.layout import directions_of, stations_of
+from hepposition.testbeam.tracking.layout import directions_of, station_of
 from hepposition.testbeam.tracking.model import Followed, TrackModel
 
 MOST_ROUNDS = 12
@@ -51,14 +51,14 @@ def measured_axes(model: TrackModel, plane: int) -> Array:
     """Return the local axes that a plane measures, and that the telescope measures too."""
     layout = model.layout
     directions, seen = directions_of(layout), directions_of(layout)[layout.layer >= 0]
-    own = directions[int(np.argmax(layout.plane == plane))]
+    own = directions[station_of(layout, plane)]
     return np.flatnonzero((own >= 0) & np.isin(own, seen))
 
 
 def _wanted(telescope: Telescope, plane: int) -> list[Parameter]:
     """Return what `[alignment]` asks for, and what tracks may tell of this plane."""
     model = telescope.model
-    setup, layer = model.setup, model.layout.layer[stations_of(model.layout, np.array([plane]))[0]]
+    setup, layer = model.setup, model.layout.layer[station_of(model.layout, plane)]
     choice, (rotation, *tilts) = setup.alignment, angles_of(setup, plane)
     # The outermost layers set the telescope's length and scale.
     inner = layer not in (0, model.layout.layer.max())
@@ -88,7 +88,7 @@ def _z_to_keep(
     """
     model, back = telescope.model, {}
     for plane in with_role(model.setup, "telescope"):
-        z, station = Parameter(plane, "z"), int(np.argmax(model.layout.plane == plane))
+        z, station = Parameter(plane, "z"), station_of(model.layout, plane)
         back[z] = z.value(telescope.nominal) - z.value(model.setup)
         if z in free:
             at, pointing = (

@@ -42,6 +42,8 @@ from hepposition.testbeam.tracking.resolutions import (
 _FIRST_CLUSTERS = 60_000
 # The windows have settled when a round changes them by less than this share.
 _SETTLED_WIDTH = 0.1
+# Up to so many tracks set the weights from which the last fit of the resolutions starts.
+_TRACKS_FOR_SCALES = 20_000
 
 
 def require_telescope(setup: Setup) -> None:
@@ -130,7 +132,7 @@ def refine(telescope: Telescope, clusters: Flat, tracks: Tracks) -> Telescope:
         if last:
             telescope = global_step(telescope, followed)[0]
             followed = telescope.follow(clusters, tracks, finder)
-        telescope = _measured(telescope, followed, rounds=1 + last)
+        telescope = _measured(telescope, followed, rounds=1 + last, final=last)
         telescope = dataclasses.replace(
             telescope, model=telescope.model.with_classes(clusters, followed)
         )
@@ -163,12 +165,17 @@ def _improved(telescope: Telescope, clusters: Flat, tracks: Tracks) -> tuple[Tel
     return dataclasses.replace(telescope, model=model.placed(turned)), False
 
 
-def _measured(telescope: Telescope, followed: Followed, rounds: int) -> Telescope:
-    """Return the telescope with its resolutions, scattering and beam fitted to these tracks."""
+def _measured(
+    telescope: Telescope, followed: Followed, rounds: int, final: bool = False
+) -> Telescope:
+    """Return the telescope with its resolutions, scattering and beam fitted to these tracks.
+
+    All rounds but the `final` one only set the scales for the next, and take some of the tracks.
+    """
     model, fit = telescope.model.with_beam(followed.fitted), None
-    for _ in range(rounds):
-        fit = fit_resolutions(
-            model.setup, model.components, followed.hits.position, followed.fitted.deviation
-        )
+    position, deviation = followed.hits.position, followed.fitted.deviation
+    for left in reversed(range(rounds)):
+        step = 1 if final and not left else len(position) // _TRACKS_FOR_SCALES + 1
+        fit = fit_resolutions(model.setup, model.components, position[::step], deviation[::step])
         model = dataclasses.replace(model, components=fit.refined())
     return dataclasses.replace(telescope, model=model, fit=fit)

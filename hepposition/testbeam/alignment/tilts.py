@@ -27,6 +27,7 @@ from hepposition.testbeam.alignment.step import (
 )
 from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.tracking.fitting import Fitted
+from hepposition.testbeam.tracking.layout import station_of
 from hepposition.testbeam.tracking.model import Followed, TrackModel
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import (
@@ -65,7 +66,7 @@ def rays_of(model: TrackModel, tracks: Tracks, fitted: Fitted, station: int) -> 
 
 def stretch_of(model: TrackModel, followed: Followed, plane: int) -> Stretch | None:
     """Return the larger stretch or shrinkage of a plane against its predictions, if it has any."""
-    station = int(np.argmax(model.layout.plane == plane))
+    station = station_of(model.layout, plane)
     matched = followed.tracks.clusters[:, station] >= 0
     if matched.sum() < MIN_TRACKS:
         return None
@@ -105,7 +106,7 @@ def with_tilts(model: TrackModel, followed: Followed, planes: Sequence[int]) -> 
         stretch = stretch_of(model, followed, plane)
         if stretch is None or stretch.share < 0 or inclination(setup, plane) > LEAST_TILT:
             continue
-        station = int(np.argmax(model.layout.plane == plane))
+        station = station_of(model.layout, plane)
         matched = followed.tracks.clusters[:, station] >= 0
         measured = followed.hits.position[matched, station]
         rays = rays_of(model, followed.tracks, followed.fitted, station)

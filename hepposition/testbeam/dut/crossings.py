@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _EDGE = 25.0
 # No mask reaches further than this many pixels, however poorly the tracks point.
 _MOST_REACH = 25
 # A track that points so many times worse than most has lost the planes next to this one.
-_POORER = 3.0
+POORER = 3.0
 # Chance matches are counted in windows that are moved aside by this many of their half-widths.
 _ASIDE = 3.0
 
@@ -64,11 +65,11 @@ class Crossed(NamedTuple):
 def crossings_of(model: TrackModel, followed: Followed) -> list[Crossed]:
     """Return the crossings of each plane, in the order of `[[planes]]`."""
     layout, (tracks, hits, fitted, near) = model.layout, followed
-    has = tracks.clusters >= 0
-    count, found = (has & (layout.layer >= 0)).sum(axis=1), []
+    has, regular = tracks.clusters >= 0, fitted.outliers == 0
+    count, found = (has & (layout.layer >= 0)).sum(axis=1, dtype=np.int16), []
     for station in np.argsort(layout.plane):
         if layout.layer[station] < 0:
-            sound = fitted.outliers == 0
+            sound = regular
         else:
             sound = count - has[:, station] >= model.min_layers
         found.append(
@@ -81,7 +82,7 @@ def crossings_of(model: TrackModel, followed: Followed) -> list[Crossed]:
                 hits.variance[:, station],
                 near[:, station],
                 sound,
-                fitted.outliers == 0,
+                regular,
             )
         )
     return found
@@ -139,13 +140,13 @@ class Acceptance:
     def index(self, predicted: Array) -> Array:
         """Return `[track, axis]`: local positions as fractional pixel indices."""
         sensor = self.setup.sensor_of(self.plane)
-        regular = np.column_stack([to_regular(predicted[:, a], sensor, a) for a in range(2)])
+        regular = np.array([to_regular(predicted[:, a], sensor, a) for a in range(2)]).T
         return np.asarray(regular / sensor.pitch + np.subtract(sensor.shape, 1) / 2)
 
     def inside(self, crossed: Crossed) -> Array:
         """Return which tracks pass well inside the sensor and its `roi`, and away from masks."""
-        sensor, index = self.setup.sensor_of(self.plane), self.index(crossed.predicted)
-        inside = np.ones(len(index), bool)
+        sensor, inside = self.setup.sensor_of(self.plane), np.ones(len(crossed.cluster), bool)
+        index = cache(partial(self.index, crossed.predicted))
         for axis in np.flatnonzero(np.isfinite(self.pointing)).tolist():
             half = sensor_size(sensor)[axis] / 2
             margin = _CLEARANCE * self.pointing[axis] + min(_EDGE, sensor.pitch[axis] / 2)
@@ -154,21 +155,21 @@ class Acceptance:
             # No track has the clusters in wide pixels either.
             for axis in range(2 * self.setup.clustering.flag_wide_pixels):
                 for line in wide_lines(sensor, axis)[0]:
-                    inside &= abs(index[:, axis] - line) > self.clearance[axis]
+                    inside &= abs(index()[:, axis] - line) > self.clearance[axis]
         if roi := self.setup.planes[self.plane].roi:
-            inside &= in_polygon(index, np.array(roi))
+            inside &= in_polygon(index(), np.array(roi))
         if self.setup.planes[self.plane].mask and (masks := mask_map(self.setup)) is not None:
             low, high = (
-                np.rint(np.nan_to_num(index + step).clip(0, np.subtract(sensor.shape, 1))).T
+                np.rint(np.nan_to_num(index() + step).clip(0, np.subtract(sensor.shape, 1))).T
                 for step in (-self.clearance, self.clearance)
             )
-            inside &= ~masks.overlaps(np.full(len(index), self.plane), low, high)
+            inside &= ~masks.overlaps(np.full(len(inside), self.plane), low, high)
         return inside
 
     def counted(self, crossed: Crossed, inside: Array) -> Array:
         """Return which of the tracks `inside` count for the efficiency."""
         axes = self.axes
-        usual = crossed.variance[:, axes] <= (_POORER * self.pointing[axes]) ** 2
+        usual = crossed.variance[:, axes] <= (POORER * self.pointing[axes]) ** 2
         return np.asarray(inside & crossed.sound & usual.all(axis=1))
 
     def selected(self, crossed: Crossed, clusters: Flat, inside: Array) -> Array:
@@ -178,7 +179,7 @@ class Acceptance:
             crossed.cluster[tracks],
             (linking.EDGE_X | linking.EDGE_Y) * self.setup.selection.drop_edge,
         )
-        keep = clusters["flags"][own] & (edges | linking.WIDE_X | linking.WIDE_Y) == 0
+        keep = clusters["flags"].take(own) & (edges | linking.WIDE_X | linking.WIDE_Y) == 0
         if np.isfinite(self.charge_limit):
             keep &= clusters["charge"][own] <= self.charge_limit
         return np.asarray(tracks[keep])

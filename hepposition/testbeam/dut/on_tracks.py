@@ -16,18 +16,15 @@ from hepposition.detector.setup import with_role
 from hepposition.reconstruction.reference import View
 from hepposition.testbeam.alignment.state import Telescope
 from hepposition.testbeam.alignment.telescope import refine
-from hepposition.testbeam.dut.crossings import Crossed, crossings_of
+from hepposition.testbeam.dut.crossings import POORER, Crossed, crossings_of
 from hepposition.testbeam.dut.external import ExternalTracker
 from hepposition.testbeam.tracking.estimates import pointing_uncertainty
 from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.tracking.fitting import PRIOR, Hits, fit_tracks
-from hepposition.testbeam.tracking.layout import stations_of
+from hepposition.testbeam.tracking.layout import station_of, stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.reference import Predictions, TrackReference
 from hepposition.testbeam.tracking.resolutions import patterns_of
-
-# A track that points so many times worse than most has lost the planes next to this one.
-_POORER = 3.0
 
 
 def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
@@ -39,7 +36,7 @@ def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> 
         if not len(tracks):
             continue
         own, pointing = crossed.cluster[tracks], np.sqrt(crossed.variance[tracks])
-        poor = pointing > np.minimum(_POORER * np.median(pointing, axis=0), PRIOR / 10)
+        poor = pointing > np.minimum(POORER * np.median(pointing, axis=0), PRIOR / 10)
         track[own], uncertainty[:, own] = tracks, pointing.T
         position[:, own] = np.where(poor, np.nan, crossed.predicted[tracks]).T
     return TrackReference(clusters, setup, track, Predictions(position, uncertainty))
@@ -97,7 +94,7 @@ class _Fit:
         commonest = patterns_of(model.layout, hits.position)[0][0]
 
         def accuracy(view: View) -> float:
-            row = int(np.argmax(model.layout.plane == view[1])), view[0]
+            row = station_of(model.layout, view[1]), view[0]
             return math.hypot(*pointing_uncertainty(refined.resolutions, commonest, *row))
 
         return dataclasses.replace(self._predictions(model, index, hits), accuracy=accuracy)

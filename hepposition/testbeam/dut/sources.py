@@ -24,6 +24,7 @@ from hepposition.testbeam.tracking import estimates
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import Quoted, if_determined
 from hepposition.testbeam.tracking.finding import Tracks
+from hepposition.testbeam.tracking.layout import station_of
 from hepposition.testbeam.tracking.model import Followed
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
@@ -125,7 +126,7 @@ class TelescopeTracks:
         return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
 
     def _station(self, plane: int) -> int:
-        return int(np.argmax(self.telescope.model.layout.plane == plane))
+        return station_of(self.telescope.model.layout, plane)
 
     @cached_property
     def _quoted(self) -> dict[tuple[int, int], Quoted]:

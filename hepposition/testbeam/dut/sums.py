@@ -51,8 +51,8 @@ def track_sums(followed: Followed) -> Sums:
 
 def residuals_of(crossed: Crossed, clusters: Flat, tracks: Array, axis: int) -> Array:
     """Return the prediction minus the cluster's position for these tracks, in µm."""
-    positions = clusters[DIRECTIONS[axis]][crossed.cluster[tracks]]
-    return np.asarray(crossed.predicted[tracks, axis] - positions)
+    positions = clusters[DIRECTIONS[axis]].take(crossed.cluster.take(tracks))
+    return np.asarray(crossed.predicted[:, axis].take(tracks) - positions)
 
 
 def sample_residuals(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Array:
@@ -72,10 +72,10 @@ def plane_sums(clusters: Flat, crossed: Crossed, acceptance: Acceptance) -> Sums
     )
     counts: dict[str, float] = {
         "crossings": len(inside),
-        "inside": int(inside.sum()),
-        "counted": int(counted.sum()),
-        "efficient": int((counted & crossed.near).sum()),
-        "matched": int((inside & (crossed.cluster >= 0)).sum()),
+        "inside": np.count_nonzero(inside),
+        "counted": np.count_nonzero(counted),
+        "efficient": np.count_nonzero(counted & crossed.near),
+        "matched": np.count_nonzero(inside & (crossed.cluster >= 0)),
         "selected": len(tracks),
     }
     regular = (
@@ -83,21 +83,20 @@ def plane_sums(clusters: Flat, crossed: Crossed, acceptance: Acceptance) -> Sums
     )
     counts["regular"], histograms = len(regular), {}
     for axis, name in enumerate(DIRECTIONS):
-        counts[f"pointing_{name}"] = float(crossed.variance[regular, axis].sum())
+        counts[f"pointing_{name}"] = float(crossed.variance[:, axis].take(regular).sum())
         if axis not in acceptance.axes or role == "passive":
             continue
         residuals, sizes = (
             residuals_of(crossed, clusters, tracks, axis),
-            clusters[f"size_{name}"][crossed.cluster[tracks]],
+            clusters[f"size_{name}"].take(crossed.cluster.take(tracks)),
         )
         counts[f"size_{name}"] = int(sizes.sum())
         histograms[f"residual_{name}"] = residual_histogram(residuals, pitch[axis])
         pulls: Hist = hist.Hist(
             hist.axis.Regular(200, -10, 10, name="pull", label=f"pull along {name}")
         )
-        histograms[f"pull_{name}"] = pulls.fill(
-            residuals / np.sqrt(crossed.variance[tracks, axis] + crossed.hit_variance[tracks, axis])
-        )
+        variance = crossed.variance[:, axis] + crossed.hit_variance[:, axis]
+        histograms[f"pull_{name}"] = pulls.fill(residuals / np.sqrt(variance.take(tracks)))
         for size in range(1, LARGEST_SIZE + 1) if role == "dut" else ():
             own = residuals[np.minimum(sizes, LARGEST_SIZE) == size]
             histograms[f"residual_{name}_size_{size}"] = residual_histogram(own, pitch[axis])
@@ -114,7 +113,7 @@ def _maps(
     sensor, index = acceptance.setup.sensor_of(crossed.plane), acceptance.index(crossed.predicted)
     # Along what is not measured, all tracks go into the one bin.
     index = np.where(np.isin([0, 1], acceptance.axes), index, 0)
-    in_pixel = (index - np.rint(index)) * sensor.pitch
+    index, in_pixel = index.T, ((index - np.rint(index)) * sensor.pitch).T
     pixels, within = [], []
     for axis, (name, word) in enumerate(zip(DIRECTIONS, ("column", "row"), strict=True)):
         group, half = math.ceil(sensor.shape[axis] / _MAP_BINS), sensor.pitch[axis] / 2
@@ -127,12 +126,12 @@ def _maps(
 
     def means(axes: list[hist.axis.Regular], places: Array, values: Array) -> Hist:
         histogram: Hist = hist.Hist(*axes, storage=hist.storage.Mean())
-        return histogram.fill(*places.T, sample=values.astype(np.float64))
+        return histogram.fill(*places, sample=values.astype(np.float64))
 
     efficient, own = crossed.near[counted], crossed.cluster[selected]
     maps = {
-        "efficiency": means(pixels, index[counted], efficient),
-        "in_pixel_efficiency": means(within, in_pixel[counted], efficient),
+        "efficiency": means(pixels, index.take(counted, 1), efficient),
+        "in_pixel_efficiency": means(within, in_pixel.take(counted, 1), efficient),
     }
     values = {"size": clusters["size"][own], "charge": clusters["charge"][own]}
     for axis in acceptance.axes:
@@ -140,6 +139,5 @@ def _maps(
         most = sensor.pitch[axis] + 6 * acceptance.pointing[axis]
         residuals = residuals_of(crossed, clusters, selected, axis).clip(-most, most)
         values[f"residual_{DIRECTIONS[axis]}"] = residuals
-    return maps | {
-        f"in_pixel_{name}": means(within, in_pixel[selected], each) for name, each in values.items()
-    }
+    places = in_pixel.take(selected, 1)
+    return maps | {f"in_pixel_{name}": means(within, places, each) for name, each in values.items()}

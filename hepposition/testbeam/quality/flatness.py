@@ -173,7 +173,7 @@ def _repeated_share(tracks: Residuals, clusters: Flat) -> float:
     known = np.sort(key)
     again, chance = (
         np.count_nonzero(known.take(known.searchsorted(later), mode="clip") == later)
-        for later in (key + np.uint64(1), key + np.uint64(_UNRELATED))
+        for later in (known + np.uint64(1), known + np.uint64(_UNRELATED))
     )
     least = max(_MOST_REPEATED * len(key), 6 * math.sqrt(again + chance))
     return float((again - chance) / len(key)) if again - chance > least else 0.0

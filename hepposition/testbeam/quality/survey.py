@@ -115,7 +115,7 @@ class Survey:
         sums = [lines.sums(clusters, some, block[::step], _BLOCKS)] if lines else []
         states = set()
         for part in (slice(_ENDS), slice(-_ENDS, None)) if events >= _ENDS else ():
-            ends = centroids(Flat(clusters.replace()[part]), self.planes)
+            ends = centroids(clusters, self.planes, part)
             found = find_slips([ends], anchor, self.setup.quality.max_slip)
             states.add(frozenset((column, bool(slips)) for column, slips in found.items()))
         return Glance([counts], sums, states)

@@ -20,7 +20,6 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
-from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.cutflow import Row
 from hepposition.testbeam.quality import findings as kinds
 
@@ -32,7 +31,7 @@ _REACH, _MOST_PER_EVENT = 2.5, 3.0
 _MOST_CORRELATION = 0.9
 # A correlation is measured in blocks of these sizes. Chance gives a χ², of 4 degrees of freedom,
 # above the limit once in 10⁹.
-_SIZES, _CORRELATED = (64, 256, 1024, 4096), 48
+_SIZES, _MOST_BLOCKS, _CORRELATED = (64, 256, 1024, 4096), 32, 48
 # A lag is doubted when the sum falls by the first. Chance lets it rise by the second once in 10¹¹.
 _LOST, _FOUND = 12.0, 25.0
 # The fewest and the most events in which a new lag is sought.
@@ -48,16 +47,16 @@ class Slip(NamedTuple):
     lag: int
 
 
-def centroids(clusters: Flat, planes: Sequence[int]) -> Array:
+def centroids(clusters: Flat, planes: Sequence[int], part: slice = slice(None)) -> Array:
     """Return `[event, plane, 3]`: the clusters' mean x and y in µm, and their number."""
-    events, count = len(clusters.offsets) - 1, len(planes)
-    plane = clusters["plane"]
+    first, last, _ = part.indices(len(clusters.offsets) - 1)
+    offsets, events, count = clusters.offsets[first : last + 1], last - first, len(planes)
+    plane, x, y = (clusters[name][offsets[0] : offsets[-1]] for name in ("plane", "x_cog", "y_cog"))
     column = np.full(max(*planes, plane.max(initial=0)) + 1, count)
     column[list(planes)] = range(count)
-    cell = clusters.event() * (count + 1) + column[plane]
-    weights = (*(clusters[f"{name}_cog"] for name in DIRECTIONS), None)
+    cell = np.repeat(np.arange(events) * (count + 1), np.diff(offsets)) + column[plane]
     sums = np.empty((events, count, 3), np.float32)
-    for axis, each in enumerate(weights):
+    for axis, each in enumerate((x, y, None)):
         summed = np.bincount(cell, each, events * (count + 1))
         sums[..., axis] = summed.reshape(events, count + 1)[:, :count]
     sums[..., :2] /= sums[..., 2:].clip(1)
@@ -97,18 +96,17 @@ def _correlation(anchor: Array, own: Array, reach: int) -> Array | None:
         padded = np.pad(own, ((0, 0), (lags, lags)))
         best: list[Array] = []
         for size in _SIZES:
-            starts, found = range(0, max(anchor.shape[1] - size, 0) + 1, size)[:32], []
-            for start in starts:
-                block = anchor[:, start : start + size]
-                shifted = sliding_window_view(
-                    padded[:, start : start + block.shape[1] + 2 * lags], block.shape[1], axis=1
-                )
-                sums = np.einsum("ie,jle->lij", block, shifted)
-                pairs = sums[:, 2, 2].clip(1)
-                chi2 = (sums[:, :2, :2] ** 2).sum(axis=(1, 2)) / pairs
-                if chi2[at := chi2.argmax()] > _CORRELATED:
-                    found.append(sums[at, :2, :2] / pairs[at])
-            if 2 * len(found) >= len(starts):
+            length = min(size, anchor.shape[1])
+            count = min(anchor.shape[1] // length, _MOST_BLOCKS)
+            blocks = anchor[:, : count * length].reshape(3, count, length)
+            around = sliding_window_view(padded, length + 2 * lags, axis=1)[:, ::length][:, :count]
+            sums = np.einsum("ibe,jble->blij", blocks, sliding_window_view(around, length, axis=2))
+            pairs = sums[..., 2, 2].clip(1)
+            chi2 = (sums[..., :2, :2] ** 2).sum(axis=(2, 3)) / pairs
+            block = np.flatnonzero(chi2.max(axis=1) > _CORRELATED)
+            at = block, chi2[block].argmax(axis=1)
+            found = list(sums[at][:, :2, :2] / pairs[at][:, None, None])
+            if 2 * len(found) >= count:
                 return np.asarray(np.median(found, axis=0))
             best = best or found
     return np.asarray(np.median(best, axis=0)) if best else None

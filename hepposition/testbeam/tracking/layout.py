@@ -84,6 +84,11 @@ def layout_of(setup: Setup) -> Layout:
     )
 
 
+def station_of(layout: Layout, plane: int) -> int:
+    """Return the station of a plane."""
+    return int(stations_of(layout, np.array(plane)))
+
+
 def stations_of(layout: Layout, plane: Array) -> Array:
     """Return the station of each of these planes."""
     return np.asarray(np.argsort(layout.plane).astype(np.int16)[plane])

@@ -131,10 +131,13 @@ class TrackModel:
         plain, found = self.components.hit_scale**2, np.empty((2, len(clusters)))
         for axis in range(2):
             cell, own = self._classes(clusters, axis)
-            (plain[:, axis, None] * self.factors[:, axis]).take(cell, out=found[axis], mode="clip")
-            unmeasured = np.flatnonzero(np.isnan(found[axis]))
-            plane = plain[cell[unmeasured] // CLASSES, axis]
-            found[axis, unmeasured] = plane if own is None else np.fmax(own[unmeasured] ** 2, plane)
+            table = plain[:, axis, None] * self.factors[:, axis]
+            unmeasured = np.isnan(table)
+            np.where(unmeasured, plain[:, axis, None], table).take(
+                cell, out=found[axis], mode="clip"
+            )
+            if own is not None and unmeasured.any():
+                np.fmax(found[axis], own**2 * unmeasured.take(cell), out=found[axis])
         return found.T
 
     def _classes(self, clusters: Flat, axis: int) -> tuple[Array, Array | None]:

@@ -69,7 +69,7 @@ def residuals_of(layout: Layout, weights: Array, stations: Array) -> list[Array]
 
 def width_of(residuals: Array) -> Array:
     """Return each row's rms with its outer 2 % pulled in, which suits pixel steps and tails."""
-    squares = residuals[:, :_FOR_COVARIANCE].astype(np.float64) ** 2
+    squares = np.square(residuals[:, :_FOR_COVARIANCE], dtype=np.float64, order="C")
     limit = np.quantile(squares, 0.98, axis=1, keepdims=True)
     return np.asarray(np.sqrt(np.minimum(squares, limit).mean(axis=1)).clip(1e-3))
 
@@ -98,23 +98,27 @@ class Statistics(NamedTuple):
     @classmethod
     def of(cls, residuals: Array, model: Callable[[int, Array], Array]) -> Statistics:
         """Return those of the rows of `residuals`. `model` gives a row's design at some t."""
-        residuals = residuals - np.median(residuals[:, :_FOR_COVARIANCE], axis=1, keepdims=True)
-        widths = width_of(residuals)
-        scaled = (residuals / widths[:, None]).astype(np.float32)
-        cores = scaled[:, :_FOR_COVARIANCE].clip(-4, 4)
+        first = residuals[:, :_FOR_COVARIANCE]
+        centres = np.median(first, axis=1, keepdims=True)
+        widths = width_of(first - centres)
+        cores = ((first - centres) / widths[:, None]).astype(np.float32).clip(-4, 4)
         products = cores @ cores.T
         norms = np.sqrt(np.diag(products)).clip(1e-6)
         kept = ~np.tril(abs(products) / np.outer(norms, norms) > _ALIKE, -1).any(axis=1)
 
-        # 1 − cos 2x = 2 (1 − cos x)(1 + cos x) keeps the precision of small angles.
-        fall = 2 * np.sin(scaled[kept] * np.float32(_LOWEST_T / 2)) ** 2
-        count, means, some = fall.shape[1], [], []
-        for _ in range(DOUBLINGS):
-            means.append(1 - fall.mean(axis=1, dtype=np.float64))
-            some.append(fall[:, :: count // _FOR_COVARIANCE + 1])
-            fall = 2 * fall * (2 - fall)
-        mean = np.stack(means, axis=1).ravel().clip(0.05)
-        covariance = np.cov(np.stack(some, axis=1).reshape(len(mean), -1)) / count
+        count, step = residuals.shape[1], residuals.shape[1] // _FOR_COVARIANCE + 1
+        falls = np.empty((kept.sum(), DOUBLINGS))
+        some = np.empty((*falls.shape, -(-count // step)), np.float32)
+        for row, at in enumerate(np.flatnonzero(kept)):
+            angle = (residuals[at] - centres[at]) * (_LOWEST_T / 2 / widths[at])
+            fall = 2 * np.sin(angle.astype(np.float32)) ** 2
+            for level in range(DOUBLINGS):
+                falls[row, level], some[row, level] = fall.mean(dtype=np.float64), fall[::step]
+                # 1 − cos 2x = 2 (1 − cos x)(1 + cos x) keeps the precision of small angles.
+                fall *= 4 - 2 * fall
+        mean, some = (1 - falls.ravel()).clip(0.05), some.reshape(falls.size, -1)
+        some -= some.mean(axis=1, keepdims=True)
+        covariance = (some @ some.T).astype(np.float64) / (some.shape[1] - 1) / count
         covariance /= np.outer(mean, mean)
         t = _LOWEST_T * 2.0 ** np.arange(DOUBLINGS)
         design = [model(at, t / widths[at]) for at in np.flatnonzero(kept).tolist()]

@@ -47,6 +47,8 @@ _LEAST = 0.01
 _LIKE_VARIANCES = 0.1
 # Without any residual, the scattering angle may be anything up to this, in rad.
 _LARGEST_ANGLE = 0.01
+# So many tracks give the residuals' widths, which bound the parameters, to 1 %.
+_FOR_BOUNDS = 5000
 
 
 @dataclass(frozen=True)
@@ -193,8 +195,9 @@ def fit_resolutions(
         if not (sums := moments.residuals_of(layout, weights, stations)):
             continue
         flat = np.reshape(sums, (len(sums), -1))
-        residuals = flat @ deviation[tracks].reshape(len(tracks), -1).T
-        widths = moments.width_of(residuals - np.median(residuals[:, :5000], axis=1, keepdims=True))
+        residuals = flat @ deviation.reshape(len(deviation), -1).T.take(tracks, axis=1)
+        first = residuals[:, :_FOR_BOUNDS]
+        widths = moments.width_of(first - np.median(first, axis=1, keepdims=True))
         with np.errstate(divide="ignore"):
             bounds = (widths[:, None] / abs(flat)).min(axis=0).reshape(-1, 2)
             levers = [math.sqrt(components.shares @ components.levers(each) ** 2) for each in sums]
@@ -259,7 +262,7 @@ def plain_residuals(
         return None
     stations, chosen = patterns_of(layout, position[tracks])[0]
     own = position[tracks[chosen]]
-    hits = Hits(own, np.broadcast_to(variance, own.shape).copy())
+    hits = Hits(own, np.broadcast_to(variance, own.shape))
     predicted = fit_tracks(layout, kinks, hits, robust=False).predicted[:, station, axis]
     weights = moments.weight_matrix(
         layout, kinks, variance, stations | (np.arange(len(stations)) == station)
