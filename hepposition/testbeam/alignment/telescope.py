@@ -132,7 +132,7 @@ def refine(telescope: Telescope, clusters: Flat, tracks: Tracks) -> Telescope:
         if last:
             telescope = global_step(telescope, followed)[0]
             followed = telescope.follow(clusters, tracks, finder)
-        telescope = _measured(telescope, followed, rounds=1 + last, final=last)
+        telescope = _measured(telescope, followed, rounds=1 + last)
         telescope = dataclasses.replace(
             telescope, model=telescope.model.with_classes(clusters, followed)
         )
@@ -165,17 +165,15 @@ def _improved(telescope: Telescope, clusters: Flat, tracks: Tracks) -> tuple[Tel
     return dataclasses.replace(telescope, model=model.placed(turned)), False
 
 
-def _measured(
-    telescope: Telescope, followed: Followed, rounds: int, final: bool = False
-) -> Telescope:
+def _measured(telescope: Telescope, followed: Followed, rounds: int) -> Telescope:
     """Return the telescope with its resolutions, scattering and beam fitted to these tracks.
 
-    All rounds but the `final` one only set the scales for the next, and take some of the tracks.
+    All rounds but the last only set the scales for the next, and take some of the tracks.
     """
     model, fit = telescope.model.with_beam(followed.fitted), None
     position, deviation = followed.hits.position, followed.fitted.deviation
     for left in reversed(range(rounds)):
-        step = 1 if final and not left else len(position) // _TRACKS_FOR_SCALES + 1
+        step = len(position) // _TRACKS_FOR_SCALES + 1 if left else 1
         fit = fit_resolutions(model.setup, model.components, position[::step], deviation[::step])
         model = dataclasses.replace(model, components=fit.refined())
     return dataclasses.replace(telescope, model=model, fit=fit)

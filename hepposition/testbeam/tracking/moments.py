@@ -152,7 +152,8 @@ class Statistics(NamedTuple):
         normal = np.random.default_rng(seed).standard_normal((count, len(variances)))
         # In pairs of opposite sign, so that their mean is 0.
         normal[1::2] = -normal[: count - count % 2 : 2]
-        return np.asarray(normal * np.sqrt(variances.clip(0)) @ axes.T)
+        # The symmetric root, unlike the axes alone, changes little when the covariance does.
+        return np.asarray(normal @ axes * np.sqrt(variances.clip(0)) @ axes.T)
 
 
 class Prior(NamedTuple):
