@@ -72,10 +72,10 @@ def plane_sums(clusters: Flat, crossed: Crossed, acceptance: Acceptance) -> Sums
     )
     counts: dict[str, float] = {
         "crossings": len(inside),
-        "inside": np.count_nonzero(inside),
-        "counted": np.count_nonzero(counted),
-        "efficient": np.count_nonzero(counted & crossed.near),
-        "matched": np.count_nonzero(inside & (crossed.cluster >= 0)),
+        "inside": int(np.count_nonzero(inside)),
+        "counted": int(np.count_nonzero(counted)),
+        "efficient": int(np.count_nonzero(counted & crossed.near)),
+        "matched": int(np.count_nonzero(inside & (crossed.cluster >= 0))),
         "selected": len(tracks),
     }
     regular = (

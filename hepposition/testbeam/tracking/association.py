@@ -49,10 +49,7 @@ def associate(
     room = np.diff(clusters.offsets).max(initial=0) + 1
     _associate(
         offsets,
-        *(
-            np.ascontiguousarray(each.T, np.float64)
-            for each in (predicted, reach_of(variance, pitch, width), variance + pitch**2 / 12)
-        ),
+        np.array([predicted.T, reach_of(variance, pitch, width).T, (variance + pitch**2 / 12).T]),
         _Clusters(
             clusters.offsets,
             clusters["plane"] == plane,
@@ -80,9 +77,7 @@ class _Clusters(NamedTuple):
 @kernel(allocates=False)
 def _associate(
     offsets: Array,
-    predicted: Array,
-    reach: Array,
-    variance: Array,
+    tracks: Array,
     clusters: _Clusters,
     constants: tuple[float, float, float],
     scratch: tuple[Array, Array, Array],
@@ -91,6 +86,7 @@ def _associate(
 ) -> None:
     """Each track takes its best cluster, and displaces a track that fits that cluster worse."""
     (pitch_x, pitch_y, faint), (own, owner, owners_cost) = constants, scratch
+    predicted, reach, variance = tracks[0], tracks[1], tracks[2]
     for event in range(len(offsets) - 1):
         count = 0
         for k in range(clusters.offsets[event], clusters.offsets[event + 1]):

@@ -46,7 +46,7 @@ class _Rows(NamedTuple):
     station: Array
     axis: Array
     jacobian: Array
-    index: Array
+    row: Array
 
 
 class _Batch(NamedTuple):
@@ -102,8 +102,8 @@ def fit(
 ) -> None:
     """Fit the hits `[station, axis, track]` in the rows `used[station, axis]`, and fill `out`."""
     station, axis = np.argwhere(used).T.copy()
-    index = np.where(used, used.cumsum().reshape(-1, 2) - 1, -1)
-    rows = _Rows(station, axis, layout.jacobian[used], index)
+    row = np.where(used, used.cumsum().reshape(-1, 2) - 1, -1)
+    rows = _Rows(station, axis, layout.jacobian[used], row)
     size, stations = max(len(station), 4), len(used)
     shapes = [(len(kinks),), (size,), (size,), (size,), (4,), (stations, 3), (stations, 2)]
     shapes += [(size, size), (size,), (size,), (size, 2), (2, size), (4,)]
@@ -256,7 +256,7 @@ def _unbias(rows: _Rows, batch: _Batch, count: int) -> None:
     aa, ab, bb, size = batch.sums[0], batch.sums[1], batch.sums[2], len(rows.station)
     pull, unbiased = batch.pull, batch.unbiased
     for a in range(size):
-        b = rows.index[rows.station[a], 1 - rows.axis[a]]
+        b = rows.row[rows.station[a], 1 - rows.axis[a]]
         coupled, b = b >= 0, b if b >= 0 else a
         _weights(batch.matrix, a, a, size, aa, count)
         _weights(batch.matrix, b, b, size, bb, count)
@@ -275,7 +275,7 @@ def _predict(layout: Layout, rows: _Rows, batch: _Batch, count: int, out: Result
     for i in range(len(layout.origin)):
         for d in range(2):
             a, ux, uy, hits = (
-                rows.index[i, d],
+                rows.row[i, d],
                 layout.jacobian[i, d, 0],
                 layout.jacobian[i, d, 1],
                 0,
@@ -343,7 +343,7 @@ def _soften_outlier(layout: Layout, rows: _Rows, batch: _Batch, k: int) -> bool:
     for a in range(size):
         i = rows.station[a]
         gain = gain * (a > 0 and rows.station[a - 1] == i) + batch.pull[a, k] * residual[a, 0, k]
-        if gain > worst and rows.index[i, 1] <= a:
+        if gain > worst and rows.row[i, 1] <= a:
             worst, worst_station = gain, i
         if batch.present[a, k]:
             first, last = min(first, batch.crossing[i, 2, k]), batch.crossing[i, 2, k]

@@ -295,7 +295,7 @@ def _classify(
     for k in range(len(plane)):
         p = np.uint16(plane[k])
         exponent = (np.float64((uncertainty[k] * scale[p]) ** 2).view(np.int64) >> 52) - 1023
-        stated = 2 * _SIZES + min(max(exponent, 0), _STEPS - 1)
+        stated = 2 * _SIZES + min(max(int(exponent), 0), _STEPS - 1)
         by_size = min(size[k], _SIZES) - 1 + _SIZES * (charge[k] > large[p])
         cell[k] = first[p] + (stated if uncertainty[k] > 0 else by_size)
 

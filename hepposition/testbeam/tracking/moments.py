@@ -112,8 +112,11 @@ class Statistics(NamedTuple):
         for row, at in enumerate(np.flatnonzero(kept)):
             angle = (residuals[at] - centres[at]) * (_LOWEST_T / 2 / widths[at])
             fall = 2 * np.sin(angle.astype(np.float32)) ** 2
-            for level in range(DOUBLINGS):
-                falls[row, level], some[row, level] = fall.mean(dtype=np.float64), fall[::step]
+            for doubling in range(DOUBLINGS):
+                falls[row, doubling], some[row, doubling] = (
+                    fall.mean(dtype=np.float64),
+                    fall[::step],
+                )
                 # 1 − cos 2x = 2 (1 − cos x)(1 + cos x) keeps the precision of small angles.
                 fall *= 4 - 2 * fall
         mean, some = (1 - falls.ravel()).clip(0.05), some.reshape(falls.size, -1)

@@ -50,11 +50,11 @@ class _Event(NamedTuple):
     start: Array
     filled: Array
     member: Array
+    taken: Array
     key: Array
     x: Array
     y: Array
     cost: Array
-    taken: Array
 
 
 class _Path(NamedTuple):
@@ -118,8 +118,8 @@ def search(
         np.zeros(count + 1, np.int64),
         np.empty(count, np.int64),
         np.empty(room, np.int64),
-        *np.empty((4, room)),
         np.empty(room, bool),
+        *np.empty((4, room)),
     )
     path = _Path(
         *(

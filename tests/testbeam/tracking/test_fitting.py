@@ -112,3 +112,15 @@ def test_an_outlier_does_not_pull_the_track_and_a_hard_scatter_widens_it():
     plain, robust = (fit(setup, scattered, robust=each) for each in (False, True))
     assert abs(plain.predicted[0, 3, 0]) > 4 * np.sqrt(plain.variance[0, 3, 0])
     assert abs(robust.predicted[0, 3, 0]) < 0.5 * np.sqrt(robust.variance[0, 3, 0])
+
+
+@given(seed=st.integers(0, 10**6))
+def test_a_tracks_fit_does_not_depend_on_the_others(seed):
+    random, setup = np.random.default_rng(seed), telescopes.layout()
+    position = random.normal(0, 3, (150, 7, 2)) * np.where(random.random((150, 7, 1)) < 0.1, 30, 1)
+    position[:, 1:3][random.random((150, 2)) < 0.2] = np.nan
+    order = random.permutation(150)[:70]
+    whole, part = fit(setup, position, weights=True), fit(setup, position[order], weights=True)
+    assert len(set(whole.outliers)) > 2
+    for mine, theirs in zip(whole, part, strict=True):
+        np.testing.assert_allclose(mine[order], theirs, rtol=1e-5, atol=1e-5)
