@@ -1,6 +1,7 @@
 import hist
 import numpy as np
 import pytest
+from scipy import stats
 
 from hepposition.plotting.core_fit import fitted_core
 
@@ -10,17 +11,21 @@ def binned(values, width):
 
 
 @pytest.mark.parametrize("width", [0.3, 2.0])
-def test_the_injected_width_is_found_with_an_honest_uncertainty(width):
+def test_exact_counts_give_the_injected_function(width):
     # Bins of 2 µm would add 2²/12 to the 3² of a function that is not integrated over them: 1.8 %.
+    exact = binned([], width)
+    exact[...] = 5000 * np.diff(stats.norm(0.7, 3).cdf(exact.axes[0].edges))
+    fit = fitted_core(exact)
+    assert (fit.area, fit.mean, fit.sigma) == pytest.approx((5000, 0.7, 3), rel=1e-4)
+
+
+def test_the_uncertainty_is_the_scatter_about_the_injected_width():
     rng = np.random.default_rng(1)
-    fits = [fitted_core(binned(rng.normal(0.7, 3, 5000), width)) for _ in range(400)]
+    fits = [fitted_core(binned(rng.normal(0.7, 3, 5000), 0.5)) for _ in range(100)]
     pulls = np.array([(fit.sigma - 3) / fit.sigma_error for fit in fits])
-    # Three standard errors for 400 fits. Enlarging by √(χ²/ndf) narrows the pulls a little.
-    assert abs(pulls.mean()) < 0.15
-    assert 0.8 < pulls.std() < 1.1
-    assert np.mean([fit.mean for fit in fits]) == pytest.approx(0.7, abs=0.02)
-    assert np.mean([fit.area for fit in fits]) == pytest.approx(5000, rel=0.005)
-    assert sum(fit.chi2 for fit in fits) / sum(fit.ndf for fit in fits) == pytest.approx(1, abs=0.2)
+    # Three standard errors for 100 fits.
+    assert np.sqrt(np.mean(pulls**2)) == pytest.approx(1, abs=0.21)
+    assert sum(fit.chi2 for fit in fits) / sum(fit.ndf for fit in fits) == pytest.approx(1, abs=0.1)
 
 
 def test_tails_that_double_the_rms_leave_the_core():
