@@ -14,6 +14,8 @@ ROOT = Path(__file__).parents[1]
 SCRIPTS = ("analysis", "benchmarks", "checks", "docs", "testbeam")
 # Python's named tuples have these as public members.
 NOT_PRIVATE = {"_asdict", "_fields", "_make", "_replace"}
+# `common/jit.py` uses these of numba, and only with the versions that are known to have them.
+OF_NUMBA = {"_cache", "_guard_against_spurious_io_errors", "_load_overload"}
 
 
 def is_private(name):
@@ -56,10 +58,11 @@ def main():
         package, tree = package_of(name.parts), ast.parse(file.read_text("utf-8"))
         trees[name] = package, tree
         defined[package].update(definitions(tree))
+    allowed = {Path("hepposition/common/jit.py"): OF_NUMBA}
     return "\n".join(
         f"{name}:{line}: {private} is private to another package."
         for name, (package, tree) in trees.items()
-        for line, private in breaches(tree, package, defined[package])
+        for line, private in breaches(tree, package, defined[package] | allowed.get(name, set()))
     )
 
 

@@ -17,7 +17,7 @@ from hepposition.chain.telescope import (
     with_tracks,
 )
 from hepposition.chain.wiring import Prepared, named_estimators, prepare, unaligned
-from hepposition.common.ragged import Flat
+from hepposition.common.ragged import Flat, with_vector_methods
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
 from hepposition.events import Events
@@ -183,7 +183,7 @@ def track(
     input_counts.details()
     record(*own_tracks(prepared.sample).findings(), *flooded_findings(sums))
     labels = found.hits.cluster if "cluster" in Flat(found.hits).fields else None
-    aligned = own_tracks(chunk).setup
+    aligned, clusters = own_tracks(chunk).setup, with_vector_methods(clusters)
     return dataclasses.replace(
         found, hits=given.hits, clusters=clusters, hit_cluster=labels, setup=aligned
     )

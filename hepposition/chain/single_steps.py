@@ -11,7 +11,7 @@ from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import check_request, learn, try_align
 from hepposition.chain.given import as_clusters, as_events
 from hepposition.chain.tracks import tracks_to_calibrate
-from hepposition.common.ragged import Flat
+from hepposition.common.ragged import Flat, with_vector_methods
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.events import Events
@@ -109,7 +109,7 @@ def cluster(hits: Any, setup: Setup, *, profiles: bool = True) -> ak.Array:
     # What a reader dropped from `Events` was reported when they were read.
     of_reader = {} if isinstance(hits, Events) else events.dropped
     warn_of_dropped({**of_reader, **found.dropped}, found.hits)
-    return found.clusters
+    return with_vector_methods(found.clusters)
 
 
 @warns

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import logging
 import threading
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _first_use = threading.Lock()
+# Two short cuts below reach into numba. Later versions than these go the usual, slower way.
+NEWEST_KNOWN = (0, 68)
+_IS_KNOWN = numba.version_info.short <= NEWEST_KNOWN and not numba.config.DISABLE_JIT
 
 
 def kernel(*, allocates: bool = True, **options: Any) -> Callable[[Function], Function]:
@@ -20,14 +27,91 @@ def kernel(*, allocates: bool = True, **options: Any) -> Callable[[Function], Fu
     counts, which cost more than the arithmetic in a small function that takes many arrays.
     """
     options = {"nogil": True, "error_model": "numpy", "_nrt": allocates, **options}
+    options["no_cfunc_wrapper"] = True
 
     def compile_lazily(function: Function) -> Function:
         try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
+            compiled = numba.njit(cache=True, **options)(function)
         except RuntimeError:
+            _announcer.is_cached = False
             return cast(Function, numba.njit(**options)(function))
+        if _IS_KNOWN:
+            _load_quickly(compiled)
+        return cast(Function, compiled)
 
     return compile_lazily
+
+
+def helper(**options: Any) -> Callable[[Function], Function]:
+    """Return a decorator for a function that only kernels call, and that is cached within them.
+
+    It allocates no array, and compiles quicker than a `kernel`, as it takes no Python objects.
+    """
+    options = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True, **options}
+
+    def compile_once(function: Function) -> Function:
+        compiled = numba.njit(no_cpython_wrapper=True, **options)(function)
+        if _IS_KNOWN:
+            # numba would compile it again for each constant that it is called with.
+            template_of = compiled.get_call_template
+            compiled.get_call_template = lambda given, named: template_of(
+                tuple(map(numba.types.unliteral, given)), named
+            )
+        return cast(Function, compiled)
+
+    return compile_once
+
+
+def checksum(*files: str | Path) -> int:
+    """Return a number for a kernel's default argument, if it calls functions of these files.
+
+    numba checks its cache against a kernel's own file alone, but a default is part of the key.
+    """
+    return sum(zlib.crc32(Path(file).read_bytes()) for file in files)
+
+
+def _load_quickly(compiled: Any) -> None:
+    """Let a kernel come from the cache without what only the compiler needs.
+
+    numba would first import all that it can compile, SciPy's BLAS and other packages' extensions,
+    which takes as long as importing uproot. Its compiler still does so when it has work.
+    """
+    cache = compiled._cache
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        with cache._guard_against_spurious_io_errors():
+            return cache._load_overload(signature, context)
+
+    cache.load_overload = load_overload
+    compiled._compilation_chain_init_hook = lambda: None
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Logs once that kernels are being compiled. Unless told otherwise, Python prints that."""
+
+    is_cached, has_spoken = True, False
+
+    def on_start(self, compiling: Any) -> None:
+        module = compiling.data["dispatcher"].py_func.__module__ or ""
+        if self.has_spoken or not module.startswith("hepposition."):
+            return
+        self.has_spoken = True
+        later = "Later runs start at once."
+        if not self.is_cached:
+            later = "To do this only once, set NUMBA_CACHE_DIR to a folder that can be written."
+        logging.getLogger("hepposition").warning(
+            "hepposition is compiling its kernels, which can take a minute. %s", later
+        )
+
+    def on_end(self, compiling: Any) -> None:
+        return
+
+
+_announcer = _Announcer()
+event.register("numba:compile", _announcer)
 
 
 @kernel()
@@ -37,5 +121,7 @@ def _nothing() -> None:
 
 def prepare_for_threads() -> None:
     """Initialise numba before threads start, as its first compilation is not thread-safe."""
-    with _first_use:
-        _nothing()
+    # With `_load_quickly` it does all that under its own lock.
+    if not (_IS_KNOWN and _announcer.is_cached):
+        with _first_use:
+            _nothing()

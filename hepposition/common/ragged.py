@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import awkward as ak
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
 Array: TypeAlias = NDArray[Any]
 Hist: TypeAlias = "hist.Hist[Any]"
 
+# The name of records that `with_vector_methods` makes 2D vectors.
+VECTORS = "Vector2D"
+_CACHE_LINE = 64
+
 
 class Flat:
     """A view of `events * var * record`: `offsets`, and a flat NumPy array for each field."""
@@ -27,7 +32,7 @@ class Flat:
                 f"An awkward array is needed, such as `events.hits`, not {array!r:.60}."
             )
         self._behavior = array.behavior
-        layout = ak.to_layout(array)
+        layout = array.layout
         if not (layout.is_list and layout.content.is_record):
             if array.ndim != 2 or not array.fields:
                 raise InputError(
@@ -41,7 +46,9 @@ class Flat:
             layout = ak.to_packed(ak.drop_none(layout)).layout
         layout = layout.to_ListOffsetArray64(True)
         self.offsets: Array = np.asarray(layout.offsets)
-        self._records = layout.content[: self.offsets[-1]]
+        self._records = layout.content
+        if self._records.length != len(self):
+            self._records = self._records[: len(self)]
         if self._records.is_indexed:
             self._records = self._records.project()
         self.fields: list[str] = list(self._records.fields)
@@ -52,7 +59,10 @@ class Flat:
 
     def __getitem__(self, field: str) -> Array:
         if field not in self._columns:
-            self._columns[field] = np.ascontiguousarray(ak.to_numpy(self._content(field)))
+            content = self._content(field)
+            is_plain = content.is_numpy and isinstance(content.data, np.ndarray)
+            values = content.data if is_plain else ak.to_numpy(content)
+            self._columns[field] = np.ascontiguousarray(values)
         return self._columns[field]
 
     def typed(self, field: str, dtype: DTypeLike) -> Array:
@@ -89,7 +99,8 @@ class Flat:
                 f"The field '{field}' is needed, but there are only {self.fields}. The steps go "
                 "from hits through `cluster` to `calibrate` and `resolution`."
             )
-        return self._records.content(field)[: len(self)]
+        content = self._records.content(field)
+        return content if content.length == len(self) else content[: len(self)]
 
 
 def lists(offsets: Array, content: Any) -> Any:
@@ -98,46 +109,77 @@ def lists(offsets: Array, content: Any) -> Any:
     return ak.contents.ListOffsetArray(index, _layout(content))
 
 
-def pack(offsets: Array, columns: Mapping[str, Any], name: str | None = None) -> ak.Array:
-    """Build `events * var * record` from flat columns, without a copy."""
+def pack(
+    offsets: Array, columns: Mapping[str, Any], name: str | None = None, **notes: str
+) -> ak.Array:
+    """Build `events * var * record` from flat columns, without a copy. `Flat.note` reads notes."""
     records = ak.contents.RecordArray(
         [_layout(column) for column in columns.values()],
         list(columns),
         length=int(offsets[-1]),
-        parameters={"__record__": name} if name else None,
+        parameters=({"__record__": name} if name else {}) | notes or None,
     )
     return ak.Array(lists(offsets, records))
+
+
+def with_vector_methods(array: ak.Array) -> ak.Array:
+    """Return records named `VECTORS` with the behaviour of `vector`, which jobs need not import."""
+    from vector.backends.awkward import behavior
+
+    return ak.Array(array, behavior=behavior)
+
+
+def in_one_block(columns: Sequence[tuple[int, DTypeLike]]) -> list[Array]:
+    """Return an empty array for each length and type, all in one block of memory.
+
+    The allocator keeps one large block for its next use, or gets it in huge pages. The fresh pages
+    of many smaller arrays can take longer than the kernel that fills them.
+    """
+    sizes = [length * np.dtype(dtype).itemsize for length, dtype in columns]
+    *starts, end = itertools.accumulate((size + -size % _CACHE_LINE for size in sizes), initial=0)
+    block = np.empty(end, np.uint8)
+    return [
+        block[start : start + size].view(dtype)
+        for start, size, (_, dtype) in zip(starts, sizes, columns, strict=True)
+    ]
 
 
 class Joined:
     """`ak.concatenate` for records of numbers, part by part, so that each can be freed at once."""
 
     def __init__(self, parts: int) -> None:
-        self._left, self._records = parts, 0
-        self._offsets = [np.zeros(1, np.int64)]
+        self._left, self._events, self._records = parts, 0, 0
+        self._offsets = np.zeros(1, np.int64)
         self._columns: dict[str, Array] = {}
         self._first: Flat | None = None
 
     def append(self, array: ak.Array) -> None:
-        """Copy a part. Room is made for the rest as if they were a little larger."""
-        part, start = Flat(array), self._records
+        """Copy a part."""
+        part, start, first = Flat(array), self._records, self._events + 1
+        self._events += len(array)
         self._records, self._left = start + len(part), self._left - 1
         if self._first is None:
             self._first = Flat(ak.to_packed(array[:0]))
             self._columns = {name: part[name][:0].copy() for name in part.fields}
         self._columns = {k: column for k, column in self._columns.items() if k in part.fields}
-        for name, column in list(self._columns.items()):
-            if len(column) < self._records:
-                room = self._records + min(int(1.05 * self._left * len(part)), 100 * self._records)
-                self._columns[name] = np.empty(room, column.dtype)
-                self._columns[name][:start] = column[:start]
-            self._columns[name][start : self._records] = part[name]
-        self._offsets.append(part.offsets[1:] + start)
+        for name in self._columns:
+            self._columns[name] = column = self._with_room(self._columns[name], start, len(part))
+            column[start : self._records] = part[name]
+        self._offsets = self._with_room(self._offsets, first, len(array))
+        np.add(part.offsets[1:], start, out=self._offsets[first : self._events + 1])
+
+    def _with_room(self, column: Array, used: int, more: int) -> Array:
+        """Return a column that holds `more`, or else all the rest if they are a little larger."""
+        if len(column) >= (end := used + more):
+            return column
+        larger = np.empty(end + min(int(1.05 * self._left * more), 100 * end), column.dtype)
+        larger[:used] = column[:used]
+        return larger
 
     def array(self) -> ak.Array:
         """Return the parts as one, with the fields that all have, and the first one's notes."""
         columns = {name: column[: self._records] for name, column in self._columns.items()}
-        joined = pack(np.concatenate(self._offsets), columns)
+        joined = pack(self._offsets[: self._events + 1], columns)
         return joined if self._first is None else self._first.dress(joined)
 
 

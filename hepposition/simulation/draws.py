@@ -6,12 +6,11 @@ Keys form a tree: seed, event, purpose, track, plane, and so on. A leaf is 64 ra
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
-import numba
 import numpy as np
 
-from hepposition.common.jit import Function
+from hepposition.common.jit import Function, helper
 from hepposition.common.ragged import Array
 from hepposition.common.scipy import special
 
@@ -20,13 +19,12 @@ Record: TypeAlias = Any  # an item of a structured array
 
 # Steps of the event loops allocate nothing, and so need no reference counts. They are cached as
 # part of the loops only, since numba does not notice changes to what a cached function calls.
-STEP_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "fastmath": True}
+STEP_OPTIONS = {"_nrt": False, "fastmath": True}
 
 
 def step(function: Function, **options: Any) -> Function:
     """Compile a step of the event loops. Only compiled code can call it."""
-    options |= {"error_model": "numpy", "no_cpython_wrapper": True, **STEP_OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    return helper(**options, **STEP_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:

@@ -6,13 +6,12 @@ can enlarge the buffers and go on from there.
 
 from __future__ import annotations
 
-import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from hepposition.common.jit import kernel
+from hepposition.common.jit import checksum, kernel
 from hepposition.common.ragged import Array
 from hepposition.simulation.beam.tracks import follow, track_count
 from hepposition.simulation.deposition.delta_rays import launch, wander
@@ -37,9 +36,7 @@ from hepposition.simulation.transport.sharing import collect
 
 HITS, TRUTH, SIGNALS = range(3)
 
-# numba checks its cache against a kernel's own file alone, but a default argument is part of the
-# key. With this checksum as one, loops compiled from other versions of the steps are not reused.
-_STEPS = sum(zlib.crc32(file.read_bytes()) for file in Path(__file__).parent.rglob("*.py"))
+_STEPS = checksum(*Path(__file__).parent.rglob("*.py"))
 
 
 class Truth(NamedTuple):

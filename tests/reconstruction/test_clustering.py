@@ -44,6 +44,29 @@ def test_clusters_equal_scipys_labels_in_any_hit_order(seed, occupancy, connecti
     assert summary(found[1]) == summary(ak.Array(expected))
 
 
+@pytest.mark.parametrize("connectivity", STRUCTURES)
+@pytest.mark.parametrize("gap", [0, 2])
+def test_hits_in_runs_give_the_clusters_of_shuffled_hits(connectivity, gap):
+    # Random walks, which come close to each other and return to their own pixels.
+    random, events = np.random.default_rng(gap), []
+    for walks in random.integers(0, 5, 400):
+        events.append([])
+        for plane, length in random.integers([0, 1], [3, 6], (walks, 2)):
+            pixels = random.integers(0, 14, 2) + random.integers(-1, 3, (length, 2)).cumsum(axis=0)
+            events[-1] += [(plane, *pixel, random.integers(1, 99)) for pixel in pixels]
+    setup = telescope(**{"clustering.connectivity": connectivity, "clustering.max_gap": gap})
+    in_runs, shuffled = (
+        cluster_events(hp.Events(hits_of(*run)), setup, profiles=True)
+        for run in (events, [random.permutation(event) for event in events])
+    )
+    assert in_runs.dropped == shuffled.dropped
+    assert in_runs.dropped["duplicate hits"] > 10
+    for one, other in zip(in_runs.clusters.tolist(), shuffled.clusters.tolist(), strict=True):
+        assert sorted(map(str, one)) == sorted(map(str, other))
+        for cluster in one:
+            assert sum(cluster["profile_x"]) == sum(cluster["profile_y"]) == cluster["charge"]
+
+
 @given(st.integers(0, 2**32), st.integers(1, 80))
 def test_duplicates_and_bad_hits_change_no_other_cluster(seed, most):
     random, clean, dirty = np.random.default_rng(seed), [], []

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import awkward as ak
 import numpy as np
-from vector.backends.awkward import behavior
 
-from hepposition.common.ragged import Array, Flat, lists, offsets_of, pack
+from hepposition.common.ragged import VECTORS, Array, Flat, lists, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.detector.pixel_edges import wide_lines
 from hepposition.events import Events, Repair
 from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
+from hepposition.reconstruction.clustering.gathering import gather
 from hepposition.reconstruction.clustering.masks import mask_map
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
 
@@ -82,41 +81,34 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
     grid = Grid.of(setup)
     if events.clusters is not None:
         return _complete(Flat(events.clusters), setup, grid)
-    hits = Flat(events.hits)
-    label, plane, col, row, charge = screened(hits, setup, grid)
-    connectivity, gap = setup.clustering.connectivity, setup.clustering.max_gap
-    link = partial(linking.link, hits.offsets, plane, col, row, charge)
-    pieces = link(label.copy(), linking.neighbour_steps(connectivity))[-1] if gap else 0
-    offsets = link(label, linking.neighbour_steps(connectivity, gap))
-    planes, size, total, first, extent, cog = linking.gather(
-        label, plane, col, row, charge, offsets[-1]
-    )
-    flags = np.zeros(len(size), np.uint8)
-    columns: dict[str, Any] = {"plane": planes, "size": size, "charge": total, "flags": flags}
-    for axis, (name, index) in enumerate(zip(DIRECTIONS, (col, row), strict=True)):
-        sums, geometry = (
-            (first[axis], extent[axis], cog[axis]),
-            (grid.pitch[axis], grid.shape[axis], grid.has_edge[axis]),
-        )
-        linking.project(planes, total, *sums, *geometry, flags, linking.EDGE_X << axis)
-        columns |= {INDICES[axis]: first[axis], f"size_{name}": extent[axis]}
-        position = grid.local(cog[axis], planes, axis)
+    flat = Flat(events.hits)
+    hits = screened(flat, setup, grid)
+    label, gap = hits.label, setup.clustering.max_gap
+    options = grid, setup.clustering.connectivity
+    if gap:
+        apart = hits._replace(label=label.copy())
+        pieces = gather(flat.offsets, apart, *options, 0, profiles=False).offsets[-1]
+    found = gather(flat.offsets, hits, *options, gap, profiles=profiles)
+    offsets, count = found.offsets, found.offsets[-1]
+    columns = {key: getattr(found, key)[:count] for key in ("plane", "size", "charge", "flags")}
+    for axis, (name, along) in enumerate(zip(DIRECTIONS, found.along, strict=True)):
+        columns |= {INDICES[axis]: along.first[:count], f"size_{name}": along.size[:count]}
+        position = grid.local(along.cog[:count], columns["plane"], axis)
         columns |= {f"{name}_cog": position, name: position}
         if profiles:
-            ends = offsets_of(extent[axis])
-            charges = linking.profile(label, index, charge, first[axis], ends)
-            columns[f"profile_{name}"] = lists(ends, charges)
+            ends = along.profile_offsets[: count + 1]
+            columns[f"profile_{name}"] = lists(ends, along.profile[: ends[-1]])
     _flag_wide(columns, setup, grid)
     flagged = _flag_near_masks(columns, setup, grid)
 
-    counts = np.bincount(-label[label < 0], minlength=len(REASONS) + 1)
-    dropped = {reason: int(counts[-code]) for code, reason in REASONS.items()}
-    dropped[ZERO_CHARGE] = int(np.count_nonzero(label[charge == 0] >= 0))
+    dropped = {}
+    if label.min(initial=0) < 0 or hits.charge.min(initial=1) == 0:
+        counts = np.bincount(-label[label < 0], minlength=len(REASONS) + 1)
+        dropped = {reason: int(counts[-code]) for code, reason in REASONS.items()}
+        dropped[ZERO_CHARGE] = int(np.count_nonzero(label[hits.charge == 0] >= 0))
     dropped |= {FLAGGED: flagged, JOINED: int(pieces - offsets[-1]) if gap else 0}
     counted = {reason: count for reason, count in dropped.items() if count}
-    clusters = _as_vectors(offsets, columns)
-    if not profiles:
-        clusters = Flat(clusters).replace({WITHOUT_PROFILES: "yes"})
+    clusters = pack(offsets, columns, VECTORS, **({} if profiles else {WITHOUT_PROFILES: "yes"}))
     return Clustered(clusters, label, len(label), counted)
 
 
@@ -127,7 +119,7 @@ def cluster_of_hit(found: Clustered, hits: ak.Array) -> ak.Array:
     return flat.replace(cluster=np.maximum(found.label - first, -1))
 
 
-def screened(hits: Flat, setup: Setup, grid: Grid) -> tuple[Array, Array, Array, Array, Array]:
+def screened(hits: Flat, setup: Setup, grid: Grid) -> linking.Hits:
     """Return `linking.screen`'s label, then plane, column, row and charge, typed for kernels."""
 
     def narrow(field: str, dtype: type[np.integer[Any]]) -> Array:
@@ -146,7 +138,7 @@ def screened(hits: Flat, setup: Setup, grid: Grid) -> tuple[Array, Array, Array,
     if (masks := mask_map(setup)) is not None:
         masked = np.flatnonzero(masks.overlaps(plane, (col, row), (col, row)))
         label[masked[label[masked] == 0]] = linking.MASKED
-    return label, plane, col, row, charge
+    return linking.Hits(label, plane, col, row, charge)
 
 
 def _flag_wide(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> None:
@@ -191,9 +183,5 @@ def _complete(given: Flat, setup: Setup, grid: Grid) -> Clustered:
     bad = int(np.count_nonzero(~good))
     dropped = {"clusters with an undefined position or charge": bad} if bad else {}
     dropped |= {FLAGGED: flagged} if flagged else {}
-    clusters = _as_vectors(offsets_of(good)[given.offsets], columns)
+    clusters = pack(offsets_of(good)[given.offsets], columns, VECTORS)
     return Clustered(clusters, np.empty(0, np.int32), 0, dropped)
-
-
-def _as_vectors(offsets: Array, columns: Mapping[str, Any]) -> ak.Array:
-    return ak.Array(pack(offsets, columns, "Vector2D"), behavior=behavior)

@@ -8,9 +8,8 @@ from typing import Any
 
 import awkward as ak
 import numpy as np
-from vector.backends.awkward import behavior
 
-from hepposition.common.ragged import Array, Flat, lists, pack
+from hepposition.common.ragged import VECTORS, Array, Flat, lists, pack, with_vector_methods
 from hepposition.detector import Setup
 from hepposition.detector.setup import from_toml
 from hepposition.detector.source import Source
@@ -120,7 +119,7 @@ def with_results(root: RootFile, part: Part, setup: Setup, events: Events) -> Ev
             columns |= _first_pixels(hits, index, stored)
         more["hit_cluster"] = ak.Array(lists(hits.offsets, index))
     if "x_cog" in columns or events.clusters is None:
-        vectors = ak.Array(pack(stored.offsets, columns, "Vector2D"), behavior=behavior)
+        vectors = with_vector_methods(pack(stored.offsets, columns, VECTORS))
         estimator = root.header("estimator")
         more["clusters"] = Flat(vectors).replace({"estimator": estimator} if estimator else None)
     for group in ("track", "crossing"):
