@@ -21,6 +21,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.common.scipy import optimize, special
 from hepposition.detector import Setup
@@ -154,30 +155,63 @@ def fit_model(
     )
     tracks = middle + mean_track + np.array([[0], [0], [scattering / w]]) * kink
 
-    def model(noise_width: float, spread: float) -> tuple[Array, Array, Array]:
-        true = tracks + np.array([[-w], [0], [1 - w]]) * spread * direction
-        place = (true + grid_shift) / pitch
-        smeared = place + noise_width * noise / pitch - bias + 0.5
-        pixel = np.floor(smeared)
-        rank = smeared - pixel
-        rank = np.where(abs(rank - step_centre) < blind, step_centre + blind * anywhere, rank)
-        level = np.clip((rank * _LEVELS).astype(np.int64), 0, _LEVELS - 1)
-        in_pixel = np.take_along_axis(quantiles, level, axis=1)
-        residuals = (pixel + in_pixel - place) * pitch
-        return residuals, in_pixel, frame.differences((true + residuals)[:, None]).std(axis=1)
+    levers = np.array([-w, 0, 1 - w])
+    planes = np.hstack([pitch, bias, step_centre, blind])
+    drawn = np.ascontiguousarray(grid_shift), noise, anywhere, np.ascontiguousarray(quantiles)
+    residuals, in_pixel, seen = np.empty((3, 3, _TRACKS))
+
+    def model(noise_width: float, spread: float) -> Array:
+        """Fill `residuals` and `in_pixel`, and return the widths of Δx_3M and of the step."""
+        straight = tracks, levers * spread, direction
+        _measure(*straight, planes, noise_width, *drawn, residuals, in_pixel, seen)
+        step = seen[2] - seen[0]
+        return np.array([(seen[0] + w * step - seen[1]).std(), step.std()])
 
     measured = np.maximum([residual.value, step.value], frame.pitch / 1000)
     fitted = optimize.least_squares(
-        lambda x: model(*(x * measured))[2] / measured - 1,
+        lambda x: model(*(x * measured)) / measured - 1,
         [0.3, 0.7],
         bounds=([0.01, 0.01], [2, 2]),
         diff_step=0.03,
         xtol=3e-3,
         max_nfev=12,
     )
-    residuals, in_pixel, widths = model(*(fitted.x * measured))
+    widths = model(*(fitted.x * measured))
     plain = (widths[0] ** 2 - scattering**2) / frame.divisor**2
     spread = min(w, 1 - w) * fitted.x[1] * measured[1] / frame.pitch
     apart = np.square([1 - w, 1, w]) @ residuals.var(axis=1)
     correction, shared = residuals[1].var() - plain, plain * frame.divisor**2 - apart
     return CorrelationModel(residuals, in_pixel, float(correction), float(shared), float(spread))
+
+
+@kernel(allocates=False)
+def _measure(
+    tracks: Array,
+    spreads: Array,
+    direction: Array,
+    planes: Array,
+    noise_width: float,
+    grid_shift: Array,
+    noise: Array,
+    anywhere: Array,
+    quantiles: Array,
+    residuals: Array,
+    in_pixel: Array,
+    seen: Array,
+) -> None:
+    """Write x = Q(x_true + n) for each `[role, track]` into `seen`, with its two parts.
+
+    `planes[role]` has the pitch, the mean of Q, and the centre and half-width of its blind zone.
+    """
+    for role in range(3):
+        pitch, bias, centre, blind = planes[role]
+        for t in range(len(direction)):
+            true = tracks[role, t] + spreads[role] * direction[t]
+            place = (true + grid_shift[role, t]) / pitch
+            smeared = place + noise_width * noise[role, t] / pitch - bias + 0.5
+            pixel = np.floor(smeared)
+            rank, hidden = smeared - pixel, centre + blind * anywhere[role, t]
+            rank = hidden if abs(rank - centre) < blind else rank
+            inside = quantiles[role, min(max(int(rank * _LEVELS), 0), _LEVELS - 1)]
+            residual = (pixel + inside - place) * pitch
+            residuals[role, t], in_pixel[role, t], seen[role, t] = residual, inside, true + residual

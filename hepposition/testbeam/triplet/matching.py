@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hepposition.common.jit import kernel
+from hepposition.common.jit import helper, kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.triplet.frame import Frame
@@ -90,7 +90,13 @@ def match(
 
     Matching uses the centre of gravity, so that every estimator is judged on the same triplets.
     """
-    index, event, stage, straight, crowded = _match(
+    events, most = len(clusters.offsets) - 1, int(np.diff(clusters.offsets).max(initial=0))
+    index, event = (
+        np.empty((3, len(clusters) // 3), np.int64),
+        np.empty(len(clusters) // 3, np.int64),
+    )
+    stage, straight = np.zeros(events, np.uint8), np.zeros(events, np.float32)
+    found, crowded = _match(
         clusters.offsets,
         frame.role[clusters["plane"]],
         clusters.typed("x_cog", np.float64),
@@ -101,17 +107,21 @@ def match(
         frame.weight,
         single,
         float(isolation),
+        (*np.zeros((4, 3, most)), *np.zeros((2, 3, most), np.int64), np.zeros(3, np.int64)),
+        (index, event, stage, straight),
     )
-    return Matches(index, event, stage, straight, crowded)
+    return Matches(index[:, :found], event[:found], stage, straight, crowded)
 
 
-@kernel()
-def _isolate(n: Array, member: Array, u: Array, v: Array, charge: Array, distance: float) -> int:
+@helper()
+def _isolate(
+    n: Array, member: Array, u: Array, v: Array, charge: Array, distance: float, keep: Array
+) -> int:
     """Remove each cluster that has a larger one of its plane within `distance`; count them."""
     removed = 0
     for r in range(3):
-        keep = np.ones(n[r], np.bool_)
         for i in range(n[r]):
+            keep[i] = True
             for j in range(i):
                 if (u[r, i] - u[r, j]) ** 2 + (v[r, i] - v[r, j]) ** 2 < distance**2:
                     mine = (charge[member[r, i]], u[r, i], v[r, i])
@@ -125,7 +135,7 @@ def _isolate(n: Array, member: Array, u: Array, v: Array, charge: Array, distanc
     return removed
 
 
-@kernel()
+@kernel(allocates=False)
 def _match(
     offsets: Array,
     role: Array,
@@ -137,15 +147,15 @@ def _match(
     w: float,
     single: bool,
     isolation: float,
-) -> tuple[Array, Array, Array, Array, int]:
-    """Rank by χ² = Σ ((difference − centre) / scale)². `cuts` holds centre, limit, 1/scale."""
-    most = np.diff(offsets).max() if len(offsets) > 1 else 0
-    u, v, best = np.empty((3, most)), np.empty((3, most)), np.empty((3, most))
-    penalty = np.zeros((3, most))
-    member, partner = np.empty((3, most), np.int64), np.empty((2, most), np.int64)
-    index, events = np.empty((3, len(x) // 3), np.int64), np.empty(len(x) // 3, np.int64)
-    stage, straight = np.zeros(len(offsets) - 1, np.uint8), np.zeros(len(offsets) - 1, np.float32)
-    n = np.zeros(3, np.int64)
+    scratch: tuple[Array, ...],
+    out: tuple[Array, Array, Array, Array],
+) -> tuple[int, int]:
+    """Rank by χ² = Σ ((difference − centre) / scale)². `cuts` holds centre, limit, 1/scale.
+
+    Returns the number of triplets written to `out`, and that of the crowded clusters.
+    """
+    u, v, best, penalty, member, partner, n = scratch
+    index, events, stage, straight = out
     found = crowded = 0
     for event in range(len(stage)):
         n[0] = n[1] = n[2] = 0
@@ -166,7 +176,7 @@ def _match(
             stage[event] = (combinations > 0) * (2 - too_many)
             continue
         if isolation > 0 and combinations > 1:
-            crowded += _isolate(n, member, u, v, charge, isolation)
+            crowded += _isolate(n, member, u, v, charge, isolation, partner[2])
         for r in range(3):
             largest = 0.0
             for i in range(n[r] if n[r] > 1 else 0):
@@ -205,4 +215,4 @@ def _match(
                 index[2, found], events[found] = member[2, c], event
                 straight[event] += (best[1, b] < _CORE_CHI2) / min(n[0], n[1], n[2])
                 found += 1
-    return index[:, :found], events[:found], stage, straight, crowded
+    return found, crowded
