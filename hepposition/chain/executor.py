@@ -8,7 +8,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar, cast
+
+import numpy as np
 
 from hepposition.common.jit import prepare_for_threads
 from hepposition.errors import InputError
@@ -72,6 +75,7 @@ class Executor:
         >>> list(Executor(workers=2).map(abs, [-1, 2, -3], "magnitudes"))
         [1, 2, 3]
         """
+        _keep_freed_memory()
         report = self.progress or (lambda *_: None)
         report(step, 0, len(items))
         for done, result in enumerate(self._results(function, items), 1):
@@ -81,7 +85,7 @@ class Executor:
     def _results(
         self, function: Callable[[Item], Result], items: Sequence[Item]
     ) -> Iterator[Result]:
-        if self.scheduler is None and min(self._threads, len(items)) <= 1:
+        if self.scheduler is None and min(local_threads(self), len(items)) <= 1:
             yield from map(function, items)
             return
         waiting: deque[Any] = deque()
@@ -103,24 +107,36 @@ class Executor:
                 for future in waiting:
                     future.cancel()
 
-    @property
-    def _threads(self) -> int:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return self.workers or cores or 1
-
     @contextmanager
     def _pool(self) -> Iterator[tuple[Submit, Callable[[], int]]]:
         """Give a function that submits a task, and one for the number of tasks to keep running."""
         if self.scheduler is None:
             prepare_for_threads()
-            with ThreadPoolExecutor(self._threads) as threads:
-                yield threads.submit, lambda: self._threads + 1
+            with ThreadPoolExecutor(local_threads(self)) as threads:
+                yield threads.submit, lambda: local_threads(self) + 1
             return
         with _client(self.scheduler) as client:
             yield (
                 lambda task: client.submit(task, pure=False),
                 lambda: 2 * max(1, sum(client.nthreads().values())),
             )
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Have the allocator keep one chunk's memory for the next, as fresh pages are slow to get.
+
+    glibc does so for blocks up to the size of the largest that was freed, within 32 MB.
+    """
+    np.empty(31 * 2**20, np.uint8)
+
+
+def local_threads(executor: Executor) -> int:
+    """Return the number of threads on which an executor works here; 0 with a scheduler."""
+    if executor.scheduler is not None:
+        return 0
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return executor.workers or cores or 1
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ import uproot
 from hepposition.common.ragged import Array
 from hepposition.errors import InputError
 from hepposition.io.files import Name, is_url
+from hepposition.io.root.baskets import ZSTD_LEVEL
 from hepposition.io.root.tree import Tree
 from hepposition.io.table import damage_named, no_such_table
 from hepposition.version import __version__
@@ -172,7 +173,7 @@ def _open_local(file: str, stamp: tuple[int, ...]) -> RootFile:
 def created(path: Name, kind: str, version: int, header: Mapping[str, str]) -> Iterator[Any]:
     """Create a file of ours, marked with its kind and versions."""
     with Path(path).open("w+b") as stream:
-        directory = uproot.recreate(stream, compression=uproot.ZSTD(1))
+        directory = uproot.recreate(stream, compression=uproot.ZSTD(ZSTD_LEVEL))
         marks = {"kind": kind, "format_version": str(version), "package_version": __version__}
         for key, text in {**marks, **header}.items():
             directory[f"{HEADER}/{key}"] = text

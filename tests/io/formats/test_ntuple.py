@@ -3,16 +3,34 @@ import numpy as np
 import pytest
 import uproot
 
+import hepposition as hp
 from hepposition import io
 from hepposition.errors import InputError
 from hepposition.events import Events
-from hepposition.io.formats.ntuple import layout
+from hepposition.io.formats.ntuple import layout, writer
 
 HIT = {"plane": 2, "col": 999_999, "row": 70_000, "charge": 1.5}
 TRACK = {"plane": 2, "x": 12_345_678.123456789, "y": -0.1}
 CLUSTER = {"plane": 2, "size": 70_000, "size_x": 40_000, "size_y": 2, "charge": 3.0}
 CLUSTER |= {"x_cog": 0.1, "y_cog": 0.2, "x": 12_345_678.123456789, "y": 0.4}
 CLUSTER |= {"x_err": 0.5, "y_err": 0.25, "flags": 200}
+
+
+def test_baskets_compressed_ahead_are_used_and_change_nothing(master, tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "BASKET_EVENTS", 400)
+    events = hp.simulate(master, 1000, seed=1)
+    own, others = map(writer.compressed_ahead, (events, hp.simulate(master, 1000, seed=2)))
+    calls, compress, stored = [], uproot.ZSTD.compress, {}
+    monkeypatch.setattr(uproot.ZSTD, "compress", lambda *given: calls.append(1) or compress(*given))
+    for name, ahead in {"none": (), "own": own, "others": others}.items():
+        with io.NtupleWriter(tmp_path / name, master) as file:
+            file.write(events)
+            calls.clear()
+            file.write(events, ahead=ahead)
+            assert bool(calls) == (name != "own")
+        with uproot.open(tmp_path / name) as file:
+            stored[name] = file["events"].arrays().tolist(), file["events"].compressed_bytes
+    assert stored["own"] == stored["others"] == stored["none"]
 
 
 def test_layout_and_round_trip(master, read, tmp_path):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from types import MappingProxyType, TracebackType
 from typing import Any, Self
@@ -12,7 +12,7 @@ from typing import Any, Self
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Flat, pack
+from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events
@@ -21,6 +21,7 @@ from hepposition.io import findings as kinds
 from hepposition.io.files import Name
 from hepposition.io.formats.ntuple import layout
 from hepposition.io.records import NO_TRIGGER, Records
+from hepposition.io.root.baskets import Basket, Compression, compressed_basket
 from hepposition.io.root.file import HEADER, created
 
 # uproot copies a basket several times, which costs less while the allocator can reuse the room.
@@ -61,6 +62,7 @@ class NtupleWriter:
             self._header["seed"] = str(seed)
         self._types: dict[str, dict[str, Any]] = {}
         self._tree: Any = None
+        self._compression = Compression()
         self._matched_only = False
 
     def __enter__(self) -> Self:
@@ -85,8 +87,13 @@ class NtupleWriter:
             if self._matched_only:
                 self._file[f"{HEADER}/{layout.MATCHED_ONLY}"] = "Only tracks with a cluster."
 
-    def write(self, events: Events, clusters: ak.Array | None = None) -> None:
-        """Append events with all that they hold. `clusters` replace their own."""
+    def write(
+        self, events: Events, clusters: ak.Array | None = None, *, ahead: Sequence[Basket] = ()
+    ) -> None:
+        """Append events with all that they hold. `clusters` replace their own.
+
+        `ahead` is from `compressed_ahead`. It saves time here, and changes nothing in the file.
+        """
         ready_made = events.clusters is not None and events.hit_cluster is None
         given = _groups(events, events.clusters if clusters is None else clusters)
         if self._tree is None:
@@ -110,11 +117,9 @@ class NtupleWriter:
             for name, types in self._types.items()
         }
         trigger = np.full(len(events), NO_TRIGGER) if events.trigger is None else events.trigger
-        largest = max(each.offsets[-1] for each in groups.values())
-        baskets = math.ceil(max(len(events) / BASKET_EVENTS, largest / BASKET_HITS))
-        edges = np.linspace(0, len(events), min(baskets, len(events)) + 1, dtype=int)
-        for start, stop in itertools.pairwise(edges):
-            basket = {name: _cut(each, start, stop) for name, each in groups.items()}
+        self._compression.ahead = ahead
+        for start, stop in _basket_ranges([each.offsets for each in groups.values()]):
+            basket = {name: _cut(each, start, stop).array() for name, each in groups.items()}
             if self._has_trigger:
                 basket[layout.TRIGGER] = np.asarray(trigger[start:stop], np.int64)
             self._tree.extend(basket)
@@ -129,6 +134,33 @@ class NtupleWriter:
         if has_trigger:
             forms[layout.TRIGGER] = np.int64
         self._tree = self._file.mktree(layout.TREE, forms, title="hepposition events")
+        self._tree.compression = self._compression
+
+
+def compressed_ahead(events: Events) -> list[Basket]:
+    """Return the baskets that `NtupleWriter.write` will need for these events. Any thread may."""
+    groups = {
+        name: Records(flat.offsets, {k: flat[k] for k in layout.GROUPS[name] if k in flat.fields})
+        for name, flat in _groups(events, events.clusters).items()
+    }
+    baskets = []
+    for start, stop in _basket_ranges([each.offsets for each in groups.values()]):
+        for name, each in groups.items():
+            part = _cut(each, start, stop)
+            counts = np.diff(part.offsets).astype(np.int32)
+            baskets.append(compressed_basket(layout.TREE, f"n{name}", counts, None))
+            baskets += [
+                compressed_basket(layout.TREE, f"{name}_{key}", column, part.offsets)
+                for key, column in part.columns.items()
+            ]
+    return baskets
+
+
+def _basket_ranges(offsets: Sequence[Array]) -> Iterator[tuple[int, int]]:
+    """Return each basket's first event and the one after its last, from each group's offsets."""
+    events, largest = len(offsets[0]) - 1, max(each[-1] for each in offsets)
+    baskets = math.ceil(max(events / BASKET_EVENTS, largest / BASKET_HITS))
+    return itertools.pairwise(np.linspace(0, events, min(baskets, events) + 1, dtype=int))
 
 
 def _groups(events: Events, clusters: ak.Array | None) -> dict[str, Flat]:
@@ -141,7 +173,7 @@ def _groups(events: Events, clusters: ak.Array | None) -> dict[str, Flat]:
     return {name: Flat(array) for name, array in arrays.items() if array is not None}
 
 
-def _cut(records: Records, start: int, stop: int) -> ak.Array:
+def _cut(records: Records, start: int, stop: int) -> Records:
     low, high = records.offsets[start], records.offsets[stop]
     columns = {key: column[low:high] for key, column in records.columns.items()}
-    return pack(records.offsets[start : stop + 1] - low, columns)
+    return Records(records.offsets[start : stop + 1] - low, columns)
