@@ -30,10 +30,11 @@ def compare(tracks, events, target):
         frame_cluster_distance=0,
         charge_weighted_clustering=True,
     )
-    ours, theirs = race(
+    profiled, ours, theirs = race(
+        lambda: hp.cluster(hits, setup),
         lambda: hp.cluster(hits, setup, profiles=False),
         lambda: other.cluster_hits(records),
-        repeat=11,
+        repeat=11 if tracks < 10 else 3,
     )
 
     mine, found = ak.flatten(hp.cluster(hits, setup)), other.cluster_hits(records)[1]
@@ -44,6 +45,7 @@ def compare(tracks, events, target):
         " and ".join(f"{len(records) / t.mean() / 1e6:.3g}" for t in (ours, theirs)) + " M hits/s"
     )
     show(f"clustering, {tracks} an event: pixel-clusterizer / ours", theirs / ours, target, rates)
+    show("  with the projected charges, which theirs lacks", theirs / profiled, None)
 
 
 def main():

@@ -12,6 +12,7 @@ import time
 import warnings
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
 from timing import race, show
 
@@ -45,6 +46,14 @@ def in_pieces(size=500_000):
         hp.simulate(PIXEL, size, seed=seed, executor=hp.jobs.Executor(1))
 
 
+def fresh_memory():
+    """Fill as much new memory as all the events take. That is the system's work, and not ours."""
+    one = hp.simulate(PIXEL, 100_000)
+    sizes = [len(one) * 8] * 2
+    sizes += [ak.flatten(a[f]).to_numpy().nbytes for a in (one.hits, one.truth) for f in a.fields]
+    return lambda: [np.ones(size * EVENTS // len(one), np.uint8) for size in sizes]
+
+
 def to_file(workers, path):
     executor = hp.jobs.Executor(workers)
     return lambda: hp.jobs.simulate(PIXEL, EVENTS, path, overwrite=True, executor=executor)
@@ -58,7 +67,7 @@ def irradiated():
         setups = [
             new.replace({f"sensor.{k}": v for k, v in own.items()}) for own in DAMAGED.values()
         ]
-        plain, *damaged = race(*(in_memory(1, s, events) for s in (new, *setups)), repeat=7)
+        plain, *damaged = race(*(in_memory(1, s, events) for s in (new, *setups)), repeat=3)
         for name, times in zip(DAMAGED, damaged, strict=True):
             show(f"simulate {preset}: {name} / new", times / plain, "<= 3")
     for angle in (8.75, 85):
@@ -74,19 +83,21 @@ def irradiated():
 def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.root")
-        drawn, pieces, one, two, file_one, file_two = race(
+        fresh, drawn, pieces, one, two, file_one, file_two = race(
+            fresh_memory(),
             draw,
             in_pieces,
             in_memory(1),
             in_memory(2),
             to_file(1, path),
             to_file(2, path),
-            repeat=9,
+            repeat=5,
         )
     cores = f"{os.cpu_count()} cores here"
     rate = f"{EVENTS / pieces.mean() / 1e6:.1f} M events/s"
     show("simulate in memory / draw", pieces / drawn, "<= 1.5", rate)
     show("the same, with all 4 M events kept", one / drawn, "<= 1.5")
+    show("filling as much fresh memory / draw", fresh / drawn, None)
     show(
         "simulate to a file / draw",
         file_one / drawn,
