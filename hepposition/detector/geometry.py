@@ -120,6 +120,12 @@ def incidence(setup: Setup, index: int) -> tuple[float, float]:
     return round(float(x / z), 14) + 0.0, round(float(y / z), 14) + 0.0
 
 
+def pixels_crossed(setup: Setup, index: int) -> Array:
+    """Return the beam's path in a sensor along x and y, in pitches. It is 0 without a thickness."""
+    sensor = setup.sensor_of(index)
+    return np.asarray(np.abs(incidence(setup, index)) * (sensor.thickness or 0) / sensor.pitch)
+
+
 def layers(setup: Setup, planes: Sequence[int]) -> list[list[int]]:
     """Group these planes along the beam. A track crosses only one sensor of each layer."""
     groups: list[list[int]] = []

@@ -10,7 +10,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.geometry import incidence
+from hepposition.detector.geometry import pixels_crossed
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -41,8 +41,10 @@ def check_resolution(
     """Hold a resolution in µm against that of the middle of clusters of this mean size.
 
     Each end of a cluster is known to a pixel, and only a long one is likely to lose some. If the
-    resolution includes `scattering`, any position within the cluster is allowed.
+    resolution includes `scattering`, any position within the cluster is allowed. A cluster that is
+    shorter than the track's path is a piece of it, and tells no more than the whole would.
     """
+    size = max(size, pixels_crossed(setup, plane)[axis])
     pixels = size if scattering else max(size / 2, 1)
     limit = setup.sensor_of(plane).pitch[axis] * pixels / math.sqrt(12)
     if resolution > _MARGIN * limit:
@@ -111,7 +113,7 @@ def check_shapes(setup: Setup, clusters: Flat, own: Mapping[int, Array]) -> Iter
         sensor = setup.sensor_of(plane)
         if not sensor.thickness or 1 in sensor.shape or len(index) < _FEWEST:
             continue
-        crossed = np.abs(incidence(setup, plane)) * sensor.thickness
+        crossed = pixels_crossed(setup, plane) * sensor.pitch
         sizes = np.array([clusters[f"size_{name}"][index].mean() for name in DIRECTIONS])
         given, exchanged = (
             np.ptp((sizes - 1) * pitch - crossed) for pitch in (sensor.pitch, sensor.pitch[::-1])

@@ -249,11 +249,14 @@ def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, flo
     core = _core(differences, windows)
     track = points[0][:, core]
     centre = track.mean(axis=1)
-    # A beam little wider than the hit resolution gives no lever arm for a rotation or a scale.
+    # `lever[residual, position]`: a beam little wider than a residual gives it no lever arm. With
+    # long pixels, the fine residual then measures a rotation, and the coarse one would spoil it.
     pitch = frame.pitches.max(axis=0)
-    least = np.maximum(10 * np.minimum(windows.width[:2], pitch / 3), pitch / 10)
+    least = np.maximum(10 * np.minimum(windows.width[:2], pitch / 3)[:, None], pitch / 10)
     lever = (track.std(axis=1) > least) & (core.size >= _MIN_FOR_SLOPES)
-    basis = np.vstack([np.ones(track.shape[1]), (track - centre[:, None]) * lever[:, None]])
+    used = np.tile(np.column_stack([[True, True], lever]), (2, 1))
+    basis = np.vstack([np.ones(track.shape[1]), track - centre[:, None]])
+    basis *= used.any(axis=0)[:, None]
 
     parameters, effects = [], []
     for role in (0, 2):
@@ -269,10 +272,10 @@ def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, flo
             has_lever = (slopes * lever).sum() > _LEAST_LEVER_SHARE * slopes.sum()
             if key.startswith("offset") or (chosen and has_lever):
                 parameters.append((frame.planes[role], key))
-                effects.append(frame.differences(change) / width[:, None])
+                effects.append(frame.differences(change) * used / width[:, None])
 
     effect, gram = np.array(effects), basis @ basis.T / basis.shape[1]
-    moments = _trends(differences[:, core], basis, gram) @ gram / width[:, None]
+    moments = (_trends(differences[:, core], basis, gram) * used) @ gram / width[:, None]
     normal = np.einsum("poi,ij,qoj->pq", effect, gram, effect)
     norm = np.sqrt(np.diag(normal))
     gradient = np.einsum("poi,oi->p", effect, moments)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hepposition.common.ragged import Array, Flat
-from hepposition.detector.geometry import incidence, path_to
+from hepposition.detector.geometry import path_to, pixels_crossed
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.quality import plausibility
@@ -96,7 +96,7 @@ def _check_cluster_size(result: Resolution, frame: Frame) -> Iterator[Finding]:
     thickness = result.setup.sensor_of(plane).thickness
     if not (thickness and result.scattering):
         return
-    crossed = abs(incidence(result.setup, plane)[frame.axis]) * thickness / frame.pitch
+    crossed = pixels_crossed(result.setup, plane)[frame.axis]
     # A track also touches the pixel at each of its two ends.
     largest = crossed + 2 + _DIFFUSION_SHARE * thickness / frame.pitch
     if not _LEAST_CROSSED_SHARE * crossed < size < largest:
@@ -143,7 +143,14 @@ def _check_faults(
     index = selected.index[:, some]
     own, points = dict(zip(frame.planes, index, strict=True)), frame.points(clusters, index)
     residuals, step = frame.residuals(clusters, index), points[2, 0] - points[0, 0]
-    slope = Slope(step, *_allowed_covariance(result, frame))
+    errors = np.array(
+        [
+            plausibility.achievable(clusters, index[role], frame.local_axis(role), pitch)
+            for role, pitch in enumerate(frame.pitches[:, 0])
+        ]
+    )
+    spread = math.sqrt(max(step.var() - errors[0] ** 2 - errors[2] ** 2, 0))
+    slope = Slope(step, *_allowed_covariance(result, frame, spread))
     tracks = Residuals(
         frame.planes[1], DIRECTIONS[frame.axis], selected.event[some], residuals, own, slope
     )
@@ -151,29 +158,32 @@ def _check_faults(
         is_z = finding.code == VARIES_WITH_SLOPE.code and MEAN in finding.figures["quantities"]
         yield _with_z(finding, residuals, step, frame, result) if is_z else finding
     yield from plausibility.check_shapes(setup, clusters, own)
-    errors = [
-        plausibility.achievable(clusters, index[role], frame.local_axis(role), pitch)
-        for role, pitch in enumerate(frame.pitches[:, 0])
-    ]
     z = np.array([0, frame.weight, 1])
-    yield from plausibility.check_order(setup, frame.planes, z, points[:, 0], np.array(errors))
+    yield from plausibility.check_order(setup, frame.planes, z, points[:, 0], errors)
 
 
-def _allowed_covariance(result: Resolution, frame: Frame) -> tuple[float, float]:
+def _allowed_covariance(result: Resolution, frame: Frame, spread: float) -> tuple[float, float]:
     """Return the range of cov(residual, last − first) in a sound run, over the residual's variance.
 
-    A kink in the middle gives its own variance over w, and the hits w σ_C² − (1 − w) σ_A².
+    A kink in the middle gives its own variance over w, and the hits w σ_C² − (1 − w) σ_A². If the true
+    steps have a `spread` below the pitch, two planes can share their in-pixel position and so their
+    error. The residual is then the third plane's alone, which gives the ends of the widest range.
     """
     setup, w = result.setup, frame.weight
     first, last = (path_to(setup, plane) for plane in frame.planes[::2])
     between = sum(first < path_to(setup, plane) < last for plane in range(len(setup.planes)))
     outer = {(setup.sensor_of(plane), setup.readout_of(plane)) for plane in frame.planes}
+    widest = np.array([-1 / (1 - w), 1 / w])
     if result.scattering is None or between > 1 or len(outer) > 1 or not result.reduced_rms:
-        return -1 / (1 - w), 1 / w
+        return widest[0], widest[1]
     kinks = min((result.scattering / result.reduced_rms) ** 2, 1)
     hit = (1 - kinks) / frame.divisor**2
     low, high = ((2 * w - 1 + sign * _HIT_MARGIN) * hit for sign in (-1, 1))
-    return min(low, 0), max(high, 0) + min(_KINK_MARGIN * kinks, 1) / w
+    independent = np.array([min(low, 0), max(high, 0) + min(_KINK_MARGIN * kinks, 1) / w])
+    # The correlation of the in-pixel positions in the two nearest planes.
+    shared = math.exp(-2 * (math.pi * min(w, 1 - w) * spread / frame.pitch) ** 2)
+    low, high = independent + shared * (widest - independent)
+    return low, high
 
 
 def _with_z(
