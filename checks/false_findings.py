@@ -1,6 +1,7 @@
 """Counts clean simulated runs with a finding about a fault: `python checks/false_findings.py`.
 
-Each run draws its angle, length and set-up from its number. The check fails above 2 %.
+Each run draws its angle, length and set-up from its number. Every eighth is a telescope, which
+goes through `analyse`. The check fails above 2 %.
 """
 
 import argparse
@@ -8,6 +9,7 @@ import sys
 import time
 from collections import Counter
 
+import awkward as ak
 import numpy as np
 
 import hepposition as hp
@@ -15,7 +17,8 @@ from hepposition.findings import Kind, collect
 from hepposition.testbeam.quality import findings
 
 FAULTS = {kind.code for kind in vars(findings).values() if isinstance(kind, Kind)}
-FAULTS.add("synchronisation-lost")
+FAULTS |= {"hot-pixels", "dead-pixels", "dead-pixels-missed", "dead-pixels-unmasked", "wide-pixels"}
+FAULTS |= {"synchronisation-lost", "z-corrected", "tilt-corrected", "plane-stretched"}
 MOST_FALSE = 0.02
 
 
@@ -53,6 +56,17 @@ def drawn(number):
     return preset, changes, one_of(600, 2000, 8000, 20_000, 50_000)
 
 
+def is_false(finding, events, setup):
+    """Tell whether the finding names a fault that this simulated run does not have."""
+    if finding.code != "broken-clusters":
+        return finding.code in FAULTS
+    # A high threshold does break clusters. The plane then has more of them than tracks.
+    clusters, tracks = (
+        ak.sum(each.plane == finding.plane) for each in (hp.cluster(events, setup), events.truth)
+    )
+    return clusters - tracks < finding.figures["share"] * clusters / 2
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
@@ -67,15 +81,22 @@ def main():
             setup = hp.Setup.load(preset).replace(changes)
             measure = hp.analyse if preset == "telescope" else hp.resolution
             try:
-                found = measure(hp.simulate(setup, events, seed=number), setup).findings
+                run = hp.simulate(setup, events, seed=number)
+                found = measure(run, setup).findings
             except hp.InputError as error:
                 print(f"run {number} is refused: {preset}, {events} events, {changes}\n  {error}")
                 continue
+            wrong = [finding.text for finding in found if is_false(finding, run, setup)]
         done += 1
         seen.update({finding.code for finding in found})
-        if wrong := [finding.text for finding in found if finding.code in FAULTS]:
+        if wrong:
             false += 1
-            print(f"run {number}: {preset}, {events} events, {changes}", *wrong, sep="\n  ")
+            print(
+                f"run {number}: {preset}, {events} events, {changes}",
+                *wrong,
+                sep="\n  ",
+                flush=True,
+            )
     print(f"{false} of {done} clean runs have a finding about a fault. All findings: {dict(seen)}")
     return false > MOST_FALSE * done
 

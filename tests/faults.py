@@ -54,15 +54,64 @@ def slipped(records, plane, slips):
     return ak.unflatten(flat[keep], np.bincount(late[keep], minlength=len(records)))
 
 
+def without_dead(hits, share):
+    dead, flat = np.random.default_rng(0).random((3, 320, 78)) < share, ak.flatten(hits)
+    alive = ~dead[tuple(flat[name].to_numpy() for name in ("plane", "col", "row"))]
+    return hits[ak.unflatten(alive, ak.num(hits))]
+
+
+def with_noise(hits, col, rows):
+    """One more hit per event in plane 1."""
+    columns = {"plane": 1, "col": col, "row": rows, "charge": 3000.0}
+    noise = ak.zip({k: np.broadcast_to(v, len(hits))[:, None] for k, v in columns.items()})
+    return ak.concatenate([hits, ak.from_regular(noise)], axis=1)
+
+
+def merged(hits):
+    """The columns 158 to 161 become two. Returns [event, plane, col, row] and the charges."""
+    flat = ak.flatten(hits)
+    col, event = flat.col.to_numpy(), np.repeat(np.arange(len(hits)), ak.num(hits))
+    pixels = np.array([event, flat.plane, col - (col >= 159) - (col >= 161), flat.row])
+    keys, which = np.unique(np.ravel_multi_index(pixels, (10**6, 3, 320, 78)), return_inverse=True)
+    columns = np.unravel_index(keys, (10**6, 3, 320, 78))
+    table = dict(zip(("event", "plane", "col", "row"), columns, strict=True))
+    return table | {"charge": np.bincount(which, flat.charge.to_numpy())}
+
+
+def swapped(records, first, second):
+    def plane(flat, _):
+        own = flat["plane"]
+        return np.where(own == first, second, np.where(own == second, first, own)).astype(own.dtype)
+
+    return changed(records, plane=plane)
+
+
+def twice(records):
+    return records[np.arange(len(records)) // 2]
+
+
+def vibrating(plane, amplitude):
+    return lambda flat, event: (
+        flat["x"] + (flat["plane"] == plane) * amplitude * np.sin(2 * np.pi * event / 100)
+    )
+
+
+def as_csv(hits, path):
+    flat = ak.flatten(hits)
+    table = np.column_stack([np.repeat(np.arange(len(hits)), ak.num(hits)), *ak.unzip(flat)])
+    np.savetxt(path, table, "%d", ",", header=",".join(["event", *flat.fields]), comments="")
+    return path
+
+
 def quietly(function, *arguments, **options):
     """The result, whose findings are not issued as warnings."""
     with collect(mute=True):
         return function(*arguments, **options)
 
 
-def measured(records, **changes):
+def measured(records, command=hp.resolution, **changes):
     setup = SETUP.replace({key.replace("__", "."): value for key, value in changes.items()})
-    return quietly(hp.resolution, records, setup)
+    return quietly(command, records, setup)
 
 
 def codes(result):

@@ -11,6 +11,7 @@ from hepposition.chain.given import as_events
 from hepposition.chain.source import Source
 from hepposition.chain.telescope import (
     alignment_of,
+    check_run,
     flooded_findings,
     own_tracks,
     repaired_analysis,
@@ -181,7 +182,7 @@ def track(
     chunk = prepared.sample if prepared.source.sample_is_whole else prepared.chain.process(given)
     found, clusters, (input_counts, sums) = with_tracks(chunk)
     input_counts.details()
-    record(*own_tracks(prepared.sample).findings(), *flooded_findings(sums))
+    record(*check_run(prepared), *flooded_findings(sums))
     labels = found.hits.cluster if "cluster" in Flat(found.hits).fields else None
     aligned, clusters = own_tracks(chunk).setup, with_vector_methods(clusters)
     return dataclasses.replace(

@@ -20,11 +20,13 @@ from hepposition.chain.source import Chunk, Source, clustered
 from hepposition.chain.wiring import Prepared, Processed, Watch, prepare
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.setup import triplet
+from hepposition.detector.setup import plane_label, triplet
 from hepposition.errors import InputError
 from hepposition.events import Events, concatenate, sliced
 from hepposition.findings import Finding, collect, record
 from hepposition.testbeam.quality.drifts import Lines, Members
+from hepposition.testbeam.quality.findings import NOT_REPAIRED
+from hepposition.testbeam.quality.flatness import bounded
 from hepposition.testbeam.quality.stretches import Moves, block_size
 from hepposition.testbeam.quality.survey import Glance, Pass, Repairs, Survey
 from hepposition.testbeam.quality.synchronisation import Shifts
@@ -71,6 +73,33 @@ def measured(
             return prepared, result
     prepared = _surveyed(survey, source, executor, make)
     return prepared, finish(prepared)
+
+
+def check_steady(prepared: Prepared) -> Iterator[Finding]:
+    """Report slips and moves in pieces of the sample, for the commands that repair none."""
+    sample, setup = prepared.sample, prepared.chain.setup
+    if (survey := Survey.of(setup)) is None or sample.events.crossings is not None:
+        return
+    clusters = sample.clustered.clusters
+    some = clusters[["plane", "x_cog", "y_cog"]][bounded(len(clusters))]
+    over, faults = _in_memory(ak.to_packed(some)), []
+    if shifts := survey.shifts(over, len(some)):
+        labels = ", ".join(plane_label(setup, plane) for plane in shifts.slips)
+        faults.append(f"the hits of {labels} slip against the other planes")
+        over = _in_memory(shifts.applied(some, 0, 0, len(some)))
+    moves = survey.bumps(over, len(some))
+    if not moves and prepared.chain.trackers and (lines := _lines(survey, prepared)):
+        moves = _small_moves(lines, Flat(clusters), _members(sample))
+    if moves:
+        plane, span = moves.largest_shift()
+        faults.append(f"the planes move or turn, {plane_label(setup, plane)} by {span:.3g} µm")
+    if faults:
+        text = (
+            f"During the run {', and '.join(faults)}. This command repairs neither slips nor "
+            "moves, so its tracks and its alignment may hold for only a part of the run. The "
+            "commands analyse and resolution repair both, and say where the run can be cut."
+        )
+        yield NOT_REPAIRED(text, slipped=list(shifts.slips) if shifts else [], moved=bool(moves))
 
 
 def _of_triplets(selected: Selected, selector: Selector) -> Members:
@@ -243,7 +272,7 @@ def repaired_clusters(
 
 
 def _drifts(clusters: ak.Array, setup: Setup) -> Moves | None:
-    flat, size = Flat(clusters), block_size(len(clusters))
+    flat = Flat(clusters)
     try:
         with collect(mute=True):
             selector = Selector.of(clusters, align(clusters, setup))
@@ -251,8 +280,10 @@ def _drifts(clusters: ak.Array, setup: Setup) -> Moves | None:
         # The measurement itself says why, with the findings that explain it.
         return None
     tracks = _of_triplets(selector.select(flat), selector)
-    if (lines := Lines.of(selector.setup, flat, tracks)) is None:
-        return None
-    return lines.moves(
-        lines.sums(flat, tracks, tracks.event // size, -(-len(clusters) // size)), size
-    )
+    lines = Lines.of(selector.setup, flat, tracks)
+    return _small_moves(lines, flat, tracks) if lines else None
+
+
+def _small_moves(lines: Lines, clusters: Flat, tracks: Members) -> Moves | None:
+    size = block_size(events := len(clusters.offsets) - 1)
+    return lines.moves(lines.sums(clusters, tracks, tracks.event // size, -(-events // size)), size)

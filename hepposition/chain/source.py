@@ -29,7 +29,7 @@ from hepposition.findings import record, warns
 from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
 from hepposition.io.unchecked import check_guesses
-from hepposition.reconstruction.clustering.bad_pixels import mask_bad_pixels
+from hepposition.reconstruction.clustering.bad_pixels import check_masks, mask_bad_pixels
 from hepposition.reconstruction.clustering.clusters import (
     Clustered,
     cluster_events,
@@ -98,6 +98,7 @@ class Source:
         truth: bool,
         simulated: bool,
     ) -> Source:
+        record(*check_masks(setup))
         sample, whole = _sample(chunks, executor, truth)
         return cls(name, mask_bad_pixels(sample.hits, setup), chunks, sample, simulated, whole)
 

@@ -11,7 +11,7 @@ import awkward as ak
 import numpy as np
 
 from hepposition.chain.executor import Executor
-from hepposition.chain.repairs import measured
+from hepposition.chain.repairs import check_steady, measured
 from hepposition.chain.source import InputCounts, Source
 from hepposition.chain.wiring import Each, Prepared, Processed
 from hepposition.errors import InputError
@@ -20,6 +20,7 @@ from hepposition.findings import Finding, collect, distinct, record
 from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import cluster_of_hit, warn_of_dropped
+from hepposition.reconstruction.clustering.ghosts import NO_GHOST, dropped_ghosts
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.result import TelescopeAlignment
@@ -53,6 +54,10 @@ def _sums(acceptances: Sequence[Sequence[Acceptance]], chunk: Processed) -> Each
     return Each([InputCounts.of(chunk.clustered), *estimators])
 
 
+def _acceptances(sample: Tracked) -> list[Acceptance]:
+    return [Acceptance.of(sample.setup, crossed, sample.clusters) for crossed in sample.crossings]
+
+
 def analysis_of(
     prepared: Prepared, earlier: Sequence[Finding] = (), *, whole: bool = True
 ) -> Analysis:
@@ -63,10 +68,7 @@ def analysis_of(
     samples = [
         prepared.sample.on_sensors(which) for which in range(len(prepared.chain.calibrations))
     ]
-    acceptances = [
-        [Acceptance.of(sample.setup, crossed, sample.clusters) for crossed in sample.crossings]
-        for sample in samples
-    ]
+    acceptances = list(map(_acceptances, samples))
     work = partial(_sums, acceptances)
     with collect() as shared:
         input_counts, *totals = prepared.total(work, "analyse") if whole else work(prepared.sample)
@@ -84,9 +86,7 @@ def analysis_of(
                 totals[which],
             )
             common = prepared.sample.tracked(which)
-            record(
-                *check_tracks(common.setup, common.clusters, common.crossings, acceptances[which])
-            )
+            record(*check_tracks(common, acceptances[which], prepared.chain.setup))
         findings = distinct(earlier, prepared.findings[which], shared, own)
         cutflow = as_cutflow(prepared.chain.repairs.rows(result.setup)) + result.cutflow
         results[made.estimator] = dataclasses.replace(result, findings=findings, cutflow=cutflow)
@@ -110,13 +110,14 @@ def repaired_analysis(
 
 
 def flooded_findings(tracks: Sums) -> list[Finding]:
-    """Return a finding if events were skipped."""
+    """Return a finding if events were skipped, and one if ghosts were dropped."""
     flooded = int(tracks.counts["events"] - tracks.counts.get(NOT_FLOODED, tracks.counts["events"]))
     text = (
         f"Skipped {flooded} flooded event(s), with more than {MAX_CLUSTERS} clusters in a plane or "
         "too many ways to combine them."
     )
-    return [kinds.FLOODED_EVENTS(text, events=flooded)] if flooded else []
+    ghosts = dropped_ghosts(int(tracks.counts.get("ghosts", 0)), "tracks")
+    return [kinds.FLOODED_EVENTS(text, events=flooded), *ghosts] if flooded else ghosts
 
 
 def _summarise(
@@ -149,6 +150,9 @@ def _summarise(
         input_rows(input_counts.hits, input_counts.dropped) + cut_rows("events", passed),
         dict(tracks.histograms),
     )
+    if ghosts := int(tracks.counts.get("ghosts", 0)):
+        real = int(tracks.counts["tracks"])
+        rows += cut_rows("tracks", {"tracks": real + ghosts, NO_GHOST: real})
     for index, own in enumerate(sums):
         rows += summary.dut_rows(setup, index, own) if planes[index].role == "dut" else []
         histograms |= summary.plane_histograms(setup, index, own)
@@ -177,6 +181,7 @@ def _summarise(
 def alignment_of(prepared: Prepared) -> TelescopeAlignment:
     """Return the alignment of the input's sample, with the measured resolutions in its set-up."""
     own_tracks(prepared.sample)
+    record(*check_steady(prepared))
     analysis = analysis_of(prepared, whole=False)
     measured = {
         f"planes.{plane.plane}.resolution_{name}": round(value, 4)
@@ -190,6 +195,13 @@ def alignment_of(prepared: Prepared) -> TelescopeAlignment:
         alignment=analysis.alignment,
         constraints=analysis.constraints,
     )
+
+
+def check_run(prepared: Prepared) -> list[Finding]:
+    """Return what limits the tracks of a run that is neither repaired nor analysed."""
+    sample = own_tracks(prepared.sample)
+    faults = check_tracks(sample, _acceptances(sample), prepared.chain.setup)
+    return [*check_steady(prepared), *sample.findings(), *faults]
 
 
 def own_tracks(chunk: Processed) -> TelescopeTracks:

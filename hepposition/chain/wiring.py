@@ -31,6 +31,7 @@ from hepposition.findings import Finding, collect, distinct, record
 from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration, estimator_of, place
 from hepposition.reconstruction.clustering.clusters import Clustered
+from hepposition.reconstruction.clustering.gaps import check_gaps
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, ESTIMATORS, estimator_named
 from hepposition.testbeam.dut.on_sensors import OnSensors
 from hepposition.testbeam.dut.sources import Tracked, Tracker
@@ -256,6 +257,7 @@ def prepare(
     sample, selector, tracked = _moved(found.clusters, source.sample, repairs), None, None
     with collect() as shared, source.named_in_errors():
         record(*repairs.findings(setup))
+        record(*check_gaps(setup, Flat(found.clusters)))
         if tracks or triplets:
             record(*check_charges(setup, Flat(source.sample.hits)))
         if tracks:

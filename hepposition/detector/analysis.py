@@ -25,6 +25,10 @@ AngleCut = Annotated[Cut, PlainValidator(partial(_cut, ANGLE))]
 LengthCut = Annotated[Cut, PlainValidator(partial(_cut, LENGTH))]
 
 
+# Each hit is compared with all pixels within the gap, so a larger one would be slow.
+LARGEST_GAP = 16
+
+
 class Clustering(Section):
     """`[clustering]`: which hits belong together."""
 
@@ -35,7 +39,7 @@ class Clustering(Section):
     max_gap: int = Field(
         default=0,
         ge=0,
-        le=16,
+        le=LARGEST_GAP,
         description="Hits are joined across up to so many empty pixels, as steep tracks need.",
     )
     mask_hot_pixels: bool = Field(

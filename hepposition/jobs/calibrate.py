@@ -10,12 +10,13 @@ from hepposition import io
 from hepposition.chain.calibration import check_request
 from hepposition.chain.calibration_file import write_calibration
 from hepposition.chain.executor import Executor
+from hepposition.chain.repairs import check_steady
 from hepposition.chain.source import InputCounts, Source, setup_for
 from hepposition.chain.wiring import Each, Processed, prepare
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.findings import collect
+from hepposition.findings import collect, record
 from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
@@ -87,6 +88,7 @@ def calibrate(
                 "--from-truth to train on triplets."
             )
         prepared = prepare(source, [estimator], executor, errors=True, from_truth=from_truth)
+        record(*check_steady(prepared))
         (made,), (input_counts, *filled) = (
             prepared.chain.calibrations,
             prepared.total(_filled, "calibrate"),

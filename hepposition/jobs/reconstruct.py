@@ -9,16 +9,19 @@ import awkward as ak
 
 from hepposition import io
 from hepposition.chain.executor import Executor
+from hepposition.chain.repairs import check_steady
 from hepposition.chain.source import InputCounts, Source, setup_for
 from hepposition.chain.wiring import Processed, prepare
+from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.events import Events
-from hepposition.findings import collect
+from hepposition.findings import collect, record
 from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import cluster_of_hit
+from hepposition.reconstruction.clustering.ghosts import check_kept
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
 
 
@@ -81,6 +84,9 @@ def reconstruct(
         setup = setup_for(names, setup)
         source = Source.of_files(names, setup, executor)
         prepared = prepare(source, [estimator], executor, calibration=calibration, errors=True)
+        record(
+            *check_kept(setup, Flat(prepared.sample.clustered.clusters)), *check_steady(prepared)
+        )
         (made,), chunks = (
             prepared.chain.calibrations,
             prepared.map(_reconstructed, "reconstruct", truth=True),

@@ -8,7 +8,7 @@ from typing import Any
 from hepposition import io
 from hepposition.chain.executor import Executor
 from hepposition.chain.source import InputCounts
-from hepposition.chain.telescope import flooded_findings, own_tracks, with_tracks
+from hepposition.chain.telescope import check_run, flooded_findings, own_tracks, with_tracks
 from hepposition.chain.wiring import Each, prepare_tracks
 from hepposition.detector import Setup
 from hepposition.findings import collect, record
@@ -70,7 +70,7 @@ def track(
     inputs = Inputs(names, setup, calibration)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         prepared = prepare_tracks(names, setup, estimator, calibration, executor, align=align)
-        record(*own_tracks(prepared.sample).findings())
+        record(*check_run(prepared))
         nominal, aligned = prepared.chain.setup, own_tracks(prepared.sample).setup
         notes = {
             "estimator": prepared.chain.calibrations[0].estimator,

@@ -34,6 +34,19 @@ DEAD_PIXELS_MISSED = Kind(
     "A plane has dead pixels, and the run is too short to find enough of them.",
     "Give more events, or list the dead pixels of a longer run in `planes.N.mask`.",
 )
+MASKED_PIXELS = Kind(
+    "masked-pixels",
+    "note",
+    "The set-up masks pixels. Their hits are dropped, and clusters next to them are flagged and "
+    "left out of residuals.",
+    "Nothing. To keep those clusters, set `clustering.flag_near_masks = false`.",
+)
+WIDE_PIXELS_FLAGGED = Kind(
+    "wide-pixels-flagged",
+    "note",
+    "Clusters hold one of the set-up's wide pixels. They are flagged and left out of residuals.",
+    "Nothing. To keep them, set `clustering.flag_wide_pixels = false`.",
+)
 WIDE_PIXELS = Kind(
     "wide-pixels",
     "warning",
@@ -62,8 +75,29 @@ INPUT_DROPPED = Kind(
 GHOSTS_MATCHED = Kind(
     "ghosts-matched",
     "note",
-    "Clusters of x and y strips were paired by their charges, and the other pairs were dropped.",
+    "Clusters of x and y strips were paired by their charges and by the tracks. The other pairs "
+    "were dropped.",
     'Nothing, if the two views have a like gain. Otherwise set `input.ghosts = "drop"`.',
+)
+GHOSTS_KEPT = Kind(
+    "ghosts-kept",
+    "warning",
+    "Clusters share their x or y strips, as their charges do not tell which pairs are real. Only "
+    "tracks can, so the output has ghosts.",
+    'Take `track`, or set `input.ghosts = "drop"`.',
+)
+BROKEN_CLUSTERS = Kind(
+    "broken-clusters",
+    "warning",
+    "Many clusters are pieces of one track, with pixels below the threshold between them. Their "
+    "positions are displaced.",
+    "Set `clustering.max_gap` to the gap that the text names.",
+)
+PIECES_JOINED = Kind(
+    "pieces-joined",
+    "note",
+    "Pieces of clusters were joined across empty pixels.",
+    "Nothing. `clustering.max_gap = 0` keeps them apart.",
 )
 TOO_FEW_CLUSTERS = Kind(
     "too-few-clusters",

@@ -3,6 +3,7 @@
 import awkward as ak
 import numpy as np
 import pytest
+from faults import SETUP, codes, measured, simulated, with_noise, without_dead
 from handmade import hits_of, telescope
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,30 +12,16 @@ import hepposition as hp
 from hepposition.findings import collect
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
-SETUP = hp.Setup.load("3master")
 
 
 @pytest.fixture(scope="module")
 def hits():
-    return hp.simulate(SETUP, 20_000, seed=1).hits
+    return simulated()
 
 
 @pytest.fixture(scope="module")
 def clean(hits):
     return hp.resolution(hits, SETUP)
-
-
-def without_dead(hits, share):
-    dead, flat = np.random.default_rng(0).random((3, 320, 78)) < share, ak.flatten(hits)
-    alive = ~dead[tuple(flat[name].to_numpy() for name in ("plane", "col", "row"))]
-    return hits[ak.unflatten(alive, ak.num(hits))]
-
-
-def with_noise(hits, col, rows):
-    """One more hit per event in plane 1."""
-    columns = {"plane": 1, "col": col, "row": rows, "charge": 3000.0}
-    noise = ak.zip({k: np.broadcast_to(v, len(hits))[:, None] for k, v in columns.items()})
-    return ak.concatenate([hits, ak.from_regular(noise)], axis=1)
 
 
 def searched(hits, setup=SETUP):
@@ -63,7 +50,7 @@ def test_a_dead_line(hits, clean, index, line):
 
 def test_a_masked_column_and_the_switch(hits, clean):
     setup = SETUP.replace({"planes.1.mask": [[160, -1]]})
-    assert_repaired(hp.resolution(hits, setup), clean)
+    assert_repaired(hp.resolution(hits, setup), clean, "masked-pixels")
     unflagged = hp.resolution(hits, setup.replace({"clustering.flag_near_masks": False}))
     assert unflagged.reduced_rms > 1.1 * clean.reduced_rms
 
@@ -79,14 +66,33 @@ def test_dead_pixels_that_stay_unmasked_are_warned_of(hits, key):
 
 
 def test_too_many_dead_pixels_are_warned_of(hits):
-    masks, codes = searched(hits[hits.col % 2 == 0])
+    masks, found = searched(hits[hits.col % 2 == 0])
     assert masks == [set()] * 3
-    assert "dead-pixels-unmasked" in codes
+    assert "dead-pixels-unmasked" in found
     assert "dead-pixels-missed" in searched(without_dead(hits, 0.35))[1]
 
 
-def test_a_run_that_is_too_short_to_find_them(hits):
-    assert "dead-pixels-missed" in searched(without_dead(hits[:5000], 0.01))[1]
+@pytest.mark.parametrize("events", [2000, 5000])
+def test_a_run_that_is_too_short_to_find_them(hits, events):
+    result = measured(without_dead(hits[:events], 0.01))
+    assert "dead-pixels-missed" in codes(result)
+    # Those that have cut a cluster short are found all the same. Unmasked, they add over 15 %.
+    assert result.reduced_rms == pytest.approx(measured(hits[:events]).reduced_rms, rel=0.05)
+
+
+def test_a_part_of_the_sensor_that_is_off(hits, clean):
+    result = measured(hits[(hits.plane != 1) | (hits.col < 166)])
+    assert set(result.setup.planes[1].mask) == {(col, -1) for col in range(166, 320)}
+    assert result.reduced_rms == pytest.approx(clean.reduced_rms, rel=0.03)
+
+
+def test_a_column_that_dies_during_the_run(hits, clean):
+    later = hits[10_000:]
+    result = measured(
+        ak.concatenate([hits[:10_000], later[(later.plane != 1) | (later.col != 160)]])
+    )
+    assert result.setup.planes[1].mask == ((160, -1),)
+    assert_repaired(result, clean, "dead-pixels")
 
 
 @pytest.mark.parametrize("events", [30, 500, 2000, 5000, 20_000])

@@ -3,12 +3,15 @@
 import awkward as ak
 import numpy as np
 import pytest
+from faults import SETUP, codes, measured, quietly, simulated
 from handmade import hits_of, telescope
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 import hepposition as hp
+from hepposition.common.ragged import Flat
+from hepposition.reconstruction.clustering.gaps import check_gaps
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 
@@ -37,6 +40,33 @@ def test_a_gap_joins_the_clusters_of_steep_tracks():
 
     # Each end is known to about a pitch/√12, and to more where its pixel is below the threshold.
     assert residuals(3).std() < 12 < 25 < residuals(0).std()
+
+
+@pytest.mark.parametrize("command", [hp.resolution, hp.analyse])
+def test_broken_clusters_name_the_gap_that_joins_them(command):
+    steep = {"beam__angle": 45, "readout__threshold": 2000}
+    hits = simulated(1000, **steep)
+    found = codes(measured(hits, command, **steep))
+    assert "resolution-beyond-clusters" not in found
+    gap = found["broken-clusters"].figures["gap"]
+    result = measured(hits, command, clustering__max_gap=gap, **steep)
+    assert "broken-clusters" not in codes(result)
+    # Each plane has one track per event, so that every further cluster is a piece.
+    pieces = ak.count(hp.cluster(hits, SETUP).size) - 3 * 1000
+    assert found["broken-clusters"].figures["share"] == pytest.approx(
+        pieces / (pieces + 3000), rel=0.2
+    )
+    joined = codes(result)["pieces-joined"].figures["count"]
+    assert joined == pytest.approx(pieces, rel=0.1)
+    assert joined in [row["removed"] for row in result.cutflow]
+
+
+def test_tracks_that_lie_close_by_chance_are_no_pieces():
+    changes = {"beam__angle": 45, "beam__spot_x": 300, "beam__spot_y": 30}
+    hits = simulated(3000, **changes)
+    crowded = ak.concatenate([hits[start::3] for start in range(3)], axis=1)
+    setup = SETUP.replace({"beam.angle": 45})
+    assert not list(check_gaps(setup, Flat(hp.cluster(crowded, setup))))
 
 
 def strip_run(planes, ghosts, events=1500):
@@ -99,3 +129,23 @@ def test_tracks_use_no_strips_twice_and_are_real():
     assert ak.sum(ak.num(tracked.tracks)) > 0.95 * 3000
     first = tracked.crossings[tracked.crossings.plane == 0]
     assert share_of_real(first.x, first.y, true[:, :, 0]) > 0.97
+
+
+@pytest.mark.parametrize(("command", "planes"), [(hp.resolution, 3), (hp.analyse, 4)])
+def test_ghosts_that_tracks_drop_are_counted_and_named(command, planes):
+    table, setup, _ = strip_run(planes, "match", 600)
+    result = quietly(command, table, setup, estimator="cog")
+    (row,) = (row for row in result.cutflow if row["step"] == "no strips used twice")
+    assert row["passed"] == pytest.approx(1200, rel=0.03)
+    named = [f.figures["count"] for f in result.findings if f.code == "ghosts-matched"]
+    assert row["removed"] in named
+
+
+@pytest.mark.parametrize("planes", [1, 3])
+def test_reconstruct_says_if_it_keeps_ghosts(planes, tmp_path):
+    table, setup, _ = strip_run(planes, "match", 300)
+    run, columns = tmp_path / "run.csv", np.column_stack(list(table.values()))
+    np.savetxt(run, columns, "%g", ",", header=",".join(table), comments="")
+    written = quietly(hp.jobs.reconstruct, run, tmp_path / "out.root", setup, estimator="cog")
+    assert (written.details["clusters"] > 600 * planes) == (planes == 3)
+    assert ("ghosts-kept" in codes(written)) == (planes == 3)

@@ -3,30 +3,19 @@
 import awkward as ak
 import numpy as np
 import pytest
+from faults import SETUP, merged, simulated
 from handmade import hits_of, telescope
 
 import hepposition as hp
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
-SETUP = hp.Setup.load("3master")
 NARROWER = SETUP.replace({"sensor.columns": 318})
 WIDE = NARROWER.replace({"sensor.wide_columns": [[158, 50], [159, 50]]})
 
 
-def merged(hits):
-    """The columns 158 to 161 become two. Returns [event, plane, col, row] and the charges."""
-    flat = ak.flatten(hits)
-    col, event = flat.col.to_numpy(), np.repeat(np.arange(len(hits)), ak.num(hits))
-    pixels = np.array([event, flat.plane, col - (col >= 159) - (col >= 161), flat.row])
-    keys, which = np.unique(np.ravel_multi_index(pixels, (10**6, 3, 320, 78)), return_inverse=True)
-    columns = np.unravel_index(keys, (10**6, 3, 320, 78))
-    table = dict(zip(("event", "plane", "col", "row"), columns, strict=True))
-    return table | {"charge": np.bincount(which, flat.charge.to_numpy())}
-
-
 @pytest.fixture(scope="module")
 def hits():
-    return hp.simulate(SETUP, 20_000, seed=1).hits
+    return simulated()
 
 
 def test_positions_follow_the_edges():
@@ -49,7 +38,13 @@ def test_a_chip_boundary_gives_the_undisturbed_width_with_the_key(hits):
     assert result.reduced_rms == pytest.approx(clean.reduced_rms, rel=0.03)
     assert result.triplets > 0.85 * clean.triplets
     assert {row["step"]: row["removed"] for row in result.cutflow}["away from wide pixels"] > 0
-    assert {f.code for f in result.findings} == {f.code for f in clean.findings}
+    new = {f.code for f in result.findings} - {f.code for f in clean.findings}
+    assert new == {"wide-pixels-flagged"}
+
+
+def test_one_plane_with_wide_pixels_equals_the_others(hits):
+    setup = SETUP.replace({"planes.1.sensor.wide_rows": [[0, 200]]})
+    assert hp.resolution(hits[:5000], setup).plane_differences == ()
 
 
 def test_a_chip_boundary_gives_a_finding_without_the_key(hits):

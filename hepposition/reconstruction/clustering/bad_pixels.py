@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import awkward as ak
 import numpy as np
@@ -10,12 +11,16 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
-from hepposition.findings import record, warns
+from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
-from hepposition.reconstruction.clustering.dead_pixels import find_dead_lines, find_dead_pixels
+from hepposition.reconstruction.clustering.dead_pixels import (
+    find_dead_lines,
+    find_dead_pixels,
+    find_weak_lines,
+)
 from hepposition.reconstruction.clustering.hot_pixels import find_hot
 from hepposition.reconstruction.clustering.occupancy import Occupancy, occupancies
-from hepposition.reconstruction.clustering.truncated import dead_shares
+from hepposition.reconstruction.clustering.truncated import Truncated, find_truncated
 from hepposition.reconstruction.clustering.wide_pixels import check_widths
 
 # With more dead pixels than this, most clusters touch one: flagging them would leave nothing.
@@ -24,6 +29,8 @@ _MOST_DEAD = 0.2
 _MANY_LINES = 8
 # Dead pixels that are missed under this share of the hits widen a residual by about 3 %.
 _TELLING_MISSED = 0.002
+# A line that dies during the run is sought in so many parts, each of which must show it alone.
+_PARTS = 4
 
 
 @warns
@@ -34,13 +41,42 @@ def mask_bad_pixels(hits: ak.Array, setup: Setup, *, dead: bool = True) -> Setup
     rest = [plane.without(own) for plane, own in zip(planes, hot, strict=True)]
     found = [_hot(*each, setup) for each in zip(planes, rest, hot, strict=True)]
     if dead and planes:
-        lines = [find_dead_lines(plane) for plane in rest]
+        lines = _dead_lines(hits, _with_masks(setup, planes, hot), rest)
         rest = [plane.without(own) for plane, own in zip(rest, lines, strict=True)]
         record(*(finding for plane in rest for finding in check_widths(plane, setup)))
         known = _with_masks(_with_masks(setup, planes, hot), planes, lines)
-        for at, share in enumerate(dead_shares(hits, known, rest)):
-            found[at] = np.concatenate([found[at], _dead(rest[at], lines[at], share, setup)])
+        for at, cut in enumerate(find_truncated(hits, known, rest)):
+            found[at] = np.concatenate([found[at], _dead(rest[at], lines[at], cut, setup)])
     return _with_masks(setup, planes, found)
+
+
+def _dead_lines(hits: ak.Array, setup: Setup, planes: Sequence[Occupancy]) -> list[Array]:
+    """Return each plane's lines that are dead throughout, or weak and dead in a part of the run."""
+    lines = {plane.plane: find_dead_lines(plane) for plane in planes}
+    weak = {plane.plane: find_weak_lines(plane.without(lines[plane.plane])) for plane in planes}
+    edges = np.linspace(0, len(hits), _PARTS + 1).astype(int)
+    for start, stop in itertools.pairwise(edges) if any(map(len, weak.values())) else ():
+        for part in occupancies(Flat(hits[start:stop]), setup):
+            if len(suspects := weak.get(part.plane, ())):
+                dead = find_dead_lines(part)
+                both = dead[(dead[:, None] == suspects).all(axis=2).any(axis=1)]
+                lines[part.plane] = np.unique(np.concatenate([lines[part.plane], both]), axis=0)
+    return list(lines.values())
+
+
+def check_masks(setup: Setup) -> Iterator[Finding]:
+    """Yield a finding for each plane that the set-up gives a mask."""
+    flagged = setup.clustering.flag_near_masks
+    effect = "are flagged and left out of residuals" if flagged else "may be displaced"
+    for index, plane in enumerate(setup.planes):
+        if plane.mask:
+            mask = np.array(plane.mask)
+            text = (
+                f"The set-up masks pixels of {plane_label(setup, index)}: {_in_words(mask)}. Their "
+                f"hits are dropped, and clusters next to them {effect} "
+                "(clustering.flag_near_masks)."
+            )
+            yield kinds.MASKED_PIXELS(text, plane=index, **_counted(mask))
 
 
 def _with_masks(setup: Setup, planes: Sequence[Occupancy], masks: Sequence[Array]) -> Setup:
@@ -70,11 +106,11 @@ def _hot(occupancy: Occupancy, rest: Occupancy, hot: Array, setup: Setup) -> Arr
     return hot if masking else hot[:0]
 
 
-def _dead(occupancy: Occupancy, lines: Array, rough_share: float, setup: Setup) -> Array:
+def _dead(occupancy: Occupancy, lines: Array, cut: Truncated, setup: Setup) -> Array:
     """Record the findings about a plane's dead pixels, and return those to mask."""
     plane, asked = occupancy.plane, setup.clustering.mask_dead_pixels
-    pixels, share, unseen = find_dead_pixels(occupancy, rough_share)
-    mask = np.concatenate([lines, pixels])
+    pixels, share, unseen = find_dead_pixels(occupancy, cut.share)
+    mask = np.concatenate([lines, np.unique(np.concatenate([pixels, cut.pixels]), axis=0)])
     label, too_many = plane_label(setup, plane), _is_too_much(mask, share)
     masking = (setup.clustering.mask_hot_pixels if asked is None else asked) and not too_many
     if len(mask):

@@ -32,6 +32,12 @@ REASONS = {
 ZERO_CHARGE = "hits of zero charge (kept, with no weight)"
 FLAGGED = "clusters next to masked pixels (flagged)"
 JOINED = "pieces of clusters (joined across a gap)"
+HOLD_WIDE = "clusters with a wide pixel (flagged)"
+# The repairs that the set-up asks for, with their finding and their key.
+_ASKED = {
+    JOINED: (kinds.PIECES_JOINED, "max_gap"),
+    HOLD_WIDE: (kinds.WIDE_PIXELS_FLAGGED, "flag_wide_pixels"),
+}
 _KINDS = dict.fromkeys(REASONS.values(), kinds.UNUSABLE_HITS) | {ZERO_CHARGE: kinds.ZERO_CHARGE}
 _FIXES = {
     REASONS[linking.NO_PLANE]: " Check [[planes]] and [input].",
@@ -55,7 +61,7 @@ class Clustered:
 
 @warns
 def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
-    """Return a finding for each reason to drop something, but for the user's own masks."""
+    """Return a finding for each reason to drop something, but for masks, which have their own."""
     findings = []
     for reason, count in dropped.items():
         if count and reason == Repair.GHOSTS:
@@ -63,7 +69,12 @@ def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
                 f"Dropped {count} pairs of x and y clusters whose charges show them to be ghosts."
             )
             findings.append(kinds.GHOSTS_MATCHED(text, count=count))
-        elif count and reason not in (REASONS[linking.MASKED], FLAGGED, JOINED, *Repair):
+        elif count and reason in _ASKED:
+            kind, key = _ASKED[reason]
+            findings.append(
+                kind(f"{reason.capitalize()}: {count} (clustering.{key}).", count=count)
+            )
+        elif count and reason not in (REASONS[linking.MASKED], FLAGGED, *Repair):
             kind = _KINDS.get(reason, kinds.INPUT_DROPPED)
             among = f" of {hits}" if reason in _KINDS else ""
             text = f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_FIXES.get(reason, '')}"
@@ -98,15 +109,14 @@ def cluster_events(events: Events, setup: Setup, *, profiles: bool = False) -> C
         if profiles:
             ends = along.profile_offsets[: count + 1]
             columns[f"profile_{name}"] = lists(ends, along.profile[: ends[-1]])
-    _flag_wide(columns, setup, grid)
-    flagged = _flag_near_masks(columns, setup, grid)
+    flagged = _flag(columns, setup, grid)
 
     dropped = {}
     if label.min(initial=0) < 0 or hits.charge.min(initial=1) == 0:
         counts = np.bincount(-label[label < 0], minlength=len(REASONS) + 1)
         dropped = {reason: int(counts[-code]) for code, reason in REASONS.items()}
         dropped[ZERO_CHARGE] = int(np.count_nonzero(label[hits.charge == 0] >= 0))
-    dropped |= {FLAGGED: flagged, JOINED: int(pieces - offsets[-1]) if gap else 0}
+    dropped |= flagged | {JOINED: int(pieces - offsets[-1]) if gap else 0}
     counted = {reason: count for reason, count in dropped.items() if count}
     clusters = pack(offsets, columns, VECTORS, **({} if profiles else {WITHOUT_PROFILES: "yes"}))
     return Clustered(clusters, label, len(label), counted)
@@ -141,14 +151,26 @@ def screened(hits: Flat, setup: Setup, grid: Grid) -> linking.Hits:
     return linking.Hits(label, plane, col, row, charge)
 
 
-def _flag_wide(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> None:
-    """Flag the clusters that hold a wide pixel."""
-    for axis, name in enumerate(DIRECTIONS if setup.clustering.flag_wide_pixels else ()):
+def _flag(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> dict[str, int]:
+    """Flag the clusters at wide or masked pixels, and return their numbers if there are any."""
+    counts = {
+        HOLD_WIDE: _flag_wide(columns, setup, grid),
+        FLAGGED: _flag_near_masks(columns, setup, grid),
+    }
+    return {reason: count for reason, count in counts.items() if count}
+
+
+def _flag_wide(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> int:
+    """Flag and count the clusters that hold a wide pixel."""
+    if not (setup.clustering.flag_wide_pixels and any(grid.wide)):
+        return 0
+    for axis, name in enumerate(DIRECTIONS):
         for plane, sensor in grid.wide[axis].items():
             own, lines = np.flatnonzero(columns["plane"] == plane), wide_lines(sensor, axis)[0]
             first, size = columns[INDICES[axis]][own], columns[f"size_{name}"][own]
             holds = lines.searchsorted(first + size) > lines.searchsorted(first)
             columns["flags"][own[holds]] |= linking.WIDE_X << axis
+    return int(np.count_nonzero(columns["flags"] & (linking.WIDE_X | linking.WIDE_Y)))
 
 
 def _flag_near_masks(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> int:
@@ -178,10 +200,9 @@ def _complete(given: Flat, setup: Setup, grid: Grid) -> Clustered:
         columns |= {INDICES[axis]: first, f"size_{name}": size}
         columns |= {f"{name}_cog": position, name: position}
     columns["size"] = columns["size_x"] + columns["size_y"] - 1
-    _flag_wide(columns, setup, grid)
-    flagged = _flag_near_masks(columns, setup, grid)
+    flagged = _flag(columns, setup, grid)
     bad = int(np.count_nonzero(~good))
     dropped = {"clusters with an undefined position or charge": bad} if bad else {}
-    dropped |= {FLAGGED: flagged} if flagged else {}
+    dropped |= flagged
     clusters = pack(offsets_of(good)[given.offsets], columns, VECTORS)
     return Clustered(clusters, np.empty(0, np.int32), 0, dropped)

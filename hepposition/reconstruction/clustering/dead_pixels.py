@@ -1,14 +1,17 @@
 """Pixels, columns and rows that are silent although the beam passes through them.
 
 What a pixel should have is taken from the darker of two opposite sides. So neither the beam's
-flank nor the sharp shadow of a trigger counter looks dead.
+flank nor the shadow of a trigger counter looks dead. One side is enough where the hits end more
+sharply than any shadow, as at a chip that is off.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from hepposition.common.ragged import Array
 from hepposition.common.scipy import ndimage, special
@@ -23,6 +26,11 @@ from hepposition.reconstruction.clustering.occupancy import (
 
 # A line with under this share of its neighbours' hits is dead: what it has is noise.
 _DEAD_SHARE = 0.1
+# A line under this share, by so many standard deviations, may have been dead for a while.
+_WEAK_SHARE, _WEAK_SIGMAS = 0.85, 3
+# Lines within this share of each other, with so many hits, are a plateau. In a shadow's last line,
+# clusters that reach in from its lit side leave about half of the hits.
+_PLATEAU, _PLATEAU_HITS = 0.7, 60
 # The share of dead pixels is fitted where a good one is empty with no more than this chance.
 _TELLING = 0.01
 # An empty pixel is masked from this probability of being dead. That is low, since a good pixel
@@ -62,8 +70,33 @@ class Dead(NamedTuple):
 
 def find_dead_lines(occupancy: Occupancy) -> Array:
     """Return the mask of a plane's dead columns and rows."""
+    return _of_both_axes(_dead_lines, occupancy)
+
+
+def find_weak_lines(occupancy: Occupancy) -> Array:
+    """Return the mask of the columns and rows that have fewer hits than those on either side."""
+    return _of_both_axes(_weak_lines, occupancy)
+
+
+def _of_both_axes(find: Callable[[Occupancy, int], Array], occupancy: Occupancy) -> Array:
     axes = np.flatnonzero(occupancy.is_fine).tolist()
-    return np.concatenate([_NONE, *(whole_lines(_dead_lines(occupancy, a), a) for a in axes)])
+    return np.concatenate([_NONE, *(whole_lines(find(occupancy, a), a) for a in axes)])
+
+
+def _weak_lines(occupancy: Occupancy, axis: int) -> Array:
+    counts = occupancy.lines(axis)
+    level = sides(counts, np.arange(len(counts))).min(axis=0)
+    noise = _WEAK_SIGMAS * np.sqrt(level * occupancy.multiplicity[axis])
+    return np.flatnonzero(counts < np.minimum(_WEAK_SHARE * level, level - noise))
+
+
+def _cliffs(counts: Array, first: Array, end: Array) -> Array:
+    """Return the level of a plateau that ends right at the lines from `first` to `end`, or 0."""
+    windows = sliding_window_view(np.pad(np.nan_to_num(counts), REACH), REACH)
+    around = windows[np.array([first, end + REACH])]
+    least = around.min(axis=2)
+    is_plateau = (least >= _PLATEAU_HITS) & (least > _PLATEAU * np.median(around, axis=2))
+    return np.asarray((least * is_plateau).max(axis=0))
 
 
 def _dead_lines(occupancy: Occupancy, axis: int) -> Array:
@@ -73,7 +106,7 @@ def _dead_lines(occupancy: Occupancy, axis: int) -> Array:
     low = counts == 0
     low[fired] = counts[fired] < _DEAD_SHARE * sides(counts, fired).min(axis=0)
     first, end = np.flatnonzero(np.diff(low, prepend=False, append=False)).reshape(-1, 2).T
-    level = sides(counts, first, end - 1).min(axis=0)
+    level = np.fmax(sides(counts, first, end - 1).min(axis=0), _cliffs(counts, first, end))
     seen = np.diff(np.r_[0, np.nancumsum(counts)][np.array([first, end])], axis=0)[0]
     seen /= end - first
     suspect = (level > -np.log(CHANCE)) & (seen < _DEAD_SHARE * level)

@@ -2,16 +2,47 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.findings import Finding
+from hepposition.reconstruction import findings as kinds
+from hepposition.reconstruction.grid import INDICES
+
+NO_GHOST = "no strips used twice"
 
 
 def matches_ghosts(setup: Setup) -> bool:
     """Return whether the clusters are pairs of strips among which tracks are to choose."""
     return setup.input.ghosts == "match" and setup.input.y_strips is not None
+
+
+def check_kept(setup: Setup, clusters: Flat) -> Iterator[Finding]:
+    """Report the clusters that were left for tracks to choose among, where none will."""
+    if not matches_ghosts(setup):
+        return
+    shared = np.zeros(len(clusters), bool)
+    for name in INDICES:
+        strips = np.array([clusters.event(), clusters["plane"], clusters[name]])
+        _, which, uses = np.unique(strips, axis=1, return_inverse=True, return_counts=True)
+        shared |= uses[which.ravel()] > 1
+    if shared.any():
+        text = (
+            f"{shared.mean():.1%} of the clusters share their x or y strips with another, and some "
+            "of those are ghosts. Only tracks tell which: take the command track, or set "
+            'input.ghosts = "drop".'
+        )
+        yield kinds.GHOSTS_KEPT(text, share=shared.mean())
+
+
+def dropped_ghosts(count: int, unit: str) -> list[Finding]:
+    """Return the finding about so many "tracks" or "triplets" that `real_tracks` dropped."""
+    text = f"Dropped {count} {unit} that share x or y strips with a better one, as ghosts."
+    return [kinds.GHOSTS_MATCHED(text, count=count)] if count else []
 
 
 def real_tracks(clusters: Flat, index: Array, event: Array) -> Array:

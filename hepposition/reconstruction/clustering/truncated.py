@@ -1,12 +1,15 @@
 """Evidence of dead pixels in a run that is too short to show any single one.
 
-A dead pixel cuts off a part of a cluster's charge. So faint clusters lie next to a pixel that never
-fired more often than others do in a region that is as well lit.
+A dead pixel cuts off a part of a cluster's charge. So a pixel that never fired lies right at the
+end of a faint cluster more often than some pixels further on. Where that is so, those pixels are
+the likely dead ones, however faint the beam is there.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import awkward as ak
 import numpy as np
@@ -16,67 +19,107 @@ from hepposition.detector import Setup
 from hepposition.events import Events
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.clusters import cluster_events
-from hepposition.reconstruction.clustering.occupancy import EVIDENCE, REACH, Occupancy
+from hepposition.reconstruction.clustering.occupancy import Occupancy
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES
 
 # The lower edge of a Landau distribution, as a share of its median.
 _FAINT = 0.6
 # So many hits are clustered, and so many clusters of each kind are looked at in a plane.
 _MOST_HITS, _MOST_CLUSTERS = 150_000, 3000
+# The log-likelihood ratio from which there are dead pixels. Chance gives it once in 10⁴ fits.
+_EVIDENCE = 7.0
 # Once the planes together have shown dead pixels, a plane needs this log-likelihood ratio.
-_OWN_EVIDENCE = 3.0
-_SHARES = np.linspace(0.02, 0.98, 49)[:, None]
+_OWN_EVIDENCE = 1.0
+# The pixels at a cluster's ends are compared with those at up to so many pixels from it.
+_DISTANCES = 12
+# The shares of the faint clusters that may be truncated. A noise hit beside a track mimics less.
+_SHARES = np.linspace(0.2, 0.98, 40)
 
 
-def dead_shares(hits: ak.Array, setup: Setup, planes: Sequence[Occupancy]) -> list[float]:
-    """Return a rough share of dead pixels for each plane, or 0 where there is no evidence."""
+class Truncated(NamedTuple):
+    """A rough `share` of dead pixels, and the empty `pixels[pixel, axis]` beside faint clusters."""
+
+    share: float
+    pixels: Array
+
+
+class _Faint(NamedTuple):
+    """One kind of faint clusters of a plane.
+
+    `gain` is the log-likelihood ratio for each of `_SHARES` of them being truncated, `share` their
+    share of all clusters, and `pixels` the keys of the empty pixels at their ends.
+    """
+
+    gain: Array
+    share: float
+    pixels: Array
+
+
+_NO_FAINT = _Faint(0 * _SHARES, 0.0, np.empty(0, np.int64))
+
+
+def find_truncated(hits: ak.Array, setup: Setup, planes: Sequence[Occupancy]) -> list[Truncated]:
+    """Return what each plane's faint clusters show. Without evidence, that is no dead pixel."""
     events = int(Flat(hits).offsets.searchsorted(_MOST_HITS))
     clusters = Flat(cluster_events(Events(hits[:events]), setup).clusters)
-    found = [_evidence(clusters, occupancy) for occupancy in planes]
-    # Each plane's fit adds about 1 by chance.
-    together = sum(max(evidence - 1, 0) for evidence, _ in found)
-    return [share * (together > EVIDENCE and own > _OWN_EVIDENCE) for own, share in found]
+    kinds = [_faint_kinds(clusters, occupancy) for occupancy in planes]
+    gains = np.array([[kind.gain for kind in own] for own in kinds])
+    evidence = gains.max(axis=2)
+    together = gains.sum(axis=0).max(axis=1) > _EVIDENCE
+    found = []
+    for own, counts in zip(
+        kinds, evidence > np.where(together, _OWN_EVIDENCE, _EVIDENCE), strict=True
+    ):
+        cut = [_NO_FAINT, *itertools.compress(own, counts)]
+        # A dead pixel cuts about two clusters for each track through it, and leaves one faint.
+        share = sum(_SHARES[kind.gain.argmax()] * kind.share for kind in cut)
+        keys = np.unique(np.concatenate([kind.pixels for kind in cut]))
+        found.append(Truncated(float(share), np.column_stack(linking.split_key(keys)[1:])))
+    return found
 
 
-def _evidence(clusters: Flat, occupancy: Occupancy) -> tuple[float, float]:
-    """Return the log-likelihood ratio for truncated clusters, and their share of all."""
-    own = np.flatnonzero((clusters["plane"] == occupancy.plane) & (clusters["flags"] == 0))
-    if not (len(own) and len(occupancy.counts) and occupancy.is_fine.any()):
-        return 0.0, 0.0
-    axis = int(np.argmax(occupancy.multiplicity[::-1] * occupancy.is_fine))
-    own = own[clusters[f"size_{DIRECTIONS[1 - axis]}"][own] == 1]
-    if not len(own):
-        return 0.0, 0.0
-    is_faint = clusters["charge"][own] < _FAINT * np.median(clusters["charge"][own])
-    if not is_faint.any():
-        return 0.0, 0.0
-    faint, usual = (
-        _surroundings(clusters, own[kind][:_MOST_CLUSTERS], occupancy, axis)
-        for kind in (is_faint, ~is_faint)
-    )
-    levels = 1 + max(faint[0].max(), usual[0].max())
-    tried, empty = (np.bincount(usual[0], weights, levels) for weights in (None, usual[1]))
-    # A pixel is empty or not only once, however many clusters lie next to it.
-    level, is_empty = faint[:2, np.unique(faint[2], return_index=True)[1]]
-    chance = ((empty + 1) / (tried + 1))[level[is_empty > 0]]
-    gain = np.log(_SHARES / chance + 1 - _SHARES).sum(axis=1)
-    gain += np.count_nonzero(is_empty == 0) * np.log1p(-_SHARES[:, 0])
-    # A dead pixel cuts about two clusters for each track through it, and leaves one of them faint.
-    return float(gain.max()), float(_SHARES[gain.argmax(), 0] * is_faint.mean())
+def _faint_kinds(clusters: Flat, occupancy: Occupancy) -> list[_Faint]:
+    """Return the faint clusters without a usual one in their plane and event, and the others.
 
-
-def _surroundings(clusters: Flat, index: Array, occupancy: Occupancy, axis: int) -> Array:
-    """Return for each cluster how well lit it is around it, in steps of about the counts' noise;
-    whether a pixel at one of its ends never fired; and the key of that or of the first end.
+    Most noise hits are among the others, and would dilute the evidence of the first.
     """
-    steps, first = np.arange(1, REACH + 2), clusters[INDICES[axis]][index, None]
+    in_plane, charge = clusters["plane"] == occupancy.plane, clusters["charge"]
+    axis = int(np.argmax(occupancy.multiplicity[::-1] * occupancy.is_fine))
+    is_line = clusters[f"size_{DIRECTIONS[1 - axis]}"] == 1
+    own = np.flatnonzero(in_plane & is_line & (clusters["flags"] == 0))
+    if not (len(own) and len(occupancy.counts) and occupancy.is_fine.any()):
+        return [_NO_FAINT] * 2
+    event, is_faint = clusters.event(), charge < _FAINT * np.median(charge[own])
+    faint = own[is_faint[own]]
+    is_alone = ~np.isin(event[faint], event[in_plane & ~is_faint])
+
+    def of(index: Array) -> _Faint:
+        if not len(index):
+            return _NO_FAINT
+        keys, empty = _surroundings(clusters, index[:_MOST_CLUSTERS], occupancy, axis)
+        ends, is_empty = keys[..., 0], empty[..., 0]
+        # A pixel is empty or not only once, however many clusters lie next to it.
+        once = np.unique(np.where(is_empty[1], *ends[::-1]), return_index=True)[1]
+        either = empty[0] | empty[1]
+        ratio = _DISTANCES * either[once, 0] / either[once].sum(axis=1).clip(1)
+        # Clusters in the dark tell nothing, and may all be noise.
+        share = np.mean(~either.all(axis=1)) * len(index) / len(own)
+        return _Faint(np.log1p(_SHARES[:, None] * (ratio - 1)).sum(axis=1), share, ends[is_empty])
+
+    return [of(faint[is_alone]), of(faint[~is_alone])]
+
+
+def _surroundings(
+    clusters: Flat, index: Array, occupancy: Occupancy, axis: int
+) -> tuple[Array, Array]:
+    """Return `[end, cluster, distance]`: the next pixels' keys, and which of them never fired."""
+    steps, first = np.arange(1, _DISTANCES + 1), clusters[INDICES[axis]][index, None]
     last = first + clusters[f"size_{DIRECTIONS[axis]}"][index, None] - 1
     along = np.array([first - steps, last + steps]).clip(-1)
     across = clusters[INDICES[1 - axis]][index, None]
-    wanted = linking.pixel_key(0, *((across, along) if axis else (along, across)))
-    keys = linking.pixel_key(0, *occupancy.pixels)
-    at = keys.searchsorted(wanted).clip(max=len(keys) - 1)
-    counts = np.where(keys[at] == wanted, occupancy.counts[at], 0)
-    level = np.sqrt(counts[:, :, 1:].sum(axis=(0, 2))).astype(np.int64)
-    empty = counts[:, :, 0] == 0
-    return np.array([level, empty.any(axis=0), np.where(empty[1], *wanted[::-1, :, 0])])
+    keys = linking.pixel_key(0, *((across, along) if axis else (along, across)))
+    fired = linking.pixel_key(0, *occupancy.pixels)
+    empty = fired.take(fired.searchsorted(keys), mode="clip") != keys
+    # Beyond the sensor counts as empty, which only lowers the evidence, but is no pixel to mask.
+    empty[..., 0] &= (along[..., 0] >= 0) & (along[..., 0] < occupancy.shape[axis])
+    return keys, empty

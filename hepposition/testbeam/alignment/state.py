@@ -61,7 +61,9 @@ class Telescope:
         event = np.repeat(np.arange(len(tracks.offsets) - 1), np.diff(tracks.offsets))
         keep = real_tracks(clusters, tracks.clusters, event)
         offsets = offsets_of(keep)[tracks.offsets]
-        return tracks._replace(offsets=offsets, clusters=tracks.clusters[keep])
+        return tracks._replace(
+            offsets=offsets, clusters=tracks.clusters[keep], ghosts=int((~keep).sum())
+        )
 
     def follow(self, clusters: Flat, tracks: Tracks, finder: Layout | None = None) -> Followed:
         """Return `TrackModel.follow` of tracks that were found in the layout `finder`."""

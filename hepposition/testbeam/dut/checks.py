@@ -9,12 +9,22 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import path_to, placement
+from hepposition.detector.setup import sensitive
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.sources import Tracked
 from hepposition.testbeam.dut.sums import residuals_of
 from hepposition.testbeam.quality import plausibility
-from hepposition.testbeam.quality.flatness import Residuals, Slope, bounded, check_flatness
+from hepposition.testbeam.quality.flatness import (
+    EFFICIENCY,
+    TRACKED,
+    Residuals,
+    Slope,
+    Successes,
+    bounded,
+    check_flatness,
+)
 
 # Hit errors and kinks give the residual and the step a covariance within so many of its variances.
 _ERRORS_COVARIANCE = 6.0
@@ -23,9 +33,13 @@ _SAME_PLACE = 1000.0
 
 
 def check_tracks(
-    setup: Setup, clusters: Flat, crossings: Sequence[Crossed], acceptances: Sequence[Acceptance]
+    tracked: Tracked, acceptances: Sequence[Acceptance], nominal: Setup
 ) -> Iterator[Finding]:
-    """Test each plane's flatness and cluster shapes, and the planes' order."""
+    """Test each plane's flatness and cluster shapes, and the planes' order.
+
+    The order is that of the `nominal` set-up, as a fitted z makes up for a part of a swap.
+    """
+    setup, clusters, crossings = tracked.setup, tracked.clusters, tracked.crossings
     most = max(len(crossed.cluster) for crossed in crossings)
     # Another program may give each plane its own tracks.
     line = [
@@ -35,16 +49,17 @@ def check_tracks(
         and len(acceptance.axes) == 2
         and len(crossed.cluster) == most
     ]
-    line.sort(key=lambda crossed: path_to(setup, crossed.plane))
+    line.sort(key=lambda crossed: path_to(nominal, crossed.plane))
     steps = None
     if len(line) > 2:
         first, last = (_placed(setup, end.plane, end.predicted) for end in (line[0], line[-1]))
         steps = last - first
-        yield from _check_order(setup, clusters, line)
-    residuals, own = [], {}
+        yield from _check_order(setup, nominal, clusters, line)
+    residuals, own, successes = [], {}, list(_tracked_events(clusters, line))
     for crossed, acceptance in zip(crossings, acceptances, strict=True):
-        plane = crossed.plane
-        tracks = acceptance.selected(crossed, clusters, acceptance.inside(crossed))
+        plane, inside = crossed.plane, acceptance.inside(crossed)
+        successes.append(_efficient_tracks(crossed, acceptance, inside))
+        tracks = acceptance.selected(crossed, clusters, inside)
         if not len(tracks := tracks[bounded(len(tracks))]):
             continue
         own[plane], event = (
@@ -65,8 +80,36 @@ def check_tracks(
                 residuals.append(
                     Residuals(plane, DIRECTIONS[axis], event, values, {plane: own[plane]}, slope)
                 )
-    yield from check_flatness(setup, clusters, residuals)
+    yield from check_flatness(setup, clusters, residuals, successes)
+    # With its pitches exchanged, a plane has hardly a cluster on a track.
+    for plane in sensitive(setup):
+        if len(own.get(plane, ())) < plausibility.FEWEST:
+            own[plane] = np.flatnonzero(clusters["plane"] == plane)
     yield from plausibility.check_shapes(setup, clusters, own)
+
+
+def _efficient_tracks(crossed: Crossed, acceptance: Acceptance, inside: Array) -> Successes:
+    """Return which of the tracks that count have a cluster, with their pixels in a DUT."""
+    tracks = np.flatnonzero(acceptance.counted(crossed, inside))
+    tracks = tracks[bounded(len(tracks))]
+    pixel = np.rint(acceptance.index(crossed.predicted[tracks]))
+    is_dut = acceptance.setup.planes[crossed.plane].role == "dut"
+    pixels = {axis: pixel[:, axis] for axis in acceptance.axes if is_dut}
+    event = crossed.offsets.searchsorted(tracks, "right") - 1
+    return Successes(EFFICIENCY, crossed.plane, event, crossed.near[tracks], pixels)
+
+
+def _tracked_events(clusters: Flat, line: Sequence[Crossed]) -> Iterator[Successes]:
+    """Yield which events with a cluster in each plane have a track, if tracks need all planes.
+
+    Otherwise a plane that is out of step shows in its efficiency.
+    """
+    if line and all((crossed.cluster >= 0).all() for crossed in line):
+        full, event = np.ones(len(clusters.offsets) - 1, bool), clusters.event()
+        for crossed in line:
+            full &= np.bincount(event[clusters["plane"] == crossed.plane], minlength=len(full)) > 0
+        events = np.flatnonzero(full)[bounded(int(full.sum()))]
+        yield Successes(TRACKED, line[0].plane, events, np.diff(line[0].offsets)[events] > 0, {})
 
 
 def _placed(setup: Setup, plane: int, local: Array) -> Array:
@@ -74,10 +117,12 @@ def _placed(setup: Setup, plane: int, local: Array) -> Array:
     return np.asarray(local @ matrix.T + shift)
 
 
-def _check_order(setup: Setup, clusters: Flat, line: Sequence[Crossed]) -> Iterator[Finding]:
+def _check_order(
+    setup: Setup, nominal: Setup, clusters: Flat, line: Sequence[Crossed]
+) -> Iterator[Finding]:
     planes, index = [each.plane for each in line], np.array([each.cluster for each in line])
     index = index[:, (index >= 0).all(axis=0)][:, :2000]
-    z = np.array([path_to(setup, plane) for plane in planes])
+    z = np.array([path_to(nominal, plane) for plane in planes])
     if not index.size or np.diff(z).min() < _SAME_PLACE:
         return
     places, errors = [], []

@@ -44,6 +44,7 @@ def track_sums(followed: Followed) -> Sums:
     passed = len(tracks.flooded), np.sum(~tracks.flooded), np.count_nonzero(np.diff(tracks.offsets))
     counts = Counter(dict(zip(EVENT_STEPS, map(int, passed), strict=True)))
     counts["tracks"] = len(fitted.chi2)
+    counts["ghosts"] = tracks.ghosts
     free = fitted.ndf > 0
     chi2: Hist = hist.Hist(hist.axis.Regular(100, 0, 10, name="chi2", label="χ² / ndf"))
     return Sums(counts, {"chi2": chi2.fill(fitted.chi2[free] / fitted.ndf[free])})

@@ -5,13 +5,14 @@ from hepposition.findings import Kind
 VARIES_WITH_TIME = Kind(
     "varies-with-time",
     "warning",
-    "The residual or the clusters change along the input, so the result mixes unlike conditions.",
+    "The residual, the clusters or the efficiency change along the input, so the result mixes "
+    "unlike conditions.",
     "Look at the plot in a report. Analyse the files, or parts of the run, separately.",
 )
 VARIES_WITH_POSITION = Kind(
     "varies-with-position",
     "warning",
-    "The residual or the clusters depend on the position in a plane.",
+    "The residual, the clusters or the efficiency depend on the position in a plane.",
     "Look at the plot in a report. Check `[alignment]`, the pitches, pixel widths and masks.",
 )
 VARIES_WITH_SLOPE = Kind(
@@ -67,4 +68,11 @@ PLANE_MOVED = Kind(
     "note",
     "Planes moved during the run. It is cut into stretches, each with its own alignment.",
     "Check the mounting and the temperature. `quality.stretches = false` takes one alignment.",
+)
+NOT_REPAIRED = Kind(
+    "run-not-repaired",
+    "warning",
+    "Planes slip or move during the run, and this command takes the events as they are, with one "
+    "alignment.",
+    "`analyse` and `resolution` repair that, and say where. Then give each part of the run alone.",
 )

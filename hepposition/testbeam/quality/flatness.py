@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,9 +24,11 @@ from hepposition.testbeam.quality import findings as kinds
 
 MEAN, WIDTH, LEVER = "mean residual", "residual's width", "residual's trend with the slope"
 SIZE, CHARGE = "cluster size", "cluster charge"
+EFFICIENCY, TRACKED = "efficiency", "share of its events with a track"
 # What matters, as an rms over the bins. A mean that varies by this share of the residual's rms
 # widens it by 1 %. The others are shares of their own average.
 _MATTERS = {MEAN: 0.14, LEVER: 0.14, WIDTH: 0.25, SIZE: 0.1, CHARGE: 0.15}
+_MATTERS |= {EFFICIENCY: 0.02, TRACKED: 0.25}
 # A run has some hundred tests, and each fails by chance this rarely.
 _CHANCE = 1e-7
 # With fewer tracks in a bin, its mean is too far from Gaussian for so small a chance.
@@ -59,12 +62,15 @@ _CAUSES = {
         WIDTH: "a change of angle, momentum or z, or lost synchronisation",
         SIZE: "files at different angles, thresholds or bias voltages",
         CHARGE: "a change of gain, bias voltage or timing",
+        EFFICIENCY: "a plane that stops, or that slips by more than quality.max_slip",
+        TRACKED: "planes that slip by more than quality.max_slip, or a beam that stops",
     },
     kinds.VARIES_WITH_POSITION: {
-        MEAN: "a rotation or scale that is not aligned, a wrong pitch, or wider pixels",
+        MEAN: "a rotation or scale that is not aligned, a wrong pitch, or weak or wider pixels",
         WIDTH: "bad or wider pixels, or material in a part of the beam",
         SIZE: "an uneven threshold, or bad or wider pixels",
         CHARGE: "an uneven gain or irradiation",
+        EFFICIENCY: "a dead or irradiated region, which a mask or planes.N.roi leaves out",
     },
     kinds.VARIES_WITH_SLOPE: {
         MEAN: "a wrong z, order or pitch of the planes, or far more material than the set-up has",
@@ -106,14 +112,30 @@ class Residuals:
     slope: Slope | None = None
 
 
+class Successes(NamedTuple):
+    """Whether each try at `plane` `succeeded`, in the order of their events.
+
+    The `quantity` is `EFFICIENCY` or `TRACKED`. `pixels` has each try's pixel, by the axes to test.
+    """
+
+    quantity: str
+    plane: int
+    event: Array
+    succeeded: Array
+    pixels: dict[int, Array]
+
+
 @dataclass(frozen=True)
 class _Variable:
+    """`only` limits the quantities to test. If `is_straight`, only a straight trend counts."""
+
     kind: Kind
     name: str
     plane: int | None
     values: Array
     bins: Array
     only: tuple[str, ...] = ()
+    is_straight: bool = False
 
 
 @dataclass(frozen=True)
@@ -137,9 +159,14 @@ def bounded(count: int) -> Array:
     return np.asarray((starts[:, None] + np.arange(_PIECE)).ravel())
 
 
-def check_flatness(setup: Setup, clusters: Flat, residuals: Iterable[Residuals]) -> list[Finding]:
+def check_flatness(
+    setup: Setup,
+    clusters: Flat,
+    residuals: Iterable[Residuals],
+    successes: Iterable[Successes] = (),
+) -> list[Finding]:
     """Return a finding for each kind of variable against which something is not flat."""
-    uneven: list[_Uneven] = []
+    uneven = [found for each in successes for found in _uneven_share(setup, each)]
     repeated = 0.0
     for each in residuals:
         if len(each.values) < 2 * _FEWEST_IN_BIN:
@@ -215,13 +242,18 @@ def _spread(values: Array, bins: Array, fewest: int) -> float:
     return math.sqrt(max(between - free * within, 0) / total)
 
 
+def _time(event: Array) -> _Variable:
+    return _Variable(kinds.VARIES_WITH_TIME, "event", None, event, _equal_bins(event))
+
+
 def _variables(
     setup: Setup, clusters: Flat, tracks: Residuals, rms: float, step: Array | None
 ) -> Iterator[_Variable]:
-    time = tracks.event
-    yield _Variable(kinds.VARIES_WITH_TIME, "event", None, time, _equal_bins(time))
+    yield _time(tracks.event)
     if step is not None:
-        yield _Variable(kinds.VARIES_WITH_SLOPE, "slope", None, step, _equal_bins(step), (MEAN,))
+        yield _Variable(
+            kinds.VARIES_WITH_SLOPE, "slope", None, step, _equal_bins(step), (MEAN,), True
+        )
         # Where positions are discrete, an even step goes with other residuals than an odd one.
         pitch = setup.sensor_of(tracks.plane).pitch[DIRECTIONS.index(tracks.direction)]
         if step.std() > _LEAST_PITCHES * pitch:
@@ -232,23 +264,52 @@ def _variables(
     size = clusters[f"size_{tracks.direction}"][tracks.clusters[tracks.plane]].mean()
     smooth = (MEAN, SIZE, CHARGE) if len(tracks.clusters) > 1 and size < _DISCRETE_SIZE else ()
     for plane, own in tracks.clusters.items():
-        sensor, label = setup.sensor_of(plane), plane_label(setup, plane)
-        for axis, word in enumerate(("column", "row")):
-            place, pitch = clusters[f"{DIRECTIONS[axis]}_cog"][own], sensor.pitch[axis]
-            is_wide = place.std() >= _LEAST_PITCHES * pitch
+        sensor = setup.sensor_of(plane)
+        for axis, direction in enumerate(DIRECTIONS):
+            place, pitch = clusters[f"{direction}_cog"][own], sensor.pitch[axis]
+            name, is_wide = _line(setup, plane, axis), place.std() >= _LEAST_PITCHES * pitch
+            if is_wide and INDICES[axis] in clusters.fields:
+                odd, parity = clusters[INDICES[axis]][own] & 1, f"parity of the first {name}"
+                yield _Variable(kinds.VARIES_WITH_PARITY, parity, plane, odd, odd)
             is_long = pitch > _LONG * sensor.pitch[1 - axis]
             if place.std() < _LEAST_RESIDUALS * rms or not (is_wide or is_long):
                 continue
             # Bins hold whole pixels, so that in-pixel positions average out.
             pixel = np.floor(place / pitch + sensor.shape[axis] / 2 + 1e-3)
-            name = f"{word} in {label}"
-            tested = smooth if is_wide else (MEAN,)
-            yield _Variable(
-                kinds.VARIES_WITH_POSITION, name, plane, pixel, _equal_bins(pixel), tested
+            against = partial(_Variable, kinds.VARIES_WITH_POSITION, name, plane, pixel)
+            yield (
+                against(_equal_bins(pixel), smooth)
+                if is_wide
+                else against(_equal_bins(pixel), (MEAN,), True)
             )
-            if is_wide and INDICES[axis] in clusters.fields:
-                odd, name = clusters[INDICES[axis]][own] & 1, f"parity of the first {name}"
-                yield _Variable(kinds.VARIES_WITH_PARITY, name, plane, odd, odd)
+            # One weak line pushes its neighbours' clusters apart, which wider bins average out.
+            if is_wide and direction == tracks.direction and size >= _DISCRETE_SIZE:
+                yield against(np.unique(pixel, return_inverse=True)[1], (MEAN,))
+
+
+def _line(setup: Setup, plane: int, axis: int) -> str:
+    return f"{('column', 'row')[axis]} in {plane_label(setup, plane)}"
+
+
+def _uneven_share(setup: Setup, tries: Successes) -> Iterator[_Uneven]:
+    values, name = tries.succeeded.astype(np.float64), tries.quantity
+    if len(values) < 2 * _FEWEST_IN_BIN or not values.std():
+        return
+    variables = [_time(tries.event)] + [
+        _Variable(
+            kinds.VARIES_WITH_POSITION,
+            _line(setup, tries.plane, axis),
+            tries.plane,
+            pixel,
+            _equal_bins(pixel),
+        )
+        for axis, pixel in tries.pixels.items()
+        if pixel.std() >= _LEAST_PITCHES
+    ]
+    for variable in variables:
+        spread = _spread(values, variable.bins, _FEWEST_IN_BIN // 2)
+        if (excess := spread / values.mean() / _MATTERS[name]) > 1:
+            yield _Uneven(variable, name, tries.plane, name, excess, spread, values)
 
 
 def _beyond_errors(residuals: Array, slope: Slope | None) -> tuple[Array, Array | None]:
@@ -300,7 +361,7 @@ def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> I
     for variable in _variables(setup, clusters, tracks, rms, step):
         # A wrong z gives a straight trend. Waves come from the pixels.
         if (
-            variable.only == (MEAN,)
+            variable.is_straight
             and abs(np.corrcoef(residuals, variable.values)[0, 1]) < _MATTERS[MEAN]
         ):
             continue
@@ -325,7 +386,7 @@ def _finding(setup: Setup, uneven: Sequence[_Uneven]) -> Finding:
     causes = dict.fromkeys(_CAUSES[variable.kind][name] for name in names)
     against = "time" if variable.kind is kinds.VARIES_WITH_TIME else f"the {variable.name}"
     others = f" So does the {' and the '.join(names[1:])}." if names[1:] else ""
-    unit = {SIZE: " pixels", CHARGE: ""}.get(worst.quantity, " µm")
+    unit = {SIZE: " pixels", CHARGE: "", EFFICIENCY: "", TRACKED: ""}.get(worst.quantity, " µm")
     text = (
         f"In {plane_label(setup, worst.plane)}, the {worst.quantity} varies with "
         f"{against}, by "
@@ -342,17 +403,20 @@ def _finding(setup: Setup, uneven: Sequence[_Uneven]) -> Finding:
 
 
 def _profile(uneven: _Uneven) -> dict[str, Any]:
-    """Return the quantity's mean and its uncertainty in the first bins, for a plot."""
+    """Return the quantity's mean and its uncertainty in some bins in a row, for a plot.
+
+    They lie around the bin that stands out most.
+    """
     bins, count = uneven.variable.bins, np.bincount(uneven.variable.bins)
-    shown = np.flatnonzero(count > 1)[:_SHOWN]
+    shown = np.flatnonzero(count > 1)
     at, mean, square = (
         np.bincount(bins, values)[shown] / count[shown]
         for values in (uneven.variable.values, uneven.values, uneven.values**2)
     )
     error = np.sqrt((square - mean**2).clip(0) / (count[shown] - 1))
-    return {
-        "label": uneven.label,
-        "at": at.tolist(),
-        "mean": mean.tolist(),
-        "error": error.tolist(),
+    worst = int((count[shown] * (mean - uneven.values.mean()) ** 2).argmax())
+    start = max(min(worst - _SHOWN // 2, len(shown) - _SHOWN), 0)
+    columns = {"at": at, "mean": mean, "error": error}
+    return {"label": uneven.label} | {
+        name: values[start : start + _SHOWN].tolist() for name, values in columns.items()
     }

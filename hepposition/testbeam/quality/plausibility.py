@@ -22,7 +22,7 @@ _MARGIN = 1.5
 # Shared charge places a hit within about this share of its cluster's length.
 _SHARING = 0.07
 # Fewer clusters say too little about their shape, or about a spectrum.
-_FEWEST = 200
+FEWEST = 200
 # Another order of the planes is believed if it leaves under this share of the width.
 _STRAIGHTER = 0.7
 # Charge spreads alike along x and y. The set-up is doubted if the two differ by this share of the
@@ -74,7 +74,7 @@ def check_order(
     `places[plane, track]` are aligned positions, and `errors` what each plane's clusters could
     give, in µm. A poor plane in a parallel beam fits better at an end too, so those set the scale.
     """
-    if places.shape[1] < _FEWEST:
+    if places.shape[1] < FEWEST:
         return
 
     def width(order: Array) -> float:
@@ -111,7 +111,7 @@ def check_shapes(setup: Setup, clusters: Flat, own: Mapping[int, Array]) -> Iter
     """Compare the clusters `own[plane]` along x and y with what the tracks cross there."""
     for plane, index in own.items():
         sensor = setup.sensor_of(plane)
-        if not sensor.thickness or 1 in sensor.shape or len(index) < _FEWEST:
+        if not sensor.thickness or 1 in sensor.shape or len(index) < FEWEST:
             continue
         crossed = pixels_crossed(setup, plane) * sensor.pitch
         sizes = np.array([clusters[f"size_{name}"][index].mean() for name in DIRECTIONS])

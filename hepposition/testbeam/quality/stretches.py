@@ -116,6 +116,11 @@ class Moves:
             near[(near @ np.bincount(stretch, minlength=len(near))).argmax(), stretch]
         )
 
+    def largest_shift(self) -> tuple[int, float]:
+        """Return the plane that shifts most between the stretches, and by how many µm."""
+        spans = np.linalg.norm(np.ptp(self.terms[..., 0], axis=0), axis=1)
+        return int(spans.argmax()), float(spans.max())
+
     def rows(self) -> Iterator[Row]:
         """Return the row of the cut flow."""
         yield "moves of the planes (each stretch aligned)", "input", len(self.starts) - 1, None
@@ -124,12 +129,11 @@ class Moves:
         """Return the finding, with each stretch's shifts in µm and rotations in degrees."""
         shifts = -self.terms[..., 0]
         turns = np.degrees(self.terms[:, :, 0, 2] - self.terms[:, :, 1, 1]) / 2
-        spans = np.linalg.norm(np.ptp(shifts, axis=0), axis=1)
-        plane = int(spans.argmax())
+        plane, span = self.largest_shift()
         text = (
             f"The planes move during the run, so it is cut into {len(self.starts)} stretches with "
             f"an alignment each; the second starts near event {self.starts[1]}. Against the "
-            f"tracks, {plane_label(setup, plane)} shifts most, by {spans[plane]:.3g} µm, and "
+            f"tracks, {plane_label(setup, plane)} shifts most, by {span:.3g} µm, and "
             f"planes turn by up to {np.ptp(turns, axis=0).max():.2g}°."
         )
         yield kinds.PLANE_MOVED(

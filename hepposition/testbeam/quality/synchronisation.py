@@ -234,7 +234,10 @@ class Shifts:
         return max(start + min(lags), 0), min(stop + max(lags), self.events)
 
     def applied(self, records: ak.Array, first: int, start: int, stop: int) -> ak.Array:
-        """Return the events from `start` to `stop`, given hits or clusters from `first` on."""
+        """Return the events from `start` to `stop`, given hits or clusters from `first` on.
+
+        An event that a plane has lost is emptied, or that plane would look inefficient.
+        """
         flat = Flat(records)
         event = flat.event() + first
         for plane in self.slips:
@@ -243,9 +246,21 @@ class Shifts:
             segment = begins.searchsorted(event[own], "right") - 1
             event[own] = np.where(event[own] < ends[segment], event[own] - lag[segment], -1)
         kept = np.flatnonzero((event >= start) & (event < stop))
+        kept = kept[self._are_whole(start, stop)[event[kept] - start]]
         kept = kept[np.argsort(event[kept], kind="stable")]
         counts = np.bincount(event[kept] - start, minlength=stop - start)
         return ak.unflatten(ak.flatten(flat.replace())[kept], counts)
+
+    def _are_whole(self, start: int, stop: int) -> Array:
+        """Return which of the events from `start` to `stop` every plane has recorded."""
+        events, whole = np.arange(start, stop), np.ones(stop - start, bool)
+        for plane in self.slips:
+            first, last, lag = self._segments(plane)
+            begun, ended = (
+                np.sort(each - lag).searchsorted(events, "right") for each in (first, last)
+            )
+            whole &= begun > ended
+        return whole
 
     def _counts(self, plane: int) -> tuple[int, int]:
         """Return how many of the plane's events are shifted, and how many have no partner."""
@@ -258,7 +273,7 @@ class Shifts:
             (shifted, alone), label = self._counts(plane), plane_label(setup, plane)
             yield f"events of {label} after a slip (shifted back)", "input", shifted, None
             if alone:
-                yield f"events of {label} that the other planes lack", "input", alone, None
+                yield f"events that {label} lacks after a slip (left out)", "input", alone, None
 
     def findings(self, setup: Setup) -> Iterator[Finding]:
         """Return a finding for each plane."""

@@ -69,11 +69,14 @@ class Tracks(NamedTuple):
         `[track, station]`: the index among the flat clusters, or -1.
     flooded
         `[event]`: whether it was skipped.
+    ghosts
+        How many more were dropped, as they share x or y strips with one of these.
     """
 
     offsets: Array
     clusters: Array
     flooded: Array
+    ghosts: int = 0
 
     @property
     def event(self) -> Array:

@@ -256,7 +256,7 @@ def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, flo
     lever = (track.std(axis=1) > least) & (core.size >= _MIN_FOR_SLOPES)
     used = np.tile(np.column_stack([[True, True], lever]), (2, 1))
     basis = np.vstack([np.ones(track.shape[1]), track - centre[:, None]])
-    basis *= used.any(axis=0)[:, None]
+    basis *= np.any(used, axis=0, keepdims=True).T
 
     parameters, effects = [], []
     for role in (0, 2):

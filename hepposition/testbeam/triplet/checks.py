@@ -165,9 +165,9 @@ def _check_faults(
 def _allowed_covariance(result: Resolution, frame: Frame, spread: float) -> tuple[float, float]:
     """Return the range of cov(residual, last − first) in a sound run, over the residual's variance.
 
-    A kink in the middle gives its own variance over w, and the hits w σ_C² − (1 − w) σ_A². If the true
-    steps have a `spread` below the pitch, two planes can share their in-pixel position and so their
-    error. The residual is then the third plane's alone, which gives the ends of the widest range.
+    A kink in the middle gives its own variance over w, and the hits w σ_C² − (1 − w) σ_A². If the
+    true steps have a `spread` below the pitch, two planes can share their in-pixel position and so
+    their error. The residual is then the third plane's alone, which gives the widest range.
     """
     setup, w = result.setup, frame.weight
     first, last = (path_to(setup, plane) for plane in frame.planes[::2])

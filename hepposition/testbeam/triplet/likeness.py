@@ -20,6 +20,7 @@ _EQUAL_PITCH, _EQUAL_ANGLE = 0.02, 2
 _EQUAL_KEY = 0.05
 # These keys do not change a resolution, or are compared along the measured direction.
 _OTHER_KEYS = {"pitch_x", "pitch_y", "columns", "rows", "slices", "pattern"}
+_OTHER_KEYS |= {"wide_columns", "wide_rows"}
 # A threshold that takes this share off the cluster size changes a resolution by about a tenth.
 _EQUAL_SIZE = 0.04
 # Calibrated planes agree within this share in charge.

@@ -13,6 +13,7 @@ from hepposition.common.ragged import Flat, Hist
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.findings import Finding, record
+from hepposition.reconstruction.clustering.ghosts import NO_GHOST, dropped_ghosts
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.cutflow import as_cutflow, cut_rows, input_rows
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
@@ -135,7 +136,7 @@ def summarise(
 
 
 def _check_events(sums: TripletSums) -> Iterator[Finding]:
-    """Report the events that were left out whole."""
+    """Report the events that were left out whole, and the ghosts."""
     if sums.first_lost is not None:
         lost = sums.passed["events"] - sums.passed[IN_SYNC]
         yield kinds.LOST_SYNCHRONISATION(
@@ -144,6 +145,8 @@ def _check_events(sums: TripletSums) -> Iterator[Finding]:
             first_event=sums.first_lost,
             events=lost,
         )
+    if NO_GHOST in sums.passed:
+        yield from dropped_ghosts(sums.passed["triplets"] - sums.passed[NO_GHOST], "triplets")
     if crowded := sums.passed[STEPS[0]] - sums.passed[STEPS[1]]:
         yield kinds.TOO_MANY_CLUSTERS(
             f"Events with more than {MAX_CLUSTERS} clusters in a plane are left out: {crowded}.",

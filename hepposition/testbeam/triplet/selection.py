@@ -14,7 +14,7 @@ from hepposition.common.ragged import Array, Flat, offsets_of, pack
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.clustering import linking
-from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
+from hepposition.reconstruction.clustering.ghosts import NO_GHOST, matches_ghosts, real_tracks
 from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.triplet.alignment import Alignment, align, matched_triplets
 from hepposition.testbeam.triplet.frame import Frame
@@ -29,7 +29,7 @@ from hepposition.testbeam.triplet.matching import (
 IN_SYNC = "planes synchronised"
 EVENT_STEPS = ("events", IN_SYNC, *STEPS)
 NO_WIDE_PIXEL = "away from wide pixels"
-NO_GHOST, AWAY_FROM_MASKS = "no strips used twice", "away from masked pixels"
+AWAY_FROM_MASKS = "away from masked pixels"
 TRIPLET_STEPS = (
     "triplets",
     NO_GHOST,

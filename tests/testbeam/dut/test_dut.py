@@ -37,7 +37,8 @@ def test_edges_masks_and_what_is_outside_the_roi_cost_no_efficiency():
     setup = telescopes.layout(**small, **{"planes.3.roi": [[0, 0], [199, 0], [199, 450], [0, 450]]})
     clusters = telescopes.run(setup, 5000).clusters
     lost = (clusters.plane == 3) & ((abs(clusters.x - 12.5) < 12.5) | (clusters.y > 1290))
-    result = hp.analyse(clusters[~lost], setup, estimator="cog")
+    with pytest.warns(hp.AnalysisWarning, match="The set-up masks pixels of plane 3"):
+        result = hp.analyse(clusters[~lost], setup, estimator="cog")
     dut = result.planes[3]
     assert (dut.efficiency, dut.efficiency_high) == (1, 1)
     # With no miss, the 68 % interval ends where none would be seen in 16 % of all runs.

@@ -1,22 +1,30 @@
 """Faults that cannot be repaired: a finding names the cause."""
 
+from contextlib import suppress
+
 import awkward as ak
 import numpy as np
 import pytest
 import telescopes
-from faults import SETUP, changed, codes, in_steps, measured, quietly, simulated
+from faults import (
+    SETUP,
+    as_csv,
+    changed,
+    codes,
+    in_steps,
+    measured,
+    quietly,
+    simulated,
+    slipped,
+    swapped,
+    twice,
+    vibrating,
+)
 
 import hepposition as hp
+from hepposition.findings import collect
 
 TELESCOPE = telescopes.layout()
-
-
-def swapped(records, first, second):
-    def plane(flat, _):
-        own = flat["plane"]
-        return np.where(own == first, second, np.where(own == second, first, own)).astype(own.dtype)
-
-    return changed(records, plane=plane)
 
 
 def analysed(clusters):
@@ -25,6 +33,22 @@ def analysed(clusters):
 
 def test_a_clean_run_has_no_finding():
     assert codes(measured(simulated())).keys() <= {"scattering-dominates"}
+
+
+@pytest.mark.parametrize("turn", [0, 0.3])
+def test_a_narrow_beam_aligns_the_rotation_with_the_fine_pitch(turn):
+    changes = {"beam__spot_x": 200, "beam__spot_y": 200, "beam__divergence": "2 mrad"}
+    result = measured(simulated(1500, planes__0__rotation=turn, **changes))
+    assert "varies-with-position" not in codes(result)
+    # The residual has half of each outer plane's turn, to 3.5 µm / 200 µm / √1500 = 0.03°.
+    first, _, last = (plane["rotation"] for plane in result.alignment)
+    assert (first + last) / 2 == pytest.approx(turn / 2, abs=0.08)
+
+
+def test_planes_that_share_their_errors_have_no_wrong_z():
+    changes = {"beam__momentum": 120, "beam__divergence": "0.05 mrad", "planes__0__rotation": 0.3}
+    result = measured(simulated(4000, **changes), selection__direction="y", **changes)
+    assert "varies-with-slope" not in codes(result)
 
 
 @pytest.mark.parametrize("divergence", ["0.2 mrad", "0.02 mrad"])
@@ -45,12 +69,6 @@ def test_a_plane_that_moves_in_z():
     assert "residual's trend with the slope" in found["varies-with-time"].figures["quantities"]
 
 
-def vibrating(plane, amplitude):
-    return lambda flat, event: (
-        flat["x"] + (flat["plane"] == plane) * amplitude * np.sin(2 * np.pi * event / 100)
-    )
-
-
 def test_a_plane_that_vibrates():
     clusters = hp.cluster(simulated(), SETUP)[["plane", "x", "y", "charge", "size_x", "size_y"]]
     found = codes(measured(changed(clusters, x=vibrating(1, 2))))
@@ -58,21 +76,13 @@ def test_a_plane_that_vibrates():
 
 
 def test_files_at_two_angles_and_their_plot(tmp_path):
-    hits = in_steps("beam__angle", (8.75, 20))
-    flat = ak.flatten(hits)
-    table = np.column_stack([np.repeat(np.arange(len(hits)), ak.num(hits)), *ak.unzip(flat)])
-    header = ",".join(["event", *flat.fields])
-    np.savetxt(tmp_path / "run.csv", table, "%d", ",", header=header, comments="")
-    result = quietly(hp.jobs.resolution, tmp_path / "run.csv", SETUP, report=tmp_path / "report")
+    run = as_csv(in_steps("beam__angle", (8.75, 20)), tmp_path / "run.csv")
+    result = quietly(hp.jobs.resolution, run, SETUP, report=tmp_path / "report")
     figures = codes(result)["varies-with-time"].figures
     assert figures["quantities"][0] == "cluster size"
     longer = 150 / 25 * np.diff(np.tan(np.radians([8.75, 20])))[0]
     assert np.ptp(figures["profile"]["mean"]) == pytest.approx(longer, rel=0.15)
     assert "Varies with time" in (tmp_path / "report" / "index.html").read_text()
-
-
-def twice(records):
-    return records[np.arange(len(records)) // 2]
 
 
 def also_in_the_next(records):
@@ -99,9 +109,39 @@ def test_a_charge_that_wraps_and_one_that_saturates(electrons):
     assert "charge-wraps" not in codes(measured(stops))
 
 
+def test_one_column_with_a_low_gain():
+    def charge(flat, _):
+        return flat["charge"] * np.where((flat["plane"] == 1) & (flat["col"] == 160), 0.3, 1)
+
+    profile = codes(measured(changed(simulated(), charge=charge)))["varies-with-position"].figures[
+        "profile"
+    ]
+    # It pushes the clusters on either side away from it.
+    at = np.array(profile["at"])[[np.argmax(profile["mean"]), np.argmin(profile["mean"])]]
+    assert at.tolist() == [159, 161]
+
+
 def test_exchanged_pitches():
     result = measured(simulated(), sensor__pitch_x=100, sensor__pitch_y=25)
     assert "pitches-exchanged" in codes(result)
+
+
+@pytest.mark.parametrize("job", [hp.jobs.resolution, hp.jobs.analyse])
+def test_set_ups_that_are_not_to_be_trusted(job, tmp_path):
+    run = hp.jobs.simulate(SETUP, 600, tmp_path / "run.root", seed=1).output
+    mine = tmp_path / "mine.toml"
+    mine.write_text(SETUP.replace({"beam.momentum": 2}).to_toml())
+    assert "setup-contradicts-file" in codes(
+        quietly(job, run, hp.Setup.load(mine), estimator="cog")
+    )
+    table = as_csv(simulated()[:600], tmp_path / "run.csv")
+    template = SETUP.replace({"input.unchecked": {"sensor.pitch_x": 25}})
+    assert "unchecked-setup" in codes(quietly(job, table, template, estimator="cog"))
+    # A condition leaves no tracks, or a result of 0 µm. Either way it is named.
+    source = {"event": "event", "plane": "plane", "col": "col > 160", "row": "row"}
+    with collect(mute=True) as findings, suppress(hp.InputError):
+        job(table, SETUP.replace({"input": source}), estimator="cog")
+    assert "condition-as-position" in {finding.code for finding in findings}
 
 
 def test_a_telescope_whose_device_vibrates():
@@ -116,3 +156,21 @@ def test_a_telescope_with_repeated_events():
 def test_a_telescope_with_swapped_planes():
     clusters = swapped(telescopes.run(TELESCOPE, divergence=1e-4).clusters, 1, 2)
     assert codes(analysed(clusters))["planes-swapped"].figures["planes"] == [1, 2]
+
+
+def test_a_telescope_with_the_planes_around_its_device_swapped():
+    clusters = swapped(telescopes.run(TELESCOPE, divergence=2e-4).clusters, 2, 4)
+    assert codes(analysed(clusters))["planes-swapped"].figures["planes"] == [2, 4]
+
+
+def test_a_device_that_slips_too_far_to_be_shifted_back():
+    clusters = slipped(telescopes.run(TELESCOPE).clusters, telescopes.DUT, {2000: 700})
+    found = codes(analysed(clusters))["varies-with-time"]
+    assert (found.plane, found.figures["quantities"]) == (telescopes.DUT, ["efficiency"])
+    assert found.figures["rms"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_device_with_a_dead_region():
+    clusters = telescopes.run(TELESCOPE).clusters
+    found = codes(analysed(clusters[(clusters.plane != telescopes.DUT) | (abs(clusters.x) > 200)]))
+    assert found["varies-with-position"].figures["quantities"] == ["efficiency"]

@@ -292,6 +292,7 @@ def test_the_resolution_with_late_hits_wraps_and_a_jump(master, write_trees, tmp
     hits = hp.simulate(master, 20_000, seed=1).hits
     with collect(mute=True):
         expected = hp.resolution(hits, master, estimator="cog")
+        device = hp.analyse(hits, master, estimator="cog").planes[1]
     rows = {key: ak.flatten(hits[key]).to_numpy() for key in FIELDS}
     rows["event"] = np.repeat(np.arange(20_000), ak.num(hits))
     jump = 3000 * ((rows["plane"] == 2) & (rows["event"] >= 10_000))
@@ -304,6 +305,10 @@ def test_the_resolution_with_late_hits_wraps_and_a_jump(master, write_trees, tmp
         path, setup = write_trees(tmp_path / name, trees), master.replace({"input": SOURCE | keys})
         with collect(mute=True):
             result = hp.jobs.resolution(path, setup, estimator="cog")
+            analysis = hp.jobs.analyse(path, setup, estimator="cog")
+        assert (analysis.events, analysis.planes[1].tracks) == (20_000, device.tracks)
+        assert analysis.planes[1].residual_x == pytest.approx(device.residual_x)
+        assert codes <= {finding.code for finding in analysis.findings}
         assert (result.events, result.triplets) == (20_000, expected.triplets)
         assert result.intrinsic_resolution == pytest.approx(expected.intrinsic_resolution)
         assert {
