@@ -83,10 +83,11 @@ def irradiated():
 def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.root")
-        fresh, drawn, pieces, one, two, file_one, file_two = race(
+        fresh, drawn, pieces, one, again, two, file_one, file_two = race(
             fresh_memory(),
             draw,
             in_pieces,
+            in_memory(1),
             in_memory(1),
             in_memory(2),
             to_file(1, path),
@@ -97,6 +98,7 @@ def main():
     rate = f"{EVENTS / pieces.mean() / 1e6:.1f} M events/s"
     show("simulate in memory / draw", pieces / drawn, "<= 1.5", rate)
     show("the same, with all 4 M events kept", one / drawn, "<= 1.5")
+    show("the same at once again, in the memory just freed", again / drawn, "<= 1.5")
     show("filling as much fresh memory / draw", fresh / drawn, None)
     show(
         "simulate to a file / draw",
@@ -104,7 +106,7 @@ def main():
         "<= 4",
         f"{EVENTS / file_one.mean() / 1e6:.1f} M events/s",
     )
-    show("simulate in memory: one core / two", one / two, ">= 1.7", cores)
+    show("simulate in memory: one core / two", again / two, ">= 1.7", cores)
     show("simulate to a file: one core / two", file_one / file_two, ">= 1.7", cores)
     paper, full = race(
         *(in_memory(1, hp.Setup.load(name), 500_000) for name in ("3master", "3master-full"))

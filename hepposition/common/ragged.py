@@ -44,7 +44,9 @@ class Flat:
             array = ak.drop_none(array, axis=1) if array.ndim == 2 else array
             layout = ak.zip({f: array[f] for f in array.fields}, depth_limit=2).layout
             layout = ak.to_packed(ak.drop_none(layout)).layout
-        layout = layout.to_ListOffsetArray64(True)
+        offsets = layout.offsets.data if type(layout) is ak.contents.ListOffsetArray else None
+        if offsets is None or offsets.dtype != np.int64 or offsets[0]:
+            layout = layout.to_ListOffsetArray64(True)
         self.offsets: Array = np.asarray(layout.offsets)
         self._records = layout.content
         if self._records.length != len(self):

@@ -18,17 +18,19 @@ _KEY_BYTES = 63
 class Basket(NamedTuple):
     """A basket's content, plain and compressed."""
 
-    plain: bytes
+    plain: bytearray
     compressed: Any
 
 
 def compressed_basket(tree: str, branch: str, values: Array, offsets: Array | None) -> Basket:
     """Return the basket of a branch with one number for each entry, or with lists at `offsets`."""
-    parts = [values.astype(values.dtype.newbyteorder(">"))]
+    plain = bytearray(values.nbytes + (0 if offsets is None else 4 + 4 * len(offsets)))
+    np.frombuffer(plain, values.dtype.newbyteorder(">"), len(values))[:] = values
     if offsets is not None:
-        starts = offsets * values.itemsize + (_KEY_BYTES + len(tree) + len(branch))
-        parts += [np.array([len(starts)], ">i4"), starts.astype(">i4")]
-    plain = b"".join(part.data for part in parts)
+        table, starts = np.frombuffer(plain, ">i4", offset=values.nbytes), offsets.astype(np.int32)
+        starts *= values.itemsize
+        starts += _KEY_BYTES + len(tree) + len(branch)
+        table[0], table[1:] = len(starts), starts
     return Basket(plain, uproot.ZSTD(ZSTD_LEVEL).compress(plain))
 
 

@@ -63,9 +63,17 @@ def gather(
     shared = [(runs, dtype) for dtype in (np.int16, np.int32, np.float64, np.uint8)]
     columns = in_one_block([(len(offsets), np.int64), *shared, *own, *own])
     found = Gathered._make([*columns[:5], (Direction(*columns[5:10]), Direction(*columns[10:]))])
-    steps, sensors = linking.neighbour_steps(connectivity, gap), (grid.shape, grid.has_edge)
-    _gather(offsets, hits, follows, reach, steps, Scratch.of(largest), grid.pitch, *sensors, found)
+    steps = linking.neighbour_steps(connectivity, gap)
+    _gather(offsets, hits, follows, reach, steps, Scratch.of(largest), *_sensors(grid), found)
     return found
+
+
+def _sensors(grid: Grid) -> list[Array]:
+    """Return pitch, last index and flag of the edge `[direction, plane]`; of one, if all agree."""
+    edge = grid.has_edge * np.array([[EDGE_X], [EDGE_Y]], np.uint8)
+    columns = [grid.pitch, (grid.shape - 1).astype(np.int32), edge]
+    are_alike = all((each == each[:, :1]).all() for each in columns)
+    return [each[:, :1].copy() for each in columns] if are_alike else columns
 
 
 @kernel(allocates=False)
@@ -159,29 +167,34 @@ def _gather_linked(hits: Hits, start: int, stop: int, out: Gathered, first: int,
 
 
 @helper(forceinline=True)
-def _finish(along: Direction, k: int, total: float, pitch: float, last: int) -> bool:
-    """Give a cluster its size and CoG along one direction, and tell if it has an outermost pixel.
-
-    x = pitch · (Σ q·index / Σ q − last/2), or the cluster's middle if it has no charge.
-    """
-    low, high = along.first[k], along.size[k]
+def _finish(low: int, high: int, moment: float, total: float, pitch: float, last: int) -> float:
+    """Return x = pitch · (Σ q·index / Σ q − last/2), or the middle of a cluster without charge."""
     middle = (low + high) / 2
     # Written about the middle, so that one pixel gives its centre exactly.
-    mean = middle + (along.cog[k] - middle * total) * (high > low) / max(total, 1e-300)
-    along.cog[k], along.size[k] = pitch * (mean - last / 2), high - low + 1
-    return bool((low == 0) | (high == last))
+    mean = middle + (moment - middle * total) * (high > low) / max(total, 1e-300)
+    return pitch * (mean - last / 2)
 
 
 @helper()
 def _finish_all(
-    out: Gathered, pitch: Array, pixels: Array, has_edge: Array, first: int, end: int
+    out: Gathered, axis: int, pitch: Array, last: Array, edge: Array, first: int, end: int
 ) -> None:
-    x, y = out.along
-    for k in range(_unsigned(first), _unsigned(end)):
-        p, total = np.uint16(out.plane[k]), out.charge[k]
-        edge_x = has_edge[0, p] & _finish(x, k, total, pitch[0, p], pixels[0, p] - 1)
-        edge_y = has_edge[1, p] & _finish(y, k, total, pitch[1, p], pixels[1, p] - 1)
-        out.flags[k] = EDGE_X * edge_x | EDGE_Y * edge_y
+    """Along one direction, give these clusters their size, their CoG and the flag of the edge.
+
+    If all planes are alike the arrays of sensors have one item, and the loop is vectorised.
+    """
+    own, along = slice(first, end), out.along[axis]
+    lowest, size, cog = along.first[own], along.size[own], along.cog[own]
+    plane, charge, flags = out.plane[own], out.charge[own], out.flags[own]
+    are_alike, alike = len(pitch) == 1, (pitch[0], last[0], edge[0])
+    for k in range(len(plane) if are_alike else 0):
+        low, high = lowest[k], size[k]
+        cog[k], size[k] = _finish(low, high, cog[k], charge[k], alike[0], alike[1]), high - low + 1
+        flags[k] = flags[k] * axis | alike[2] * ((low == 0) | (high == alike[1]))
+    for k in range(0 if are_alike else len(plane)):
+        p, low, high = np.uint16(plane[k]), lowest[k], size[k]
+        cog[k], size[k] = _finish(low, high, cog[k], charge[k], pitch[p], last[p]), high - low + 1
+        flags[k] = flags[k] * axis | edge[p] * ((low == 0) | (high == last[p]))
 
 
 @helper()
@@ -211,8 +224,8 @@ def _gather(
     steps: Array,
     scratch: Scratch,
     pitch: Array,
-    pixels: Array,
-    has_edge: Array,
+    last: Array,
+    edge: Array,
     out: Gathered,
     version: int = _LINKING,
 ) -> None:
@@ -229,7 +242,8 @@ def _gather(
                 found = link(hits, start, stop, steps, scratch, before)
                 _gather_linked(hits, start, stop, out, before, found)
             out.offsets[event] = found
-        _finish_all(out, pitch, pixels, has_edge, first, found)
+        for axis in range(2):
+            _finish_all(out, axis, pitch[axis], last[axis], edge[axis], first, found)
         if len(out.along[0].profile_offsets):
             _project(hits, begin, stop, out, first, found)
         if event == events:

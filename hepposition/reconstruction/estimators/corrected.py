@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Self
@@ -143,10 +142,11 @@ def _flatten(
     """x = pixel's centre + pitch · curve(x − pixel's centre), but size 1 stays, if known."""
     corrected = np.empty(len(position))
     for k in range(len(position)):
-        p = plane[k]
+        p = np.uint16(plane[k])
         index = position[k] / pitch[p] + middle[p]
-        pixel = math.floor(index + 0.5)
-        shift = curve[p, int((index - pixel) * BINS + (BINS + 1) / 2)]
+        pixel = np.floor(index + 0.5)
+        node = np.uint64(int((index - pixel) * BINS + (BINS + 1) / 2))
+        shift = curve[p, min(node, np.uint64(BINS))]
         moved = (pixel + shift - middle[p]) * pitch[p]
         corrected[k] = moved if ((size[k] > 1) | bare[p]) & (shift == shift) else position[k]
     return corrected

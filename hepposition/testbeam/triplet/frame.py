@@ -95,7 +95,7 @@ class Frame:
         for name, shares in zip(DIRECTIONS, factors * self.matrix[:, 0].T, strict=True):
             position = clusters[name]
             for role in range(3):
-                total += shares[role] * position[index[role]]
+                total += shares[role] * position.take(index[role])
         if self.tilts.any():
             local = np.array([clusters[name][index] for name in DIRECTIONS])
             ahead = np.einsum("rd,drt->rt", self.tilts, local)

@@ -98,7 +98,7 @@ def match(
     stage, straight = np.zeros(events, np.uint8), np.zeros(events, np.float32)
     found, crowded = _match(
         clusters.offsets,
-        frame.role[clusters["plane"]],
+        frame.role.take(clusters["plane"]),
         clusters.typed("x_cog", np.float64),
         clusters.typed("y_cog", np.float64),
         clusters.typed("charge", np.float64),
@@ -159,17 +159,14 @@ def _match(
     found = crowded = 0
     for event in range(len(stage)):
         n[0] = n[1] = n[2] = 0
-        for k in range(offsets[event], offsets[event + 1]):
-            r = role[k]
-            if r >= 0:
-                u[r, n[r]] = (
-                    transform[r, 0, 0] * x[k] + transform[r, 0, 1] * y[k] + transform[r, 0, 2]
-                )
-                v[r, n[r]] = (
-                    transform[r, 1, 0] * x[k] + transform[r, 1, 1] * y[k] + transform[r, 1, 2]
-                )
-                member[r, n[r]], best[r, n[r]] = k, np.inf
-                n[r] += 1
+        for k in range(np.uint64(offsets[event]), np.uint64(offsets[event + 1])):
+            if role[k] >= 0:
+                own = np.uint8(role[k])
+                to, at, along_x, along_y = transform[own], np.uint64(n[own]), x[k], y[k]
+                u[own, at] = to[0, 0] * along_x + to[0, 1] * along_y + to[0, 2]
+                v[own, at] = to[1, 0] * along_x + to[1, 1] * along_y + to[1, 2]
+                member[own, at], best[own, at], penalty[own, at] = k, np.inf, 0
+                n[own] += 1
         combinations = n[0] * n[1] * n[2]
         too_many = max(n[0], n[1], n[2]) > MAX_CLUSTERS
         if combinations == 0 or too_many or (single and combinations > 1):
@@ -177,7 +174,7 @@ def _match(
             continue
         if isolation > 0 and combinations > 1:
             crowded += _isolate(n, member, u, v, charge, isolation, partner[2])
-        for r in range(3):
+        for r in range(3 if combinations > 1 else 0):
             largest = 0.0
             for i in range(n[r] if n[r] > 1 else 0):
                 largest = max(largest, charge[member[r, i]])

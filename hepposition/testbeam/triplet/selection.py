@@ -6,6 +6,8 @@ import dataclasses
 import math
 from collections import Counter
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 import awkward as ak
 import numpy as np
@@ -124,8 +126,8 @@ class Selector:
         if matches_ghosts(self.setup):
             keep &= real_tracks(clusters, matches.index.T, matches.event)
         passed.append(int(keep.sum()))
-        flags = clusters["flags"][matches.index]
-        flags = np.bitwise_or.reduce([flags[r] >> self.frame.local_axis(r) for r in range(3)])
+        flags = clusters["flags"].take(matches.index)
+        flags = reduce(or_, (flags[r] >> self.frame.local_axis(r) for r in range(3)))
         for bit in (
             linking.EDGE_X * self.setup.selection.drop_edge,
             linking.NEAR_MASK_X,
@@ -134,7 +136,9 @@ class Selector:
             keep &= flags & bit == 0
             passed.append(int(keep.sum()))
         if np.isfinite(self.charge_limit).any():
-            keep &= (clusters["charge"][matches.index] <= self.charge_limit[:, None]).all(axis=0)
+            keep &= (clusters["charge"].take(matches.index) <= self.charge_limit[:, None]).all(
+                axis=0
+            )
         passed.append(int(keep.sum()))
 
         counts = Counter(dict(zip(EVENT_STEPS + TRIPLET_STEPS, passed, strict=True)))
