@@ -99,7 +99,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
         if self.has_spoken or not module.startswith("hepposition."):
             return
         self.has_spoken = True
-        later = "Later runs start at once."
+        later = "Later runs reuse them."
         if not self.is_cached:
             later = "To do this only once, set NUMBA_CACHE_DIR to a folder that can be written."
         logging.getLogger("hepposition").warning(
