@@ -68,12 +68,13 @@ def gather(
     return found
 
 
-def _sensors(grid: Grid) -> list[Array]:
+def _sensors(grid: Grid) -> tuple[Array, Array, Array]:
     """Return pitch, last index and flag of the edge `[direction, plane]`; of one, if all agree."""
     edge = grid.has_edge * np.array([[EDGE_X], [EDGE_Y]], np.uint8)
     columns = [grid.pitch, (grid.shape - 1).astype(np.int32), edge]
     are_alike = all((each == each[:, :1]).all() for each in columns)
-    return [each[:, :1].copy() for each in columns] if are_alike else columns
+    pitch, last, edge = (each[:, :1].copy() if are_alike else each for each in columns)
+    return pitch, last, edge
 
 
 @kernel(allocates=False)
