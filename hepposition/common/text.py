@@ -12,6 +12,8 @@ from hepposition.errors import InputError
 
 # Set-ups, masks and gain files are read whole. The largest real ones have a few MB.
 MAX_TEXT_BYTES = 64 * 2**20
+# The characters of the bytes that Python's "surrogateescape" sets aside.
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(0x80, 0x100)}
 
 
 def encoding_of(head: bytes) -> str:
@@ -27,6 +29,18 @@ def encoding_of(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def decoded(data: bytes, encoding: str) -> str:
+    """Return text with `\\n` line ends. A byte that is no UTF-8 is read as Windows-1252."""
+    is_utf8 = encoding.startswith("utf-8")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Byte by byte, since a file that two editors have saved can hold both encodings.
+        text = data.decode(encoding, "surrogateescape" if is_utf8 else "replace")
+        text = text.translate(_WINDOWS_1252)
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
+
+
 def read_text(path: Path, what: str) -> str:
     """Read a small text file, with `\\n` line ends. `what` names its kind in errors."""
     try:
@@ -38,12 +52,7 @@ def read_text(path: Path, what: str) -> str:
         raise InputError(f"{path}: this is a ROOT file, but the {what} is a text file.")
     if len(data) > MAX_TEXT_BYTES:
         raise InputError(f"{path}: a {what} may hold {MAX_TEXT_BYTES >> 20} MiB. Is it one?")
-    try:
-        text = data.decode(encoding_of(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
-    if "\0" in text:
+    if "\0" in (text := decoded(data, encoding_of(data))):
         raise InputError(f"{path}: this is a binary file, but the {what} is a text file.")
     return text
 

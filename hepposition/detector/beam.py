@@ -13,10 +13,12 @@ from hepposition.detector.units import Angle, Length, Momentum, Number
 
 _COMMON_NAMES = {"electron": "e-", "positron": "e+", "muon": "mu-", "pion": "pi+", "kaon": "K+"}
 _COMMON_NAMES |= {"proton": "p", "deuteron": "D2", "alpha": "He4"}
+# The electron's PDG number. The positron has its negative.
+ELECTRON = 11
 # Mass in MeV and PDG number of the usual beams, as particle takes half a second to load its table.
 USUAL_PARTICLES = {
-    "e-": (0.51099895069, 11),
-    "e+": (0.51099895069, -11),
+    "e-": (0.51099895069, ELECTRON),
+    "e+": (0.51099895069, -ELECTRON),
     "mu-": (105.6583755, 13),
     "mu+": (105.6583755, -13),
     "pi+": (139.57039, 211),

@@ -13,6 +13,9 @@ from hepposition.detector.section import hint, nested
 from hepposition.detector.units import NUMBER, Unit
 from hepposition.errors import InputError
 
+# A longer number is no plane's index. Python refuses to make an integer of thousands of digits.
+_INDEX_DIGITS = 9
+
 
 @dataclass(frozen=True)
 class Key:
@@ -30,7 +33,8 @@ class Key:
         node: Any = setup
         name, plane, notes, default = name.strip().lower(), None, [], None
         for part in name.split("."):
-            if node is setup.planes and (part == "*" or (part.isdecimal() and len(part) < 10)):
+            is_index = part.isdecimal() and len(part) <= _INDEX_DIGITS
+            if node is setup.planes and (part == "*" or is_index):
                 plane = 0 if part == "*" else int(part)
                 if plane >= len(node):
                     raise InputError(f"{name}: there are {len(node)} planes, counted from 0.")

@@ -28,6 +28,8 @@ MAX_PIXELS = 1_000_000
 MAX_WIDE = 64
 # In pitches. A wider pixel has a wrong unit.
 _WIDEST = 100
+# A field that just touches 0 can come out negative by this share of its mean.
+_ROUNDING = 1e-9
 # In neq/cm². Less is a number that lacks its power of ten, and no sensor has been tested at more.
 _LEAST_FLUENCE, _MOST_FLUENCE = 1e6, 1e18
 # In K: just below liquid nitrogen. Less is a number in °C.
@@ -187,7 +189,7 @@ class Sensor(Section):
             a, b = self.field_slope, self.field_curvature
             places = [-1.0, 1.0, *([-a / (3 * b)] if abs(a) < 3 * b else [])]
             lowest, xi = min((1 + a * xi + b * (3 * xi**2 - 1) / 2, xi) for xi in places)
-            if lowest < -1e-9:  # 0, but for rounding
+            if lowest < -_ROUNDING:
                 raise ValueError(
                     f"field_slope = {a:g} and field_curvature = {b:g} make the field negative at "
                     f"{(1 - xi) / 2:.0%} of the depth, where carriers would drift backwards. Take "

@@ -107,6 +107,12 @@ COUNTER_RESTARTS = Kind(
     "for several runs in one table, and wrong for a table that is sorted by something else.",
     'If rows with one number are always one event, set `input.event_order = "any"`.',
 )
+ORDER_GUESSED = Kind(
+    "event-order-guessed",
+    "warning",
+    "Event numbers return, and are too few to show why. Events may have been merged or split.",
+    'Set `input.event_order` to `"any"` or `"consecutive"`.',
+)
 COUNTER_JUMPS = Kind(
     "counter-jumps",
     "note",

@@ -32,6 +32,8 @@ PITCH, GAP = 44.4, 44_400.0
 _SAMPLE_PLACES = 12
 # A value with a smaller share of the hits is taken for a corrupt one, and not for a plane.
 _PLANE_SHARE = 0.01
+# Pixel indices may have so many negative values, such as -1 and -999, for "no hit".
+_MOST_PLACEHOLDERS = 2
 _MIMOSA26 = {"pitch_x": 18.4, "pitch_y": 18.4, "columns": 1152, "rows": 576}
 # For each key, the words that a branch's name may have, the likeliest first.
 _WORDS = {
@@ -158,9 +160,10 @@ def _unknown(tables: Tables, kind: str) -> _Guess:
 
 
 def _are_positions(table: Table, column: str) -> bool:
-    """Return whether a column holds lengths, and not pixel indices, of which a few may be -1."""
+    """Return whether a column holds lengths, and not pixel indices."""
     values = _numbers(table, column)
-    return bool(names.unit_of(column) or (values % 1).any() or len(set(values[values < 0])) > 2)
+    has_negatives = len(set(values[values < 0])) > _MOST_PLACEHOLDERS
+    return bool(names.unit_of(column) or (values % 1).any() or has_negatives)
 
 
 def _plane_values(table: Table, column: str) -> list[Any]:

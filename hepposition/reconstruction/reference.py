@@ -29,6 +29,8 @@ _OUTLIER_OF_TRUTH = 15.0
 LONG_CLUSTERS = 2.7
 # The spike of size 1, and 24 even bins: far finer than any bias within the pixel varies.
 IN_PIXEL_BINS = 25
+# In pitches: rounding leaves a cluster of size 1 within this of its pixel's centre.
+_AT_CENTRE = 1e-6
 # Residuals are clipped at the reduced rms's own cut.
 CLIP = 6
 REPEATED_ERRORS = (
@@ -219,7 +221,7 @@ def in_pixel_bin(in_pixel: Array) -> Array:
     """Return even bins of the in-pixel position from 1, and 0 for size 1 at the centre."""
     bins = IN_PIXEL_BINS - 1
     even = np.minimum((in_pixel + 0.5) * bins, bins - 1).astype(np.int64) + 1
-    return np.where(abs(in_pixel) < 1e-6, 0, even)
+    return np.where(abs(in_pixel) < _AT_CENTRE, 0, even)
 
 
 def without_in_pixel_mean(values: Array, in_pixel: Array, width: float) -> Array:

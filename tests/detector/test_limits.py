@@ -70,6 +70,13 @@ def test_texts_and_comments_may_have_any_dots(load, quotes):
     assert load(f"# it's {dots}\nname = {quotes}{dots}{quotes}").name == dots
 
 
+def test_a_line_in_another_encoding_leaves_the_rest_as_it_is(tmp_path):
+    text = '\ufeffbase = "3master"\nname = "Jülich"\n[sensor]\npitch_x = "50 µm"\n'
+    (tmp_path / "a.toml").write_bytes(text.encode() + 'pitch_y = "75 µm"'.encode("cp1252"))
+    setup = hp.Setup.load(tmp_path / "a.toml")
+    assert (setup.name, setup.sensor.pitch) == ("Jülich", (50, 75))
+
+
 def test_set_has_the_same_limits():
     dotted = ".".join(["a"] * 50_000)
     assert "8 parts" in refusal(MASTER.replace, {dotted: 1})

@@ -38,6 +38,8 @@ _GROUPED = re.compile(r"(?<![\d,])\d,\d{3}(?=\s++\d)|(?<=\d\s)\d,\d{3}\b|\b\d 0\
 _MISSPELT = 0.85
 # So many folders of a mask's path are sought beside the geometry.
 _DEEPEST = 16
+# No index has more digits. Python refuses to make an integer of thousands.
+_INDEX_DIGITS = len(str(MAX_PIXELS))
 
 
 def is_geometry(text: str) -> bool:
@@ -112,7 +114,7 @@ def _mask_words(path: Path) -> Iterator[tuple[Line, str]]:
 
 
 def _index(line: Line, word: str) -> int:
-    value = int(word) if len(word) < 8 and word.isdecimal() else line.value(word)
+    value = int(word) if len(word) <= _INDEX_DIGITS and word.isdecimal() else line.value(word)
     if not 0 <= value < MAX_PIXELS or value % 1:
         raise line.error(f"columns and rows are whole numbers from 0 to {MAX_PIXELS - 1}")
     return int(value)

@@ -20,6 +20,8 @@ MAX_LEVELS = 8
 MAX_KEYS = 50_000
 # Items of its lists: the largest masks, and 100 000 more.
 MAX_ITEMS = 2 * MAX_MASKED + 100_000
+# Longer whole numbers are not valid TOML, though tomllib reads them.
+_INTEGER_BITS = 64
 
 _PART = r"""(?:[\w-]++|"(?:[^"\\\n]++|\\.)*+"?|'[^'\n]*+'?)"""
 _DOT = r"[ \t]*+\.[ \t]*+"
@@ -105,7 +107,7 @@ def _loaded(text: str, origin: str) -> dict[str, Any]:
         raise InputError(too_long) from None
     level: list[Any] = [data]
     for _ in range(MAX_LEVELS + 1):
-        if any(isinstance(item, int) and item.bit_length() > 64 for item in level):
+        if any(isinstance(item, int) and item.bit_length() > _INTEGER_BITS for item in level):
             raise InputError(too_long)
         nests = (item for item in level if isinstance(item, dict | list))
         level = [x for nest in nests for x in (nest.values() if isinstance(nest, dict) else nest)]

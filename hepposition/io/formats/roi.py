@@ -107,7 +107,7 @@ class _Text:
     def line(self, at: int) -> Line:
         """Return the line that starts here."""
         blocks = (self.read(start, min(start + MAX_LINE, at)) for start in range(0, at, MAX_LINE))
-        breaks = np.sum([[(b == 10).sum(), (b == 13).sum()] for b in blocks], axis=0)
+        breaks = np.sum([[(b == end).sum() for end in b"\n\r"] for b in blocks], axis=0)
         text = self.read(at, at + 10_000).tobytes().decode("latin-1")
         return Line(self.path, int(np.max(breaks)) + 1, re.split(r"[\r\n]", text)[0])
 

@@ -15,7 +15,8 @@ from hepposition.common.ragged import Array, offsets_of
 
 _HAS_COUNT = 0x40000000
 _NEW_CLASS = 0xFFFFFFFF
-# ROOT's codes of basic types. An array of fixed length adds 20.
+# ROOT's codes of basic types, and what an array of fixed length adds to them.
+_ARRAY = 20
 _BASIC = {1: "i1", 2: ">i2", 3: ">i4", 4: ">i8", 5: ">f4", 6: ">i4", 8: ">f8", 11: "u1"}
 _BASIC |= {12: ">u2", 13: ">u4", 14: ">u8", 15: ">u4", 16: ">i8", 17: ">u8", 18: "u1"}
 
@@ -83,7 +84,7 @@ class Objects:
         ends, (elements, cursors) = _ends(self.data, self.positions), self._layout()
         for element in elements:
             code, length = element.member("fType"), element.member("fArrayLength")
-            dtype = _BASIC.get(code - 20 if length and code > 20 else code)
+            dtype = _BASIC.get(code - _ARRAY if length and code > _ARRAY else code)
             width = np.dtype(dtype).itemsize if dtype else 0
             if length < 0 or (cursors + width * max(length, 1) > ends).any():
                 raise LayoutError(f"an object is too short for its class {self.name}")

@@ -16,6 +16,9 @@ from hepposition.errors import InputError
 from hepposition.io.nested import Nested, ShapeError
 from hepposition.io.table import Table
 
+# Up to so many baskets are read one by one. More are left to uproot, which fetches them together.
+_FEW_BASKETS = 8
+
 
 class Tree(Table):
     """A TTree or RNTuple. `branches` maps each name to uproot's branch or field."""
@@ -144,7 +147,8 @@ def _whole_baskets(branch: Any, start: int, stop: int) -> Nested | None:
     """
     kind, borders = branch.interpretation, branch.entry_offsets
     first, last = bisect.bisect_left(borders, start), bisect.bisect_left(borders, stop)
-    if not 0 < last - first <= 8 or borders[first : last + 1 : last - first] != [start, stop]:
+    count = last - first
+    if not 0 < count <= _FEW_BASKETS or borders[first : last + 1 : count] != [start, stop]:
         return None
     if type(kind) is not uproot.AsJagged or type(kind.content) is not uproot.AsDtype:
         return None

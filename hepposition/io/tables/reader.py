@@ -26,7 +26,12 @@ from hepposition.io.tables import streams
 from hepposition.io.tables.assembly import assemble
 from hepposition.io.tables.building import consecutive
 from hepposition.io.tables.building import keys as limits
-from hepposition.io.tables.building.by_number import Planner, Window, restart_finding
+from hepposition.io.tables.building.by_number import (
+    Planner,
+    Window,
+    restart_finding,
+    short_table_finding,
+)
 from hepposition.io.tables.building.keys import EventKeys, coding_of
 from hepposition.io.tables.building.survey import WHOLE_TABLE, survey
 from hepposition.io.tables.expression import Expression
@@ -205,6 +210,8 @@ class TableReader:
         if is_alone and not dense and (ascends or order == "consecutive"):
             return None, numbered
         surveys = [None if ascends else survey(keys, coding, scan) for keys in self._keys]
+        if order == "auto" and any(found and found.is_too_short for found in surveys):
+            record(short_table_finding(self._file))
         if is_alone and order == "auto" and (only := surveys[0]) and only.runs_are_events:
             counter = only.counters[WHOLE_TABLE]
             if counter.counts_up and only.has_unlike_runs and (restarts := counter.restarts()):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from hepposition.detector import Beam
-from hepposition.detector.beam import pdg_id
+from hepposition.detector.beam import ELECTRON, pdg_id
 from hepposition.simulation.draws import Key, branch, poisson, step, uniform
 
 # Photons with a smaller share of the energy are left out.
@@ -16,7 +16,7 @@ _LEAST_MOMENTUM = 0.01
 
 def photon_trials(beam: Beam, material: float) -> float:
     """The mean number of photons tried in x/X₀ = `material`. Heavier particles have none."""
-    return material * 4 / 3 * -math.log(_SOFTEST) if abs(pdg_id(beam)) == 11 else 0.0
+    return material * 4 / 3 * -math.log(_SOFTEST) if abs(pdg_id(beam)) == ELECTRON else 0.0
 
 
 def largest_softening(beam: Beam) -> float:

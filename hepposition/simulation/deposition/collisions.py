@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hepposition.common.ragged import Array
 from hepposition.common.scipy import constants, integrate, optimize
 from hepposition.detector import Beam
-from hepposition.detector.beam import pdg_id
+from hepposition.detector.beam import ELECTRON, pdg_id
 from hepposition.errors import InputError
 from hepposition.findings import record, warns
 from hepposition.simulation import silicon
@@ -189,16 +189,16 @@ def largest_transfer(beam: Beam) -> float:
     beta, gamma = _speed(beam)
     ratio = ELECTRON_MASS / (beam.mass * 1e9)
     largest = 2 * ELECTRON_MASS * (beta * gamma) ** 2 / (1 + 2 * gamma * ratio + ratio**2)
-    return largest / 2 if pdg_id(beam) == 11 else largest
+    return largest / 2 if pdg_id(beam) == ELECTRON else largest
 
 
 def _free_electron(beam: Beam, energy: Array) -> Array:
     """Return the cross section on a free electron over Rutherford's."""
     beta, gamma = _speed(beam)
-    if abs(pdg_id(beam)) != 11:
+    if abs(pdg_id(beam)) != ELECTRON:
         return 1 - beta**2 * energy / largest_transfer(beam)
     share = energy / ((gamma - 1) * ELECTRON_MASS)
-    if pdg_id(beam) == 11:
+    if pdg_id(beam) == ELECTRON:
         odds = share / (1 - share)
         return 1 + odds**2 + ((1 - 1 / gamma) * share) ** 2 - (2 * gamma - 1) / gamma**2 * odds
     y = 1 / (gamma + 1)

@@ -10,6 +10,8 @@ from hepposition.findings import Finding
 from hepposition.studies import findings as kinds
 from hepposition.studies.fit.result import Fit
 
+# A χ² with a smaller p-value is not chance.
+BAD_CHI2 = 1e-3
 # Beyond this correlation, the noise of the simulated derivatives matters for the uncertainties.
 _CORRELATED = 0.95
 # At this bend, the derivative of an exponential response comes out 20 % too steep.

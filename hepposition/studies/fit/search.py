@@ -26,7 +26,7 @@ from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.studies.charge_unit import is_same_unit
 from hepposition.studies.dut import plane_of_key
-from hepposition.studies.fit.checks import check_fit
+from hepposition.studies.fit.checks import BAD_CHI2, check_fit
 from hepposition.studies.fit.irradiated import (
     FIELD_SHAPE,
     matched_charge,
@@ -57,8 +57,6 @@ _NOISY, _CANCELLING, _INVOLVED = 0.2, 1.5, 0.3
 _SIGNIFICANT = 3.0
 # A combination of fractions with under this share of the largest variance is a constraint.
 _SINGULAR = 1e-7
-# A χ² with a smaller p-value is not chance.
-_BAD_CHI2 = 1e-3
 # A restart must lower the χ² to this share, or it is not worth another fit.
 _BETTER_START = 0.5
 # A derivative by the field's shape spans at most this much of the mean field to each side.
@@ -353,7 +351,7 @@ def fit_keys(
     derivatives, converged = search.run()
     for _ in range(_MOST_RESTARTS):
         chance = special.chdtrc(len(search.rotation), np.sum(search.pulls(search.here) ** 2))
-        if chance >= _BAD_CHI2 or (start := search.better_start(keys)) is None:
+        if chance >= BAD_CHI2 or (start := search.better_start(keys)) is None:
             break
         search = _Search(search.model, keys, search.data, start, executor)
         derivatives, converged = search.run()
@@ -362,7 +360,7 @@ def fit_keys(
     spread = np.sqrt(np.diag(covariance))
     chi2 = float(np.sum(search.pulls(search.here) ** 2))
     ndf = max(len(search.rotation) - int(np.isfinite(spread).sum()), 1)
-    scale = math.sqrt(chi2 / ndf) if special.chdtrc(ndf, chi2) < _BAD_CHI2 else 1.0
+    scale = math.sqrt(chi2 / ndf) if special.chdtrc(ndf, chi2) < BAD_CHI2 else 1.0
     fit = Fit(
         values=dict(zip(names, search.values.tolist(), strict=True)),
         errors=dict(zip(names, np.where(degenerate, np.inf, scale * spread).tolist(), strict=True)),

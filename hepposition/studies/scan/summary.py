@@ -14,13 +14,12 @@ from hepposition.simulation import findings as simulation_kinds
 from hepposition.studies import findings as kinds
 from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
 from hepposition.studies.dut import THREE_PLANES
+from hepposition.studies.fit.checks import BAD_CHI2
 from hepposition.studies.scan.points import Outcome, Point
 from hepposition.studies.scan.result import Scan, beta_p, spell
 from hepposition.testbeam.triplet import findings as triplet_kinds
 from hepposition.testbeam.triplet.formulae import MomentumFit, fit_momentum_scan
 
-# A χ² with a smaller p-value is not chance.
-_BAD_CHI2 = 1e-3
 # A momentum scan measures the scattering, so doubts about Highland's formula do not concern it.
 _ABOUT_HIGHLAND = {
     triplet_kinds.SCATTERING_DOMINATES.code,
@@ -125,7 +124,7 @@ def _momentum_fits(result: Scan, mass: float) -> dict[str, MomentumFit]:
             text = f"There is no momentum fit for {name}. {error}"
             record(kinds.NO_MOMENTUM_FIT(text, estimator=name))
             continue
-        if fit.ndf and special.chdtrc(fit.ndf, fit.chi2) < _BAD_CHI2:
+        if fit.ndf and special.chdtrc(fit.ndf, fit.chi2) < BAD_CHI2:
             text = (
                 f"The momentum fit for {name} has a χ² of {fit.chi2:.0f} for {fit.ndf} degrees of "
                 "freedom, so its uncertainties are too small. Look for cuts or tails that change "

@@ -57,6 +57,10 @@ def is_number(cell: str) -> bool:
     return re.fullmatch(r"[-+−]?(\d[\d., ']*|[.,]\d+)(e[-+]?\d+)?", cell.strip(), re.I) is not None
 
 
+def _is_int64(word: str) -> bool:
+    return bool(_WHOLE.fullmatch(word)) and abs(int(word)) < 2**63
+
+
 def number(cell: str, decimal: str | None, *, has_thousands: bool) -> int | float:
     """Return a cell's number, or NaN if it is empty.
 
@@ -66,8 +70,8 @@ def number(cell: str, decimal: str | None, *, has_thousands: bool) -> int | floa
     word = cell.strip().lower().replace("−", "-").replace("\u202f", " ").removeprefix("'")
     if len(word) > _LONGEST:
         raise CellError(f"'{word:.40}…' is no number. Fix or remove the line")
-    if _WHOLE.fullmatch(word) and abs(whole := int(word)) < 2**63:
-        return whole
+    if _is_int64(word):
+        return int(word)
     if word in _EMPTY:
         return math.nan
     if word in _TRUTHS or _HEXADECIMAL.fullmatch(word):
@@ -83,6 +87,6 @@ def number(cell: str, decimal: str | None, *, has_thousands: bool) -> int | floa
         grouped = _GROUPED[mark].fullmatch(word)
         plain = word.replace(grouped[1], "") if grouped else word
         if _OTHER[mark] not in plain and _PLAIN.fullmatch(plain := plain.replace(mark, ".")):
-            return int(plain) if _WHOLE.fullmatch(plain) and len(plain) < 19 else float(plain)
+            return int(plain) if _is_int64(plain) else float(plain)
     with_mark = f' with the decimal mark "{decimal}"' * has_thousands
     raise CellError(f"'{cell.strip():.40}' is no number{with_mark}. Fix or remove the line")

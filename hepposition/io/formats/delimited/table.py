@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.common.text import Line, encoding_of
+from hepposition.common.text import Line, decoded, encoding_of
 from hepposition.errors import InputError
 from hepposition.io.formats.delimited import cells
 from hepposition.io.formats.delimited.dialect import (
@@ -30,6 +30,8 @@ from hepposition.io.table import NamedTables, Table
 BLOCK = 2**19
 # Among so many rows, a whole cell is seldom the shortest.
 _ENOUGH_ROWS = 50
+# Doubles round whole numbers of more digits, such as time stamps.
+_EXACT_DIGITS = 15
 _LF, _CR, _QUOTE = b'\n\r"'
 
 
@@ -52,13 +54,7 @@ class _Text:
 
     def lines(self, units: Array) -> list[str]:
         """Return the lines in some code units. The last is what follows the last line end."""
-        try:
-            text = units.tobytes().decode(self._encoding)
-        except UnicodeDecodeError:
-            fallback = "cp1252" if self._unit.itemsize == 1 else self._encoding
-            text = units.tobytes().decode(fallback, errors="replace")
-        text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-        return text.replace("\ufeff", "").rstrip("\x1a").split("\n")
+        return decoded(units.tobytes(), self._encoding).replace("\ufeff", "").split("\n")
 
 
 def _line_ends(units: Array) -> Array:
@@ -263,8 +259,7 @@ class TextTable(Table):
             swapped = "\n".join(rows).replace(".", "!").replace(",", "." if self._decimal else "!")
             rows = swapped.split("\n")
         first = split(rows[0], delimiter)
-        # Doubles would round whole numbers of over 15 digits, such as time stamps.
-        long = [first[place].strip().isdecimal() and len(first[place]) > 14 for place in places]
+        long = [first[at].strip().isdecimal() and len(first[at]) >= _EXACT_DIGITS for at in places]
         table = np.loadtxt(
             rows,
             [(f"f{i}", np.int64 if is_long else np.float64) for i, is_long in enumerate(long)],

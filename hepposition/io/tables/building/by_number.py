@@ -250,3 +250,12 @@ def restart_finding(file: str, restarts: int) -> Finding:
         'taken for new events. If they are more hits of the same, set input.event_order = "any".'
     )
     return kinds.COUNTER_RESTARTS(text, restarts=restarts)
+
+
+def short_table_finding(file: str) -> Finding:
+    """Return the finding for numbers that are too few to show how the rows are ordered."""
+    return kinds.ORDER_GUESSED(
+        f"{file}: event numbers return, and are too few to tell a counter that starts again from "
+        'rows out of order. Set input.event_order to "any" if rows with one number are one event, '
+        'or to "consecutive" if each change of the number starts an event.'
+    )

@@ -40,6 +40,8 @@ _MIXED_SHARE = 0.02
 _MOST_PIECES = 4
 # Events before and after a restart are unlike if their mean number of rows differs by more.
 _UNLIKE_FACTOR, _UNLIKE_RUNS = 1.3, 100
+# Among fewer numbers, a counter that starts again and hits that come late look alike.
+_FEW_NUMBERS = 100
 
 
 class Counter:
@@ -168,6 +170,16 @@ class Survey:
             or not whole.counts_up
             or whole.steps.count > _MOST_PIECES * numbers
         )
+
+    @property
+    def is_too_short(self) -> bool:
+        """Whether numbers return, and are too few for `runs_are_events` to be trusted."""
+        lanes = self.planes if self.by_plane else [WHOLE_TABLE]
+        if self.sorted_by_field or not any(self.counters[lane].falls for lane in lanes):
+            return False
+        if self.runs_are_events:
+            return self.counters[WHOLE_TABLE].steps.count < _FEW_NUMBERS
+        return self.highest - self.lowest < _FEW_NUMBERS
 
     def _runs_look_whole(self) -> bool:
         if self.rows_are_whole:

@@ -19,6 +19,8 @@ from hepposition.common.ragged import Array
 HIDDEN = 24
 SHAPE = (3, HIDDEN, HIDDEN + 1)
 BLOCK = 256
+# Weights that decay further would become denormal numbers, which are slow.
+_LEAST_WEIGHT = 1e-9
 
 
 def initial(inputs: int, random: np.random.Generator) -> Array:
@@ -175,5 +177,4 @@ def descend(
                     moved = weights[layer, o, i] - rate * mean[layer, o, i] / (
                         math.sqrt(square[layer, o, i]) + 1e-8
                     )
-                    # Weights that decay to nothing would become denormal numbers, which are slow.
-                    weights[layer, o, i] = moved if abs(moved) > 1e-9 else 0
+                    weights[layer, o, i] = moved if abs(moved) > _LEAST_WEIGHT else 0

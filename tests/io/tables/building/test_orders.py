@@ -96,6 +96,35 @@ def test_small_tables_in_any_order(events, seed, order, master):
     assert_events(found, rows)
 
 
+@settings(max_examples=100)
+@given(
+    events=st.integers(8, 60),
+    at=st.integers(3, 20),
+    fault=st.sampled_from(["restart", "restart by plane", "late"]),
+    efficiency=st.sampled_from([0.7, 1]),
+)
+def test_a_short_table_is_read_right_or_warned_of(events, at, fault, efficiency, master):
+    rows = run(events, efficiency, seed=events)
+    table = rows | {"event": rows["event"] - at * (rows["event"] >= at)}
+    if fault != "restart":
+        by_plane = taken(table, np.argsort(rows["plane"], kind="stable"))
+        table = taken(rows, late(rows, at)) if fault == "late" else by_plane
+    with collect(mute=True) as found:
+        built = io.read_table(table, master)
+    if "event-order-guessed" not in {finding.code for finding in found}:
+        assert_events(built, rows)
+
+
+def test_a_stated_order_settles_a_short_table(build, finds):
+    rows = run(6, 1)
+    again = rows | {"event": rows["event"] % 3}
+    with finds("event-order-guessed"):
+        build(again)
+    with finds():
+        assert_events(build(again, event_order="consecutive"), rows)
+        assert_events(build(taken(rows, np.argsort(rows["plane"], kind="stable"))), rows)
+
+
 @pytest.mark.parametrize(("by", "below"), [(2, 2), (8, 3), (8, 6), (500, 3)])
 def test_late_hits_join_their_event(by, below, build, finds):
     rows = run()
