@@ -81,6 +81,14 @@ def test_a_duts_threshold_comes_back_with_beam_alignment_and_efficiency(telescop
     assert 'alt="Residuals across"' in (tmp_path / "index.html").read_text("utf-8")
 
 
+@pytest.mark.parametrize("preset", ["telescope", "3master"])
+def test_a_run_too_short_to_be_corrected_is_compared_with_no_correction(preset, tmp_path):
+    path = hp.jobs.simulate(hp.Setup.load(preset), 900, tmp_path / "short.root").output
+    result = hp.jobs.compare(path, events=3000)
+    assert result.estimator == "cog"
+    assert abs(pulls(result)["reduced_rms"]) < 3
+
+
 def test_the_simulations_findings_name_the_dut_by_its_own_index(telescope, run):
     # 150 events are too few for a calibration, and 60 V too little for depletion.
     result = hp.jobs.compare(run, telescope.replace({"planes.3.sensor.bias": 60}), events=150)

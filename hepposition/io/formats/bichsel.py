@@ -20,6 +20,8 @@ _PATH = re.compile(r"^[ \t]*+#[ \t]*+path[ \t]++(\d{1,9}\.\d{1,30})[ \t]++[uµμ
 _PATH_TOLERANCE = 0.02
 # With fewer rows and no header, a table is a model written by hand, and is taken as it stands.
 _FEWEST_ROWS = 10
+# A table may be thinned out, but a step of its index of so many usual ones is a gap.
+_GAP = 10
 # In eV. Silicon takes nothing below its band gap, and most collisions are at its plasmon of 17 eV.
 _BAND_GAP, _BELOW_PLASMON = 1.0, 10.0
 # The share of the collisions that a model's tail may put below the gap.
@@ -45,7 +47,7 @@ def read_bichsel(path: Name) -> tuple[Array, Array]:
     rows = [line.numbers("an index, the energy and E² dΣ/dE", 3) for line in lines[start:]]
     if len(rows) < 2:
         raise InputError(f"{path}: no table follows the line START. Give a whole table.")
-    _, energy, weighted = np.array(rows).T
+    index, energy, weighted = np.array(rows).T
     sound = (energy > np.append(_SMALLEST, energy[:-1])) & (weighted >= 0)
     if not (sound := sound & (np.maximum(energy, weighted) < _LARGEST)).all():
         raise lines[start + int(sound.argmin())].error(
@@ -56,6 +58,11 @@ def read_bichsel(path: Name) -> tuple[Array, Array]:
     is_model = len(rows) < _FEWEST_ROWS and not stated
     if not is_model and (fault := _fault(energy, weighted, float(stated[1]) if stated else None)):
         raise InputError(f"{path}: {fault}.")
+    steps = np.diff(index)
+    if not (is_model or stated) and steps.max() > _GAP * np.median(steps) > 0:
+        raise lines[start + int(steps.argmax()) + 1].error(
+            "the index jumps, so rows are missing before this one. Give the whole table"
+        )
     return energy.copy(), weighted.copy()
 
 

@@ -14,6 +14,7 @@ from hepposition.detector.keys import Key
 from hepposition.detector.setup import plane_label, with_role
 from hepposition.errors import InputError
 from hepposition.findings import Finding, collect, record
+from hepposition.reconstruction.findings import TOO_FEW_CLUSTERS
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.studies import findings as kinds
 from hepposition.studies.dut import (
@@ -87,7 +88,7 @@ def measured_run(
             Frame.of(main.setup).planes[1],
             setup.selection.direction,
             main.setup,
-            main.estimator,
+            _estimator_used(main.estimator, main.findings, Frame.of(main.setup).planes),
             main.simulated,
             main.events,
             main.triplets,
@@ -113,13 +114,19 @@ def measured_run(
         tracked.plane,
         DIRECTIONS[tracked.axis],
         analysis.setup,
-        analysis.estimator,
+        _estimator_used(analysis.estimator, analysis.findings, [tracked.plane]),
         analysis.simulated,
         analysis.events,
         analysis.planes[tracked.plane].tracks,
         partial(matched.data, tracked),
         matched,
     )
+
+
+def _estimator_used(name: str, findings: Sequence[Finding], planes: Sequence[int]) -> str:
+    """Return "cog" if the planes had too few clusters for `name`. A simulation may have more."""
+    lacking = {found.plane for found in findings if found.code == TOO_FEW_CLUSTERS.code}
+    return "cog" if lacking.issuperset(planes) else name
 
 
 def _require_simulation(setup: Setup, plane: int, keys: Sequence[Key]) -> None:

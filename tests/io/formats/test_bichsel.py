@@ -72,3 +72,14 @@ def test_a_slow_particles_table_may_end_early(tmp_path, particle, momentum):
     spectrum = hp.collision_spectrum(hp.Beam(particle=particle, momentum=momentum))
     path = write(tmp_path / "table.dat", spectrum.energy, spectrum.weighted)
     assert hp.read_spectrum(path) == spectrum
+
+
+def test_a_table_without_its_header_may_be_thinned_but_have_no_gap(reference, tmp_path):
+    whole = reference("bichsel/eesig-e5000.dat")
+    rows = whole.read_text().partition("START")[2].splitlines()[1:]
+    (tmp_path / "thin.dat").write_text("\n".join(rows[::2]))
+    (tmp_path / "gap.dat").write_text("\n".join(rows[:200] + rows[500:]))
+    thin, expected = (hp.read_spectrum(path) for path in (tmp_path / "thin.dat", whole))
+    assert thin.mean_free_path == pytest.approx(expected.mean_free_path, rel=0.01)
+    with pytest.raises(hp.InputError, match=r"line 201.*rows are missing"):
+        hp.read_spectrum(tmp_path / "gap.dat")

@@ -238,5 +238,57 @@ def test_estimators_side_by_side_keep_the_uncertainty_from_scattering(tmp_path):
 def test_exchanged_columns_and_rows_count_the_hits_that_are_outside():
     events = hp.simulate(NOMINAL, 20_000, seed=1)
     outside = ak.sum(events.hits.col >= 78)
-    with pytest.raises(hp.InputError, match=f"hits outside the sensor: {outside},"):
-        hp.resolution(events, NOMINAL.replace({"sensor.columns": 78, "sensor.rows": 320}))
+    for measure in (hp.resolution, hp.analyse):
+        with pytest.raises(hp.InputError, match=rf"outside the sensor: {outside},|{outside} are"):
+            measure(events, NOMINAL.replace({"sensor.columns": 78, "sensor.rows": 320}))
+
+
+# Values of the centre of gravity against truth, in µm, which a run of this size knows to 2 %.
+CENTRE_OF_GRAVITY = {
+    "δ-electrons": ("3master", DELTA_RAYS, 2.35),
+    "slow, with cuts": ("3master-full", {"beam.momentum": 2, **AUTHORS_CUTS}, 1.87),
+    "high threshold": ("3master", {"planes.1.readout.threshold": 2500}, 3.09),
+    "binary": ("3master", {"planes.1.readout.binary": True}, 6.44),
+}
+
+
+@pytest.mark.parametrize("case", CENTRE_OF_GRAVITY)
+def test_the_centre_of_gravitys_resolution_in_runs_that_mislead(case):
+    preset, changes, expected = CENTRE_OF_GRAVITY[case]
+    clusters = simulated_clusters(setup := hp.Setup.load(preset).replace(changes), 20_000)
+    first, middle, last = truths(clusters, setup)
+    assert middle == pytest.approx(expected, rel=0.03)
+    result = hp.resolution(clusters, setup)
+    if "unequal-planes" in by_code(result):
+        assert result.intrinsic_resolution is None
+        result = hp.resolution(clusters, with_outer(setup, first, last))
+    assert result.intrinsic_resolution == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"sensor.delta_rays": True},
+        {"beam.momentum": 2},
+        {"planes.3.readout.threshold": 2500},
+        {"planes.3.readout.binary": True},
+    ],
+)
+def test_a_telescope_gives_a_duts_truth_in_such_runs(changes):
+    setup = hp.Setup.load("telescope").replace({"planes.3.tilt_x": 8.75} | changes)
+    clusters = simulated_clusters(setup, 4000)
+    own = ak.flatten(clusters[(clusters.plane == 3) & np.isfinite(clusters.x_true)])
+    truth = hp.reduced_rms((own.x - own.x_true).to_numpy()).value
+    dut = hp.analyse(clusters, setup, estimator="cog").planes[3]
+    assert dut.resolution_x == pytest.approx(truth, abs=3 * dut.resolution_x_error)
+    # With δ-electrons the stated uncertainty can reach 20 %, which alone would test little.
+    assert dut.resolution_x == pytest.approx(truth, rel=0.05)
+
+
+def test_tracks_through_three_planes_give_no_average_for_an_unequal_one():
+    setup = NOMINAL.replace({"beam.divergence": "5 mrad", "planes.1.readout.binary": True})
+    clusters = simulated_clusters(setup := setup.replace({"selection.charge_quantile": 1}), 8000)
+    first, middle, last = truths(clusters, setup)
+    assert hp.analyse(clusters, setup, estimator="cog").planes[1].resolution_x is None
+    result = hp.analyse(clusters, with_outer(setup, first, last), estimator="cog")
+    assert result.planes[1].resolution_x == pytest.approx(middle, rel=0.03)
