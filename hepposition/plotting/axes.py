@@ -134,6 +134,8 @@ def make_room(ax: Axes, low: float, high: float, taken: float = 0.0, *, log: boo
     stretch = 1 / (0.94 - taken)
     if log:
         ax.set(yscale="log", ylim=(low, low * max(high / low, 10) ** stretch))
+        # Over many decades these are a blur, and take most of the time to draw.
+        ax.set_yticks([], minor=True)
     else:
         ax.set_ylim(low, low + ((high - low) or 1) * stretch)
         short_numbers(ax)

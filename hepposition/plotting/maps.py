@@ -45,7 +45,8 @@ def draw_count_map(ax: Axes, counts: Hist, counted: str) -> list[Any]:
     label = f"{counted} / ({x.widths[0]:g} × {y.widths[0]:g} pixels)"
     values = np.ma.masked_equal(counts.values(), 0)
     image, bar = _mesh(ax, counts, values, label, norm="log", vmin=1, vmax=max(10, values.max()))
-    bar.formatter, bar.minorformatter = LogFormatter(), LogFormatter(labelOnlyBase=True)
+    bar.formatter = LogFormatter()
+    bar.minorticks_off()
     ax.set(xlabel=plain(x.label, 40), ylabel=plain(y.label, 32))
     ax.locator_params(integer=True)
     return [image, bar]
