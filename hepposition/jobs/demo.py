@@ -145,7 +145,7 @@ def _own_files(folder: Name, overwrite: bool) -> Iterator[None]:
         reports = [place, place / _TELESCOPE]
         files = [place / name for name in _CONTENTS]
         files += [report / name for report in reports for name in page.FILES]
-        files += [report / name for report in reports for name in page.linked_plots(report)]
+        files += [file for report in reports for file in report.glob(f"{page.ALONE}/*.p[dn][fg]")]
         return {
             f"{hashlib.sha256(file.read_bytes()).hexdigest()}  {file.relative_to(place).as_posix()}"
             for file in files
@@ -157,7 +157,7 @@ def _own_files(folder: Name, overwrite: bool) -> Iterator[None]:
     foreign = present().difference(known)
     if foreign and not overwrite:
         raise InputError(
-            f"{place / min(foreign).split()[1]}: this file exists, and is not as the demo left it. "
+            f"{place / min(foreign).split(maxsplit=1)[1]}: this file exists, and is not as the demo left it. "
             "Give another folder with -o, or add --overwrite."
         )
     try:

@@ -20,7 +20,9 @@ _FEWEST = 3
 _LEAST_ENTRIES = 10
 # Efficiencies in per cent are shown from here or lower, so that a perfect sensor looks even.
 GOOD_EFFICIENCY = 99.0
-EFFICIENCY = "efficiency [%]"
+# One large deposit can decide a bin's mean charge, so the colours end at this quantile of the bins.
+_USUAL_CHARGES = 0.95
+EFFICIENCY, MEAN_CHARGE = "efficiency [%]", "mean cluster charge"
 
 
 def _mesh(ax: Axes, like: Hist, values: Array, label: str, **scale: Any) -> list[Any]:
@@ -32,7 +34,9 @@ def _mesh(ax: Axes, like: Hist, values: Array, label: str, **scale: Any) -> list
         values.T, origin="lower", extent=extent, aspect="auto", interpolation="none", **scale
     )
     ax.locator_params(nbins=5)
-    return [image, ax.figure.colorbar(image, ax=ax, label=label, pad=0.025, fraction=0.06)]
+    ends = "max" if np.any(values > scale.get("vmax", np.inf) * (1 + 1e-9)) else "neither"
+    bar = ax.figure.colorbar(image, ax=ax, label=label, pad=0.025, fraction=0.06, extend=ends)
+    return [image, bar]
 
 
 def draw_count_map(ax: Axes, counts: Hist, counted: str) -> list[Any]:
@@ -52,6 +56,15 @@ def draw_count_map(ax: Axes, counts: Hist, counted: str) -> list[Any]:
     return [image, bar]
 
 
+def _scale(values: Array, label: str) -> dict[str, float]:
+    """Return the ends of a map's colours, where those of its values would mislead."""
+    if label == EFFICIENCY:
+        return {"vmin": values.min(initial=GOOD_EFFICIENCY), "vmax": 100}
+    if label == MEAN_CHARGE and values.size:
+        return {"vmax": float(np.quantile(values, _USUAL_CHARGES))}
+    return {}
+
+
 def draw_mean_map(ax: Axes, means: Hist, tracks: Hist, label: str) -> list[Any]:
     """Draw a map of means, or their profile if one axis has a single bin."""
     factor = 100 if label == EFFICIENCY else 1
@@ -63,7 +76,7 @@ def draw_mean_map(ax: Axes, means: Hist, tracks: Hist, label: str) -> list[Any]:
         ax.set(xlabel=typeset(axis.label), ylabel=typeset(label), xlim=axis.edges[[0, -1]])
         short_numbers(ax)
         return [bars]
-    scale = {"vmin": values[enough].min(initial=GOOD_EFFICIENCY), "vmax": 100} if factor > 1 else {}
+    scale = _scale(values[enough], label)
     image, bar = _mesh(ax, means, np.ma.array(values, mask=~enough), typeset(label), **scale)
     short_numbers(bar.ax)
     x, y = (f"{typeset(axis.label)}, in bins of {axis.widths[0]:.3g}" for axis in means.axes)

@@ -12,7 +12,7 @@ import numpy as np
 from hepposition.common.ragged import Hist
 from hepposition.plotting.conditions import conditions
 from hepposition.plotting.histograms import draw_residuals
-from hepposition.plotting.maps import EFFICIENCY, draw_mean_map
+from hepposition.plotting.maps import EFFICIENCY, MEAN_CHARGE, draw_mean_map
 from hepposition.plotting.points import WHOLE
 from hepposition.plotting.text import shortened
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -33,7 +33,7 @@ _TRACKS_PER_BIN = 60
 _IN_PIXEL = {
     "efficiency": ("efficiency", EFFICIENCY),
     "size": ("cluster size", "mean cluster size"),
-    "charge": ("cluster charge", "mean cluster charge"),
+    "charge": ("cluster charge", MEAN_CHARGE),
     "residual_x_rms": ("residual along x", "rms of the residual [µm]"),
     "residual_y_rms": ("residual along y", "rms of the residual [µm]"),
 }
@@ -182,11 +182,14 @@ def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> lis
     return [
         Section(
             f"Device under test: {name_of(plane)}",
-            "The plots of the clusters' positions, sizes and charges are filled from a sample of "
-            "bounded size, and all others from the whole input. Each figure has its statistical "
-            "and its systematic uncertainty, added in quadrature.",
+            "Each figure has its statistical and its systematic uncertainty, added in quadrature.",
             [table for table in dut_tables(result, plane)[-2::-1] if table.rows],
             [plot for main, _ in along for plot in main],
         ),
-        Section(f"Details of {name_of(plane)}", plots=details),
+        Section(
+            f"Details of {name_of(plane)}",
+            "Residuals and maps are of the whole input. The clusters' sizes, charges and in-pixel "
+            "positions are from a sample of bounded size.",
+            plots=details,
+        ),
     ]

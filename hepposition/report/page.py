@@ -117,14 +117,14 @@ def reserved(
         )
         for name in () if folder is None else names:
             files[name]
-        earlier = linked_plots(place.expanduser()) if files else []
+        earlier = _linked_plots(place.expanduser()) if files else []
         yield files
     for name in set(earlier).difference(files):
         with suppress(OSError):
             (place.expanduser() / name).unlink()
 
 
-def linked_plots(folder: Path) -> list[str]:
+def _linked_plots(folder: Path) -> list[str]:
     """Return the files of single plots that the page in this folder, if any, was written with."""
     page = folder / PAGE
     return _LINK.findall(page.read_text("utf-8", "replace")) if page.is_file() else []

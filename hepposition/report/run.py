@@ -76,7 +76,8 @@ def _residual_plots(
         f"of all {first.triplets} selected triplets. The dotted lines are the rms that binary "
         "read-out would give it, with no scattering."
     )
-    beyond = max(first.triplets - each.values().sum() for each in tails)
+    lost = max(first.triplets - each.values().sum() for each in tails)
+    beyond = f" Triplets beyond the axis: up to {lost:.0f}." * bool(lost)
     plots = [
         subject.plot(
             "residuals", "residuals", caption, residuals_drawing(results, core, fit_core=fit_core)
@@ -84,7 +85,7 @@ def _residual_plots(
         subject.plot(
             "residual-tails",
             "tails of the residuals",
-            f"The residuals on a logarithmic scale. Up to {beyond:.0f} triplets lie beyond it.",
+            f"The residuals on a logarithmic scale.{beyond}",
             residuals_drawing(results, tails, log=True),
         ),
     ]
@@ -177,11 +178,12 @@ def resolution_page(results: SideBySide, *, fit_core: bool = False) -> Page:
     positions = {key: within(distributions_of(each), "in_pixel/") for key, each in results.items()}
     in_pixel = in_pixel_plots(subject, "in-pixel", main.direction, positions)
     clusters = within(sampled, "cluster/")
-    note = (
-        "The result and the residuals are of the whole input. All other plots are filled from a "
-        f"sample of bounded size, with {clusters['charge'].sum(flow=True):.0f} of the "
-        f"{main.triplets} triplets. A table's uncertainties are statistical, unless it names them."
-    )
+    note = "A table's uncertainties are statistical, unless it names them."
+    if (count := int(clusters["charge"].values(flow=True).sum())) < main.triplets:
+        note += (
+            " The result and the residuals are of the whole input. All other plots are filled from "
+            f"a sample of bounded size, with {count} of the {main.triplets} triplets."
+        )
     which = "The middle plane's clusters in selected triplets"
     profiles = _profiles(subject, main, within(sampled, "residual_against/"))
     sections = [

@@ -80,7 +80,7 @@ def test_the_page_opens_with_the_resolution_its_whole_uncertainty_and_the_findin
         with_error(result.intrinsic_resolution, whole, "µm"),
         f"± {result.intrinsic_resolution_systematic:.2f} systematic",
         "Findings",
-        "sample of bounded size",
+        "Result",
         f"{result.reduced_rms:.3f}\N{NO-BREAK SPACE}±",
         "pitch_x = 25",
     ]
