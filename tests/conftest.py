@@ -31,11 +31,15 @@ def reference():
 
 
 @pytest.fixture
-def undrawn(monkeypatch):
-    """Reports get blank files for their plots, which take most of their time."""
+def unsaved(monkeypatch):
+    """A report's figures are built, but their files stay blank: those take most of its time."""
+    from hepposition.plotting.figures import own_style
+    from hepposition.report.plot import figure_of
 
     def blank(plots, files):
         for plot in plots:
+            with own_style():
+                figure_of(plot)
             for kind in ("png", "pdf"):
                 files[f"plots/{plot.name}.{kind}"].write_text(plot.name)
         return dict.fromkeys((plot.name for plot in plots), "")

@@ -48,7 +48,7 @@ COMMANDS = {
 
 
 @pytest.mark.parametrize("command", typer.main.get_command(app).commands)
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("unsaved")
 def test_json_has_findings_beside_warnings(command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("hepposition.studies.matched.simulation._PILOT_TRACKS", 2000)

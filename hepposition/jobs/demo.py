@@ -156,8 +156,9 @@ def _own_files(folder: Name, overwrite: bool) -> Iterator[None]:
     known = record.read_text("utf-8", "replace").splitlines() if record.is_file() else []
     foreign = present().difference(known)
     if foreign and not overwrite:
+        first = place / min(foreign).split(maxsplit=1)[1]
         raise InputError(
-            f"{place / min(foreign).split(maxsplit=1)[1]}: this file exists, and is not as the demo left it. "
+            f"{first}: this file exists, and is not as the demo left it. "
             "Give another folder with -o, or add --overwrite."
         )
     try:

@@ -19,7 +19,7 @@ _PARTICLES |= {"mu-": r"$\mu^-$", "mu+": r"$\mu^+$"}
 def conditions(
     setup: Setup, plane: int, simulated: bool | None, fitted: Collection[str] = ()
 ) -> tuple[str, ...]:
-    """Return one plane's conditions as short terms. Those of the `fitted` keys say so.
+    """Return one plane's conditions as short terms. Those of the `fitted` keys are left out.
 
     A default is not known to hold for measured data, and is left out there.
 
@@ -40,7 +40,7 @@ def conditions(
         ("bias",): sensor.fluence and sensor.bias and f"{sensor.bias:.4g} V",
     }
     names = {key.rpartition(".")[2] for key in fitted}
-    known = [term + " (fit)" * bool(names & {*keys}) for keys, term in terms.items() if term]
+    known = [term for keys, term in terms.items() if term and names.isdisjoint(keys)]
     return (*[SIMULATED] * bool(simulated), plain(setup.name, 40), *known)
 
 

@@ -19,7 +19,7 @@ from hepposition.plotting.histograms import (
     draw_core_fit,
     label_x,
 )
-from hepposition.plotting.text import per_bin
+from hepposition.plotting.text import per_bin, plain
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.clusters import Subject
 from hepposition.report.page import Headline, Page, Section
@@ -129,7 +129,10 @@ def _draw_ratio(ax: Axes, centres: Array, seen: Array, raw: Array, weight: float
 
 def _plots(result: Comparison, *, residuals: bool, fit_core: bool) -> Iterator[Plot]:
     fitted = result.fit.values if result.fit else ()
-    subject = Subject(conditions(result.setup, result.plane, result.simulated, fitted))
+    terms = [*conditions(result.setup, result.plane, result.simulated, fitted)]
+    for key, _, value, *_ in tables_of(result.fit)[0].rows if result.fit else ():
+        terms.append(plain(f"fitted {key.rpartition('.')[2]} {value}"))
+    subject = Subject(terms)
     for key, (name, title, caption, _) in _PLOTS.items():
         if key in result.histograms and ("residual" in key) == residuals:
             draw = partial(_draw, result=result, name=key, fit_core=fit_core)

@@ -82,6 +82,7 @@ def test_a_written_alignment_serves_as_it_is(run, tmp_path, name):
         hp.jobs.align(run, tmp_path / "aligned.root")
 
 
+@pytest.mark.usefixtures("unsaved")
 def test_the_report_has_its_plots_and_keeps_names_as_text(run, tmp_path):
     named = NOMINAL.replace({"planes.3.name": "<b>$x$"})
     result = hp.jobs.analyse(run, named, estimator=["cog", "corrected"], report=tmp_path)

@@ -22,6 +22,7 @@ HERE = Path(__file__).parent
 OLD = HERE / "version1"
 
 
+@pytest.mark.usefixtures("unsaved")
 def test_the_interface_is_the_listed_one():
     """To add something on purpose, run `python tests/release/interface.py`. No line is removed."""
     now, promised = interface(), listed()

@@ -145,7 +145,7 @@ def test_two_runs_on_one_axes_keep_the_conditions_that_they_share(result, events
         "cog",
     ]
     terms = ax.get_title("left")
-    assert ("Partly simulated" in terms, "5.6 GeV" in terms, "threshold" in terms) == (1, 1, 0)
+    assert ("Partly simulated" in terms, "angle 5°" in terms, "threshold" in terms) == (1, 1, 0)
     assert len(ax.texts) == 1
 
 
@@ -177,10 +177,10 @@ def test_conditions_hold_only_what_is_known():
         "normal incidence",
     )
     changes = {"sensor.fluence": 2.5e15, "readout.gain": 0.01, "beam.angle_y": 12}
-    assert conditions(MASTER.replace(changes), 1, False, ["planes.1.readout.threshold"])[3:] == (
+    assert conditions(MASTER.replace(changes), 1, False, ["planes.1.sensor.thickness"])[2:] == (
         "angle 5° in $x$, 12° in $y$",
         "5.6 GeV",
-        "threshold 660 (fit)",
+        "threshold 660",
         r"$2.5\times10^{15}\ \mathrm{n_{eq}/cm^2}$",
         "120 V",
     )

@@ -98,7 +98,7 @@ def test_each_plot_is_on_the_page_in_the_pdf_and_alone(made):
     assert all(name[-3:].upper().encode() in (folder / name).read_bytes()[:4] for name in files)
 
 
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("unsaved")
 def test_a_replaced_report_takes_its_own_plots_with_it(made, tmp_path):
     hp.jobs.side_by_side(made[1], estimators=["cog", "corrected"], report=tmp_path)
     (tmp_path / "plots/mine.png").write_text("mine")
@@ -153,7 +153,7 @@ def test_a_report_is_refused_before_the_work_and_a_failure_harms_none(made, monk
     assert contents(folder) == before
 
 
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("unsaved")
 def test_strips_get_a_report(tmp_path):
     planes = [{"z": z} for z in (0, 1e4, 3e4)]
     changes = {"planes": planes, "beam.momentum": 100, "beam.divergence": "1 mrad"}
@@ -165,7 +165,7 @@ def test_strips_get_a_report(tmp_path):
     assert "correction-x" not in hp.plots(result)
 
 
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("unsaved")
 def test_the_demo_shows_a_true_gain_and_spares_other_files(tmp_path, monkeypatch):
     def demo(*words):
         return CliRunner().invoke(app, ["demo", "--events", *words])

@@ -99,6 +99,7 @@ def write_charge_res(path, setup, size):
     return clusters
 
 
+@pytest.mark.usefixtures("unsaved")
 def test_a_square_pixels_charge_res_is_compared_and_fitted_by_its_size_across(master, tmp_path):
     square = master.replace({"sensor.pitch_x": 50, "sensor.pitch_y": 50, "beam.angle": 18})
     path, key = tmp_path / "res.root", "readout.threshold"
@@ -110,6 +111,7 @@ def test_a_square_pixels_charge_res_is_compared_and_fitted_by_its_size_across(ma
     assert "mean cluster charge [e]" in repr(result)
 
 
+@pytest.mark.usefixtures("unsaved")
 def test_charge_res_needs_no_set_up(master, cli, tmp_path):
     clusters = write_charge_res(tmp_path / "res.root", master, "size_x")
     measured, expected = (

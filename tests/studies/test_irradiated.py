@@ -56,6 +56,7 @@ def test_the_efficiency_has_its_intervals_and_needs_tracks():
     assert Collection.of(np.ones(5)).efficiency() == {}
 
 
+@pytest.mark.usefixtures("unsaved")
 def test_a_bias_scan_gives_the_landau_median_and_the_fraction_above_threshold(tmp_path):
     # One pixel takes a track's charge, which is that of a sensor as thick as the depleted depth.
     changes = {
@@ -167,6 +168,7 @@ def test_a_field_table_goes_by_its_name_in_a_scan(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("unsaved")
 def test_a_scan_of_the_release_is_extended_and_says_what_its_points_lack(tmp_path):
     folder = shutil.copytree(OLD / "scan", tmp_path / "scan")
     options = {"estimators": ["cog", "corrected"], "events": 2000, "seed": 3, "overwrite": True}

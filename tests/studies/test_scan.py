@@ -23,7 +23,7 @@ def pixel():
 
 
 @pytest.fixture
-def undrawn(monkeypatch):
+def unsaved(monkeypatch):
     monkeypatch.setattr(page, "write", lambda *_: None)
 
 
@@ -88,7 +88,7 @@ def test_slow_protons_are_fitted_against_beta_p(master, tmp_path):
     assert 'alt="Momentum fit"' in (tmp_path / "index.html").read_text("utf-8")
 
 
-def test_an_interrupted_scan_resumes_from_the_same_points_only(pixel, tmp_path, undrawn):
+def test_an_interrupted_scan_resumes_from_the_same_points_only(pixel, tmp_path, unsaved):
     def scan(setup=pixel, **options):
         options = {"events": 2000, "output": tmp_path, "overwrite": True} | options
         return hp.jobs.scan(setup, "beam.angle", [0, 10, 20], **options)
@@ -110,7 +110,7 @@ def test_an_interrupted_scan_resumes_from_the_same_points_only(pixel, tmp_path, 
         scan(overwrite=False)
 
 
-def test_runs_are_measured_as_by_resolution_and_again_if_changed(simulated, cli, undrawn):
+def test_runs_are_measured_as_by_resolution_and_again_if_changed(simulated, cli, unsaved):
     runs = {angle: simulated({"beam.angle": angle}, 3000) for angle in (20, 9)}
     words = "scan", "3master", "--key", "beam.angle", "-o", "out", "--overwrite"
     words += tuple(f"--run={angle} deg={file}" for angle, file in runs.items())
@@ -166,7 +166,7 @@ def test_a_point_that_fails_is_named_and_the_rest_stand(pixel):
 
 
 def test_a_stored_point_keeps_its_findings_and_one_with_texts_alone_loads(
-    master, tmp_path, undrawn
+    master, tmp_path, unsaved
 ):
     def scan():
         options = {"estimators": "cog", "events": 200, "output": tmp_path, "overwrite": True}

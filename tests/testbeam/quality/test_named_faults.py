@@ -75,6 +75,7 @@ def test_a_plane_that_vibrates():
     assert found["varies-with-time"].figures["rms"] == pytest.approx(2 / np.sqrt(2), rel=0.1)
 
 
+@pytest.mark.usefixtures("unsaved")
 def test_files_at_two_angles_and_their_plot(tmp_path):
     run = as_csv(in_steps("beam__angle", (8.75, 20)), tmp_path / "run.csv")
     result = quietly(hp.jobs.resolution, run, SETUP, report=tmp_path / "report")
