@@ -131,6 +131,13 @@ def with_vector_methods(array: ak.Array) -> ak.Array:
     return ak.Array(array, behavior=behavior)
 
 
+def read_only(array: Array) -> Array:
+    """Return a read-only view. numba compiles a kernel again for an array that differs in this."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 def in_one_block(columns: Sequence[tuple[int, DTypeLike]]) -> list[Array]:
     """Return an empty array for each length and type, all in one block of memory.
 

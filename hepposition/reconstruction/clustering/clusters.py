@@ -9,7 +9,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import VECTORS, Array, Flat, lists, offsets_of, pack
+from hepposition.common.ragged import VECTORS, Array, Flat, lists, offsets_of, pack, read_only
 from hepposition.detector import Setup
 from hepposition.detector.pixel_edges import wide_lines
 from hepposition.events import Events, Repair
@@ -144,6 +144,7 @@ def screened(hits: Flat, setup: Setup, grid: Grid) -> linking.Hits:
     charge = hits.typed("charge", np.float32)
     if binary := [index for index in range(len(setup.planes)) if setup.readout_of(index).binary]:
         charge = np.where(np.isin(plane, binary), np.float32(1), charge)
+    plane, col, row, charge = map(read_only, (plane, col, row, charge))
     label = linking.screen(plane, col, row, charge, grid.shape)
     if (masks := mask_map(setup)) is not None:
         masked = np.flatnonzero(masks.overlaps(plane, (col, row), (col, row)))

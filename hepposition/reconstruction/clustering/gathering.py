@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hepposition.common.jit import checksum, helper, kernel
-from hepposition.common.ragged import Array, in_one_block
+from hepposition.common.ragged import Array, in_one_block, read_only
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.linking import EDGE_X, EDGE_Y, Hits, Scratch, link
 from hepposition.reconstruction.grid import Grid
@@ -54,7 +54,7 @@ def gather(
 ) -> Gathered:
     """Return the clusters of the events at these offsets, and label each hit with its own."""
     reach = (gap + 1) * (connectivity != "y"), (gap + 1) * (connectivity != "x")
-    follows = np.empty(len(hits.label) + 1, np.bool_)
+    offsets, follows = read_only(offsets), np.empty(len(hits.label) + 1, np.bool_)
     largest = _mark_runs(offsets, hits, reach, connectivity == 8, follows)
     # With the mark after the last hit, this counts one run more than there are.
     runs, charges = int(len(follows) - np.count_nonzero(follows)), len(hits.label) * (gap + 1)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.jit import kernel
-from hepposition.common.ragged import Array, offsets_of
+from hepposition.common.ragged import Array, offsets_of, read_only
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 
@@ -29,7 +29,10 @@ class MaskMap(NamedTuple):
     def overlaps(self, plane: Array, low: Iterable[Array], high: Iterable[Array]) -> Array:
         """Return which boxes, from the pixels `low` to `high` `[axis, box]`, hold a masked one."""
         corners = (np.ascontiguousarray(index, np.int32) for index in (*low, *high))
-        return _overlaps(*self, np.ascontiguousarray(plane, np.int16), *corners)
+        boxes = map(read_only, (np.ascontiguousarray(plane, np.int16), *corners))
+        found = np.zeros(len(plane), np.bool_)
+        _overlaps(found, *self, *boxes)
+        return found
 
 
 def mask_map(setup: Setup) -> MaskMap | None:
@@ -77,8 +80,9 @@ def _holds(rows: Array, start: int, stop: int, low: int, high: int) -> bool:
     return bool(low <= rows[start] <= high)
 
 
-@kernel()
+@kernel(allocates=False)
 def _overlaps(
+    found: Array,
     first: Array,
     columns: Array,
     starts: Array,
@@ -88,8 +92,7 @@ def _overlaps(
     low_row: Array,
     high_col: Array,
     high_row: Array,
-) -> Array:
-    found = np.zeros(len(plane), np.bool_)
+) -> None:
     for k in range(len(plane)):
         p = plane[k]
         if not 0 <= p < len(first) or first[p] < 0:
@@ -99,4 +102,3 @@ def _overlaps(
         for col in range(max(low_col[k], 0), min(high_col[k] + 1, columns[p])):
             masked |= _holds(rows, starts[slot + 1 + col], starts[slot + 2 + col], low, high)
         found[k] = masked
-    return found

@@ -58,8 +58,8 @@ class Corrected(Estimator):
         plane = clusters.typed("plane", np.int16)
         size = clusters.typed(f"size_{DIRECTIONS[axis]}", np.int32)
         curve, bare = self.statistics.curve(axis, variable), self.statistics.lacks_sizes(axis)
-        regular = grid.regular(position, plane, axis)
-        moved = _flatten(regular, plane, size, curve, bare, grid.pitch[axis], grid.middle[axis])
+        regular, moved = grid.regular(position, plane, axis), np.empty(len(position))
+        _flatten(regular, plane, size, curve, bare, grid.pitch[axis], grid.middle[axis], moved)
         return grid.local(moved, plane, axis)
 
     def cpp(self) -> Cpp:
@@ -129,7 +129,7 @@ class Refinement(Corrected):
         return self.with_tables({f"{d}/{table}": tables[a] for a, d in enumerate(DIRECTIONS)})
 
 
-@kernel()
+@kernel(allocates=False)
 def _flatten(
     position: Array,
     plane: Array,
@@ -138,9 +138,9 @@ def _flatten(
     bare: Array,
     pitch: Array,
     middle: Array,
-) -> Array:
+    corrected: Array,
+) -> None:
     """x = pixel's centre + pitch · curve(x − pixel's centre), but size 1 stays, if known."""
-    corrected = np.empty(len(position))
     for k in range(len(position)):
         p = np.uint16(plane[k])
         index = position[k] / pitch[p] + middle[p]
@@ -149,4 +149,3 @@ def _flatten(
         shift = curve[p, min(node, np.uint64(BINS))]
         moved = (pixel + shift - middle[p]) * pitch[p]
         corrected[k] = moved if ((size[k] > 1) | bare[p]) & (shift == shift) else position[k]
-    return corrected

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepposition.common.jit import kernel
+from hepposition.common.jit import helper, kernel
 from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking.layout import cross
 
@@ -28,8 +28,8 @@ _SEED, _PASSED = -1.0, 0.0
 # Among so few clusters, counting is faster than a binary search.
 _FEW = 8
 
-_step = kernel(allocates=False, fastmath={"contract"})
-_inlined = kernel(allocates=False, fastmath={"contract"}, forceinline=True)
+_step = helper(fastmath={"contract"})
+_inlined = helper(fastmath={"contract"}, forceinline=True)
 
 
 class Stations(NamedTuple):
@@ -327,7 +327,9 @@ def _accept(
     """Append the candidates that share no cluster with a better one. Count tracks and clusters."""
     accepted = used = 0
     for _ in range(len(costs)):
-        best = np.argmin(costs)
+        best = 0
+        for other in range(1, len(costs)):
+            best = other if costs[other] < costs[best] else best
         costs[best], own, shared = np.inf, candidates[best], 0
         for k in own:
             if k >= 0:
@@ -342,7 +344,7 @@ def _accept(
     return accepted, used
 
 
-@_step
+@kernel(allocates=False, fastmath={"contract"})
 def _find(
     offsets: Array,
     station: Array,
