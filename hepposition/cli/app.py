@@ -55,7 +55,7 @@ for job in (
 
 
 def _spare_imports_from_collection() -> None:
-    """Have the garbage collector look only once at what imports create, and not at exit.
+    """Have the garbage collector pass over what imports create, and over everything at exit.
 
     It would scan those objects again and again, for a quarter of a short job's time.
     """
@@ -63,7 +63,7 @@ def _spare_imports_from_collection() -> None:
 
     def freeze(phase: str, _: object) -> None:
         nonlocal modules
-        if phase == "stop" and len(sys.modules) > modules:
+        if phase == "start" and len(sys.modules) > modules:
             modules = len(sys.modules)
             gc.freeze()
 

@@ -28,10 +28,9 @@ class MaskMap(NamedTuple):
 
     def overlaps(self, plane: Array, low: Iterable[Array], high: Iterable[Array]) -> Array:
         """Return which boxes, from the pixels `low` to `high` `[axis, box]`, hold a masked one."""
-        corners = (np.ascontiguousarray(index, np.int32) for index in (*low, *high))
-        boxes = map(read_only, (np.ascontiguousarray(plane, np.int16), *corners))
+        corners = (read_only(np.ascontiguousarray(index, np.int32)) for index in (*low, *high))
         found = np.zeros(len(plane), np.bool_)
-        _overlaps(found, *self, *boxes)
+        _overlaps(found, *self, read_only(np.ascontiguousarray(plane, np.int16)), *corners)
         return found
 
 

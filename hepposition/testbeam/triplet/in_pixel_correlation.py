@@ -158,14 +158,13 @@ def fit_model(
     levers = np.array([-w, 0, 1 - w])
     planes = np.hstack([pitch, bias, step_centre, blind])
     drawn = np.ascontiguousarray(grid_shift), noise, anywhere, np.ascontiguousarray(quantiles)
-    residuals, in_pixel, seen = np.empty((3, 3, _TRACKS))
+    residuals, in_pixel = np.empty((2, 3, _TRACKS))
 
-    def model(noise_width: float, spread: float) -> Array:
-        """Fill `residuals` and `in_pixel`, and return the widths of Δx_3M and of the step."""
+    def model(noise_width: float, spread: float, *, keep: bool = False) -> Array:
+        """Return the widths of Δx_3M and of the step. `keep` fills `residuals` and `in_pixel`."""
         straight = tracks, levers * spread, direction
-        _measure(*straight, planes, noise_width, *drawn, residuals, in_pixel, seen)
-        step = seen[2] - seen[0]
-        return np.array([(seen[0] + w * step - seen[1]).std(), step.std()])
+        kept = residuals, in_pixel, keep
+        return np.sqrt(_variances(*straight, planes, noise_width, w, *drawn, *kept))
 
     measured = np.maximum([residual.value, step.value], frame.pitch / 1000)
     fitted = optimize.least_squares(
@@ -176,7 +175,7 @@ def fit_model(
         xtol=3e-3,
         max_nfev=12,
     )
-    widths = model(*(fitted.x * measured))
+    widths = model(*(fitted.x * measured), keep=True)
     plain = (widths[0] ** 2 - scattering**2) / frame.divisor**2
     spread = min(w, 1 - w) * fitted.x[1] * measured[1] / frame.pitch
     apart = np.square([1 - w, 1, w]) @ residuals.var(axis=1)
@@ -185,27 +184,31 @@ def fit_model(
 
 
 @kernel(allocates=False)
-def _measure(
+def _variances(
     tracks: Array,
     spreads: Array,
     direction: Array,
     planes: Array,
     noise_width: float,
+    w: float,
     grid_shift: Array,
     noise: Array,
     anywhere: Array,
     quantiles: Array,
     residuals: Array,
     in_pixel: Array,
-    seen: Array,
-) -> None:
-    """Write x = Q(x_true + n) for each `[role, track]` into `seen`, with its two parts.
+    keep: bool,
+) -> tuple[float, float]:
+    """Return the variances of Δx_3M and of the step, if each plane measures x = Q(x_true + n).
 
     `planes[role]` has the pitch, the mean of Q, and the centre and half-width of its blind zone.
     """
-    for role in range(3):
-        pitch, bias, centre, blind = planes[role]
-        for t in range(len(direction)):
+    count, sums = len(direction), (0.0, 0.0, 0.0, 0.0)
+    for t in range(count):
+        first = middle = last = 0.0
+        for role in range(3):
+            pitch, bias = planes[role, 0], planes[role, 1]
+            centre, blind = planes[role, 2], planes[role, 3]
             true = tracks[role, t] + spreads[role] * direction[t]
             place = (true + grid_shift[role, t]) / pitch
             smeared = place + noise_width * noise[role, t] / pitch - bias + 0.5
@@ -214,4 +217,11 @@ def _measure(
             rank = hidden if abs(rank - centre) < blind else rank
             inside = quantiles[role, min(max(int(rank * _LEVELS), 0), _LEVELS - 1)]
             residual = (pixel + inside - place) * pitch
-            residuals[role, t], in_pixel[role, t], seen[role, t] = residual, inside, true + residual
+            first, middle, last = middle, last, true + residual
+            if keep:
+                residuals[role, t], in_pixel[role, t] = residual, inside
+        step = last - first
+        bend = first + w * step - middle
+        sums = sums[0] + bend, sums[1] + bend * bend, sums[2] + step, sums[3] + step * step
+    bend, step = sums[0] / count, sums[2] / count
+    return max(sums[1] / count - bend * bend, 0.0), max(sums[3] / count - step * step, 0.0)
