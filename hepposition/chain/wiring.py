@@ -84,11 +84,15 @@ class Chain:
 
 @dataclass(frozen=True)
 class Processed:
-    """One chunk on its way through the chain. `measured` has the clusters before any move."""
+    """One chunk on its way through the chain.
+
+    `measured` has the clusters before any move, and `found` the tracks if they are known already.
+    """
 
     chain: Chain
     events: Events
     measured: Clustered
+    found: Any = None
     _tracked: dict[int, Tracked] = dataclasses.field(default_factory=dict)
 
     @property
@@ -120,6 +124,8 @@ class Processed:
     def tracks(self) -> Any:
         """The tracks as the tracker finds them. They are the same for every estimator."""
         assert self.chain.tracker is not None
+        if self.found is not None:
+            return self.found
         return self.chain.tracker.find(self.events, Flat(self.clustered.clusters))
 
     def tracked(self, which: int = 0) -> Tracked:
@@ -327,7 +333,7 @@ def prepare(
         chain = dataclasses.replace(chain, trackers=tuple(trackers))
     return Prepared(
         source,
-        Processed(chain, source.sample, found),
+        Processed(chain, source.sample, found, tracked.found if tracked else None),
         tuple(distinct(shared, findings) for findings in own),
         executor,
     )

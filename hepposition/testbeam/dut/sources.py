@@ -28,6 +28,7 @@ from hepposition.testbeam.tracking.layout import station_of
 from hepposition.testbeam.tracking.model import Followed
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
+    PlainResiduals,
     patterns_of,
     plain_residuals,
     resolution_beside,
@@ -109,7 +110,7 @@ class TelescopeTracks:
     telescope: Telescope
     clusters: Flat
     followed: Followed
-    _plain: dict[tuple[int, int], Any] = field(default_factory=dict)
+    _plain: dict[int, dict[int, PlainResiduals]] = field(default_factory=dict)
 
     @property
     def setup(self) -> Setup:
@@ -140,11 +141,16 @@ class TelescopeTracks:
         fit, row = self.telescope.resolutions, (self._station(plane), axis)
         if self.setup.planes[plane].role == "telescope":
             return self._quoted[row]
-        if row not in self._plain:
-            self._plain[row] = plain_residuals(fit.components, self.followed.hits.position, *row)
-        if plane not in self.telescope.aligned or (plain := self._plain[row]) is None:
+        if plane not in self._plain:
+            self._plain[plane] = plain_residuals(
+                fit.components, self.followed.hits.position, row[0]
+            )
+        if plane not in self.telescope.aligned or (plain := self._plain[plane].get(axis)) is None:
             return Quoted(None, None)
-        if len(residuals := plain.residuals[np.isin(plain.tracks, tracks)]) < MIN_TRACKS:
+        if (
+            len(residuals := plain.residuals[np.isin(plain.tracks, tracks, kind="table")])
+            < MIN_TRACKS
+        ):
             return Quoted(None, None)
         found = if_determined(resolution_beside(fit, *row, plain._replace(residuals=residuals)))
         return Quoted(found, found and "tracks")

@@ -253,24 +253,29 @@ class PlainResiduals(NamedTuple):
 
 
 def plain_residuals(
-    components: Components, position: Array, station: int, axis: int
-) -> PlainResiduals | None:
-    """Return a station's residuals to a fit with fixed weights; None if it cannot be predicted."""
+    components: Components, position: Array, station: int
+) -> dict[int, PlainResiduals]:
+    """Return a station's residuals to a fit with fixed weights, by the axes that it predicts."""
     layout, kinks, variance = components.layout, kinks_of(components), components.hit_scale**2
-    tracks = np.flatnonzero(np.isfinite(position[:, station, axis]))
+    tracks = np.flatnonzero(np.isfinite(position[:, station]).any(axis=1))
     if len(tracks) < MIN_TRACKS:
-        return None
-    stations, chosen = patterns_of(layout, position[tracks])[0]
-    own = position[tracks[chosen]]
-    hits = Hits(own, np.broadcast_to(variance, own.shape))
-    predicted = fit_tracks(layout, kinks, hits, robust=False).predicted[:, station, axis]
+        return {}
+    hits = Hits(position, np.broadcast_to(variance, position.shape))
+    stations, chosen = patterns_of(layout, position[tracks, :, :1])[0]
+    own = hits.of(tracks[chosen])
+    residuals = (
+        own.position[:, station]
+        - fit_tracks(layout, kinks, own, robust=False).predicted[:, station]
+    )
     weights = moments.weight_matrix(
         layout, kinks, variance, stations | (np.arange(len(stations)) == station)
     )
-    coefficients = moments.unbiased_residual(layout, weights, station, axis)
-    if not moments.cancels_lines(layout, coefficients):
-        return None
-    return PlainResiduals(tracks[chosen], own[:, station, axis] - predicted, coefficients)
+    found = {}
+    for axis in np.flatnonzero(layout.measures[station]).tolist():
+        coefficients = moments.unbiased_residual(layout, weights, station, axis)
+        if moments.cancels_lines(layout, coefficients):
+            found[axis] = PlainResiduals(tracks[chosen], residuals[:, axis], coefficients)
+    return found
 
 
 def resolution_beside(
