@@ -9,7 +9,7 @@ import math
 import common
 import numpy as np
 from common import Numbers, Study, Value
-from estimators import ESTIMATORS
+from estimators import ESTIMATORS, on_tracks
 
 import hepposition as hp
 
@@ -63,17 +63,32 @@ def best_angle(angles: np.ndarray, widths: list[Value]) -> Value:
     return Value(angles[middle] - b / (2 * a), math.sqrt(gradient @ covariance @ gradient))
 
 
-def gain(cog: Value, corrected: Value) -> float:
-    """By how many per cent the corrected position is narrower than the centre of gravity."""
-    return round(100 * (1 - corrected.value / cog.value), 1) + 0.0
+def gain(cog: Value, corrected: Value) -> Value:
+    """By how many per cent `corrected` is narrower than `cog`, for widths of independent events."""
+    ratio = corrected.value / cog.value
+    relative = math.hypot(cog.error / cog.value, corrected.error / corrected.value)
+    return Value(100 * (1 - ratio), 100 * ratio * relative)
+
+
+def paired_gain(setup: hp.Setup, events: int) -> Value:
+    """The same gain on one set of events, in which the two widths fluctuate together."""
+    run = hp.simulate(setup, events, seed=1)
+    clusters = hp.cluster(run, setup, profiles=False)
+    found = on_tracks(hp.calibrate(clusters, setup, errors=False).apply(clusters), run, setup)
+    found = found[found.charge <= np.quantile(found.charge, setup.selection.charge_quantile)]
+
+    def percent(cog: np.ndarray, corrected: np.ndarray) -> float:
+        return 100 * (1 - hp.reduced_rms(corrected).value / hp.reduced_rms(cog).value)
+
+    return common.estimate(percent, *((found.x_true - found[x]).to_numpy() for x in ("x_cog", "x")))
 
 
 def measure(study: Study, setup: hp.Setup, estimators: list[str]) -> Numbers:
     """The best angles, and the estimators at that of corrected, at 0° and at a steep angle."""
 
-    def scan(angles, names: list[str], events: int):
+    def scan(angles, names: list[str], events: int, seed: int = 0):
         angles, events = sorted(set(angles)), study.events(events)
-        return hp.jobs.scan(setup, "beam.angle", angles, estimators=names, events=events)
+        return hp.jobs.scan(setup, "beam.angle", angles, estimators=names, events=events, seed=seed)
 
     angles = ANGLES[1::3] if study.quick else ANGLES
     best = {
@@ -87,9 +102,12 @@ def measure(study: Study, setup: hp.Setup, estimators: list[str]) -> Numbers:
         widths = found[name] = {row["estimator"]: value_of(row, "resolution") for row in here}
         if name == "best":
             # A fair gain gives the centre of gravity its own best angle.
-            (own,) = scan([round(best["cog"].value, 1)], ["cog"], 100_000).rows
+            (own,) = scan([round(best["cog"].value, 1)], ["cog"], 100_000, seed=1).rows
             widths["cog"] = value_of(own, "resolution")
-        widths["gain of corrected"] = gain(widths["cog"], widths["corrected"])
+            widths["gain of corrected"] = gain(widths["cog"], widths["corrected"])
+        else:
+            turned = setup.replace({"beam.angle": angle})
+            widths["gain of corrected"] = paired_gain(turned, study.events(100_000))
         widths["charge"] = value_of(here[0], "collected_charge")
         widths["efficiency"] = value_of(here[0], "efficiency", 100)
     return found
@@ -112,9 +130,8 @@ def draw_fluences(study: Study, found: Numbers) -> None:
             for name, colour in zip(("0°", "best", "steep"), common.COLOURS, strict=False):
                 label = {"best": "each at its best angle", "steep": f"{STEEP:g}°"}.get(name, name)
                 values = [point[name]["gain of corrected"] for point in points]
-                gains.plot(
-                    fluences, values, f"o{line}", c=colour, label=label if line == "-" else None
-                )
+                style = {"color": colour, "label": label if line == "-" else None}
+                common.draw_values(gains, fluences, values, f"o{line}", **style)
         runs = np.array(list(BEST_RUNS)) / 1e15, list(BEST_RUNS.values())
         angles.plot(*runs, "k*", ms=9, label="3-Master runs taken as best")
         angles.set(ylabel="best angle of corrected [°]", ylim=(0, None))

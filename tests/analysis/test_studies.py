@@ -154,6 +154,13 @@ def test_the_irradiation_study_runs_and_has_the_independent_bias_scan(load, monk
     assert ours["linear"]["1e+16 neq/cm²"]["best angle"]["cog"].value == pytest.approx(17, abs=2)
 
 
+def test_a_gains_uncertainty_is_its_spread_over_independent_widths(load):
+    gain, value = load("irradiation").gain, load("common").Value
+    cog, corrected = np.random.default_rng(1).normal([[2], [1.5]], [[0.02], [0.03]], (2, 100_000))
+    found, drawn = gain(value(2, 0.02), value(1.5, 0.03)), 100 * (1 - corrected / cog)
+    assert (found.value, found.error) == pytest.approx((25, drawn.std()), rel=0.01)
+
+
 def test_the_best_angle_is_a_parabolas_vertex_and_never_the_ranges_end(load):
     best, value = load("irradiation").best_angle, load("common").Value
     angles = np.array([5.0, 7, 8, 12])
