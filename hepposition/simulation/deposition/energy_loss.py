@@ -172,7 +172,7 @@ class Straggling:
 
 @lru_cache(maxsize=64)
 def straggling(spectrum: CollisionSpectrum, path: float) -> Straggling:
-    """Compute the distribution of the energy loss in silicon: a Poisson sum of `convolution`s.
+    """Compute the distribution of the energy loss in silicon: a Poisson sum over `convolution`.
 
     Parameters
     ----------
