@@ -98,6 +98,12 @@ def _fitting_size(ax: Axes, width: float, share: float = _SMALL) -> float:
     return max(min(wanted, _size(ax)[0] / max(width, 1)), _SMALLEST)
 
 
+def fit_names(ax: Axes, names: Sequence[str]) -> None:
+    """Size the names along x so that they stand side by side."""
+    width = len(names) * (max(map(printed_width, names)) + 0.5)
+    ax.tick_params("x", labelsize=_fitting_size(ax, width, share=0.9))
+
+
 def legend(ax: Axes, title: str = "", *, columns: int = 1) -> float:
     """Put a legend of all that is labelled at the top. Return its share of the axes' height."""
     children = ax.get_children()

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 LEAST_COUNT = 0.5
 # Curves differ in their lines too, for grey print and for readers who confuse colours.
 _LINES = ("-", "--", "-.", ":")
+_CURVE = "hepposition-curve"
 # With more curves than this, a legend gets a second column.
 _ONE_COLUMN = 5
 # Of more curves than this only the last is fitted, as the legend would be too small to read.
@@ -48,18 +49,22 @@ def label_x(ax: Axes, histogram: Hist) -> None:
 
 
 def _steps(ax: Axes, curves: Mapping[str, Hist], counted: str) -> list[Any]:
-    """Draw histograms by their labels. All count per the widest bin, so that heights compare."""
-    widest = max(curves.values(), key=lambda each: each.axes[0].widths[0])
+    """Draw histograms by their labels.
+
+    So that heights compare, all count per bin of the first one on these axes.
+    """
+    if not is_drawn_on(ax):
+        ax.set_ylabel(per_bin(counted, next(iter(curves.values()))))
     artists = []
     for at, (label, histogram) in enumerate(curves.items()):
         counts, edges = bins_of(histogram)
-        scaled = counts * widest.axes[0].widths[0] / histogram.axes[0].widths[0]
+        earlier = [patch for patch in ax.patches if patch.get_gid() == _CURVE]
+        first = earlier[0].get_data().edges if earlier else edges  # type: ignore[attr-defined]
+        scaled = counts * (first[1] - first[0]) / (edges[1] - edges[0])
         # The last curve is the one to look at, and is the solid one.
         line = _LINES[(len(curves) - 1 - at) % len(_LINES)]
-        artists.append(ax.stairs(scaled, edges, label=label, ls=line, lw=1.8))
+        artists.append(ax.stairs(scaled, edges, label=label, ls=line, lw=1.8, gid=_CURVE))
     label_x(ax, max(curves.values(), key=lambda each: np.ptp(each.axes[0].edges)))
-    label = per_bin(counted, widest)
-    ax.set_ylabel(f"{counted} / bin" if is_drawn_on(ax) and ax.get_ylabel() != label else label)
     return artists
 
 

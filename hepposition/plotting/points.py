@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hepposition.plotting.axes import GREY, legend, make_room
+from hepposition.plotting.axes import GREY, fit_names, legend, make_room
 from hepposition.plotting.text import BINARY
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 WHOLE = r"stat. $\oplus$ syst."
-# With more letters than this along the axis, the names are slanted.
-_LEVEL_LETTERS = 50
 _MARKERS = "osD^v"
 
 
@@ -45,10 +43,8 @@ def draw_resolutions(
         artists.append(ax.errorbar(places + aside, values, errors, fmt=marker(at), label=label))
     levels = np.array(pitches) / math.sqrt(12)
     marks = ax.hlines(levels, places - 0.4, places + 0.4, GREY, ":", label=BINARY)
-    if len(names) * max(map(len, names)) > _LEVEL_LETTERS:
-        ax.set_xticks(places, names, rotation=30, ha="right", fontsize="x-small")
-    else:
-        ax.set_xticks(places, names, fontsize="small")
+    ax.set_xticks(places, names)
+    fit_names(ax, names)
     ax.set(xlim=(-0.5, len(names) - 0.5), ylabel="resolution [µm]")
     taken = legend(ax, f"reduced rms, {WHOLE}", columns=min(len(series) + 1, 3))
     make_room(ax, 0, ax.dataLim.y1, taken)

@@ -9,6 +9,8 @@ import numpy as np
 from hepposition.common.ragged import Hist
 
 BINARY = r"pitch/$\sqrt{12}$"
+# Fitted to the pixels of a screen, small text gets up to so much wider.
+_HINTED = 1.08
 _SYMBOLS = {
     r"Δ([xy])_3M": r"$\\Delta \1_\\mathrm{3M}$",
     r"χ²": r"$\\chi^2$",
@@ -49,7 +51,7 @@ def printed_width(text: str, weight: str = "normal") -> float:
 
     letters = re.sub(r"\\mathrm|[${}_^]", "", re.sub(r"\\(?!mathrm)[a-zA-Z]+", "W", text))
     font = FontProperties(size=1, weight=weight)
-    return text_to_path.get_text_width_height_descent(letters, font, ismath=False)[0]
+    return _HINTED * text_to_path.get_text_width_height_descent(letters, font, ismath=False)[0]
 
 
 def per_bin(counted: str, histogram: Hist) -> str:

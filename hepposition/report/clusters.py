@@ -31,6 +31,12 @@ def within(histograms: Mapping[str, Hist], prefix: str) -> dict[str, Hist]:
     return {k.removeprefix(prefix): each for k, each in histograms.items() if k.startswith(prefix)}
 
 
+def beyond(counted: str, *histograms: Hist) -> str:
+    """Return a caption's sentence on the entries that lie off the axis, if there are any."""
+    lost = max(each.values(flow=True).sum() - each.values().sum() for each in histograms)
+    return f" {counted} beyond the axis: {'up to ' * (len(histograms) > 1)}{lost:.0f}." * bool(lost)
+
+
 def in_pixel_plots(
     subject: Subject, name: str, direction: str, estimators: Mapping[str, Mapping[str, Hist]]
 ) -> list[Plot]:
@@ -58,7 +64,7 @@ def cluster_plots(subject: Subject, histograms: Mapping[str, Hist], which: str) 
         subject.plot(
             f"cluster-{name}",
             f"cluster {name}",
-            caption,
+            caption + beyond("Clusters", histograms[name]),
             partial(draw_counts, curves={"": histograms[name]}, counted="clusters"),
         )
         for name, caption in captions.items()

@@ -16,7 +16,7 @@ from hepposition.plotting.maps import EFFICIENCY, MEAN_CHARGE, draw_mean_map
 from hepposition.plotting.points import WHOLE
 from hepposition.plotting.text import shortened
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.report.clusters import Subject, cluster_plots, in_pixel_plots, within
+from hepposition.report.clusters import Subject, beyond, cluster_plots, in_pixel_plots, within
 from hepposition.report.page import Headline, Section
 from hepposition.report.plot import Plot
 from hepposition.testbeam.dut.result import (
@@ -138,7 +138,7 @@ def _direction_plots(
         plot("residuals-{}", "residuals along {}", caption, core, fit_core=fit_core),
         *in_pixel_plots(subject, f"in-pixel-{name}", name, positions),
     ]
-    caption = "The residuals on a logarithmic scale."
+    caption = "The residuals on a logarithmic scale." + beyond("Tracks", *tails.values())
     further = [plot("residual-tails-{}", "tails along {}", caption, tails, log=True)]
     if len(sizes) > 1:
         caption = f"By the cluster's size along {name}, with the estimator {result.estimator}."

@@ -26,6 +26,8 @@ PAGE, PLOTS, HISTOGRAMS = FILES = "index.html", "plots.pdf", "histograms.root"
 ALONE = "plots"
 KIND = "report"
 FORMAT_VERSION = 1
+# So many letters of a table fit across 390 pixels.
+_PHONE_LETTERS = 44
 _LINK = re.compile(rf'<a download href="({ALONE}/[a-z0-9-]+\.(?:pdf|png))"')
 
 
@@ -130,6 +132,21 @@ def _linked_plots(folder: Path) -> list[str]:
     return _LINK.findall(page.read_text("utf-8", "replace")) if page.is_file() else []
 
 
+def _is_figure(cell: str) -> bool:
+    """Tell whether a cell is a number with its uncertainty, which stays on one line."""
+    return bool(re.fullmatch(r"[-+−±\d. ]+\S*", cell))
+
+
+def _is_wide(table: Table) -> bool:
+    """Tell whether a table with a header is too wide for a phone, wherever its lines break."""
+
+    def unbroken(cell: str) -> int:
+        return len(cell) if _is_figure(cell) else max(map(len, cell.split()), default=0)
+
+    columns = zip(table.header, *table.rows, strict=False)
+    return sum(max(map(unbroken, column)) + 1 for column in columns) > _PHONE_LETTERS
+
+
 def write(page: Page, inputs: Sequence[str], files: Files) -> None:
     """Fill the files that `reserved` gave, and add those of each plot."""
     import jinja2
@@ -137,6 +154,7 @@ def write(page: Page, inputs: Sequence[str], files: Files) -> None:
     beside, images = [name for name in files if name != PAGE], _draw(page.plots, files)
     source = (resources.files(__package__) / "page.html").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    template.tests |= {"wide": _is_wide, "figure": _is_figure}
     text = template.from_string(source).render(
         page=page, inputs=inputs, images=images, version=__version__, files=beside, alone=ALONE
     )

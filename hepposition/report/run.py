@@ -17,7 +17,7 @@ from hepposition.plotting.maps import draw_count_map, draw_profile
 from hepposition.plotting.points import draw_resolutions
 from hepposition.plotting.text import plain
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.report.clusters import Subject, cluster_plots, in_pixel_plots, within
+from hepposition.report.clusters import Subject, beyond, cluster_plots, in_pixel_plots, within
 from hepposition.report.page import Headline, Page, Section
 from hepposition.report.plot import Plot
 from hepposition.report.quality import flatness_sections
@@ -46,7 +46,7 @@ _AGAINST = {
 def _headline(result: Resolution, *notes: str) -> Headline:
     label = f"{quoted_name(result).capitalize()} along {result.direction}, {result.estimator}"
     if result.intrinsic_resolution is None:
-        limit = "The scattering is not removed, so the sensor alone is at least as good."
+        limit = "The scattering is not removed."
         return Headline.of(label, result.resolution, result.resolution_error, None, limit, *notes)
     error, systematic = result.intrinsic_resolution_error, result.intrinsic_resolution_systematic
     return Headline.of(label, result.intrinsic_resolution, error or 0, systematic, *notes)
@@ -76,8 +76,6 @@ def _residual_plots(
         f"of all {first.triplets} selected triplets. The dotted lines are the rms that binary "
         "read-out would give it, with no scattering."
     )
-    lost = max(first.triplets - each.values().sum() for each in tails)
-    beyond = f" Triplets beyond the axis: up to {lost:.0f}." * bool(lost)
     plots = [
         subject.plot(
             "residuals", "residuals", caption, residuals_drawing(results, core, fit_core=fit_core)
@@ -85,7 +83,7 @@ def _residual_plots(
         subject.plot(
             "residual-tails",
             "tails of the residuals",
-            f"The residuals on a logarithmic scale.{beyond}",
+            "The residuals on a logarithmic scale." + beyond("Triplets", *tails),
             residuals_drawing(results, tails, log=True),
         ),
     ]

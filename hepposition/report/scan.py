@@ -12,7 +12,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.common.table import tables_of, with_error
 from hepposition.detector import Setup
-from hepposition.plotting.axes import GREY, legend, make_room, short_numbers
+from hepposition.plotting.axes import GREY, fit_names, legend, make_room, short_numbers
 from hepposition.plotting.conditions import conditions, shared
 from hepposition.plotting.maps import EFFICIENCY, GOOD_EFFICIENCY
 from hepposition.plotting.points import WHOLE, draw_binary_level, marker
@@ -106,6 +106,14 @@ def _positions(result: Scan, rows: Sequence[dict[str, Any]]) -> list[Any]:
     return [plain(spell(row["value"]), 20) for row in rows]
 
 
+def _label_axes(ax: Axes, result: Scan, ylabel: str) -> None:
+    ax.set(xlabel=_label(result), ylabel=ylabel)
+    if not _line(result):
+        names = list(dict.fromkeys(_positions(result, result.rows)))
+        ax.set_xlim(-0.5, len(names) - 0.5)
+        fit_names(ax, names)
+
+
 def _has(result: Scan, column: str) -> bool:
     return any(row[column] is not None for row in result.rows)
 
@@ -155,7 +163,7 @@ def _draw_widths(ax: Axes, result: Scan, column: str, what: str) -> list[Any]:
             marks += ax.plot(places, truth, "x", c=colour, ms=8, label="against truth" * (not at))
     marks += _draw_binary(ax, result)
     ylabel = "residual [µm]" if column == "reduced_rms" else "resolution [µm]"
-    ax.set(xlabel=_label(result), ylabel=ylabel)
+    _label_axes(ax, result, ylabel)
     is_whole = any(row.get(f"{column}_systematic") for row in result.rows)
     taken = legend(ax, f"{what} (reduced rms, {WHOLE if is_whole else 'stat.'})")
     make_room(ax, 0, ax.dataLim.y1, taken)
@@ -177,7 +185,7 @@ def _draw_collection(ax: Axes, result: Scan, column: str) -> list[Any]:
     bars = ax.errorbar(
         _positions(result, rows), values, np.nan_to_num(errors), fmt="o" + _line(result), ms=5
     )
-    ax.set(xlabel=_label(result), ylabel=label.format(result.charge_unit))
+    _label_axes(ax, result, label.format(result.charge_unit))
     if label == EFFICIENCY:
         lowest = min(ax.get_ylim()[0], GOOD_EFFICIENCY)
         ax.set_ylim(lowest, 100 + 0.05 * (100 - lowest))

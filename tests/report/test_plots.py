@@ -61,8 +61,8 @@ def test_the_residuals_say_what_they_are(result):
         assert words in ax.get_title("left")
     title, entry, reference = legend_of(ax)
     whole = math.hypot(result.intrinsic_resolution_error, result.intrinsic_resolution_systematic)
-    assert title.startswith("reduced rms → intrinsic resolution")
-    assert entry.endswith(with_error(result.intrinsic_resolution, whole, "µm"))
+    assert title.startswith("reduced rms → resolution")
+    assert entry.endswith("intrinsic " + with_error(result.intrinsic_resolution, whole, "µm"))
     # Three binary planes at equal distances give √1.5 · 25/√12 = 8.84 µm.
     assert "7.22 µm" in reference
     assert [line[0, 0] for line in lines.get_segments()] == pytest.approx([-8.84, 8.84], abs=0.01)
@@ -147,6 +147,10 @@ def test_two_runs_on_one_axes_keep_the_conditions_that_they_share(result, events
     terms = ax.get_title("left")
     assert ("Partly simulated" in terms, "angle 5°" in terms, "threshold" in terms) == (1, 1, 0)
     assert len(ax.texts) == 1
+    # Whatever their bins, equal numbers of triplets have equal areas.
+    areas = [patch.get_data().values @ np.diff(patch.get_data().edges) for patch in ax.patches]
+    assert len({np.diff(patch.get_data().edges)[0].round(6) for patch in ax.patches}) == 2
+    assert areas[0] == pytest.approx(areas[1], rel=0.01)
 
 
 def test_a_plot_is_saved_and_replaces_no_file(result, tmp_path):

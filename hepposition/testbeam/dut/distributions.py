@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from hepposition.common.ragged import Flat, Hist
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import charge_axis, filled, size_axis
 from hepposition.testbeam.dut.crossings import Acceptance, Crossed
 from hepposition.testbeam.in_pixel import in_pixel_histograms
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
+
+# Charges up to so many medians set the axis. The rest of the Landau tail would squeeze the peak.
+_TAIL = 3
 
 
 def dut_histograms(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> dict[str, Hist]:
@@ -16,9 +21,10 @@ def dut_histograms(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> 
     if len(own) < MIN_TRACKS:
         return {}
     sizes, charges = clusters["size"][own], clusters["charge"][own]
+    usual = charges[abs(charges) <= _TAIL * np.median(abs(charges))]
     found = {
         "cluster_size": filled([size_axis(sizes, "cluster size")], sizes),
-        "cluster_charge": filled([charge_axis(charges, "cluster charge")], charges),
+        "cluster_charge": filled([charge_axis(usual, "cluster charge")], charges),
     }
     for axis in acceptance.axes:
         parts = in_pixel_histograms(clusters, own, acceptance.setup, crossed.plane, axis)

@@ -329,22 +329,20 @@ def residuals_drawing(
     results: Sequence[Resolution], binned: Sequence[Hist], **options: Any
 ) -> Draw:
     """Return what draws these residuals, each with its reduced rms and its resolution."""
-    alike = len({each.intrinsic_resolution is None for each in results}) == 1
     labels = [
-        f"{each.estimator}: {with_error(each.reduced_rms, each.reduced_rms_error, 'µm')}"
-        f" → {with_error(*quoted(each), 'µm')}"
-        + " with scattering"
-        * (each.intrinsic_resolution is None and not alike)
+        f"{each.estimator}: {with_error(each.reduced_rms, each.reduced_rms_error, 'µm')} → "
+        + quoted_name(each).replace("resolution", with_error(*quoted(each), "µm"))
         for each in results
     ]
-    best = next((each for each in results if each.intrinsic_resolution is not None), results[0])
-    uncertainty = WHOLE if best.intrinsic_resolution_systematic else "stat."
+    uncertainty = (
+        WHOLE if any(each.intrinsic_resolution_systematic for each in results) else "stat."
+    )
     return partial(
         draw_residuals,
         curves=dict(zip(labels, binned, strict=True)),
         counted="triplets",
-        title=f"reduced rms → {quoted_name(best)} ({uncertainty})",
-        pitch=Frame.of(best.setup).pitch,
-        factor=best.divisor,
+        title=f"reduced rms → resolution ({uncertainty})",
+        pitch=Frame.of(results[0].setup).pitch,
+        factor=results[0].divisor,
         **options,
     )
