@@ -137,9 +137,9 @@ def test_the_user_s_style_is_used_and_stays(result):
 
 
 def test_two_runs_on_one_axes_keep_the_conditions_that_they_share(result, events):
-    clusters = hp.cluster(events.hits, other := MASTER.replace({"readout.threshold": 900}))
+    clusters = hp.cluster(events.hits[:1000], other := MASTER.replace({"readout.threshold": 900}))
     result.plot(ax := Figure().subplots())
-    hp.resolution(clusters, other).plot(ax)
+    (short := hp.resolution(clusters, other)).plot(ax)
     assert [label.partition(":")[0] for label in legend_of(ax) if ":" in label] == [
         "corrected",
         "cog",
@@ -147,10 +147,10 @@ def test_two_runs_on_one_axes_keep_the_conditions_that_they_share(result, events
     terms = ax.get_title("left")
     assert ("Partly simulated" in terms, "angle 5°" in terms, "threshold" in terms) == (1, 1, 0)
     assert len(ax.texts) == 1
-    # Whatever their bins, equal numbers of triplets have equal areas.
+    # Whatever their bins, the areas are as the numbers of triplets.
     areas = [patch.get_data().values @ np.diff(patch.get_data().edges) for patch in ax.patches]
     assert len({np.diff(patch.get_data().edges)[0].round(6) for patch in ax.patches}) == 2
-    assert areas[0] == pytest.approx(areas[1], rel=0.01)
+    assert areas[1] / areas[0] == pytest.approx(short.triplets / result.triplets, rel=0.01)
 
 
 def test_a_plot_is_saved_and_replaces_no_file(result, tmp_path):

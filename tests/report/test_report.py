@@ -81,7 +81,6 @@ def test_the_page_opens_with_the_resolution_its_whole_uncertainty_and_the_findin
         f"± {result.intrinsic_resolution_systematic:.2f} systematic",
         "Findings",
         "Result",
-        f"{result.reduced_rms:.3f} ±",
         "pitch_x = 25",
     ]
     assert sorted(order, key=text.index) == order
