@@ -19,6 +19,7 @@ from hepposition.testbeam.quality import findings
 FAULTS = {kind.code for kind in vars(findings).values() if isinstance(kind, Kind)}
 FAULTS |= {"hot-pixels", "dead-pixels", "dead-pixels-missed", "dead-pixels-unmasked", "wide-pixels"}
 FAULTS |= {"synchronisation-lost", "z-corrected", "tilt-corrected", "plane-stretched"}
+FAULTS |= {"high-occupancy", "cluster-size-contradicts-angle"}
 MOST_FALSE = 0.02
 
 

@@ -47,7 +47,7 @@ def test_broken_clusters_name_the_gap_that_joins_them(command):
     steep = {"beam__angle": 45, "readout__threshold": 2000}
     hits = simulated(1000, **steep)
     found = codes(measured(hits, command, **steep))
-    assert "resolution-beyond-clusters" not in found
+    assert not found.keys() & {"resolution-beyond-clusters", "high-occupancy"}
     gap = found["broken-clusters"].figures["gap"]
     result = measured(hits, command, clustering__max_gap=gap, **steep)
     assert "broken-clusters" not in codes(result)

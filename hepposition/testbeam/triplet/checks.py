@@ -9,8 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
 from hepposition.detector.geometry import path_to, pixels_crossed
 from hepposition.findings import Finding
+from hepposition.reconstruction.clustering.gaps import check_gaps
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.quality import plausibility
 from hepposition.testbeam.quality.findings import VARIES_WITH_SLOPE
@@ -35,7 +37,8 @@ _MOST_CROSS_PITCH = 0.2
 _KINK_MARGIN, _HIT_MARGIN = 1.5, 0.75
 # Above this share of triplets with a neighbour, merged clusters begin to show in the rms.
 _MOST_CROWDED_SHARE = 0.02
-# A neighbour lies within so many pitches along and across the measured direction.
+# A neighbour lies within so many pitches of the track's path, along and across the measured
+# direction. Within one pitch, it is a piece of the same cluster.
 _NEIGHBOUR_REACH = (4, 2.5)
 # A neighbour with less than this share of the cluster's charge is taken for a noise hit.
 _NOISE_CHARGE_SHARE = 0.2
@@ -43,12 +46,16 @@ _NOISE_CHARGE_SHARE = 0.2
 _MOST_TRIPLETS, _MOST_NEIGHBOURS = 20_000, 200
 
 
-def check_result(result: Resolution, frame: Frame) -> list[Finding]:
+def check_result(result: Resolution, frame: Frame, clusters: Flat | None) -> list[Finding]:
     """Compare the reduced rms with its own core, and with what hits and scattering can give."""
+    size = list(_check_cluster_size(result, frame))
+    if size and clusters is not None and "col" in clusters.fields:
+        # Pieces of clusters are too short at the right angle too.
+        size = list(check_gaps(result.setup, clusters)) or size
     return [
         *_check_tails(result, frame),
         *_check_core(result, frame),
-        *_check_cluster_size(result, frame),
+        *size,
         *_check_cross_pitch(result, frame),
     ]
 
@@ -127,7 +134,7 @@ def check_sample(
     """Look for faults of the run, and for high occupancy."""
     if selected.event.size:
         yield from _check_faults(clusters, selected, frame, result)
-    if (share := _crowded_share(clusters, selected, frame)) > _MOST_CROWDED_SHARE:
+    if (share := _crowded_share(clusters, selected, frame, result.setup)) > _MOST_CROWDED_SHARE:
         yield kinds.HIGH_OCCUPANCY(
             f"{share:.0%} of the triplets have another cluster within a few pixels. Merged "
             "clusters and wrong matches can widen the result: compare it with "
@@ -199,21 +206,27 @@ def _with_z(
     return dataclasses.replace(finding, text=text, figures={**finding.figures, "z": z})
 
 
-def _crowded_share(clusters: Flat, selected: Selected, frame: Frame) -> float:
-    """Return the share of triplets that have a neighbouring cluster which is no noise hit."""
+def _crowded_share(clusters: Flat, selected: Selected, frame: Frame, setup: Setup) -> float:
+    """Return the share of triplets with a neighbour that is no noise hit, nor a piece of them."""
     index, event = selected.index[:, :_MOST_TRIPLETS], selected.event[:_MOST_TRIPLETS]
     if not event.size:
         return 0.0
     start, count = clusters.offsets[event], np.diff(clusters.offsets)[event]
     own, charge = frame.points(clusters, index, "_cog"), clusters["charge"]
-    reach = (frame.pitches * _NEIGHBOUR_REACH)[:, :, None]
+    local = np.array([pixels_crossed(setup, p) * setup.sensor_of(p).pitch for p in frame.planes])
+    path = abs(frame.matrix) @ local[:, :, None]
+    reach, piece = (path + (frame.pitches * each)[:, :, None] for each in (_NEIGHBOUR_REACH, 1))
     crowded = np.zeros(len(event), bool)
     for nth in range(min(count.max(), _MOST_NEIGHBOURS)):
         at = np.flatnonzero(count > nth)
         other = np.tile(start[at] + nth, (3, 1))
-        near = (abs(frame.points(clusters, other, "_cog") - own[:, :, at]) < reach).all(axis=1)
+        apart = abs(frame.points(clusters, other, "_cog") - own[:, :, at])
+        near = (apart < reach).all(axis=1) & (apart > piece).any(axis=1)
         near &= clusters["plane"][other] == np.array(frame.planes)[:, None]
         near &= other != index[:, at]
         near &= charge[other] > _NOISE_CHARGE_SHARE * charge[index[:, at]]
+        # One pixel is a noise hit, whatever its charge, unless the event can hold a second track.
+        is_pixel = (clusters["size_x"][other] == 1) & (clusters["size_y"][other] == 1)
+        near &= ~is_pixel | (count[at] >= 2 * len(frame.planes))
         crowded[at] |= near.any(axis=0)
     return float(crowded.mean())

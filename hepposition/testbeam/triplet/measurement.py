@@ -129,7 +129,7 @@ def summarise(
         residuals=sums.residuals,
         _sample=frame.residuals(sample[0], sample[1].index) if sample else np.zeros(0),
     )
-    record(*_check_events(sums), *checks.check_result(result, frame))
+    record(*_check_events(sums), *checks.check_result(result, frame, sample and sample[0]))
     if sample is not None:
         record(*checks.check_sample(*sample, frame, result))
     return with_intrinsic(result, frame, sample, scattering)

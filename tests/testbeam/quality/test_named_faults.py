@@ -45,6 +45,10 @@ def test_a_narrow_beam_aligns_the_rotation_with_the_fine_pitch(turn):
     assert (first + last) / 2 == pytest.approx(turn / 2, abs=0.08)
 
 
+def test_noise_hits_of_a_binary_read_out_are_no_second_tracks():
+    assert "high-occupancy" not in codes(measured(simulated()[:2000], readout__binary=True))
+
+
 def test_planes_that_share_their_errors_have_no_wrong_z():
     changes = {"beam__momentum": 120, "beam__divergence": "0.05 mrad", "planes__0__rotation": 0.3}
     result = measured(simulated(4000, **changes), selection__direction="y", **changes)
