@@ -183,7 +183,11 @@ def draw_biases(study: Study, scans: Numbers) -> None:
 
 # Each of these is the subject here, or lies within the study's stated assumptions.
 @common.expecting(
-    "under-depleted", "trapping-out-of-range", "scan-optimum-at-end", "estimator-fallback"
+    "under-depleted",
+    "trapping-out-of-range",
+    "scan-optimum-at-end",
+    "estimator-fallback",
+    "broken-clusters",
 )
 def run(study: Study) -> Numbers:
     estimators = {"double peak": SIMPLE if study.quick else list(ESTIMATORS), "linear": SIMPLE}

@@ -141,6 +141,7 @@ def test_foot_run_3863_reports_its_loss_and_learned_avoids_it(reference):
 def test_three_unlike_layers_of_a_gas_detector_each_learn_their_own(reference):
     results = measured(reference, "xyu.toml", "xyu/xyu.root", "learned")
     cog, learned = (hp.reduced_rms(r.residuals, cut=math.inf) for r in results.values())
-    # Of 18 247 triplets, these are clear of the six strips that have no hit in the beam.
-    assert learned.kept == 16_333
+    # Of 18 247 triplets, these are clear of six strips that have no hit in the beam, and of one
+    # that has 14 between neighbours with 160 and 138.
+    assert learned.kept == 16_138
     assert learned.value < 0.55 * cog.value
