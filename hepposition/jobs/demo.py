@@ -25,12 +25,12 @@ from hepposition.report.run import resolution_page
 from hepposition.testbeam.dut.result import Analysis, PlaneResult, figure
 from hepposition.testbeam.triplet.result import quoted
 
-# For each run. They give the resolutions to better than 1 %, and their gain to a tenth of itself.
+# For each run. They measure the resolutions to about 1 %.
 EVENTS = 20_000
 # The correction needs 1000 clusters in a plane that pass the cuts, and not every event gives one.
 LEAST_EVENTS = 2000
-# In degrees. Near here the centre of gravity has its largest bias: half of the tracks cross one
-# pixel alone. At the best angle, 8.75°, there is little left to correct.
+# In degrees. Almost half of the clusters then have size 1, and the centre of gravity is far from
+# uniform. At the best angle, 8.75°, there is little left to correct.
 ANGLE = 5
 MISALIGNMENT = {
     "planes.0.offset_x": 300,

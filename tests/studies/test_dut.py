@@ -78,7 +78,7 @@ def test_a_duts_threshold_comes_back_with_beam_alignment_and_efficiency(telescop
     # Against its neighbours, since the telescope as a whole may be sheared.
     beside = (tuned.planes[2].offset_x + tuned.planes[4].offset_x) / 2
     assert tuned.planes[3].offset_x - beside == pytest.approx(140, abs=1)
-    assert 'alt="Residuals across"' in (tmp_path / "index.html").read_text("utf-8")
+    assert 'alt="Residuals across:' in (tmp_path / "index.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("preset", ["telescope", "3master"])

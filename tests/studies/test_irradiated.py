@@ -101,7 +101,7 @@ def test_a_bias_scan_gives_the_landau_median_and_the_fraction_above_threshold(tm
     for name in (*COLLECTION, *INTERVAL):
         values = [row[name] for row in result.rows]
         assert [float(row[name]) for row in table] == tree[name].tolist() == values
-    assert 'alt="Charge collection"' in (tmp_path / "index.html").read_text("utf-8")
+    assert 'alt="Charge"' in (tmp_path / "index.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
