@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -77,4 +78,6 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     _spare_imports_from_collection()
+    # On a virtual machine, fresh huge pages can take a quarter of a job's time.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     app(prog_name="hepposition")

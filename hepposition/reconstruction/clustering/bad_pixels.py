@@ -55,12 +55,12 @@ def _dead_lines(hits: ak.Array, setup: Setup, planes: Sequence[Occupancy]) -> li
     lines = {plane.plane: find_dead_lines(plane) for plane in planes}
     weak = {plane.plane: find_weak_lines(plane.without(lines[plane.plane])) for plane in planes}
     edges = np.linspace(0, len(hits), _PARTS + 1).astype(int)
-    for start, stop in itertools.pairwise(edges) if any(map(len, weak.values())) else ():
-        for part in occupancies(Flat(hits[start:stop]), setup):
-            if len(suspects := weak.get(part.plane, ())):
-                dead = find_dead_lines(part)
-                both = dead[(dead[:, None] == suspects).all(axis=2).any(axis=1)]
-                lines[part.plane] = np.unique(np.concatenate([lines[part.plane], both]), axis=0)
+    doubtful = [plane for plane, suspects in weak.items() if len(suspects)]
+    for start, stop in itertools.pairwise(edges) if doubtful else ():
+        for part in occupancies(Flat(hits[start:stop]), setup, doubtful):
+            dead = find_dead_lines(part)
+            both = dead[(dead[:, None] == weak[part.plane]).all(axis=2).any(axis=1)]
+            lines[part.plane] = np.unique(np.concatenate([lines[part.plane], both]), axis=0)
     return list(lines.values())
 
 

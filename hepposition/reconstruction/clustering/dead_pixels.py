@@ -170,14 +170,14 @@ def _image(occupancy: Occupancy, low: Array, end: Array) -> tuple[Array, Array]:
 
 def _darker_side(image: Array, valid: Array, axis: int) -> Array:
     """Return for each pixel the lower of the mean hits before and after it along one direction."""
-    arm, means = np.r_[np.ones(REACH), np.zeros(REACH + 1)], []
-    for side in (arm, arm[::-1]):
-        hits, pixels = (
-            ndimage.correlate1d(each, side, axis, np.float64, "constant") for each in (image, valid)
-        )
-        # A side with few pixels left says little, and counts as darker.
-        means.append(hits / np.maximum(pixels, REACH - 1))
-    return np.asarray(np.minimum(*means))
+
+    def window_sums(values: Array) -> Array:
+        padded = np.pad(np.moveaxis(values, axis, 0).astype(np.float32), ((REACH, REACH), (0, 0)))
+        return np.asarray(sum(padded[at : len(padded) - REACH + 1 + at] for at in range(REACH)))
+
+    # A side with few pixels left says little, and counts as darker.
+    means = window_sums(image) / np.maximum(window_sums(valid), REACH - 1, dtype=np.float64)
+    return np.moveaxis(np.minimum(means[: -REACH - 1], means[REACH + 1 :]), 0, axis)
 
 
 def _holes(image: Array, empty: Array) -> Array:

@@ -92,15 +92,18 @@ class Occupancy:
         return float(max(scatter, self.multiplicity[axis]))
 
 
-def occupancies(hits: Flat, setup: Setup) -> list[Occupancy]:
-    """Return the occupancy of each plane that has usable hits."""
+def occupancies(hits: Flat, setup: Setup, only: Sequence[int] | None = None) -> list[Occupancy]:
+    """Return the occupancy of each plane that has usable hits, or of `only` some of them."""
     grid, events = Grid.of(setup), len(hits.offsets) - 1
     label, plane, col, row, _ = screened(hits, setup, grid)
+    if only is not None:
+        label[~np.isin(plane, only, kind="table")] = linking.NO_PLANE
     usable = slice(None) if not label.any() else label == 0
     (planes, *pixels), counts = _counted(plane[usable], col[usable], row[usable], grid)
     few, found = np.flatnonzero(label[:_FEW_HITS] == 0), []
-    for index in np.unique(planes).tolist():
-        here, own = planes == index, few[plane[few] == index]
+    starts = planes.searchsorted(np.arange(len(setup.planes) + 1))
+    for index in np.flatnonzero(np.diff(starts)).tolist():
+        here, own = slice(*starts[index : index + 2]), few[plane[few] == index]
         found.append(
             Occupancy(
                 index,
@@ -124,7 +127,7 @@ def _counted(plane: Array, col: Array, row: Array, grid: Grid) -> tuple[Sequence
         fired, counts = np.unique(keys, return_counts=True)
     else:
         counts = np.bincount(keys)
-        fired = np.flatnonzero(counts)
+        fired = np.flatnonzero(counts > 0)
         counts = counts[fired]
     return np.unravel_index(fired, shape), counts
 

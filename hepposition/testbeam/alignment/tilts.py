@@ -36,6 +36,8 @@ from hepposition.testbeam.tracking.resolutions import (
 
 # A stretch below that of a tilt by this many degrees moves no hit by more than 1 µm in 5 mm.
 LEAST_TILT = 1.0
+# So many tracks show that stretch in a beam of a few hundred times the residuals' width.
+_PLENTY = 20_000
 
 
 class Stretch(NamedTuple):
@@ -67,8 +69,8 @@ def rays_of(model: TrackModel, tracks: Tracks, fitted: Fitted, station: int) -> 
 def stretch_of(model: TrackModel, followed: Followed, plane: int) -> Stretch | None:
     """Return the larger stretch or shrinkage of a plane against its predictions, if it has any."""
     station = station_of(model.layout, plane)
-    matched = followed.tracks.clusters[:, station] >= 0
-    if matched.sum() < MIN_TRACKS:
+    matched = np.flatnonzero(followed.tracks.clusters[:, station] >= 0)
+    if len(matched := matched[:: len(matched) // _PLENTY + 1]) < MIN_TRACKS:
         return None
     predicted, measures = (
         followed.fitted.predicted[matched, station],

@@ -223,20 +223,18 @@ def _equal_bins(values: Array) -> Array:
     return np.asarray(edges.searchsorted(values))
 
 
-def _spread(values: Array, bins: Array, fewest: int) -> float:
-    """Return the rms of the bins' true means, or 0 if chance explains how they differ."""
+def _spread(values: Array, bins: Array, fewest: int, least: float) -> float:
+    """Return the rms of the bins' true means; 0 if below `least`, or if chance explains it."""
     count = np.bincount(bins)
     full = count >= fewest
     if full.sum() < 2:
         return 0.0
-    count, sums, squares = (
-        count[full],
-        np.bincount(bins, values)[full],
-        np.bincount(bins, values**2)[full],
-    )
+    count, sums = count[full], np.bincount(bins, values)[full]
     total, free = count.sum(), len(count) - 1
     between = count @ (sums / count - sums.sum() / total) ** 2
-    within = (squares - sums**2 / count).sum() / (total - len(count))
+    if between <= total * least**2:
+        return 0.0
+    within = (np.bincount(bins, values**2)[full] - sums**2 / count).sum() / (total - len(count))
     if between <= max(within, 0) * free * special.fdtri(free, total - len(count), 1 - _CHANCE):
         return 0.0
     return math.sqrt(max(between - free * within, 0) / total)
@@ -284,7 +282,8 @@ def _variables(
             )
             # One weak line pushes its neighbours' clusters apart, which wider bins average out.
             if is_wide and direction == tracks.direction and size >= _DISCRETE_SIZE:
-                yield against(np.unique(pixel, return_inverse=True)[1], (MEAN,))
+                line = (pixel - pixel.min()).astype(np.int64)
+                yield against((np.bincount(line) > 0).cumsum()[line] - 1, (MEAN,))
 
 
 def _line(setup: Setup, plane: int, axis: int) -> str:
@@ -307,7 +306,7 @@ def _uneven_share(setup: Setup, tries: Successes) -> Iterator[_Uneven]:
         if pixel.std() >= _LEAST_PITCHES
     ]
     for variable in variables:
-        spread = _spread(values, variable.bins, _FEWEST_IN_BIN // 2)
+        spread = _spread(values, variable.bins, _FEWEST_IN_BIN // 2, values.mean() * _MATTERS[name])
         if (excess := spread / values.mean() / _MATTERS[name]) > 1:
             yield _Uneven(variable, name, tries.plane, name, excess, spread, values)
 
@@ -353,7 +352,7 @@ def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> I
         for name, plane, unit, values, scale in quantities:
             is_others = name in (SIZE, CHARGE) and variable.plane not in (None, plane)
             if name in names and not is_others:
-                spread = _spread(values, variable.bins, fewest)
+                spread = _spread(values, variable.bins, fewest, scale * _MATTERS[name])
                 if (excess := spread / scale / _MATTERS[name]) > 1:
                     label = f"{name} along {direction} [{unit}]" if unit else name
                     yield _Uneven(variable, name, plane, label, excess, spread, values)

@@ -152,7 +152,7 @@ class _Follower:
             return np.asarray(self._scores(held, first, start, count, range(lag, lag + 1))[0])
 
         left = first + held.shape[2] - self.event
-        for count in (_PIECE // 16, min(_PIECE, max(left, _PIECE // 16))):
+        for count in sorted({_PIECE // 16, min(_PIECE, max(left, _PIECE // 16))}):
             total = np.r_[0, at(self.lag, self.event, count).cumsum()]
             if len(lost := np.flatnonzero(np.maximum.accumulate(total) - total > _LOST)):
                 break

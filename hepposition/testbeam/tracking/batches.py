@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepposition.common.jit import kernel
+from hepposition.common.jit import helper, kernel
 from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking.layout import Layout, cross
 
@@ -24,7 +24,7 @@ _OUTLIER_CHI2 = 20.0
 # So many tracks fill the vector registers several times, and their matrices fit into the cache.
 _BATCH = 64
 
-_step = kernel(allocates=False, fastmath={"contract"})
+_step = helper(fastmath={"contract"})
 
 
 class Results(NamedTuple):
@@ -154,7 +154,7 @@ def _add_products(first: Array, second: Array, out: Array, size: int, count: int
             out[k] += first[a, k] * second[a, k]
 
 
-@kernel(inline="always")
+@_step
 def _solve_2x2(aa: float, ab: float, bb: float, u: float, v: float) -> tuple[float, float]:
     scale = 1 / (aa * bb - ab * ab)
     return (bb * u - ab * v) * scale, (aa * v - ab * u) * scale
@@ -182,9 +182,9 @@ def _reference(layout: Layout, rows: _Rows, batch: _Batch, count: int, length: f
                 product = weight * design[c]
                 for k in range(count):
                     matrix[b, c, k] += product * present[a, k]
-    _invert(matrix, len(line), count)
-    _multiply(matrix, sums, batch.white, len(line), count, count < 0)
-    _multiply(matrix, batch.white, line, len(line), count, count >= 0)
+    _invert(matrix, 4, count)
+    _multiply(matrix, sums, batch.white, 4, count, False)
+    _multiply(matrix, batch.white, line, 4, count, True)
     for b in range(2, 4):
         for k in range(count):
             line[b, k] /= length
@@ -236,8 +236,8 @@ def _solve(layout: Layout, rows: _Rows, batch: _Batch, count: int, length: float
         for k in range(count):
             matrix[a, a, k] += batch.own[a, k]
     _invert(matrix, size, count)
-    _multiply(matrix, batch.y, batch.white, size, count, count < 0)
-    _multiply(matrix, batch.white, batch.pull, size, count, count >= 0)
+    _multiply(matrix, batch.y, batch.white, size, count, False)
+    _multiply(matrix, batch.white, batch.pull, size, count, True)
 
 
 @_step
@@ -297,7 +297,7 @@ def _predict(layout: Layout, rows: _Rows, batch: _Batch, count: int, out: Result
                 _covariances(batch, i, rows.station[b], overlap, column[b], count)
                 for k in range(count):
                     column[b, k] *= batch.present[b, k]
-            _multiply(batch.matrix, column, white, size, count, count < 0)
+            _multiply(batch.matrix, column, white, size, count, False)
             for k in range(count):
                 shift[k] = explained[k] = 0
             _add_products(white, batch.white, shift, size, count)
@@ -376,7 +376,7 @@ def _soften_outlier(layout: Layout, rows: _Rows, batch: _Batch, k: int) -> bool:
     return worst_station >= 0
 
 
-@_step
+@kernel(allocates=False, fastmath={"contract"})
 def _fit(
     layout: Layout,
     kinks: Array,

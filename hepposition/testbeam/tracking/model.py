@@ -19,6 +19,7 @@ from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks
 from hepposition.testbeam.tracking.layout import Layout, layout_of, stations_of
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import kinks_of
+from hepposition.testbeam.widths import RMS_CUT
 
 # Hits are weighted by class. One without an uncertainty of its own has its projected size up to 4,
 # and whether it has this many typical charges, as a δ-electron gives.
@@ -28,8 +29,6 @@ _STEPS, _FINEST = 20, 1 / 256
 CLASSES = 2 * _SIZES + _STEPS
 # No class gets less than this share of its expected variance, nor is any judged by fewer hits.
 _LEAST_SHARE, _FEWEST = 0.1, 30
-# Residuals are cut at this many rms when classes are compared, as in the reduced rms.
-_CUT = 6.0
 # However good a plane is, its window must hold a cluster that one more pixel has moved.
 _LEAST_WINDOW_VARIANCE = 1 / 24
 # Windows are widened for hard scatters by up to this factor, as long as no more than this share of
@@ -242,7 +241,7 @@ class TrackModel:
                 residual = clusters[name][index] - followed.fitted.predicted[tracks, at, axis]
                 residual -= np.median(residual)
                 width = float(width_of(residual[None])[0])
-                core = np.maximum(residual**2, pointing) < (_CUT * width) ** 2
+                core = np.maximum(residual**2, pointing) < (RMS_CUT * width) ** 2
                 if core.sum() < _FEWEST:
                     continue
                 kind, excess = cells[index[core]] - at * CLASSES, (residual**2 - pointing)[core]

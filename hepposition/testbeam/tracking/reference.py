@@ -25,7 +25,7 @@ from hepposition.reconstruction.reference import (
     thinned,
     without_in_pixel_mean,
 )
-from hepposition.testbeam.widths import reduced_rms
+from hepposition.testbeam.widths import reduced_rms, residual_histogram
 
 # Two planes whose in-pixel positions have this correlation ρ repeat about ρ² = 2 % of each other's
 # variance. It must also be this many standard errors from 0.
@@ -141,8 +141,13 @@ class TrackReference:
         return refits
 
     def widths(self, *, everywhere: bool = False) -> list[Width]:
-        found = {view: self._residuals(view) for view in self.views}
-        return [Width((view,), each, reduced_rms(each).value) for view, each in found.items()]
+        found = []
+        for axis, plane in self.views:
+            values, pitch = self._residuals((axis, plane)), self.setup.sensor_of(plane).pitch[axis]
+            # Filling the histogram is several times quicker than sorting the values.
+            width = reduced_rms(residual_histogram(values, pitch))
+            found.append(Width(((axis, plane),), values, width.value))
+        return found
 
     def is_correlated(self, view: View) -> bool:
         index = thinned(self.matched(view), _PLENTY)
@@ -160,8 +165,8 @@ class TrackReference:
 
     def _residuals(self, view: View) -> Array:
         index = self.matched(view)
-        predicted = self.predictions.position[view[0], index]
-        return np.asarray(predicted - self.clusters[DIRECTIONS[view[0]]][index])
+        predicted = self.predictions.position[view[0]].take(index)
+        return np.asarray(predicted - self.clusters[DIRECTIONS[view[0]]].take(index))
 
     def _in_pixel(self, view: View, index: Array) -> Array:
         position = self.clusters[DIRECTIONS[view[0]]][index]

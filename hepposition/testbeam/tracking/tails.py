@@ -13,13 +13,14 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.common.scipy import special
+from hepposition.testbeam.widths import RMS_CUT
 
-# The reduced rms drops what lies beyond so many rms, as everywhere in the package.
-_CUT = 6.0
 # Highland's formula describes this central share of the scattering angles.
 _CENTRAL = 0.98
 # Densities are tabulated at so many points, and with so many of them in one standard deviation.
 _POINTS, _STEPS_PER_SIGMA = 2048, 12
+# The reduced rms has settled when a round changes it by no more than this share.
+_SETTLED = 1e-6
 
 
 class Terms(NamedTuple):
@@ -73,11 +74,13 @@ class Tabulated:
         )
         return np.asarray((squares / below).clip(0))
 
-    def reduced_rms(self, cut: float = _CUT) -> Array:
+    def reduced_rms(self, cut: float = RMS_CUT) -> Array:
         """Return the rms after dropping, again and again, what is beyond `cut` rms."""
         rms = np.full(len(self._below), 3 * self._scale)
         for _ in range(30):
-            rms = np.sqrt(self._variance_within(cut * rms))
+            before, rms = rms, np.sqrt(self._variance_within(cut * rms))
+            if (abs(rms - before) <= _SETTLED * rms).all():
+                break
         return rms
 
     def core_width(self) -> Array:
