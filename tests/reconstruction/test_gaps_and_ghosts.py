@@ -61,6 +61,19 @@ def test_broken_clusters_name_the_gap_that_joins_them(command):
     assert joined in [row["removed"] for row in result.cutflow]
 
 
+def test_with_the_gap_learned_measures_its_true_resolution_at_70_degrees():
+    apart = SETUP.replace({"beam.angle": 70})
+    setup, events = apart.replace({"clustering.max_gap": 1}), hp.simulate(apart, 20_000, seed=1)
+    clusters = hp.cluster(events, setup)
+    placed = hp.calibrate(clusters, setup, estimator="learned", errors=False).apply(clusters)
+    placed, true = placed[placed.plane == 1], events.truth.x[events.truth.plane == 1]
+    largest = ak.firsts(placed[ak.argmax(placed.charge, axis=1, keepdims=True)])
+    expected = hp.reduced_rms(ak.drop_none(largest.x - ak.firsts(true)).to_numpy()).value
+    joined, broken = (hp.resolution(events, each, estimator="learned") for each in (setup, apart))
+    assert joined.intrinsic_resolution == pytest.approx(expected, rel=0.1)
+    assert broken.reduced_rms > 1.5 * joined.reduced_rms
+
+
 def test_tracks_that_lie_close_by_chance_are_no_pieces():
     changes = {"beam__angle": 45, "beam__spot_x": 300, "beam__spot_y": 30}
     hits = simulated(3000, **changes)
