@@ -48,6 +48,14 @@ def label_x(ax: Axes, histogram: Hist) -> None:
         ax.locator_params("x", nbins=6 + 4 * (axis.name == "size"), integer=axis.name == "size")
 
 
+def _scale(ax: Axes, histogram: Hist) -> float:
+    """Return the factor that takes a histogram's counts to the bins of the axes' first curve."""
+    earlier = [patch for patch in ax.patches if patch.get_gid() == _CURVE]
+    own = histogram.axes[0].edges
+    first = earlier[0].get_data().edges if earlier else own  # type: ignore[attr-defined]
+    return float((first[1] - first[0]) / (own[1] - own[0]))
+
+
 def _steps(ax: Axes, curves: Mapping[str, Hist], counted: str) -> list[Any]:
     """Draw histograms by their labels.
 
@@ -58,9 +66,7 @@ def _steps(ax: Axes, curves: Mapping[str, Hist], counted: str) -> list[Any]:
     artists = []
     for at, (label, histogram) in enumerate(curves.items()):
         counts, edges = bins_of(histogram)
-        earlier = [patch for patch in ax.patches if patch.get_gid() == _CURVE]
-        first = earlier[0].get_data().edges if earlier else edges  # type: ignore[attr-defined]
-        scaled = counts * (first[1] - first[0]) / (edges[1] - edges[0])
+        scaled = counts * _scale(ax, histogram)
         # The last curve is the one to look at, and is the solid one.
         line = _LINES[(len(curves) - 1 - at) % len(_LINES)]
         artists.append(ax.stairs(scaled, edges, label=label, ls=line, lw=1.8, gid=_CURVE))
@@ -127,7 +133,7 @@ def draw_core_fit(ax: Axes, histogram: Hist, colour: Any, of: str = "") -> list[
         rf"$\chi^2$/ndf = {fit.chi2:.0f}/{fit.ndf}"
     )
     places = np.linspace(fit.low, fit.high, 101)
-    heights = fit.expected(places, histogram.axes[0].widths[0])
+    heights = fit.expected(places, histogram.axes[0].widths[0]) * _scale(ax, histogram)
     return ax.plot(places, heights, c=colour, lw=3, alpha=0.55, label=label)
 
 
@@ -138,7 +144,7 @@ def draw_in_pixel(ax: Axes, curves: Mapping[str, Hist], single: float) -> list[A
     """
     artists, first = _steps(ax, curves, "clusters"), next(iter(curves.values()))
     total = first.values().sum() + single
-    level, share = total / first.axes[0].size, single / total
+    level, share = _scale(ax, first) * total / first.axes[0].size, single / total
     if single:
         # The others keep their sides. Those in the bins of the centre and the border count half.
         counts = first.values()
