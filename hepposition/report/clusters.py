@@ -58,7 +58,10 @@ def in_pixel_plots(
 
 
 def cluster_plots(subject: Subject, histograms: Mapping[str, Hist], which: str) -> list[Plot]:
-    """Return the plots of `size` and `charge`, as far as there are histograms of them."""
+    """Return the plots of `size` and `charge`, as far as the clusters differ in them.
+
+    An input that lacks one of these has 1 for every cluster, which is no measurement.
+    """
     captions = {"size": f"{which}, in pixels.", "charge": f"{which}, in the input's unit."}
     return [
         subject.plot(
@@ -68,5 +71,5 @@ def cluster_plots(subject: Subject, histograms: Mapping[str, Hist], which: str) 
             partial(draw_counts, curves={"": histograms[name]}, counted="clusters"),
         )
         for name, caption in captions.items()
-        if name in histograms
+        if name in histograms and (histograms[name].values(flow=True) > 0).sum() > 1
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -148,9 +149,12 @@ def _direction_plots(
 
 
 def _maps(subject: Subject, plane: PlaneResult, own: Mapping[str, Hist]) -> Iterator[Plot]:
+    with_efficiency = subject
     if plane.efficiency is not None:
+        overall = f"overall efficiency {efficiency_figure(plane)} %"
+        with_efficiency = replace(subject, conditions=(*subject.conditions, overall))
         means, tracks = _merged(own["efficiency"], own["efficiency_tracks"])
-        yield subject.plot(
+        yield with_efficiency.plot(
             "efficiency-map",
             "efficiency",
             "The share of tracks with a cluster, without the correction for chance matches. Blank "
@@ -160,7 +164,7 @@ def _maps(subject: Subject, plane: PlaneResult, own: Mapping[str, Hist]) -> Iter
     for key, (title, label) in _IN_PIXEL.items():
         if f"in_pixel_{key}" in own and (label != EFFICIENCY or plane.efficiency is not None):
             tracks = own[f"in_pixel_{key if label == EFFICIENCY else 'size'}_tracks"]
-            yield subject.plot(
+            yield (with_efficiency if label == EFFICIENCY else subject).plot(
                 f"in-pixel-{key.removesuffix('_rms').replace('_', '-')}-map",
                 f"{title} within the pixel",
                 "Against the track's in-pixel position, blurred by the pointing resolution.",

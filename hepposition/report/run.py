@@ -104,7 +104,7 @@ def _profiles(subject: Subject, main: Resolution, maps: Mapping[str, Hist]) -> l
     return [
         subject.plot(
             f"residual-{key.replace('_', '-')}",
-            f"residual against {_AGAINST[key][0]}",
+            f"residual against {_AGAINST[key][0]}, {main.estimator}",
             f"Mean and rms with the estimator {main.estimator}, within 5 rms. {_AGAINST[key][1]}",
             partial(draw_profile, counts=counts),
         )

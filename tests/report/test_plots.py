@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 import hepposition as hp
 from hepposition.chain import distributions
@@ -17,6 +18,7 @@ from hepposition.plotting.conditions import conditions
 from hepposition.plotting.figures import own_style
 from hepposition.plotting.text import plain
 from hepposition.report.plot import figure_of
+from hepposition.testbeam.dut.result import efficiency_figure
 
 NAME = r"$\frac{ $ of a long name, which does not fit"
 MASTER = hp.Setup.load("3master").replace({"beam.angle": 5, "selection.charge_quantile": 1})
@@ -108,7 +110,14 @@ def test_a_long_run_s_plots_are_filled_from_a_bounded_sample(events, monkeypatch
 
 @pytest.mark.parametrize(
     "name",
-    ["plane-3-residuals-x", "plane-3-in-pixel-charge-map", "residuals-x", "pulls-y", "layout-x"],
+    [
+        "plane-3-residuals-x",
+        "plane-3-in-pixel-charge-map",
+        "plane-3-efficiency-map",
+        "residuals-x",
+        "pulls-y",
+        "layout-x",
+    ],
 )
 def test_nothing_is_clipped_or_covered_and_names_stay_text(analysis, name):
     with own_style():
@@ -151,6 +160,33 @@ def test_two_runs_on_one_axes_keep_the_conditions_that_they_share(result, events
     areas = [patch.get_data().values @ np.diff(patch.get_data().edges) for patch in ax.patches]
     assert len({np.diff(patch.get_data().edges)[0].round(6) for patch in ax.patches}) == 2
     assert areas[1] / areas[0] == pytest.approx(short.triplets / result.triplets, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["residuals", "in-pixel"])
+def test_a_second_run_s_fit_and_level_count_per_the_same_bin_as_its_curve(result, events, name):
+    plot = hp.plots(result, fit_core=True)[name]
+    ax, (first, *_) = axes_of(hp.plots(hp.resolution(events.hits[:1500], MASTER))[name])
+    alone, shared = axes_of(plot)[1], plot.plot(ax)
+    assert np.diff(first.get_data().edges)[0] > 1.2 * np.diff(alone[0].get_data().edges)[0]
+
+    def line_over_curve(artists):
+        (line,) = [each for each in artists if isinstance(each, Line2D)]
+        return max(line.get_ydata()) / artists[0].get_data().values.max()
+
+    assert line_over_curve(shared) == pytest.approx(line_over_curve(alone))
+
+
+def test_positions_alone_give_no_plot_of_size_or_charge(result, events):
+    positions = ak.to_dataframe(hp.cluster(events.hits, MASTER)[["plane", "x", "y"]])
+    names = {"cluster-size", "cluster-charge"}
+    assert names <= hp.plots(result).keys()
+    assert names.isdisjoint(hp.plots(hp.resolution(positions, MASTER)))
+
+
+def test_an_efficiency_map_quotes_the_overall_efficiency_with_its_interval(analysis):
+    for name in ("plane-3-efficiency-map", "plane-3-in-pixel-efficiency-map"):
+        ax, _ = axes_of(hp.plots(analysis)[name])
+        assert f"efficiency {efficiency_figure(analysis.planes[3])} %" in ax.get_title("left")
 
 
 def test_a_plot_is_saved_and_replaces_no_file(result, tmp_path):
