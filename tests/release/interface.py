@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 
 import typer
+import uproot
 from pydantic import BaseModel
 from typer.testing import CliRunner
 
@@ -86,8 +87,20 @@ def printed(*words):
     return json.loads(result.stdout)
 
 
+def demo_files(folder):
+    """The demo's files, its histograms, and the plots of its two reports."""
+    for file in folder.rglob("[!.]*.*"):
+        if file.parent.name != "plots":
+            yield f"file demo {file.relative_to(folder).as_posix()}"
+    with uproot.open(folder / "histograms.root") as stored:
+        names = stored.keys(cycle=False, filter_classname="TH*")
+    yield from (f"histogram resolution {name}" for name in names)
+    for command, report in (("resolution", folder), ("analyse", folder / "telescope")):
+        yield from (f"plot {command} {file.stem}" for file in report.glob("plots/*.png"))
+
+
 def json_keys(folder):
-    """The keys that each command prints, and the columns of `scan.csv`."""
+    """The keys that each command prints, the demo's files, and the columns of `scan.csv`."""
     small, run, made = OLD / "ntuple.root", OLD / "run.root", folder / "calibration.root"
     compare = ["compare", run, "--estimator", "cog", "--events", 3000]
     scan = ["--estimator", "cog", "--events", 1000, "--key"]
@@ -121,6 +134,7 @@ def json_keys(folder):
         if words == ["resolution", small]:
             # The list's first lines of JSON keys name no command.
             yield from (f"json {path}" for path in paths_in(found))
+    yield from demo_files(folder / "demo")
     with (folder / "scan" / "scan.csv").open(encoding="utf-8", newline="") as table:
         for place, column in enumerate(next(csv.reader(table))):
             yield f"column scan.csv {column}: {place}"
@@ -154,6 +168,8 @@ def result_members(folder):
     for name, result in results.items():
         start = f"result {name}{'.' if ' ' in name else ' '}"
         yield from (start + member for member in dir(result) if not member.startswith("_"))
+    for name in ("compare", "scan"):
+        yield from (f"plot {name} {plot}" for plot in hp.plots(results[name]))
 
 
 def interface():
