@@ -57,8 +57,23 @@ def drawn(number):
     return preset, changes, one_of(600, 2000, 8000, 20_000, 50_000)
 
 
+def is_truly_worse(finding, events, setup):
+    """Tell whether the correction widens the error against truth where the finding says so."""
+    clusters = hp.cluster(events, setup)
+    placed = hp.calibrate(clusters, setup, errors=False).apply(clusters)
+    placed, squares = ak.flatten(hp.match_truth(placed, events.truth, setup)), np.zeros(2)
+    for name in "xy":
+        named = np.isin(placed.plane, finding.figures[f"planes_{name}"])
+        if len(own := placed[named & np.isfinite(placed[f"{name}_true"])]):
+            errors = (own[f"{name}_true"] - own[key] for key in (name, f"{name}_cog"))
+            squares += [hp.reduced_rms(each).value ** 2 for each in errors]
+    return squares[0] > squares[1]
+
+
 def is_false(finding, events, setup):
     """Tell whether the finding names a fault that this simulated run does not have."""
+    if finding.code == "worse-than-cog":
+        return not is_truly_worse(finding, events, setup)
     if finding.code != "broken-clusters":
         return finding.code in FAULTS
     # A high threshold does break clusters. The plane then has more of them than tracks.
