@@ -41,14 +41,23 @@ class Headline:
 
     @classmethod
     def of(
-        cls, label: str, value: float, error: float, systematic: float | None, *notes: str
+        cls,
+        label: str,
+        value: float,
+        error: float,
+        systematic: float | None,
+        *notes: str,
+        kind: str = "statistical",
     ) -> Headline:
-        """Return a width in µm with its whole uncertainty, whose parts are the first note."""
-        parts = "The uncertainty is statistical."
+        """Return a width in µm with its whole uncertainty, whose parts are the first note.
+
+        `kind` says what `error` is.
+        """
+        parts = f"The uncertainty is {kind}."
         whole = with_error(value, math.hypot(error, systematic or 0), "µm")
         if systematic:
             digits = len(whole.partition(" ")[0].partition(".")[2])
-            parts = f"± {error:.{digits}f} statistical, ± {systematic:.{digits}f} systematic."
+            parts = f"± {error:.{digits}f} {kind}, ± {systematic:.{digits}f} systematic."
         return cls(label, whole, (parts, *notes))
 
 

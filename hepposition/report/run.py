@@ -42,6 +42,12 @@ _AGAINST = {
     "in_pixel": ("the in-pixel position", "A wave is the estimator's bias, or its steps."),
 }
 
+# What else the uncertainty of the intrinsic resolution holds, by its method.
+_MODELS: dict[str | None, str] = {
+    "fold": " and from the correlation correction",
+    "deconvolution": " and from the model of the tails",
+}
+
 
 def _headline(result: Resolution, *notes: str) -> Headline:
     label = f"{quoted_name(result).capitalize()} along {result.direction}, {result.estimator}"
@@ -49,7 +55,10 @@ def _headline(result: Resolution, *notes: str) -> Headline:
         limit = "The scattering is not removed."
         return Headline.of(label, result.resolution, result.resolution_error, None, limit, *notes)
     error, systematic = result.intrinsic_resolution_error, result.intrinsic_resolution_systematic
-    return Headline.of(label, result.intrinsic_resolution, error or 0, systematic, *notes)
+    kind = "statistical" + _MODELS.get(result.intrinsic_method, "")
+    return Headline.of(
+        label, result.intrinsic_resolution, error or 0, systematic, *notes, kind=kind
+    )
 
 
 def _headlines(results: SideBySide) -> list[Headline]:
@@ -176,7 +185,7 @@ def resolution_page(results: SideBySide, *, fit_core: bool = False) -> Page:
     positions = {key: within(distributions_of(each), "in_pixel/") for key, each in results.items()}
     in_pixel = in_pixel_plots(subject, "in-pixel", main.direction, positions)
     clusters = within(sampled, "cluster/")
-    note = "A table's uncertainties are statistical, unless it names them."
+    note = "A table's uncertainties are statistical, unless it or the top of the page names them."
     if (count := int(clusters["charge"].values(flow=True).sum())) < main.triplets:
         note += (
             " The result and the residuals are of the whole input. All other plots are filled from "
