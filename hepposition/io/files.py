@@ -147,7 +147,9 @@ def _check_target(target: Path, name: Name, overwrite: bool, inputs: Names) -> N
     if not target.is_file():
         raise InputError(f"{name}: the output is a device or a pipe. Give a file name.")
     if not overwrite:
-        raise InputError(f"{name}: this file exists. Give another name, or add --overwrite.")
+        raise InputError(
+            f"{name}: this file exists. Give another name, or add --overwrite (overwrite=True)."
+        )
     if not os.access(target, os.W_OK):
         raise InputError(f"{name}: this file is write-protected. Give another name.")
 

@@ -20,9 +20,7 @@ _FEWEST = 3
 _LEAST_ENTRIES = 10
 # Efficiencies in per cent are shown from here or lower, so that a perfect sensor looks even.
 GOOD_EFFICIENCY = 99.0
-# One large deposit can decide a bin's mean charge, so the colours end at this quantile of the bins.
-_USUAL_CHARGES = 0.95
-EFFICIENCY, MEAN_CHARGE = "efficiency [%]", "mean cluster charge"
+EFFICIENCY = "efficiency [%]"
 
 
 def _mesh(ax: Axes, like: Hist, values: Array, label: str, **scale: Any) -> list[Any]:
@@ -60,8 +58,6 @@ def _scale(values: Array, label: str) -> dict[str, float]:
     """Return the ends of a map's colours, where those of its values would mislead."""
     if label == EFFICIENCY:
         return {"vmin": values.min(initial=GOOD_EFFICIENCY), "vmax": 100}
-    if label == MEAN_CHARGE and values.size:
-        return {"vmax": float(np.quantile(values, _USUAL_CHARGES))}
     return {}
 
 

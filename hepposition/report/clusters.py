@@ -37,6 +37,13 @@ def beyond(counted: str, *histograms: Hist) -> str:
     return f" {counted} beyond the axis: {'up to ' * (len(histograms) > 1)}{lost:.0f}." * bool(lost)
 
 
+def with_unit(histogram: Hist, unit: str) -> Hist:
+    """Return a copy whose axis names this unit."""
+    copy = histogram.copy()
+    copy.axes[0].label = f"{histogram.axes[0].label} [{unit}]"
+    return copy
+
+
 def in_pixel_plots(
     subject: Subject, name: str, direction: str, estimators: Mapping[str, Mapping[str, Hist]]
 ) -> list[Plot]:
@@ -57,19 +64,22 @@ def in_pixel_plots(
     return [subject.plot(name, f"in-pixel position along {direction}", caption, draw)]
 
 
-def cluster_plots(subject: Subject, histograms: Mapping[str, Hist], which: str) -> list[Plot]:
+def cluster_plots(
+    subject: Subject, histograms: Mapping[str, Hist], which: str, unit: str
+) -> list[Plot]:
     """Return the plots of `size` and `charge`, as far as the clusters differ in them.
 
-    An input that lacks one of these has 1 for every cluster, which is no measurement.
+    An input that lacks one of these has 1 for every cluster, which is no measurement. `unit` is
+    that of the charge.
     """
-    captions = {"size": f"{which}, in pixels.", "charge": f"{which}, in the input's unit."}
+    units = {"size": "pixels", "charge": unit}
     return [
         subject.plot(
             f"cluster-{name}",
             f"cluster {name}",
-            caption + beyond("Clusters", histograms[name]),
-            partial(draw_counts, curves={"": histograms[name]}, counted="clusters"),
+            f"{which}." + beyond("Clusters", histograms[name]),
+            partial(draw_counts, curves={"": with_unit(histograms[name], own)}, counted="clusters"),
         )
-        for name, caption in captions.items()
+        for name, own in units.items()
         if name in histograms and (histograms[name].values(flow=True) > 0).sum() > 1
     ]

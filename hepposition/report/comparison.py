@@ -21,9 +21,10 @@ from hepposition.plotting.histograms import (
 )
 from hepposition.plotting.text import per_bin, plain
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.report.clusters import Subject
+from hepposition.report.clusters import Subject, with_unit
 from hepposition.report.page import Headline, Page, Section
 from hepposition.report.plot import Plot
+from hepposition.studies.charge_unit import HITS_UNIT
 from hepposition.studies.compare.result import Comparison, counted_in, residual_name
 from hepposition.studies.dut import TRACKS
 from hepposition.testbeam.triplet.frame import Frame
@@ -92,7 +93,7 @@ def _draw(ax: Axes, result: Comparison, name: str, fit_core: bool) -> list[Any]:
         top.errorbar(centres[some], seen[some], seen[some] ** 0.5, label=labels[0], **_DOTS),
         top.stairs(raw * weight, edges, fill=True, color="#9ec3e6", label=labels[1]),
     ]
-    label_x(bottom, data)
+    label_x(bottom, with_unit(data, HITS_UNIT) if "charge" in name else data)
     if "residual" in name:
         if fit_core and not log:
             artists += draw_core_fit(top, data, "C1", f" to {result.data_label.split()[-1]}")

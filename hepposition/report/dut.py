@@ -13,13 +13,14 @@ import numpy as np
 from hepposition.common.ragged import Hist
 from hepposition.plotting.conditions import conditions
 from hepposition.plotting.histograms import draw_residuals
-from hepposition.plotting.maps import EFFICIENCY, MEAN_CHARGE, draw_mean_map
+from hepposition.plotting.maps import EFFICIENCY, draw_mean_map
 from hepposition.plotting.points import WHOLE
 from hepposition.plotting.text import shortened
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.clusters import Subject, beyond, cluster_plots, in_pixel_plots, within
 from hepposition.report.page import Headline, Section
 from hepposition.report.plot import Plot
+from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
 from hepposition.testbeam.dut.result import (
     Analysis,
     PlaneResult,
@@ -28,13 +29,14 @@ from hepposition.testbeam.dut.result import (
     figure,
     name_of,
 )
+from hepposition.testbeam.dut.sums import CHARGE_CAP
 
 # The efficiency map's bins are merged until the filled ones have about this many tracks.
 _TRACKS_PER_BIN = 60
 _IN_PIXEL = {
     "efficiency": ("efficiency", EFFICIENCY),
     "size": ("cluster size", "mean cluster size"),
-    "charge": ("cluster charge", MEAN_CHARGE),
+    "charge": ("cluster charge", f"mean charge, capped at {CHARGE_CAP:g} × median"),
     "residual_x_rms": ("residual along x", "rms of the residual [µm]"),
     "residual_y_rms": ("residual along y", "rms of the residual [µm]"),
 }
@@ -182,7 +184,10 @@ def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> lis
     ]
     details = [plot for _, further in along for plot in further]
     details += _maps(subject, plane, own)
-    details += cluster_plots(subject, within(own, "cluster_"), "The clusters on selected tracks")
+    unit = charge_unit(result.setup, plane.plane) if result.simulated else HITS_UNIT
+    details += cluster_plots(
+        subject, within(own, "cluster_"), "The clusters on selected tracks", unit
+    )
     return [
         Section(
             f"Device under test: {name_of(plane)}",

@@ -21,6 +21,7 @@ from hepposition.report.clusters import Subject, beyond, cluster_plots, in_pixel
 from hepposition.report.page import Headline, Page, Section
 from hepposition.report.plot import Plot
 from hepposition.report.quality import flatness_sections
+from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.result import (
     Resolution,
@@ -191,7 +192,9 @@ def resolution_page(results: SideBySide, *, fit_core: bool = False) -> Page:
             " The result and the residuals are of the whole input. All other plots are filled from "
             f"a sample of bounded size, with {count} of the {main.triplets} triplets."
         )
-    which = "The middle plane's clusters in selected triplets"
+    which = "The middle plane's clusters in selected triplets, after any cut on the charge"
+    middle = Frame.of(main.setup).planes[1]
+    unit = charge_unit(main.setup, middle) if main.simulated else HITS_UNIT
     profiles = _profiles(subject, main, within(sampled, "residual_against/"))
     sections = [
         Section(
@@ -203,7 +206,7 @@ def resolution_page(results: SideBySide, *, fit_core: bool = False) -> Page:
         *flatness_sections(results.findings, main.setup, main.simulated),
         Section("Residuals", plots=further + profiles),
         Section("Correction", plots=_corrections(main, within(sampled, "correction/plane_"))),
-        Section("Clusters", plots=cluster_plots(subject, clusters, which)),
+        Section("Clusters", plots=cluster_plots(subject, clusters, which, unit)),
         Section("Cut flow", tables=[cutflow]),
         Section("Hit maps", plots=_hit_maps(main, within(sampled, "hit_map/plane_"))),
         Section(

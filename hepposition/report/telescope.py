@@ -78,7 +78,9 @@ def _resolution_plots(result: Analysis, planes: Sequence[PlaneResult]) -> Iterat
             )
 
 
-def _overlays(result: Analysis, planes: Sequence[PlaneResult], kind: str) -> Iterator[Plot]:
+def _overlays(
+    result: Analysis, planes: Sequence[PlaneResult], kind: str, fit_core: bool = False
+) -> Iterator[Plot]:
     """Give the planes' residuals or pulls along each direction."""
     for name in DIRECTIONS:
         key, unit = f"{kind}_{name}", "µm" * (kind == "residual")
@@ -92,7 +94,9 @@ def _overlays(result: Analysis, planes: Sequence[PlaneResult], kind: str) -> Ite
             shown: dict[str, Any] = {"counted": "tracks", "title": "reduced rms (stat.)"}
             if unit:
                 pitch = pitches.pop() if len(pitches) == 1 else None
-                draw = partial(draw_residuals, curves=curves, pitch=pitch, **shown)
+                draw = partial(
+                    draw_residuals, curves=curves, pitch=pitch, fit_core=fit_core, **shown
+                )
             else:
                 merged: dict[str, Any] = {k: h[:: _PULL_BINS * 1j] for k, h in curves.items()}
                 draw = partial(draw_counts, curves=merged, log=True, **shown)
@@ -104,13 +108,13 @@ def _overlays(result: Analysis, planes: Sequence[PlaneResult], kind: str) -> Ite
             )
 
 
-def _track_plots(result: Analysis) -> list[Plot]:
+def _track_plots(result: Analysis, fit_core: bool) -> list[Plot]:
     planes = [result.planes[index] for index in sensitive(result.setup)]
     telescope = [plane for plane in planes if plane.role == "telescope"]
     subject = _subject(result, [plane.plane for plane in planes])
     plots = [
         *_resolution_plots(result, telescope),
-        *_overlays(result, telescope, "residual"),
+        *_overlays(result, telescope, "residual", fit_core),
         *_overlays(result, planes, "pull"),
         *layout_plots(subject, result.setup),
     ]
@@ -142,7 +146,7 @@ def analysis_page(result: Analysis, *, fit_core: bool = False) -> Page:
         *flatness_sections(result.findings, result.setup, result.simulated),
         *(details for _, details in of_duts),
         Section("Planes", tables=telescope_tables(result)[::-1]),
-        Section("Tracks", plots=_track_plots(result)),
+        Section("Tracks", plots=_track_plots(result, fit_core)),
         Section("Alignment", "A value without an uncertainty is not fitted.", alignment),
         Section("Cut flow", tables=[cutflow_table(result.cutflow)]),
     ]

@@ -21,6 +21,8 @@ from hepposition.testbeam.widths import residual_histogram
 LARGEST_SIZE = 5
 NOT_FLOODED = f"at most {MAX_CLUSTERS} clusters per plane, and a search that ends"
 EVENT_STEPS = ("events", NOT_FLOODED, "a track")
+# In a map, charges count up to so many medians, or a few hard collisions would decide a mean.
+CHARGE_CAP = 2.0
 _MAP_BINS, _IN_PIXEL_BINS = 200, 20
 
 
@@ -134,7 +136,8 @@ def _maps(
         "efficiency": means(pixels, index.take(counted, 1), efficient),
         "in_pixel_efficiency": means(within, in_pixel.take(counted, 1), efficient),
     }
-    values = {"size": clusters["size"][own], "charge": clusters["charge"][own]}
+    charges = clusters["charge"][own].clip(max=CHARGE_CAP * acceptance.typical_charge or np.inf)
+    values = {"size": clusters["size"][own], "charge": charges}
     for axis in acceptance.axes:
         # A δ-electron's residual would decide a bin's rms by itself.
         most = sensor.pitch[axis] + 6 * acceptance.pointing[axis]
