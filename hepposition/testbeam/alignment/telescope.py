@@ -15,7 +15,7 @@ import numpy as np
 
 from hepposition.common.ragged import Flat, pack
 from hepposition.detector import Setup
-from hepposition.detector.setup import plane_label, with_role
+from hepposition.detector.setup import plane_label, sensitive, with_role
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
@@ -28,6 +28,7 @@ from hepposition.testbeam.alignment.step import (
     has_settled,
 )
 from hepposition.testbeam.alignment.tilts import most_stretched, with_tilts
+from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.tracking.layout import directions_of, layout_of
@@ -63,6 +64,7 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> Telescope:
     """Align a telescope and its devices under test, and measure the windows of its tracks."""
     require_telescope(setup)
     everything = with_cog(Flat(clusters))
+    require_distinct(setup, everything, sensitive(setup))
     total = int(np.isin(everything["plane"], with_role(setup, "telescope")).sum())
     flat = thinned(everything, total // _FIRST_CLUSTERS + 1)
     start = prealign(everything, setup)

@@ -30,8 +30,8 @@ VARIES_WITH_PARITY = Kind(
 REPEATED_TRACKS = Kind(
     "repeated-tracks",
     "warning",
-    "Tracks come again in the next event and count twice, so the uncertainties are too small.",
-    "Check the event building, and whether the chip sends a hit in two frames.",
+    "Tracks come again in a later event and count twice, so the uncertainties are too small.",
+    "Check the event building, whether the chip sends a hit in two frames, and if files overlap.",
 )
 CHARGE_WRAPS = Kind(
     "charge-wraps",

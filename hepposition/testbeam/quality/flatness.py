@@ -29,6 +29,9 @@ EFFICIENCY, TRACKED = "efficiency", "share of its events with a track"
 # widens it by 1 %. The others are shares of their own average.
 _MATTERS = {MEAN: 0.14, LEVER: 0.14, WIDTH: 0.25, SIZE: 0.1, CHARGE: 0.15}
 _MATTERS |= {EFFICIENCY: 0.02, TRACKED: 0.25}
+# The pixels and the beam make these vary with position and slope in a sound run too, but not with
+# time. Two halves whose widths differ by a fifth, or sizes by 8 %, are no one measurement.
+_MATTERS_IN_TIME = _MATTERS | {WIDTH: 0.1, SIZE: 0.04}
 # A run has some hundred tests, and each fails by chance this rarely.
 _CHANCE = 1e-7
 # With fewer tracks in a bin, its mean is too far from Gaussian for so small a chance.
@@ -50,8 +53,8 @@ _LEAST_STEP = 5
 _DISCRETE_SIZE = 1.25
 # Repeated tracks with this share make an uncertainty 5 % too small.
 _MOST_REPEATED = 0.05
-# A repeat is chance as often as a track comes again so many events later.
-_UNRELATED = 17
+# A repeat is chance as often as a track comes again so many more events later.
+_UNRELATED = 16
 # A plot shows at most so many bins.
 _SHOWN = 60
 
@@ -167,12 +170,12 @@ def check_flatness(
 ) -> list[Finding]:
     """Return a finding for each kind of variable against which something is not flat."""
     uneven = [found for each in successes for found in _uneven_share(setup, each)]
-    repeated = 0.0
+    repeated, lag = 0.0, 0
     for each in residuals:
         if len(each.values) < 2 * _FEWEST_IN_BIN:
             continue
-        share = _repeated_share(each, clusters)
-        repeated = max(repeated, share)
+        share, own_lag = _repeats(each, clusters)
+        repeated, lag = max((repeated, lag), (share, own_lag))
         # Repeats are no independent tracks, and would fake a vibration.
         uneven += _uneven(setup, clusters, each, fast=not share)
     findings = [
@@ -183,27 +186,38 @@ def check_flatness(
     if repeated:
         factor = math.sqrt(1 + 2 * repeated)
         text = (
-            f"{repeated:.0%} of the tracks repeat one of the event before, so the statistical "
-            f"uncertainties are {factor:.2f} times too small. Check how events are built."
+            f"{repeated:.0%} of the tracks repeat one of {lag} event(s) before, so the statistical "
+            f"uncertainties are {factor:.2f} times too small. Check how events are built, and "
+            "whether files overlap."
         )
-        findings.append(kinds.REPEATED_TRACKS(text, share=repeated, factor=factor))
+        findings.append(kinds.REPEATED_TRACKS(text, share=repeated, factor=factor, lag=lag))
     return findings
 
 
-def _repeated_share(tracks: Residuals, clusters: Flat) -> float:
-    """Return the share of tracks that were in the event before too, or 0 if it is harmless."""
+def _repeats(tracks: Residuals, clusters: Flat) -> tuple[float, int]:
+    """Return the share of tracks that were in an earlier event too, and how many events earlier.
+
+    The share is 0 if it is harmless.
+    """
     own = tracks.clusters[tracks.plane]
     key = np.zeros(len(own), np.uint64)
     for values in (tracks.values, clusters["x_cog"][own], clusters["y_cog"][own]):
         key = key * np.uint64(1_000_003) + values.astype(np.float64).view(np.uint64)
-    key = key * np.uint64(1_000_003) + tracks.event.astype(np.uint64)
-    known = np.sort(key)
+    # Like tracks then follow each other in the order of their events.
+    known = np.sort(key * np.uint64(1_000_003) + tracks.event.astype(np.uint64))
+    steps = np.diff(known)
+    lags, counts = np.unique(
+        steps[(steps > 0) & (steps <= np.ptp(tracks.event))], return_counts=True
+    )
+    if not len(lags):
+        return 0.0, 0
+    lag = lags[counts.argmax()]
     again, chance = (
         np.count_nonzero(known.take(known.searchsorted(later), mode="clip") == later)
-        for later in (known + np.uint64(1), known + np.uint64(_UNRELATED))
+        for later in (known + lag, known + lag + np.uint64(_UNRELATED))
     )
     least = max(_MOST_REPEATED * len(key), 6 * math.sqrt(again + chance))
-    return float((again - chance) / len(key)) if again - chance > least else 0.0
+    return (float((again - chance) / len(key)), int(lag)) if again - chance > least else (0.0, 0)
 
 
 def _clipped(values: Array) -> Array:
@@ -349,11 +363,12 @@ def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> I
                 quantities.append((name, plane, unit, values, values.mean()))
 
     def tested(variable: _Variable, names: Iterable[str], fewest: int) -> Iterator[_Uneven]:
+        matters = _MATTERS_IN_TIME if variable.kind is kinds.VARIES_WITH_TIME else _MATTERS
         for name, plane, unit, values, scale in quantities:
             is_others = name in (SIZE, CHARGE) and variable.plane not in (None, plane)
             if name in names and not is_others:
-                spread = _spread(values, variable.bins, fewest, scale * _MATTERS[name])
-                if (excess := spread / scale / _MATTERS[name]) > 1:
+                spread = _spread(values, variable.bins, fewest, scale * matters[name])
+                if (excess := spread / scale / matters[name]) > 1:
                     label = f"{name} along {direction} [{unit}]" if unit else name
                     yield _Uneven(variable, name, plane, label, excess, spread, values)
 

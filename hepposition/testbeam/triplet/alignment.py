@@ -12,11 +12,12 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.setup import plane_label
+from hepposition.detector.setup import plane_label, triplet
 from hepposition.errors import InputError
 from hepposition.findings import Finding, record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.findings import ALIGNMENT_NOT_CONVERGED
+from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import Frame
 from hepposition.testbeam.triplet.matching import RELIABLE_MATCH_RATE, Windows, match
@@ -94,6 +95,7 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
     total = len(Flat(clusters)["x_cog"])
     needed = clusters[["plane", "x_cog", "y_cog", "charge"]]
     flat = Flat(needed if total <= _MOST_CLUSTERS else needed[:: total // _MOST_CLUSTERS + 1])
+    require_distinct(setup, flat, triplet(setup))
     setup, first = locate(flat, setup, 0)
     setup, last = locate(flat, setup, 2)
     frame = Frame.of(setup)

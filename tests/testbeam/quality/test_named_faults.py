@@ -12,6 +12,7 @@ from faults import (
     changed,
     codes,
     in_steps,
+    joined,
     measured,
     quietly,
     simulated,
@@ -179,3 +180,34 @@ def test_a_device_with_a_dead_region():
     clusters = telescopes.run(TELESCOPE).clusters
     found = codes(analysed(clusters[(clusters.plane != telescopes.DUT) | (abs(clusters.x) > 200)]))
     assert found["varies-with-position"].figures["quantities"] == ["efficiency"]
+
+
+@pytest.mark.parametrize("command", [hp.resolution, hp.analyse])
+def test_files_that_overlap(command):
+    hits = simulated()
+    found = codes(measured(joined(hits[:2000], hits[1000:3000]), command))["repeated-tracks"]
+    # Of 4000 tracks, 1000 pairs add 2 · 1000 to the variance of a sum.
+    assert found.figures["factor"] == pytest.approx(np.sqrt(6000 / 4000), rel=0.03)
+    assert found.figures["lag"] == 1000
+
+
+@pytest.mark.parametrize("command", [hp.resolution, hp.analyse])
+@pytest.mark.parametrize(
+    ("key", "values", "quantity"),
+    [
+        ("beam__angle", (8.75, 12), "cluster size"),
+        ("readout__threshold", (660, 2000), "cluster size"),
+        ("beam__momentum", (5.6, 3), "residual's width"),
+    ],
+)
+def test_files_with_slightly_unlike_conditions(command, key, values, quantity):
+    found = codes(measured(in_steps(key, values, 6000), command))
+    assert quantity in found["varies-with-time"].figures["quantities"]
+
+
+@pytest.mark.parametrize("command", [hp.resolution, hp.analyse])
+def test_a_plane_that_is_a_copy_of_another(command):
+    hits = simulated()[:1000]
+    copy = swapped(hits[hits.plane == 1], 1, 2)
+    with pytest.raises(hp.InputError, match=r"plane 2 \(C\) are a copy of those of plane 1"):
+        measured(ak.concatenate([hits[hits.plane != 2], copy], axis=1), command)
