@@ -88,6 +88,7 @@ def main():
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--first", type=int, default=0, help="the first run's number")
     parser.add_argument("--seconds", type=float, default=np.inf, help="of CPU time, at most")
+    parser.add_argument("--analyse", action="store_true", help="for the three-plane runs too")
     options, seen, false, done = parser.parse_args(), Counter(), 0, 0
     for number in range(options.first, options.first + options.runs):
         if time.process_time() > options.seconds:
@@ -95,7 +96,7 @@ def main():
         preset, changes, events = drawn(number)
         with collect(mute=True):
             setup = hp.Setup.load(preset).replace(changes)
-            measure = hp.analyse if preset == "telescope" else hp.resolution
+            measure = hp.analyse if options.analyse or preset == "telescope" else hp.resolution
             try:
                 run = hp.simulate(setup, events, seed=number)
                 found = measure(run, setup).findings

@@ -29,7 +29,7 @@ def check_alignment(telescope: Telescope, followed: Followed) -> Iterator[Findin
                 f"{angle:.0f}° askew, and it is analysed that way. Check its orientation and pitch."
             )
             yield kinds.TILT_CORRECTED(text, plane=plane, angle=angle)
-    if worst := most_stretched(telescope.model, followed):
+    if (worst := most_stretched(telescope.model, followed)) and worst[1].matters:
         plane, stretch = worst
         text = (
             f"Against the other planes, the hits of {plane_label(setup, plane)} lie "

@@ -19,6 +19,7 @@ from hepposition.testbeam.alignment.parameters import Derivatives, Parameter
 from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import stations_of
 from hepposition.testbeam.tracking.model import TrackModel
+from hepposition.testbeam.tracking.validity import independent_directions
 
 # Tracks at a time, which bounds the memory of their weight matrices.
 _BATCH = 4000
@@ -89,18 +90,28 @@ def normal_equations(
         own: Derivatives(model.setup, [parameters[at] for at in group])
         for own, group in itertools.groupby(range(count), station.__getitem__)
     }
+    # Related hit errors make a residual go with the slope, as a wrong z of the telescope would.
+    independent = independent_directions(model)[:, None]
+    blinded = np.array([p.key == "z" for p in parameters]) & (layout.layer[station] >= 0)
+
+    def changes_at(levers: Array, slopes: Array) -> Array:
+        direction = turn.T @ np.vstack([slopes, np.ones(slopes.shape[1])])
+        return np.concatenate(
+            [each.at(levers[:, own].T, direction) for own, each in derivatives.items()]
+        )
+
     for start in range(0, len(hits.position), _BATCH):
         batch = Hits(*(each[start : start + _BATCH] for each in hits))
         fitted = fit_tracks(layout, model.kinks, batch, in_fit=in_fit, weights=True)
         # The fitted line is not correlated with the residuals, as a local slope would be.
         slopes = fitted.line[:, 2:].T
-        direction = turn.T @ np.vstack([slopes, np.ones(slopes.shape[1])])
         # Levers on a straight line keep the weak modes weak.
         on_line = batch.position - fitted.deviation
         levers = np.where(rows & np.isfinite(on_line), on_line, fitted.predicted)
-        changes = np.concatenate(
-            [each.at(levers[:, own].T, direction) for own, each in derivatives.items()]
-        )
+        changes = changes_at(levers, slopes)
+        if blinded.any() and not independent.all():
+            trusted = np.where(independent, slopes, model.slope[:, None])
+            changes[blinded] = changes_at(levers, trusted)[blinded]
         core = (abs(slopes.T - model.slope) <= _BEAM_CORE * model.divergence).all(axis=1)
         changes[:, :, ~core | (fitted.chi2 > _WILD * max(np.median(fitted.chi2), 1))] = 0
         _accumulate(fitted, changes, station, matrix, vector)

@@ -22,6 +22,7 @@ from hepposition.testbeam.alignment.state import Telescope
 from hepposition.testbeam.tracking.finding import Tracks
 from hepposition.testbeam.tracking.layout import directions_of, station_of
 from hepposition.testbeam.tracking.model import Followed, TrackModel
+from hepposition.testbeam.tracking.validity import independent_directions
 
 MOST_ROUNDS = 12
 # The alignment has settled when a step gains less χ² per track than this, beside its noise.
@@ -47,6 +48,11 @@ def _slope_uncertainty(model: TrackModel) -> float:
     return math.hypot(fine / np.ptp(s[used]), min(2 * fine / gap, model.components.angle))
 
 
+def _trusted_divergence(model: TrackModel) -> float:
+    """Return the divergence in rad that can show a telescope plane's z."""
+    return float((model.divergence * independent_directions(model)).max())
+
+
 def measured_axes(model: TrackModel, plane: int) -> Array:
     """Return the local axes that a plane measures, and that the telescope measures too."""
     layout = model.layout
@@ -62,7 +68,8 @@ def _wanted(telescope: Telescope, plane: int) -> list[Parameter]:
     choice, (rotation, *tilts) = setup.alignment, angles_of(setup, plane)
     # The outermost layers set the telescope's length and scale.
     inner = layer not in (0, model.layout.layer.max())
-    divergent = bool(model.divergence.max() > _DIVERGENT * _slope_uncertainty(model))
+    divergence = _trusted_divergence(model) if layer >= 0 else model.divergence.max()
+    divergent = bool(divergence > _DIVERGENT * _slope_uncertainty(model))
     free = plane not in telescope.references
     wanted = offsets_of_plane(setup, plane, measured_axes(model, plane)) * (
         choice.offsets and free
@@ -95,7 +102,7 @@ def _z_to_keep(
                 free.index(z),
                 math.sqrt(np.median(followed.fitted.variance[:, station].min(axis=1))),
             )
-            faked = _FAKED * pointing * _slope_uncertainty(model) / model.divergence.max() ** 2
+            faked = _FAKED * pointing * _slope_uncertainty(model) / _trusted_divergence(model) ** 2
             if abs(step[at] - back[z]) > CONTRADICTED * math.sqrt(covariance[at, at]) + faked:
                 return {}
     return {z: value for z, value in back.items() if z in _wanted(telescope, z.plane)}

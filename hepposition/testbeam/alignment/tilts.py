@@ -38,18 +38,23 @@ from hepposition.testbeam.tracking.resolutions import (
 LEAST_TILT = 1.0
 # So many tracks show that stretch in a beam of a few hundred times the residuals' width.
 _PLENTY = 20_000
+# A trend of this share of a residual's width widens it by 1 %. In a beam of fewer pitches rms, a
+# trend is that within the pixel.
+_MATTERS, _LEAST_PITCHES = 0.14, 2
 
 
 class Stretch(NamedTuple):
     """By what `share` a plane's hits lie too far apart along the local direction `along`.
 
     `significance` is in standard deviations, and `widths[axis]` are the residuals' in µm.
+    `matters` tells whether it widens them by 1 %.
     """
 
     share: float
     along: Array
     significance: float
     widths: Array
+    matters: bool
 
     @property
     def angle(self) -> float:
@@ -87,7 +92,9 @@ def stretch_of(model: TrackModel, followed: Followed, plane: int) -> Stretch | N
     significant = slopes * (significance > CONTRADICTED)
     shares, axes = np.linalg.eigh((significant + significant.T) / 2)
     at = int(np.argmax(abs(shares)))
-    found = Stretch(float(shares[at]), axes[:, at], float(significance.max()), widths)
+    is_wide = spot >= _LEAST_PITCHES * model.layout.pitch[station][:, None]
+    matters = bool((is_wide & (abs(significant) * spot > _MATTERS * widths)).any())
+    found = Stretch(float(shares[at]), axes[:, at], float(significance.max()), widths, matters)
     return found if found.angle > LEAST_TILT else None
 
 

@@ -11,12 +11,15 @@ from hepposition.common.ragged import Array
 from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import Finding
 from hepposition.testbeam.tracking import findings as kinds
+from hepposition.testbeam.tracking.layout import directions_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 
 # Tracks that spread by so many pitches between two planes keep a correlation of their in-pixel
 # positions of exp(−2π² · 0.3²) = 17 %.
 _PARALLEL_SPREAD = 0.3
+# From this spread on, under 1 % of that correlation is left, which fakes no z.
+_UNRELATED_SPREAD = 0.5
 # A plane that is better than this many pitches has an error that hardly follows its pixels.
 _COARSE = 0.1
 # Differences beyond so many pitches are hard scatters, and so many tracks give their spread.
@@ -36,6 +39,23 @@ def check_extrapolation(model: TrackModel) -> Iterator[Finding]:
                 "than the set-up states, in the outermost plane or beyond it."
             )
             yield kinds.DUT_EXTRAPOLATED(text, plane=plane)
+
+
+def independent_directions(model: TrackModel) -> Array:
+    """Return for x and y of the beam whether the telescope's hit errors are unrelated.
+
+    They are not if the beam is so parallel that it keeps its in-pixel positions from plane to
+    plane. The fitted errors cannot tell, as related ones cancel in the residuals.
+    """
+    layout, independent = model.layout, np.ones(2, bool)
+    directions = np.where(layout.layer[:, None] >= 0, directions_of(layout), -1)
+    for direction in range(2):
+        station, axis = np.nonzero(directions == direction)
+        if len(layers := np.unique(layout.layer[station])) > 1:
+            gap = np.ptp(layout.origin[station, 2]) / (len(layers) - 1)
+            pitch = np.median(layout.pitch[station, axis])
+            independent[direction] = model.divergence[direction] * gap > _UNRELATED_SPREAD * pitch
+    return independent
 
 
 def check_independence(model: TrackModel, position: Array) -> Iterator[Finding]:

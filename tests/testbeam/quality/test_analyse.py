@@ -141,3 +141,22 @@ def test_a_middle_z_that_is_off_by_a_millimetre():
     result = analysed(simulated(), planes__1__z=21_000)
     assert_repaired(result, undisturbed(), "z-corrected")
     assert codes(result)["z-corrected"].figures["z"] == pytest.approx(20_000, abs=200)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"beam__divergence": "0.05 mrad"},
+        {"beam__divergence": "0.05 mrad", "beam__momentum": 120, "planes__0__rotation": 0.3},
+        {"beam__divergence": "0.2 mrad", "planes__1__z": 12_000, **NARROW},
+    ],
+)
+def test_a_beam_that_keeps_its_in_pixel_positions_moves_no_plane_along_z(changes):
+    result = analysed(simulated(8000, **changes), **changes)
+    assert result.setup.planes[1].z == changes.get("planes__1__z", 20_000)
+    assert "z-corrected" not in codes(result)
+
+
+def test_a_moire_that_widens_nothing_is_no_stretch():
+    changes = {"beam__divergence": "0.2 mrad", "beam__momentum": 120, "planes__0__rotation": 0.3}
+    assert "plane-stretched" not in codes(analysed(simulated(8000, **changes), **changes))
