@@ -15,6 +15,9 @@ SIGNIFICANT = 5.0
 _MOST_EVENTS, _MOST_PAIRS = 20_000, 2_000_000
 # Tracks of a test beam are parallel within this angle, in rad.
 PARALLEL = 0.005
+# Events are mixed with those this share of the list away. It is near no simple fraction, at which
+# copies of a file would be mixed with themselves.
+_MIXING = 0.381966
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ def pair_up(first: Array, second: Array, most: int = _MOST_PAIRS) -> Array:
         np.arange(len(event)) - np.repeat(offsets_of(sizes)[:-1], sizes), counts[1][event]
     )
     other = second[event] + j
-    return np.array([first[event] + i, other, np.roll(other, len(other) // 2)])
+    return np.array([first[event] + i, other, np.roll(other, int(_MIXING * len(other)) + 1)])
 
 
 def peak(outer: Array, middle: Array, pitch: float) -> Peak:

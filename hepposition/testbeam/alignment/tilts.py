@@ -33,6 +33,7 @@ from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
 )
+from hepposition.testbeam.tracking.validity import moire_of
 
 # A stretch below that of a tilt by this many degrees moves no hit by more than 1 µm in 5 mm.
 LEAST_TILT = 1.0
@@ -47,7 +48,7 @@ class Stretch(NamedTuple):
     """By what `share` a plane's hits lie too far apart along the local direction `along`.
 
     `significance` is in standard deviations, and `widths[axis]` are the residuals' in µm.
-    `matters` tells whether it widens them by 1 %.
+    `matters` tells whether it widens them by 1 %, and is more than a moiré.
     """
 
     share: float
@@ -93,7 +94,8 @@ def stretch_of(model: TrackModel, followed: Followed, plane: int) -> Stretch | N
     shares, axes = np.linalg.eigh((significant + significant.T) / 2)
     at = int(np.argmax(abs(shares)))
     is_wide = spot >= _LEAST_PITCHES * model.layout.pitch[station][:, None]
-    matters = bool((is_wide & (abs(significant) * spot > _MATTERS * widths)).any())
+    least = np.maximum(_MATTERS * widths, moire_of(model)[plane])
+    matters = bool((is_wide & (abs(significant) * spot > least)).any())
     found = Stretch(float(shares[at]), axes[:, at], float(significance.max()), widths, matters)
     return found if found.angle > LEAST_TILT else None
 

@@ -13,6 +13,7 @@ from hepposition.detector.setup import sensitive
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.misses import check_misses
 from hepposition.testbeam.dut.sources import Tracked
 from hepposition.testbeam.dut.sums import residuals_of
 from hepposition.testbeam.quality import plausibility
@@ -58,7 +59,10 @@ def check_tracks(
     residuals, own, successes = [], {}, list(_tracked_events(clusters, line))
     for crossed, acceptance in zip(crossings, acceptances, strict=True):
         plane, inside = crossed.plane, acceptance.inside(crossed)
-        successes.append(_efficient_tracks(crossed, acceptance, inside))
+        counted = acceptance.counted(crossed, inside)
+        successes.append(_efficient_tracks(crossed, acceptance, np.flatnonzero(counted)))
+        if setup.planes[plane].role == "dut" and tracked.has_efficiency(plane):
+            yield from check_misses(crossed, acceptance, clusters, counted)
         tracks = acceptance.selected(crossed, clusters, inside)
         if not len(tracks := tracks[bounded(len(tracks))]):
             continue
@@ -77,8 +81,9 @@ def check_tracks(
                 step = steps[tracks] @ np.linalg.inv(placement(setup, plane)[0])[axis]
                 slope = Slope(step, -_ERRORS_COVARIANCE, _ERRORS_COVARIANCE)
             if np.isfinite(values).all():
+                allowed = slope, tracked.moire(plane, axis)
                 residuals.append(
-                    Residuals(plane, DIRECTIONS[axis], event, values, {plane: own[plane]}, slope)
+                    Residuals(plane, DIRECTIONS[axis], event, values, {plane: own[plane]}, *allowed)
                 )
     yield from check_flatness(setup, clusters, residuals, successes)
     # With its pitches exchanged, a plane has hardly a cluster on a track.
@@ -88,9 +93,8 @@ def check_tracks(
     yield from plausibility.check_shapes(setup, clusters, own)
 
 
-def _efficient_tracks(crossed: Crossed, acceptance: Acceptance, inside: Array) -> Successes:
-    """Return which of the tracks that count have a cluster, with their pixels in a DUT."""
-    tracks = np.flatnonzero(acceptance.counted(crossed, inside))
+def _efficient_tracks(crossed: Crossed, acceptance: Acceptance, tracks: Array) -> Successes:
+    """Return which of these tracks have a cluster, with their pixels in a DUT."""
     tracks = tracks[bounded(len(tracks))]
     pixel = np.rint(acceptance.index(crossed.predicted[tracks]))
     is_dut = acceptance.setup.planes[crossed.plane].role == "dut"

@@ -192,20 +192,14 @@ class Acceptance:
         half = reach_of(self.pointing**2, pitch, width) + 2 * self.reach * pitch
         axis = min(self.axes, key=half.__getitem__)
         step = _ASIDE * np.where(np.arange(2) == axis, half[axis], 0)
-        found = [
-            associate(
-                clusters,
-                self.plane,
-                crossed.offsets,
-                crossed.predicted + sign * step,
-                crossed.variance,
-                pitch,
-                self.typical_charge,
-                width,
-            )[1]
-            for sign in (-1, 1)
-        ]
-        return np.asarray(np.mean(found, axis=0))
+        aside = (crossed._replace(predicted=crossed.predicted + sign * step) for sign in (-1, 1))
+        return np.asarray(np.mean([self.near(each, clusters) for each in aside], axis=0))
+
+    def near(self, crossed: Crossed, clusters: Flat) -> Array:
+        """Return which of these crossings have any cluster in their window."""
+        pitch, width = np.array(self.setup.sensor_of(self.plane).pitch), self.setup.tracking.window
+        tracks = crossed.offsets, crossed.predicted, crossed.variance
+        return associate(clusters, self.plane, *tracks, pitch, self.typical_charge, width)[1]
 
 
 def in_polygon(points: Array, corners: Array) -> Array:

@@ -249,6 +249,9 @@ class ExternalTracks:
             {},
         )
 
+    def moire(self, plane: int, axis: int) -> float:
+        return 0.0
+
     def has_efficiency(self, plane: int) -> bool:
         return plane in self.tracker.planes and not self.tracker.matched_only
 

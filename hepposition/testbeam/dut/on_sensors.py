@@ -52,6 +52,9 @@ class OnSensors:
     def has_efficiency(self, plane: int) -> bool:
         return self.common.has_efficiency(plane)
 
+    def moire(self, plane: int, axis: int) -> float:
+        return self.common.moire(plane, axis)
+
     def resolution(self, plane: int, axis: int, tracks: Array) -> Quoted:
         return self.common.resolution(plane, axis, tracks)
 

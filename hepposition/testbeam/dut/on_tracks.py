@@ -25,6 +25,7 @@ from hepposition.testbeam.tracking.layout import station_of, stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.reference import Predictions, TrackReference
 from hepposition.testbeam.tracking.resolutions import patterns_of
+from hepposition.testbeam.tracking.validity import moire_of
 
 
 def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
@@ -66,7 +67,9 @@ def on_tracks(telescope: Telescope, clusters: Flat, tracks: Tracks) -> TrackRefe
     model, followed = telescope.model, telescope.follow(clusters, tracks)
     fixed = on_crossings(clusters, model.setup, crossings_of(model, followed))
     fit = _Fit(telescope, clusters, followed.tracks)
-    return dataclasses.replace(fixed, fit=fit, fitted_planes=with_role(model.setup, "telescope"))
+    planes = with_role(model.setup, "telescope")
+    parallel = [(axis, plane) for plane, axis in np.argwhere(moire_of(model)).tolist()]
+    return dataclasses.replace(fixed, fit=fit, fitted_planes=planes, parallel=parallel)
 
 
 @dataclass(frozen=True)

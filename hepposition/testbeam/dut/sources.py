@@ -33,7 +33,7 @@ from hepposition.testbeam.tracking.resolutions import (
     plain_residuals,
     resolution_beside,
 )
-from hepposition.testbeam.tracking.validity import check_extrapolation, check_independence
+from hepposition.testbeam.tracking.validity import check_extrapolation, check_independence, moire_of
 
 
 class Tracked(Deconvolution, Protocol):
@@ -56,6 +56,9 @@ class Tracked(Deconvolution, Protocol):
 
     def has_efficiency(self, plane: int) -> bool:
         """Return whether a track without a cluster in this plane would be known."""
+
+    def moire(self, plane: int, axis: int) -> float:
+        """Return the rms in µm by which the mean residual may vary with position in a sound run."""
 
     def figures(self) -> dict[str, Any]:
         """Return the attributes of `Analysis` that are about the tracks themselves."""
@@ -125,6 +128,9 @@ class TelescopeTracks:
 
     def has_efficiency(self, plane: int) -> bool:
         return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
+
+    def moire(self, plane: int, axis: int) -> float:
+        return float(moire_of(self.telescope.model)[plane, axis])
 
     def _station(self, plane: int) -> int:
         return station_of(self.telescope.model.layout, plane)

@@ -33,6 +33,19 @@ REPEATED_TRACKS = Kind(
     "Tracks come again in a later event and count twice, so the uncertainties are too small.",
     "Check the event building, whether the chip sends a hit in two frames, and if files overlap.",
 )
+MISSES_IN_BURSTS = Kind(
+    "misses-in-bursts",
+    "warning",
+    "Tracks miss a device under test in consecutive events, so its efficiency includes dead time.",
+    "Veto the events in which it is busy or reset, and check its synchronisation.",
+)
+CLUSTERS_IN_OTHER_EVENT = Kind(
+    "clusters-in-other-event",
+    "warning",
+    "Some tracks have their cluster in a device under test one event early or late, and count "
+    "as misses.",
+    "Check its latency and the event building, and whether the telescope sends hits twice.",
+)
 CHARGE_WRAPS = Kind(
     "charge-wraps",
     "warning",

@@ -105,6 +105,7 @@ class Residuals:
     """Tracks in the order of their events, with a residual in µm along `direction` of `plane`.
 
     `clusters` has, for each plane that the residual rests on, each track's cluster in it.
+    Against position, their mean and width may vary by `moire` µm rms in a sound run.
     """
 
     plane: int
@@ -113,6 +114,7 @@ class Residuals:
     values: Array
     clusters: dict[int, Array]
     slope: Slope | None = None
+    moire: float = 0.0
 
 
 class Successes(NamedTuple):
@@ -367,8 +369,10 @@ def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> I
         for name, plane, unit, values, scale in quantities:
             is_others = name in (SIZE, CHARGE) and variable.plane not in (None, plane)
             if name in names and not is_others:
-                spread = _spread(values, variable.bins, fewest, scale * matters[name])
-                if (excess := spread / scale / matters[name]) > 1:
+                is_moire = variable.kind is kinds.VARIES_WITH_POSITION and name in (MEAN, WIDTH)
+                least = max(scale * matters[name], tracks.moire * is_moire)
+                spread = _spread(values, variable.bins, fewest, least)
+                if (excess := spread / least) > 1:
                     label = f"{name} along {direction} [{unit}]" if unit else name
                     yield _Uneven(variable, name, plane, label, excess, spread, values)
 

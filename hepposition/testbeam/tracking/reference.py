@@ -67,6 +67,8 @@ class TrackReference:
         Each cluster's track, numbered through the sample, or −1.
     fit, fitted_planes
         For our own tracks: their fit, and the planes that enter it.
+    parallel
+        The views in which the beam is so parallel that it keeps its in-pixel positions.
     """
 
     clusters: Flat
@@ -75,6 +77,7 @@ class TrackReference:
     predictions: Predictions
     fit: Fit | None = None
     fitted_planes: Sequence[int] = ()
+    parallel: Sequence[View] = ()
     unit: str = "tracks"
     _matched: dict[View, Array] = field(default_factory=dict)
 
@@ -150,6 +153,8 @@ class TrackReference:
         return found
 
     def is_correlated(self, view: View) -> bool:
+        if view in self.parallel:
+            return True
         index = thinned(self.matched(view), _PLENTY)
         mine = self._phase(view, index)
         for other in self.inputs:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -56,6 +57,18 @@ def independent_directions(model: TrackModel) -> Array:
             pitch = np.median(layout.pitch[station, axis])
             independent[direction] = model.divergence[direction] * gap > _UNRELATED_SPREAD * pitch
     return independent
+
+
+def moire_of(model: TrackModel) -> Array:
+    """Return `[plane, axis]`: the rms in µm up to which a moiré moves the mean residual.
+
+    Where the telescope's hit errors are related, planes that are turned against each other add
+    them in one place and cancel them in another. That is at most pitch/√12, and elsewhere 0.
+    """
+    layout = model.layout
+    related = np.append(~independent_directions(model), False)[directions_of(layout)]
+    moire = (related & (layout.layer >= 0)[:, None]) * layout.pitch / math.sqrt(12)
+    return np.asarray(moire[np.argsort(layout.plane)])
 
 
 def check_independence(model: TrackModel, position: Array) -> Iterator[Finding]:

@@ -176,6 +176,48 @@ def test_a_device_that_slips_too_far_to_be_shifted_back():
     assert found.figures["rms"] == pytest.approx(0.5, abs=0.02)
 
 
+def test_a_device_with_dead_time():
+    clusters = telescopes.run(TELESCOPE).clusters
+    awake = np.arange(len(clusters)) % 200 >= 10
+    found = codes(analysed(clusters[(clusters.plane != telescopes.DUT) | awake]))
+    # Of each burst of 10 misses, 9 are followed by another.
+    assert found["misses-in-bursts"].figures["share"] == pytest.approx(9 / 200, abs=0.003)
+
+
+@pytest.mark.parametrize("lag", [1, -1])
+def test_a_device_with_some_clusters_in_another_event(lag):
+    clusters = telescopes.run(TELESCOPE, tracks=2).clusters
+    late = (clusters.plane == telescopes.DUT) & (np.arange(len(clusters)) % 25 == 7)
+    moved = clusters[late][np.roll(np.arange(len(clusters)), lag)]
+    found = codes(analysed(ak.concatenate([clusters[~late], moved], axis=1)))
+    assert found["clusters-in-other-event"].figures == pytest.approx(
+        {"share": 1 / 25, "lag": lag}, abs=0.003
+    )
+    assert "misses-in-bursts" not in found
+
+
+def test_an_inefficient_sensor_among_noise_is_no_fault_of_the_read_out():
+    run = telescopes.run(TELESCOPE, 1500, tracks=3, noise=5, efficiency=[1, 1, 1, 0.7, 1, 1, 1])
+    assert not codes(analysed(run.clusters)).keys() & {
+        "misses-in-bursts",
+        "clusters-in-other-event",
+    }
+
+
+@pytest.mark.parametrize("command", [hp.resolution, hp.analyse])
+def test_two_copies_of_a_run_are_measured_and_named(command):
+    hits = simulated()[:2000]
+    found = codes(measured(joined(hits, hits), command))["repeated-tracks"]
+    assert found.figures["factor"] == pytest.approx(np.sqrt(2), rel=0.03)
+
+
+def test_the_moire_of_a_turned_plane_in_a_parallel_beam_is_no_fault():
+    changes = {"beam__spot_x": 2500, "beam__spot_y": 2500, "beam__divergence": "0.05 mrad"}
+    found = codes(measured(simulated(planes__0__rotation=0.3, **changes), hp.analyse, **changes))
+    assert not found.keys() & {"varies-with-position", "plane-stretched"}
+    assert "hit-errors-correlated" in found
+
+
 def test_a_device_with_a_dead_region():
     clusters = telescopes.run(TELESCOPE).clusters
     found = codes(analysed(clusters[(clusters.plane != telescopes.DUT) | (abs(clusters.x) > 200)]))
