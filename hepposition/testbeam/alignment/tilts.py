@@ -42,6 +42,8 @@ _PLENTY = 20_000
 # A trend of this share of a residual's width widens it by 1 %. In a beam of fewer pitches rms, a
 # trend is that within the pixel.
 _MATTERS, _LEAST_PITCHES = 0.14, 2
+# An axis takes part in a stretch whose direction has this component along it.
+_ALONG = 0.5
 
 
 class Stretch(NamedTuple):
@@ -94,6 +96,7 @@ def stretch_of(model: TrackModel, followed: Followed, plane: int) -> Stretch | N
     shares, axes = np.linalg.eigh((significant + significant.T) / 2)
     at = int(np.argmax(abs(shares)))
     is_wide = spot >= _LEAST_PITCHES * model.layout.pitch[station][:, None]
+    is_wide = is_wide & (abs(axes[:, [at]]) > _ALONG)
     least = np.maximum(_MATTERS * widths, moire_of(model)[plane])
     matters = bool((is_wide & (abs(significant) * spot > least)).any())
     found = Stretch(float(shares[at]), axes[:, at], float(significance.max()), widths, matters)

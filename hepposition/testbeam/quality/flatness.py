@@ -364,17 +364,19 @@ def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> I
             if values.mean() > 0:
                 quantities.append((name, plane, unit, values, values.mean()))
 
-    def tested(variable: _Variable, names: Iterable[str], fewest: int) -> Iterator[_Uneven]:
+    def tested(
+        variable: _Variable, names: Iterable[str], fewest: int, among: Array | slice = slice(None)
+    ) -> Iterator[_Uneven]:
         matters = _MATTERS_IN_TIME if variable.kind is kinds.VARIES_WITH_TIME else _MATTERS
         for name, plane, unit, values, scale in quantities:
             is_others = name in (SIZE, CHARGE) and variable.plane not in (None, plane)
             if name in names and not is_others:
                 is_moire = variable.kind is kinds.VARIES_WITH_POSITION and name in (MEAN, WIDTH)
                 least = max(scale * matters[name], tracks.moire * is_moire)
-                spread = _spread(values, variable.bins, fewest, least)
+                spread = _spread(values[among], variable.bins, fewest, least)
                 if (excess := spread / least) > 1:
                     label = f"{name} along {direction} [{unit}]" if unit else name
-                    yield _Uneven(variable, name, plane, label, excess, spread, values)
+                    yield _Uneven(variable, name, plane, label, excess, spread, values[among])
 
     for variable in _variables(setup, clusters, tracks, rms, step):
         # A wrong z gives a straight trend. Waves come from the pixels.
@@ -384,10 +386,12 @@ def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> I
         ):
             continue
         yield from tested(variable, variable.only or _CAUSES[variable.kind], _FEWEST_IN_BIN // 2)
+    # One track of each event, as the pieces of broken clusters make several that are alike.
+    first = np.flatnonzero(np.diff(tracks.event, prepend=-1))
     for block in _BLOCKS * fast:
-        bins = np.arange(len(residuals)) // block
-        variable = _Variable(kinds.VARIES_WITH_TIME, "event", None, tracks.event, bins)
-        yield from tested(variable, [MEAN], block)
+        bins = np.arange(len(first)) // block
+        variable = _Variable(kinds.VARIES_WITH_TIME, "event", None, tracks.event[first], bins)
+        yield from tested(variable, [MEAN], block, first)
 
 
 def _finding(setup: Setup, uneven: Sequence[_Uneven]) -> Finding:
@@ -397,7 +401,8 @@ def _finding(setup: Setup, uneven: Sequence[_Uneven]) -> Finding:
     alike = [
         each
         for each in ranked
-        if each.values is ranked[0].values and each.excess > 0.8 * ranked[0].excess
+        if (each.label, each.plane) == (ranked[0].label, ranked[0].plane)
+        and each.excess > 0.8 * ranked[0].excess
     ]
     worst = min(alike, key=lambda each: each.variable.bins.max())
     variable, names = worst.variable, list(dict.fromkeys(each.quantity for each in ranked))

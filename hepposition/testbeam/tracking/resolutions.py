@@ -43,6 +43,9 @@ _EXCLUDED = 15.0
 _WEIGHTED_CORE = 4.5
 # No weight rests on a variance that is a smaller share than this of what it might be.
 _LEAST = 0.01
+# Nor on an error below this, in µm, which the track fit's digits could not hold. Residuals vanish
+# where all tracks pass through one row of pixels.
+_FINEST = 0.05
 # The variances of sensors of one kind agree within about this share.
 _LIKE_VARIANCES = 0.1
 # Without any residual, the scattering angle may be anything up to this, in rad.
@@ -129,6 +132,7 @@ class ResolutionFit:
             self.components.hit_scale.copy(),
         )
         least = math.sqrt(_LEAST) * np.minimum(self.upper, layout.pitch / math.sqrt(12))
+        least = np.maximum(least, _FINEST)
         for row in map(tuple, np.argwhere(layout.measures & (layout.layer >= 0)[:, None])):
             scale[row] = max(
                 components.of_hit(row[0], row[1], self.best).reduced_rms()[0], least[row]

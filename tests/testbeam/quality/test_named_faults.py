@@ -218,6 +218,15 @@ def test_the_moire_of_a_turned_plane_in_a_parallel_beam_is_no_fault():
     assert "hit-errors-correlated" in found
 
 
+def test_a_beam_within_one_row_of_pixels():
+    changes = {"beam__angle": 45, "beam__momentum": 120, "beam__divergence": "0.05 mrad"}
+    changes |= {"beam__spot_x": 30, "beam__spot_y": 30, "readout__binary": True}
+    changes |= {"readout__threshold": 2500, "planes__2__offset_x": 300, "planes__0__rotation": 0.3}
+    result = measured(simulated(8000, seed=179, **changes), hp.analyse, **changes)
+    assert [plane.resolution_y for plane in result.planes] == [None] * 3
+    assert "undetermined" in codes(result)
+
+
 def test_a_device_with_a_dead_region():
     clusters = telescopes.run(TELESCOPE).clusters
     found = codes(analysed(clusters[(clusters.plane != telescopes.DUT) | (abs(clusters.x) > 200)]))
