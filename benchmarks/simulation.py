@@ -12,7 +12,6 @@ import time
 import warnings
 from pathlib import Path
 
-import awkward as ak
 import numpy as np
 from timing import race, show
 
@@ -46,14 +45,6 @@ def in_pieces(size=500_000):
         hp.simulate(PIXEL, size, seed=seed, executor=hp.jobs.Executor(1))
 
 
-def fresh_memory():
-    """Fill as much new memory as all the events take. That is the system's work, and not ours."""
-    one = hp.simulate(PIXEL, 100_000)
-    sizes = [len(one) * 8] * 2
-    sizes += [ak.flatten(a[f]).to_numpy().nbytes for a in (one.hits, one.truth) for f in a.fields]
-    return lambda: [np.ones(size * EVENTS // len(one), np.uint8) for size in sizes]
-
-
 def to_file(workers, path):
     executor = hp.jobs.Executor(workers)
     return lambda: hp.jobs.simulate(PIXEL, EVENTS, path, overwrite=True, executor=executor)
@@ -83,11 +74,9 @@ def irradiated():
 def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.root")
-        fresh, drawn, pieces, one, again, two, file_one, file_two = race(
-            fresh_memory(),
+        drawn, pieces, one, two, file_one, file_two = race(
             draw,
             in_pieces,
-            in_memory(1),
             in_memory(1),
             in_memory(2),
             to_file(1, path),
@@ -98,15 +87,13 @@ def main():
     rate = f"{EVENTS / pieces.mean() / 1e6:.1f} M events/s"
     show("simulate in memory / draw", pieces / drawn, "<= 1.5", rate)
     show("the same, with all 4 M events kept", one / drawn, "<= 1.5")
-    show("the same at once again, in the memory just freed", again / drawn, "<= 1.5")
-    show("filling as much fresh memory / draw", fresh / drawn, None)
     show(
         "simulate to a file / draw",
         file_one / drawn,
         "<= 4",
         f"{EVENTS / file_one.mean() / 1e6:.1f} M events/s",
     )
-    show("simulate in memory: one core / two", again / two, ">= 1.7", cores)
+    show("simulate in memory: one core / two", one / two, ">= 1.7", cores)
     show("simulate to a file: one core / two", file_one / file_two, ">= 1.7", cores)
     paper, full = race(
         *(in_memory(1, hp.Setup.load(name), 500_000) for name in ("3master", "3master-full"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import mmap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -21,6 +22,8 @@ Hist: TypeAlias = "hist.Hist[Any]"
 # The name of records that `with_vector_methods` makes 2D vectors.
 VECTORS = "Vector2D"
 _CACHE_LINE = 64
+# NumPy asks for huge pages from so many bytes on.
+_HUGE_FROM = 2**22
 
 
 class Flat:
@@ -181,7 +184,7 @@ class Joined:
         """Return a column that holds `more`, or else all the rest if they are a little larger."""
         if len(column) >= (end := used + more):
             return column
-        larger = np.empty(end + min(int(1.05 * self._left * more), 100 * end), column.dtype)
+        larger = _in_small_pages(end + min(int(1.05 * self._left * more), 100 * end), column.dtype)
         larger[:used] = column[:used]
         return larger
 
@@ -190,6 +193,16 @@ class Joined:
         columns = {name: column[: self._records] for name, column in self._columns.items()}
         joined = pack(self._offsets[: self._events + 1], columns)
         return joined if self._first is None else self._first.dress(joined)
+
+
+def _in_small_pages(length: int, dtype: np.dtype[Any]) -> Array:
+    """Return an empty array for which NumPy does not ask the system for huge pages.
+
+    A virtual machine can take longer to hand those out than a simulation takes to fill them.
+    """
+    if (size := length * dtype.itemsize) < _HUGE_FROM or dtype.hasobject:
+        return np.empty(length, dtype)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype)
 
 
 def offsets_of(counts: Array) -> Array:
