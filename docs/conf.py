@@ -26,7 +26,7 @@ author = copyright = "The hepposition developers"
 release = hepposition.__version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton"]
-exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+exclude_patterns = ["_build", "jupyter_execute", "**/.ipynb_checkpoints"]
 
 myst_heading_anchors = 4
 nb_execution_mode = "off" if EXECUTED else "force"
