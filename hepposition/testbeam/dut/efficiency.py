@@ -6,9 +6,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from scipy import special
-
 from hepposition.common.ragged import Array
+from hepposition.common.scipy import special
 
 # With a stray cluster in more windows than this, a miss could hardly be seen.
 _MOST_CHANCE = 0.99
