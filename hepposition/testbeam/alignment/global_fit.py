@@ -16,7 +16,8 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector.geometry import to_beam_frame
 from hepposition.testbeam.alignment.parameters import Derivatives, Parameter
-from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks, line_design
+from hepposition.testbeam.tracking.batches import Fitted
+from hepposition.testbeam.tracking.fitting import Hits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.validity import independent_directions

@@ -25,8 +25,8 @@ from hepposition.testbeam.alignment.prealignment import Rays
 from hepposition.testbeam.alignment.step import (
     CONTRADICTED,
 )
+from hepposition.testbeam.tracking.batches import Fitted
 from hepposition.testbeam.tracking.finding import Tracks
-from hepposition.testbeam.tracking.fitting import Fitted
 from hepposition.testbeam.tracking.layout import station_of
 from hepposition.testbeam.tracking.model import Followed, TrackModel
 from hepposition.testbeam.tracking.moments import width_of

@@ -15,7 +15,7 @@ from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.masks import mask_map
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking.association import associate, reach_of
-from hepposition.testbeam.tracking.fitting import PRIOR
+from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.model import Followed, TrackModel
 
 # A track counts if it is so many of its standard deviations inside the sensor and from a mask.

@@ -27,10 +27,10 @@ from hepposition.testbeam.dut import findings as kinds
 from hepposition.testbeam.dut.crossings import Crossed
 from hepposition.testbeam.dut.sums import Sums, residuals_of
 from hepposition.testbeam.tracking.association import associate, typical_charge
+from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.deconvolution import without_gaussian
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import Quoted, if_determined
-from hepposition.testbeam.tracking.fitting import PRIOR
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import robust_width
@@ -48,7 +48,7 @@ _MOST_ASYMMETRY = 0.35
 _MOSTLY = 0.5
 # Positions that agree within this many pitches are equal, but for rounding.
 _ROUNDING = 1e-6
-_FEWEST_DOUBLE, _ASYMMETRY_BINS = 200, 8
+_FEWEST_DOUBLE = 200
 
 
 class AtPlane(NamedTuple):

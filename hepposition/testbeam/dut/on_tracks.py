@@ -18,9 +18,10 @@ from hepposition.testbeam.alignment.state import Telescope
 from hepposition.testbeam.alignment.telescope import refine
 from hepposition.testbeam.dut.crossings import POORER, Crossed, crossings_of
 from hepposition.testbeam.dut.external import ExternalTracker
+from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.estimates import pointing_uncertainty
 from hepposition.testbeam.tracking.finding import Tracks
-from hepposition.testbeam.tracking.fitting import PRIOR, Hits, fit_tracks
+from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
 from hepposition.testbeam.tracking.layout import station_of, stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.reference import Predictions, TrackReference

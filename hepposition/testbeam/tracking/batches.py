@@ -27,8 +27,24 @@ _BATCH = 64
 _step = helper(fastmath={"contract"})
 
 
-class Results(NamedTuple):
-    """As `fitting.Fitted`, with the track as the last index, and the number of rows as `ndf`."""
+class Fitted(NamedTuple):
+    """Fitted tracks. Lengths are in µm. In memory the tracks run fastest, as most uses do.
+
+    Attributes
+    ----------
+    chi2, ndf
+        `[track]`: with the plain weights, before outliers lose theirs.
+    outliers
+        `[track]`: the number of hits and kinks that lost weight.
+    line
+        `[track]`: x, y and their slopes at the first node, in the beam's frame.
+    predicted, variance
+        `[track, station, axis]`: the local position, without that station's own cluster.
+    deviation
+        `[track, station, axis]`: y, the hits' residuals to a straight line. 0 if not in the fit.
+    weights
+        `[track]`: W with a row and a column for each station and axis, if it was asked for.
+    """
 
     chi2: Array
     ndf: Array
@@ -98,9 +114,12 @@ def fit(
     position: Array,
     variance: Array,
     most_outliers: int,
-    out: Results,
+    out: Fitted,
 ) -> None:
-    """Fit the hits `[station, axis, track]` in the rows `used[station, axis]`, and fill `out`."""
+    """Fit the hits `[station, axis, track]` in the rows `used[station, axis]`, and fill `out`.
+
+    Its arrays have the track as their last index, and its `ndf` gets the number of rows.
+    """
     station, axis = np.argwhere(used).T.copy()
     row = np.where(used, used.cumsum().reshape(-1, 2) - 1, -1)
     rows = _Rows(station, axis, layout.jacobian[used], row)
@@ -268,7 +287,7 @@ def _unbias(rows: _Rows, batch: _Batch, count: int) -> None:
 
 
 @_step
-def _predict(layout: Layout, rows: _Rows, batch: _Batch, count: int, out: Results) -> None:
+def _predict(layout: Layout, rows: _Rows, batch: _Batch, count: int, out: Fitted) -> None:
     """Write each station's predictions. Without a hit, they follow from the covariances."""
     track, size, column, white = batch.track, len(rows.station), batch.column[0], batch.column[1]
     shift, explained = batch.sums[0], batch.sums[1]
@@ -311,7 +330,7 @@ def _predict(layout: Layout, rows: _Rows, batch: _Batch, count: int, out: Result
 
 @_step
 def _write_line(
-    layout: Layout, rows: _Rows, batch: _Batch, count: int, length: float, out: Results
+    layout: Layout, rows: _Rows, batch: _Batch, count: int, length: float, out: Fitted
 ) -> None:
     """Write the fitted position and slopes at the first node, and W if there is room for it."""
     line, start, size = batch.line, layout.node_s[0], len(rows.station)
@@ -385,7 +404,7 @@ def _fit(
     variance: Array,
     most_outliers: int,
     batch: _Batch,
-    out: Results,
+    out: Fitted,
 ) -> None:
     """Fit batch after batch. A track with a new outlier stays for the next one."""
     track, size, chi2 = batch.track, len(rows.station), batch.sums[0]

@@ -13,10 +13,9 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking import batches
+from hepposition.testbeam.tracking.batches import Fitted
 from hepposition.testbeam.tracking.layout import Layout
 
-# The width in µm of the prior on the line. A track that points no better predicts nothing.
-PRIOR = batches.PRIOR
 _MOST_OUTLIERS = 3
 # Strips that are parallel within this angle, in rad, measure one direction alone.
 _DEGENERATE = 0.05
@@ -31,35 +30,6 @@ class Hits(NamedTuple):
     def of(self, tracks: Array) -> Hits:
         """Return those of these tracks, still with the tracks running fastest in memory."""
         return Hits(*(each.transpose(1, 2, 0).take(tracks, 2).transpose(2, 0, 1) for each in self))
-
-
-class Fitted(NamedTuple):
-    """Fitted tracks. Lengths are in µm. In memory the tracks run fastest, as most uses do.
-
-    Attributes
-    ----------
-    chi2, ndf
-        `[track]`: with the plain weights, before outliers lose theirs.
-    outliers
-        `[track]`: the number of hits and kinks that lost weight.
-    line
-        `[track]`: x, y and their slopes at the first node, in the beam's frame.
-    predicted, variance
-        `[track, station, axis]`: the local position, without that station's own cluster.
-    deviation
-        `[track, station, axis]`: y, the hits' residuals to a straight line. 0 if not in the fit.
-    weights
-        `[track]`: W with a row and a column for each station and axis, if it was asked for.
-    """
-
-    chi2: Array
-    ndf: Array
-    outliers: Array
-    line: Array
-    predicted: Array
-    variance: Array
-    deviation: Array
-    weights: Array
 
 
 def fit_tracks(
@@ -79,7 +49,7 @@ def fit_tracks(
     """
     count, stations = hits.position.shape[:2]
     rows = layout.measures & (layout.layer >= 0 if in_fit is None else in_fit)[:, None]
-    out = batches.Results(
+    out = Fitted(
         np.empty(count),
         np.empty(count, np.int16),
         np.empty(count, np.int8),

@@ -13,9 +13,10 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking.association import associate
+from hepposition.testbeam.tracking.batches import Fitted
 from hepposition.testbeam.tracking.components import Components, materials_of
 from hepposition.testbeam.tracking.finding import Tracks, Windows
-from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks
+from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
 from hepposition.testbeam.tracking.layout import Layout, layout_of, stations_of
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import kinks_of

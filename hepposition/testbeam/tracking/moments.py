@@ -13,7 +13,8 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.common.scipy import linalg, optimize
-from hepposition.testbeam.tracking.fitting import Fitted, Hits, fit_tracks, line_design
+from hepposition.testbeam.tracking.batches import Fitted
+from hepposition.testbeam.tracking.fitting import Hits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import Layout, inner_nodes
 
 # t runs from this, in units of one over a residual's width, by doubling. So it probes from the
