@@ -20,7 +20,7 @@ from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.calibration import Calibration, calibration_of, estimator_of
 from hepposition.reconstruction.estimators import ESTIMATORS, estimator_named
 from hepposition.reconstruction.estimators.protocol import Training
-from hepposition.reconstruction.reference import Reference, Truth
+from hepposition.reconstruction.reference import Reference, TruthReference
 from hepposition.reconstruction.truth import match_truth
 from hepposition.testbeam.triplet.alignment import Alignment, align
 from hepposition.testbeam.triplet.reference import TripletReference
@@ -69,7 +69,7 @@ def learn(
     made = kind.fill(flat, setup, use=None if reference is None else reference.signal)
     record(*checks.check_count(made, flat), *checks.check_beam(made, flat))
     if truth is not None:
-        reference = Truth(Flat(match_truth(clusters, truth, setup)), setup)
+        reference = TruthReference(Flat(match_truth(clusters, truth, setup)), setup)
     simulations = PlaneSimulations(setup, kind, executor, made.statistics)
     made = made.fit(Training(flat, reference, simulations))
     if reference is not None and kind.corrects:

@@ -20,7 +20,7 @@ from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.io.files import Names
 from hepposition.testbeam.triplet.distributions import Variables
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.measurement import TripletSums, summarise
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.selection import TRIPLET_STEPS
@@ -62,7 +62,7 @@ class ResidualFiles:
                 f"{files[0]}: charge_res has no positions to correct. Take the estimator cog, "
                 "and no calibration."
             )
-        frame, sensor = Frame.of(setup), setup.sensor_of(Frame.of(setup).planes[1])
+        frame, sensor = TripletFrame.of(setup), setup.sensor_of(TripletFrame.of(setup).planes[1])
         if frame.pitch > min(sensor.pitch):
             raise InputError(
                 f"{files[0]}: charge_res has the residual along the short pitch, but the set-up "
@@ -99,7 +99,7 @@ class ResidualFiles:
 
     def resolution(self) -> Resolution:
         """Return the resolution of the centre of gravity, with which the file was made."""
-        frame, size = Frame.of(self.setup), self._size
+        frame, size = TripletFrame.of(self.setup), self._size
         total = TripletSums(residual_histogram(np.empty(0), frame.pitch), 0, Counter())
         with collect() as findings:
             for found, passed in self.chunks():
@@ -120,7 +120,7 @@ class ResidualFiles:
 
     def _crossed(self) -> float:
         """Return how many pixels the set-up's tracks touch, which the checks take for the size."""
-        frame = Frame.of(self.setup)
+        frame = TripletFrame.of(self.setup)
         slope = incidence(self.setup, frame.planes[1])[frame.axis]
         return 1 + abs(slope) * (self.setup.sensor_of(frame.planes[1]).thickness or 0) / frame.pitch
 

@@ -14,7 +14,7 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import filled
 from hepposition.testbeam.in_pixel import in_pixel_histograms
 from hepposition.testbeam.triplet import distributions
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.result import Resolution, binned_residuals, with_distributions
 
 # So many triplets give each bin of a plot to a few per cent. More would slow every analysis.
@@ -43,7 +43,7 @@ def with_plotted(
 
     `measured` has the same clusters before any move of the planes was undone, if that is known.
     """
-    setup, frame = results[0].setup, Frame.of(results[0].setup)
+    setup, frame = results[0].setup, TripletFrame.of(results[0].setup)
     index = index[:, :: -(-index.shape[1] // MOST_TRIPLETS)]
     shared = of_variables(distributions.variables(placed[0], index, setup), results[0].direction)
     maps = distributions.hit_maps(hits or placed[0], setup)
@@ -66,7 +66,7 @@ def with_plotted(
     return found
 
 
-def _curves(calibration: Calibration, frame: Frame) -> dict[str, Hist]:
+def _curves(calibration: Calibration, frame: TripletFrame) -> dict[str, Hist]:
     """Return the η correction of each plane and direction that has one."""
     statistics = estimator_of(calibration).statistics
     found: dict[str, Hist] = {}

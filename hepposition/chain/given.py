@@ -11,7 +11,7 @@ from hepposition import io
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import require_setup
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events, as_input
 from hepposition.io.records import CLUSTER_TYPES, Records
@@ -37,7 +37,7 @@ def as_events(given: Any, setup: Setup) -> Events:
     # Lists of records with our names have been read already, so [input] is not applied again.
     types = CLUSTER_TYPES if fields & {"x", "y"} else HIT_TYPES
     own = _without_masks(given, [name for name in types if name in fields])
-    return io.read_table(own, setup.model_copy(update={"input": Source()}))
+    return io.read_table(own, setup.model_copy(update={"input": InputSection()}))
 
 
 def as_clusters(given: Any, setup: Setup) -> ak.Array:

@@ -8,7 +8,7 @@ from typing import Any
 
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import as_events
-from hepposition.chain.source import Source
+from hepposition.chain.source import RunInput
 from hepposition.chain.telescope import (
     alignment_of,
     check_run,
@@ -39,7 +39,7 @@ def _prepared(
     record(*check_units(setup))
     executor, names = executor or Executor(), named_estimators(estimators)
     events = as_events(given, setup)
-    source = Source.of_events(events, setup, executor)
+    source = RunInput.of_events(events, setup, executor)
     return events, prepare(source, names, executor, tracks=True, calibration=calibration)
 
 
@@ -89,7 +89,7 @@ def analyse(
         setup = setup if align else unaligned(setup)
         record(*check_units(setup))
         executor, names = executor or Executor(), named_estimators(estimator)
-        source = Source.of_events(as_events(events, setup), setup, executor)
+        source = RunInput.of_events(as_events(events, setup), setup, executor)
         return repaired_analysis(source, names, calibration, executor, findings)
 
 

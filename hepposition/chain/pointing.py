@@ -24,7 +24,7 @@ from hepposition.testbeam.alignment.telescope import require_telescope
 from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.components import materials_of
 from hepposition.testbeam.tracking.estimates import check_air
-from hepposition.testbeam.tracking.layout import Layout, layout_of
+from hepposition.testbeam.tracking.layout import TelescopeLayout, layout_of
 from hepposition.testbeam.tracking.moments import central_track
 from hepposition.testbeam.widths import reduced_rms
 
@@ -160,7 +160,7 @@ def pointing(setup: Setup, *, executor: Executor | None = None) -> Pointing:
 
 
 def _resolutions(
-    setup: Setup, layout: Layout, executor: Executor | None
+    setup: Setup, layout: TelescopeLayout, executor: Executor | None
 ) -> tuple[Array, dict[tuple[int, int], str]]:
     """Return `[station, axis]`: the resolutions in µm, and where the telescope's come from."""
     simulate = PlaneSimulations(setup, estimator_named("cog"), executor, events=_EVENTS)

@@ -16,7 +16,7 @@ import awkward as ak
 import numpy as np
 
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Chunk, Source, clustered
+from hepposition.chain.source import Chunk, RunInput, clustered
 from hepposition.chain.wiring import Prepared, Processed, Watch, prepare
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
@@ -24,14 +24,14 @@ from hepposition.detector.setup import plane_label, triplet
 from hepposition.errors import InputError
 from hepposition.events import Events, concatenate, sliced
 from hepposition.findings import Finding, collect, record
-from hepposition.testbeam.quality.drifts import Lines, Members
+from hepposition.testbeam.quality.drifts import StraightLineResiduals, TrackClusters
 from hepposition.testbeam.quality.findings import NOT_REPAIRED
 from hepposition.testbeam.quality.flatness import bounded
-from hepposition.testbeam.quality.stretches import Moves, block_size
-from hepposition.testbeam.quality.survey import Glance, Pass, Repairs, Survey
-from hepposition.testbeam.quality.synchronisation import Shifts
+from hepposition.testbeam.quality.stretches import AlignmentShifts, block_size
+from hepposition.testbeam.quality.survey import Pass, Repairs, StabilitySearch, StabilitySums
+from hepposition.testbeam.quality.synchronisation import EventOffsets
 from hepposition.testbeam.triplet.alignment import align
-from hepposition.testbeam.triplet.selection import Selected, Selector
+from hepposition.testbeam.triplet.selection import SelectedTriplets, TripletSelector
 
 Result = TypeVar("Result")
 # Tracks that a move had lost come back with the first round, and refine it in the next.
@@ -44,20 +44,20 @@ class _UnsteadyError(Exception):
 
 def measured(
     finish: Callable[[Prepared], Result],
-    source: Source,
+    source: RunInput,
     estimators: Sequence[str | None],
     executor: Executor,
     **options: Any,
 ) -> tuple[Prepared, Result]:
     """Return `prepare` with these options for the repaired input, and `finish` of that."""
 
-    def make(given: Source, **more: Any) -> Prepared:
+    def make(given: RunInput, **more: Any) -> Prepared:
         return prepare(given, estimators, executor, **options, **more)
 
     setup = source.setup
     if options.get("alignment") is not None:
         setup = setup.replace({"quality.stretches": False})
-    survey = Survey.of(setup, triplet(setup) if options.get("triplets") else None)
+    survey = StabilitySearch.of(setup, triplet(setup) if options.get("triplets") else None)
     if survey is None or source.sample.crossings is not None:
         prepared = make(source)
         return prepared, finish(prepared)
@@ -78,7 +78,7 @@ def measured(
 def check_steady(prepared: Prepared) -> Iterator[Finding]:
     """Report slips and moves in pieces of the sample, for the commands that repair none."""
     sample, setup = prepared.sample, prepared.chain.setup
-    if (survey := Survey.of(setup)) is None or sample.events.crossings is not None:
+    if (survey := StabilitySearch.of(setup)) is None or sample.events.crossings is not None:
         return
     clusters = sample.clustered.clusters
     some = clusters[["plane", "x_cog", "y_cog"]][bounded(len(clusters))]
@@ -102,51 +102,55 @@ def check_steady(prepared: Prepared) -> Iterator[Finding]:
         yield NOT_REPAIRED(text, slipped=list(shifts.slips) if shifts else [], moved=bool(moves))
 
 
-def _of_triplets(selected: Selected, selector: Selector) -> Members:
+def _of_triplets(selected: SelectedTriplets, selector: TripletSelector) -> TrackClusters:
     index = np.full((len(selector.setup.planes), len(selected.event)), -1)
     index[list(selector.frame.planes)] = selected.index
-    return Members(selected.event, index)
+    return TrackClusters(selected.event, index)
 
 
-def _members(chunk: Processed) -> Members:
+def _members(chunk: Processed) -> TrackClusters:
     if chunk.chain.selector is not None:
         return _of_triplets(chunk.triplets, chunk.chain.selector)
     crossings = chunk.tracked(0).crossings
     counts = np.diff(crossings[0].offsets)
-    return Members(
+    return TrackClusters(
         np.repeat(np.arange(len(counts)), counts), np.array([each.cluster for each in crossings])
     )
 
 
-def _lines(survey: Survey, prepared: Prepared) -> Lines | None:
+def _lines(survey: StabilitySearch, prepared: Prepared) -> StraightLineResiduals | None:
     aligned, sample = prepared.chain.selector or prepared.chain.tracker, prepared.sample
     if not (aligned and survey.follows_moves):
         return None
-    return Lines.of(aligned.setup, Flat(sample.clustered.clusters), _members(sample))
+    return StraightLineResiduals.of(
+        aligned.setup, Flat(sample.clustered.clusters), _members(sample)
+    )
 
 
-def _glance(survey: Survey, lines: Lines | None, chunk: Processed) -> Glance:
+def _glance(
+    survey: StabilitySearch, lines: StraightLineResiduals | None, chunk: Processed
+) -> StabilitySums:
     return survey.glance(lines, Flat(chunk.clustered.clusters), _members(chunk))
 
 
-def _watch(survey: Survey, prepared: Prepared) -> Watch:
+def _watch(survey: StabilitySearch, prepared: Prepared) -> Watch:
     lines = _lines(survey, prepared)
 
-    def judge(glance: Glance) -> None:
+    def judge(glance: StabilitySums) -> None:
         if not glance.is_steady(lines):
             raise _UnsteadyError
 
     return Watch(partial(_glance, survey, lines), judge)
 
 
-def _block_sums(lines: Lines, events: int, chunk: Processed) -> Array:
+def _block_sums(lines: StraightLineResiduals, events: int, chunk: Processed) -> Array:
     tracks, size = _members(chunk), block_size(events)
     block = chunk.numbers[tracks.event] // size
     return lines.sums(Flat(chunk.clustered.clusters), tracks, block, -(-events // size))
 
 
 def _surveyed(
-    survey: Survey, source: Source, executor: Executor, make: Callable[..., Prepared]
+    survey: StabilitySearch, source: RunInput, executor: Executor, make: Callable[..., Prepared]
 ) -> Prepared:
     """Shift slips back, then take out bumps, and then the drifts that the tracks show."""
     if source.sample_is_whole:
@@ -181,8 +185,8 @@ def _length(chunk: Chunk) -> int:
 
 
 def _rebuilt(
-    source: Source, edges: Sequence[int], shifts: Shifts | None, executor: Executor
-) -> Source:
+    source: RunInput, edges: Sequence[int], shifts: EventOffsets | None, executor: Executor
+) -> RunInput:
     """Return the source with each event's place in the run as its trigger, and slips undone."""
     if source.sample_is_whole and shifts is None:
         sample = dataclasses.replace(source.sample, trigger=np.arange(edges[-1]))
@@ -208,7 +212,7 @@ def _shifted(
     first: int,
     start: int,
     stop: int,
-    shifts: Shifts | None,
+    shifts: EventOffsets | None,
     *,
     truth: bool,
 ) -> Events:
@@ -241,7 +245,7 @@ def _in_memory(clusters: ak.Array) -> Pass:
     return lambda function: iter([function(flat, numbers)])
 
 
-def _pass(source: Source, executor: Executor) -> Pass:
+def _pass(source: RunInput, executor: Executor) -> Pass:
     if source.sample_is_whole:
         return _in_memory(clustered(source.sample, source.setup, profiles=False).clusters)
 
@@ -255,14 +259,14 @@ def repaired_clusters(
     clusters: ak.Array, setup: Setup, *, is_aligned: bool
 ) -> tuple[ak.Array, Repairs]:
     """Return a triplet's clusters in memory with slips and, unless `is_aligned`, moves undone."""
-    if (survey := Survey.of(setup, triplet(setup))) is None:
+    if (survey := StabilitySearch.of(setup, triplet(setup))) is None:
         return clusters, Repairs()
     events, numbers = len(clusters), np.arange(len(clusters))
     if shifts := survey.shifts(_in_memory(clusters), events):
         clusters = shifts.applied(clusters, 0, 0, events)
     if is_aligned or not survey.follows_moves:
         return clusters, Repairs(shifts)
-    moves: Moves | None = survey.bumps(_in_memory(clusters), events)
+    moves: AlignmentShifts | None = survey.bumps(_in_memory(clusters), events)
     for turn in range(_ROUNDS + 1):
         moved = moves.applied(clusters, numbers) if moves else clusters
         if turn == _ROUNDS or (more := _drifts(moved, setup)) is None:
@@ -271,19 +275,21 @@ def repaired_clusters(
     return moved, Repairs(shifts, moves)
 
 
-def _drifts(clusters: ak.Array, setup: Setup) -> Moves | None:
+def _drifts(clusters: ak.Array, setup: Setup) -> AlignmentShifts | None:
     flat = Flat(clusters)
     try:
         with collect(mute=True):
-            selector = Selector.of(clusters, align(clusters, setup))
+            selector = TripletSelector.of(clusters, align(clusters, setup))
     except InputError:
         # The measurement itself says why, with the findings that explain it.
         return None
     tracks = _of_triplets(selector.select(flat), selector)
-    lines = Lines.of(selector.setup, flat, tracks)
+    lines = StraightLineResiduals.of(selector.setup, flat, tracks)
     return _small_moves(lines, flat, tracks) if lines else None
 
 
-def _small_moves(lines: Lines, clusters: Flat, tracks: Members) -> Moves | None:
+def _small_moves(
+    lines: StraightLineResiduals, clusters: Flat, tracks: TrackClusters
+) -> AlignmentShifts | None:
     size = block_size(events := len(clusters.offsets) - 1)
     return lines.moves(lines.sums(clusters, tracks, tracks.event // size, -(-events // size)), size)

@@ -15,7 +15,7 @@ from hepposition.chain.distributions import with_plotted
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import are_ours, as_clusters, as_events, completed
 from hepposition.chain.single_steps import check_masking
-from hepposition.chain.source import Source
+from hepposition.chain.source import RunInput
 from hepposition.chain.wiring import Each, Prepared, Processed
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
@@ -34,7 +34,7 @@ from hepposition.testbeam.triplet.measured_scattering import measured_scattering
 from hepposition.testbeam.triplet.measurement import TripletSums, summarise
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.scattering import Scattering
-from hepposition.testbeam.triplet.selection import Selected, Selector, adopt
+from hepposition.testbeam.triplet.selection import SelectedTriplets, TripletSelector, adopt
 
 
 @warns
@@ -100,7 +100,7 @@ def resolution(
         ):
             result = _of_clusters(completed(events, setup), setup, alignment)
         else:
-            source = Source.of_events(events, setup, executor)
+            source = RunInput.of_events(events, setup, executor)
             if alignment is not None:
                 alignment = adopt(alignment, events.hits, source.setup)
             prepared, made = repairs.measured(
@@ -123,7 +123,7 @@ def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) 
     )
     record(*repaired.findings(setup))
     flat = Flat(clusters)
-    selector = Selector.of(clusters, adopt(alignment, clusters, setup))
+    selector = TripletSelector.of(clusters, adopt(alignment, clusters, setup))
     selected = selector.select(flat)
     sums = TripletSums.of(flat, selected, selector.frame)
     result = _summarise(
@@ -141,9 +141,9 @@ def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) 
 
 def _summarise(
     sums: TripletSums,
-    selector: Selector,
+    selector: TripletSelector,
     sample: Flat,
-    selected: Selected,
+    selected: SelectedTriplets,
     estimator: str,
     simulated: bool | None,
     measured: Scattering | None,
@@ -168,9 +168,9 @@ class Measurement:
 
     result: Resolution
     calibration: Calibration
-    selector: Selector
+    selector: TripletSelector
     clusters: Flat
-    selected: Selected
+    selected: SelectedTriplets
 
 
 def _sums(chunk: Processed) -> Each[TripletSums]:

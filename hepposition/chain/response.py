@@ -25,7 +25,7 @@ from hepposition.reconstruction.estimators.protocol import (
     Simulated,
     Training,
 )
-from hepposition.reconstruction.estimators.statistics import Statistics
+from hepposition.reconstruction.estimators.statistics import ClusterStatistics
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid
 from hepposition.reconstruction.response import Response, response_of, widths_of
 from hepposition.reconstruction.truth import match_truth
@@ -49,7 +49,7 @@ class PlaneSimulations:
     setup: Setup
     kind: type[Estimator]
     executor: Executor | None = None
-    data: Statistics | None = None
+    data: ClusterStatistics | None = None
     events: int = EVENTS
     _done: list[tuple[list[str], Simulated]] = field(default_factory=list)
 

@@ -14,7 +14,7 @@ from hepposition.chain.distributions import of_variables
 from hepposition.chain.executor import Executor
 from hepposition.chain.repairs import measured
 from hepposition.chain.resolution import Measurement, measure, plotted
-from hepposition.chain.source import Source
+from hepposition.chain.source import RunInput
 from hepposition.chain.wiring import Prepared
 from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
 from hepposition.detector import Setup
@@ -25,7 +25,7 @@ from hepposition.io.files import Name, Names
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
 from hepposition.testbeam.triplet import findings as kinds
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.likeness import outer_errors
 from hepposition.testbeam.triplet.result import Resolution, intrinsic_label, with_distributions
 
@@ -119,9 +119,9 @@ class Run:
                     result, of_variables(residuals.sample, result.direction)
                 )
                 return cls(names, residuals, SideBySide({"cog": result}), {})
-            source = Source.of_files(names, setup, executor)
+            source = RunInput.of_files(names, setup, executor)
         asked = list(dict.fromkeys(estimators))
-        if len(asked) > 1 and outer_errors(setup, Frame.of(setup)) is not None:
+        if len(asked) > 1 and outer_errors(setup, TripletFrame.of(setup)) is not None:
             text = (
                 "The outer planes' given resolutions can hold for one estimator only, but are "
                 "subtracted for all. Measure each estimator alone, with its own values."

@@ -50,7 +50,7 @@ Chunk = Callable[..., Events]
 
 
 @dataclass(frozen=True)
-class Source:
+class RunInput:
     """`setup` has the hot pixels of the `sample` among its masks."""
 
     name: str
@@ -63,14 +63,14 @@ class Source:
     @classmethod
     def of_files(
         cls, files: Names, setup: Setup, executor: Executor, *, truth: bool = False
-    ) -> Source:
+    ) -> RunInput:
         names = io.expand(files)
         chunks = [partial(io.read_part, part, setup) for part in io.plan(names, setup)]
         name = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
         return cls._of(name, setup, chunks, executor, truth, any(map(io.is_simulated, names)))
 
     @classmethod
-    def of_simulation(cls, setup: Setup, events: int, seed: int, executor: Executor) -> Source:
+    def of_simulation(cls, setup: Setup, events: int, seed: int, executor: Executor) -> RunInput:
         simulator = simulator_for(setup)
         chunks = [
             partial(_simulated, simulator, part, seed) for part in ranges(setup, events, seed)
@@ -78,7 +78,7 @@ class Source:
         return cls._of(f"simulated {setup.name}", setup, chunks, executor, True, True)
 
     @classmethod
-    def of_events(cls, events: Events, setup: Setup, executor: Executor) -> Source:
+    def of_events(cls, events: Events, setup: Setup, executor: Executor) -> RunInput:
         record(*check_guesses(setup))
         records = len(Flat(events.hits if events.clusters is None else events.clusters))
         step = max(min(PART_EVENTS, PART_HITS * len(events) // max(records, 1)), 1)
@@ -97,12 +97,12 @@ class Source:
         executor: Executor,
         truth: bool,
         simulated: bool,
-    ) -> Source:
+    ) -> RunInput:
         record(*check_masks(setup))
         sample, whole = _sample(chunks, executor, truth)
         return cls(name, mask_bad_pixels(sample.hits, setup), chunks, sample, simulated, whole)
 
-    def with_chunks(self, chunks: Sequence[Chunk], executor: Executor) -> Source:
+    def with_chunks(self, chunks: Sequence[Chunk], executor: Executor) -> RunInput:
         """Return the input as these chunks give it, with a new sample and the same masks."""
         sample, whole = _sample(chunks, executor, self.sample.truth is not None)
         return dataclasses.replace(self, chunks=chunks, sample=sample, sample_is_whole=whole)

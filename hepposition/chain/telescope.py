@@ -12,7 +12,7 @@ import numpy as np
 
 from hepposition.chain.executor import Executor
 from hepposition.chain.repairs import check_steady, measured
-from hepposition.chain.source import InputCounts, Source
+from hepposition.chain.source import InputCounts, RunInput
 from hepposition.chain.wiring import Each, Prepared, Processed
 from hepposition.errors import InputError
 from hepposition.events import Events
@@ -98,7 +98,7 @@ def analysis_of(
 
 
 def repaired_analysis(
-    source: Source,
+    source: RunInput,
     estimators: Sequence[str | None],
     calibration: Calibration | Name | None,
     executor: Executor,
@@ -224,8 +224,8 @@ def with_tracks(chunk: Processed) -> tuple[Events, ak.Array, Each[Any]]:
     if events.clusters is None:
         events = dataclasses.replace(events, hits=cluster_of_hit(chunk.clustered, events.hits))
     tracks, crossings = (
-        track_records(model, tracked.followed),
-        crossing_records(model, tracked.followed, clusters),
+        track_records(model, tracked.fitted_tracks),
+        crossing_records(model, tracked.fitted_tracks, clusters),
     )
     x_err, y_err = np.sqrt(model.variances(clusters)).astype(np.float32).T.copy()
     return (

@@ -62,8 +62,8 @@ def tracks_to_calibrate(events: Events, clusters: ak.Array, setup: Setup) -> Sam
 def signal_of(tracked: Tracked) -> Array:
     """Return for each cluster whether it is on a track, or in a plane that no track crosses."""
     signal = np.zeros(len(tracked.clusters), bool)
-    for crossed in tracked.crossings:
-        signal[crossed.cluster[crossed.cluster >= 0]] = True
-        if not len(crossed.cluster):
-            signal |= tracked.clusters["plane"] == crossed.plane
+    for intercepts in tracked.crossings:
+        signal[intercepts.cluster[intercepts.cluster >= 0]] = True
+        if not len(intercepts.cluster):
+            signal |= tracked.clusters["plane"] == intercepts.plane
     return signal

@@ -20,7 +20,7 @@ import numpy as np
 from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import given_calibration, learn, try_align
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Chunk, Source, clustered, setup_for
+from hepposition.chain.source import Chunk, RunInput, clustered, setup_for
 from hepposition.chain.tracks import sample_tracks, signal_of, tracks_to_calibrate
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
@@ -38,7 +38,7 @@ from hepposition.testbeam.dut.sources import Tracked, Tracker
 from hepposition.testbeam.quality.plausibility import check_charges
 from hepposition.testbeam.quality.survey import Repairs
 from hepposition.testbeam.triplet.alignment import Alignment, align
-from hepposition.testbeam.triplet.selection import Selected, Selector, on_track
+from hepposition.testbeam.triplet.selection import SelectedTriplets, TripletSelector, on_track
 
 Sum = TypeVar("Sum")
 _NO_REPAIRS = Repairs()
@@ -71,7 +71,7 @@ class Chain:
     setup: Setup
     calibrations: tuple[Calibration, ...]
     alignment: Alignment | None
-    selector: Selector | None
+    selector: TripletSelector | None
     tracker: Tracker | None = None
     trackers: tuple[Tracker, ...] = ()
     repairs: Repairs = _NO_REPAIRS
@@ -115,7 +115,7 @@ class Processed:
         return _moved(self._placed(which, errors), self.events, self.chain.repairs)
 
     @cached_property
-    def triplets(self) -> Selected:
+    def triplets(self) -> SelectedTriplets:
         """The triplets that pass the cuts. They are the same for every estimator."""
         assert self.chain.selector is not None
         return self.chain.selector.select(Flat(self.clustered.clusters))
@@ -132,7 +132,7 @@ class Processed:
         """Return the tracks with the positions of one of the chain's calibrations."""
         if which not in self._tracked:
             clusters = Flat(self.positions(which, errors=True))
-            self._tracked[which] = self.chain.trackers[which].follow(clusters, self.tracks)
+            self._tracked[which] = self.chain.trackers[which].fit_and_match(clusters, self.tracks)
         return self._tracked[which]
 
     def on_sensors(self, which: int = 0) -> Tracked:
@@ -146,7 +146,7 @@ class Processed:
         """For each cluster, False if tracks or triplets show it to be noise or background."""
         chain, clusters = self.chain, Flat(self.clustered.clusters)
         if chain.tracker is not None:
-            return signal_of(chain.tracker.follow(clusters, self.tracks))
+            return signal_of(chain.tracker.fit_and_match(clusters, self.tracks))
         return None if chain.alignment is None else on_track(clusters, chain.alignment)
 
 
@@ -170,7 +170,7 @@ class Watch(NamedTuple):
 class Prepared:
     """An input with its chain. `findings` has those of each calibration and of the shared steps."""
 
-    source: Source
+    source: RunInput
     sample: Processed
     findings: tuple[tuple[Finding, ...], ...]
     executor: Executor
@@ -224,7 +224,7 @@ def _process(chain: Chain, function: Callable[[Processed], Sum], truth: bool, ch
 
 
 def prepare(
-    source: Source,
+    source: RunInput,
     estimators: Sequence[str | None],
     executor: Executor,
     *,
@@ -270,7 +270,7 @@ def prepare(
             tracked = sample_tracks(source.sample, sample, setup)
         elif triplets:
             alignment = alignment or align(sample, setup)
-            selector = Selector.of(sample, alignment)
+            selector = TripletSelector.of(sample, alignment)
         elif calibration is None and alignment is None:
             tracked = tracks_to_calibrate(source.sample, sample, setup)
             alignment = None if tracked else try_align(sample, setup)
@@ -360,10 +360,10 @@ def unaligned(setup: Setup) -> Setup:
 
 def source_of(
     files: Sequence[str], setup: Setup | None, executor: Executor, *, align: bool = True
-) -> Source:
+) -> RunInput:
     """Return the input of files, with the set-up that is given or else their own."""
     setup = setup_for(files, setup)
-    return Source.of_files(files, setup if align else unaligned(setup), executor)
+    return RunInput.of_files(files, setup if align else unaligned(setup), executor)
 
 
 def prepare_tracks(

@@ -21,7 +21,7 @@ from hepposition.detector.readout import Readout
 from hepposition.detector.rotations import rotation_matrix
 from hepposition.detector.section import Section, explain
 from hepposition.detector.sensor import MAX_PIXELS, Sensor
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.detector.telescope import Plane, Telescope
 from hepposition.errors import InputError, suggest
 from hepposition.findings import warns
@@ -75,7 +75,7 @@ class Setup(Section):
     selection: Selection = Field(default_factory=Selection)
     tracking: Tracking = Field(default_factory=Tracking)
     quality: Quality = Field(default_factory=Quality)
-    input: Source = Field(default_factory=Source)
+    input: InputSection = Field(default_factory=InputSection)
     _origin: Origin = PrivateAttr(default=Origin())
 
     @model_validator(mode="after")

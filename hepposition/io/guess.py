@@ -22,7 +22,7 @@ from hepposition.io.formats.corryvreckan import file_writer, tree_writer_dut
 from hepposition.io.formats.ntuple import layout as ntuple
 from hepposition.io.nested import Nested
 from hepposition.io.root.file import RootFile
-from hepposition.io.table import SAMPLE_ENTRIES, Table, Tables
+from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, FileTables
 from hepposition.io.tables import names
 
 MOST_PLANES = 32
@@ -51,7 +51,7 @@ _POSITIONS = {"col": "x", "row": "y"}
 class _Guess:
     """The tables of hits, their columns along x and y, the planes' names, and `[input]`."""
 
-    tables: Sequence[Table]
+    tables: Sequence[ColumnTable]
     axes: tuple[str | None, str | None]
     planes: Sequence[str | None]
     source: dict[str, Any] = field(default_factory=dict)
@@ -60,7 +60,7 @@ class _Guess:
     unit: float | None = None
 
 
-def starting_setup(tables: Tables, kind: str) -> str:
+def starting_setup(tables: FileTables, kind: str) -> str:
     """Return TOML that loads, with every guess and placeholder marked."""
     guess = _recognised(tables, kind) or _unknown(tables, kind)
     unchecked = {f"planes.{plane}.z": GAP * plane for plane in range(1, len(guess.planes))}
@@ -98,7 +98,7 @@ def _pixels(guess: _Guess, column: str | None) -> int:
     return int(np.clip(needed, 1, MAX_PIXELS))
 
 
-def _recognised(tables: Tables, kind: str) -> _Guess | None:
+def _recognised(tables: FileTables, kind: str) -> _Guess | None:
     if kind in ("silab", "pymosa"):
         table = tables.tree(silab.TABLE)
         if kind == "pymosa":
@@ -124,7 +124,7 @@ def _recognised(tables: Tables, kind: str) -> _Guess | None:
     return None
 
 
-def _unknown(tables: Tables, kind: str) -> _Guess:
+def _unknown(tables: FileTables, kind: str) -> _Guess:
     every = map(tables.tree, [ntuple.TREE] if kind == "ntuple" else tables.trees)
     candidates = [(table, _roles(table)) for table in every]
     if not candidates:
@@ -159,14 +159,14 @@ def _unknown(tables: Tables, kind: str) -> _Guess:
     return guess
 
 
-def _are_positions(table: Table, column: str) -> bool:
+def _are_positions(table: ColumnTable, column: str) -> bool:
     """Return whether a column holds lengths, and not pixel indices."""
     values = _numbers(table, column)
     has_negatives = len(set(values[values < 0])) > _MOST_PLACEHOLDERS
     return bool(names.unit_of(column) or (values % 1).any() or has_negatives)
 
 
-def _plane_values(table: Table, column: str) -> list[Any]:
+def _plane_values(table: ColumnTable, column: str) -> list[Any]:
     values, counts = np.unique(_sample(table, column), return_counts=True)
     common = values[counts >= _PLANE_SHARE * counts.max(initial=0)]
     if common.dtype.kind != "U":
@@ -174,7 +174,7 @@ def _plane_values(table: Table, column: str) -> list[Any]:
     return common[:MOST_PLANES].tolist() or [0]
 
 
-def _roles(table: Table) -> dict[str, str]:
+def _roles(table: ColumnTable) -> dict[str, str]:
     """Return for each key its usual name, or else the plainest one with a likely word.
 
     Only branches that fit `col` count. `col` and `row` also stand for a cluster's position.
@@ -196,14 +196,14 @@ def _roles(table: Table) -> dict[str, str]:
     return roles
 
 
-def _fits(table: Table, name: str, role: str, col: str | None) -> bool:
+def _fits(table: ColumnTable, name: str, role: str, col: str | None) -> bool:
     own, index = _head(table, name), _head(table, col)
     if own is None or (own.values.dtype.kind == "U" and role != "plane"):
         return False
     return index is None or all(map(np.array_equal, own.levels, index.levels))
 
 
-def _head(table: Table, name: str | None, start: int = 0) -> Nested | None:
+def _head(table: ColumnTable, name: str | None, start: int = 0) -> Nested | None:
     """Return some entries of a column, or None if it cannot be read as numbers or words."""
     if name is not None and not table.lacks([name]):
         with suppress(InputError):
@@ -212,19 +212,19 @@ def _head(table: Table, name: str | None, start: int = 0) -> Nested | None:
     return None
 
 
-def _sample(table: Table, name: str | None) -> Array:
+def _sample(table: ColumnTable, name: str | None) -> Array:
     starts = range(0, table.entries, max(table.entries // _SAMPLE_PLACES, SAMPLE_ENTRIES))
     heads = (_head(table, name, start) for start in starts)
     return np.concatenate([head.values for head in heads if head is not None] or [np.zeros(0)])
 
 
-def _numbers(table: Table, name: str | None) -> Array:
+def _numbers(table: ColumnTable, name: str | None) -> Array:
     sample = _sample(table, name)
     values = np.zeros(0) if sample.dtype.kind == "U" else sample.astype(np.float64)
     return np.asarray(values[np.isfinite(values)])
 
 
-def _expression(table: Table, name: str, roles: dict[str, str]) -> str:
+def _expression(table: ColumnTable, name: str, roles: dict[str, str]) -> str:
     """Return the branch, or its largest sample if it has several for each hit."""
     own, index = _head(table, name), _head(table, roles.get("col"))
     is_deeper = own is not None and index is not None and len(own.levels) > len(index.levels)

@@ -19,7 +19,7 @@ from hepposition.io.formats import allpix, roi, silab
 from hepposition.io.formats.ntuple import layout as ntuple
 from hepposition.io.opening import container_of, tables_in
 from hepposition.io.root.file import RootFile
-from hepposition.io.table import Tables
+from hepposition.io.table import FileTables
 
 _COMPLETE = "Save the set-up below with -o, and fix its marked lines."
 _ADVICE = {
@@ -185,7 +185,7 @@ def _inspected(name: str) -> Inspection:
         return Inspection(name, kind, advice, entries, trees, setup)
 
 
-def _setup(tables: Tables, kind: str) -> str | None:
+def _setup(tables: FileTables, kind: str) -> str | None:
     if kind == "charge_res":
         return None
     if isinstance(tables, RootFile):

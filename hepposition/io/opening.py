@@ -11,7 +11,7 @@ from hepposition.errors import InputError
 from hepposition.io.formats import hdf5, parquet, roi
 from hepposition.io.formats.delimited import table as delimited
 from hepposition.io.root.file import is_root, opened
-from hepposition.io.table import Tables, damage_named
+from hepposition.io.table import FileTables, damage_named
 
 _PACKED = {
     b"\x1f\x8b": "compressed with gzip. Unpack it",
@@ -58,7 +58,7 @@ def _container_of(file: str, stamp: tuple[int, ...]) -> str:
 
 
 @contextmanager
-def tables_in(file: str, decimal: str | None = None) -> Iterator[Tables]:
+def tables_in(file: str, decimal: str | None = None) -> Iterator[FileTables]:
     """Open the tables of a file. `decimal` is the decimal mark of text, if the user gives it."""
     if is_root(file):
         with opened(file) as root:
@@ -69,7 +69,7 @@ def tables_in(file: str, decimal: str | None = None) -> Iterator[Tables]:
 
 # A run may have a file for each plane, and indexing a text file reads all of it.
 @functools.lru_cache(maxsize=16)
-def _open(file: str, stamp: tuple[int, ...], decimal: str | None) -> Tables:
+def _open(file: str, stamp: tuple[int, ...], decimal: str | None) -> FileTables:
     container = container_of(file)
     with damage_named(file):
         if container == "csv":

@@ -18,12 +18,12 @@ from hepposition.io import plane_files
 from hepposition.io.files import Name, Names, expand, locate
 from hepposition.io.formats import allpix, charge_res, general, memory, rce, roi
 from hepposition.io.formats.corryvreckan import file_writer, tree_writer_dut
-from hepposition.io.formats.general import Layout
+from hepposition.io.formats.general import TableLayout
 from hepposition.io.formats.ntuple import reader as ntuple
 from hepposition.io.opening import container_of, tables_in
 from hepposition.io.parts import Part
 from hepposition.io.root.file import RootFile, opened
-from hepposition.io.table import NamedTables, Tables
+from hepposition.io.table import FileTables, NamedTables
 from hepposition.io.tables import names, streams
 from hepposition.io.tables.reader import TableReader
 from hepposition.io.unchecked import check_guesses
@@ -117,11 +117,11 @@ def _own_format(root: RootFile, setup: Setup) -> str | None:
     return known
 
 
-def _layout(tables: Tables, setup: Setup) -> Layout:
+def _layout(tables: FileTables, setup: Setup) -> TableLayout:
     if not isinstance(tables, RootFile):
         return general.layout_of(tables, setup)
     if streams.describes_trees(setup.input):
-        return Layout("general", setup.input)
+        return TableLayout("general", setup.input)
     table = general.table_of_hits(tables)
     if table is None or not names.columns_of(table).keys() & set(streams.POSITIONS):
         raise InputError(

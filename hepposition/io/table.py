@@ -19,7 +19,7 @@ from hepposition.io.nested import Nested, ShapeError
 SAMPLE_ENTRIES = 5000
 
 
-class Table:
+class ColumnTable:
     """Named columns with the same number of entries. A column may hold a list per entry.
 
     A format gives `branches`, `types` and `_read_all`.
@@ -96,7 +96,7 @@ class Table:
         raise NotImplementedError
 
 
-def numbers_of(column: Array | ak.Array, table: Table, name: str) -> Nested:
+def numbers_of(column: Array | ak.Array, table: ColumnTable, name: str) -> Nested:
     """Return a column of a table as numbers or strings. What has no value becomes NaN."""
     try:
         if isinstance(column, np.ma.MaskedArray):
@@ -139,30 +139,30 @@ def _of_objects(column: Array) -> Array | ak.Array:
     return np.array([item if isinstance(item, Number) else np.nan for item in items], np.float64)
 
 
-class Tables(Protocol):
+class FileTables(Protocol):
     """The tables of a file, by name."""
 
     name: str
     trees: list[str]
 
-    def tree(self, name: str) -> Table:
+    def tree(self, name: str) -> ColumnTable:
         """Return the table of this name."""
 
 
 class NamedTables:
-    """`Tables` that are all at hand."""
+    """`FileTables` that are all at hand."""
 
-    def __init__(self, name: str, tables: Mapping[str, Table]) -> None:
+    def __init__(self, name: str, tables: Mapping[str, ColumnTable]) -> None:
         self.name, self.trees, self._tables = name, list(tables), tables
 
-    def tree(self, name: str) -> Table:
+    def tree(self, name: str) -> ColumnTable:
         """Return the table of this name."""
         if name not in self._tables:
             raise no_such_table(self, name, "table")
         return self._tables[name]
 
 
-def no_such_table(tables: Tables, name: str, word: str) -> InputError:
+def no_such_table(tables: FileTables, name: str, word: str) -> InputError:
     """Return the error for a name that is none of the file's tables."""
     listed = f"The file has {', '.join(tables.trees[:50]) or f'no {word}'}."
     hint = suggest(name, tables.trees)

@@ -11,7 +11,7 @@ from hepposition.chain.calibration import check_request
 from hepposition.chain.calibration_file import write_calibration
 from hepposition.chain.executor import Executor
 from hepposition.chain.repairs import check_steady
-from hepposition.chain.source import InputCounts, Source, setup_for
+from hepposition.chain.source import InputCounts, RunInput, setup_for
 from hepposition.chain.wiring import Each, Processed, prepare
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
@@ -81,7 +81,7 @@ def calibrate(
     executor, names = executor or Executor(), io.expand(files)
     inputs = Inputs(names, setup)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
-        source = Source.of_files(names, setup_for(names, setup), executor, truth=from_truth)
+        source = RunInput.of_files(names, setup_for(names, setup), executor, truth=from_truth)
         if from_truth and source.sample.truth is None:
             raise InputError(
                 f"{source.name}: there is no truth to train on. Give simulated files, or leave out "

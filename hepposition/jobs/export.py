@@ -139,11 +139,11 @@ def _write_json(calibration: Calibration, path: Name) -> list[str]:
     return correctionlib.write(path, directions, description)
 
 
-def _tables(calibration: Calibration, axis: int) -> list[correctionlib.Tables]:
+def _tables(calibration: Calibration, axis: int) -> list[correctionlib.CorrectionTables]:
     estimator = estimator_of(calibration)
     grid, errors = Grid.of(calibration.setup), calibration.tables.get(f"{DIRECTIONS[axis]}/error")
     return [
-        correctionlib.Tables(
+        correctionlib.CorrectionTables(
             pitch=float(grid.pitch[axis, plane]),
             middle=float(grid.middle[axis, plane]),
             curve=None if not estimator.corrects or np.isnan(curve[0]) else curve,

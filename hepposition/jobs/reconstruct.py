@@ -10,7 +10,7 @@ import awkward as ak
 from hepposition import io
 from hepposition.chain.executor import Executor
 from hepposition.chain.repairs import check_steady
-from hepposition.chain.source import InputCounts, Source, setup_for
+from hepposition.chain.source import InputCounts, RunInput, setup_for
 from hepposition.chain.wiring import Processed, prepare
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
@@ -82,7 +82,7 @@ def reconstruct(
     inputs = Inputs(names, setup, calibration)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         setup = setup_for(names, setup)
-        source = Source.of_files(names, setup, executor)
+        source = RunInput.of_files(names, setup, executor)
         prepared = prepare(source, [estimator], executor, calibration=calibration, errors=True)
         record(
             *check_kept(setup, Flat(prepared.sample.clustered.clusters)), *check_steady(prepared)

@@ -26,7 +26,7 @@ from hepposition.reconstruction.estimators import estimator_named
 from hepposition.report import page, scan_files
 from hepposition.studies.dut import chosen_plane, has_telescope, may_have_tracks, require_no_choice
 from hepposition.studies.scan import storage
-from hepposition.studies.scan.points import Outcome, Point
+from hepposition.studies.scan.points import Point, PointOutcome
 from hepposition.studies.scan.result import Scan, spell
 from hepposition.studies.scan.summary import summarise
 
@@ -186,7 +186,7 @@ def _at(setup: Setup, key: Key, value: Any) -> tuple[float | str, Setup]:
 
 def _measure(
     points: Sequence[Point], output: Name | None, executor: Executor
-) -> tuple[list[Outcome], int]:
+) -> tuple[list[PointOutcome], int]:
     """Return each point's outcome, and how many of them were stored already."""
     files = [
         None if output is None else storage.file_of(p, Path(output).expanduser()) for p in points

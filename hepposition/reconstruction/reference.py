@@ -40,7 +40,7 @@ REPEATED_ERRORS = (
 
 
 @dataclass(frozen=True)
-class Residuals:
+class ReferenceResiduals:
     """Reference minus position for the matched clusters of one view.
 
     Attributes
@@ -130,7 +130,7 @@ class Reference(Protocol):
     def matched(self, view: View) -> Array:
         """Return the indices of the view's clusters that have a residual. No edge cuts them."""
 
-    def residuals(self, view: View) -> Residuals:
+    def residuals(self, view: View) -> ReferenceResiduals:
         """Return the residuals of the `matched` clusters."""
 
     def refit(
@@ -158,7 +158,7 @@ class Reference(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Truth:
+class TruthReference:
     """A simulation's true positions as a `Reference`. `clusters` are from `match_truth`."""
 
     clusters: Flat
@@ -174,7 +174,7 @@ class Truth:
     def views(self) -> list[View]:
         return all_views(self.setup)
 
-    def at(self, placed: Flat) -> Truth:
+    def at(self, placed: Flat) -> TruthReference:
         moved = self.clusters.replace(**{name: placed[name] for name in DIRECTIONS})
         return dataclasses.replace(self, clusters=Flat(moved))
 
@@ -182,11 +182,11 @@ class Truth:
         here = self.signal & (self.clusters["plane"] == view[1]) & is_whole(self.clusters, view[0])
         return thinned(np.flatnonzero(here), MOST_RESIDUALS)
 
-    def residuals(self, view: View) -> Residuals:
+    def residuals(self, view: View) -> ReferenceResiduals:
         name, index = DIRECTIONS[view[0]], self.matched(view)
         values = self.clusters[f"{name}_true"][index] - self.clusters[name][index]
         values -= values.sum() / max(len(values), 1)
-        return Residuals(values, 0 * values, _OUTLIER_OF_TRUTH, "learned from truth")
+        return ReferenceResiduals(values, 0 * values, _OUTLIER_OF_TRUTH, "learned from truth")
 
     def refit(
         self,

@@ -22,12 +22,12 @@ from hepposition.plotting.histograms import (
 from hepposition.plotting.text import per_bin, plain
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.clusters import Subject, with_unit
-from hepposition.report.page import Headline, Page, Section
+from hepposition.report.page import Headline, Page, PageSection
 from hepposition.report.plot import Plot
 from hepposition.studies.charge_unit import HITS_UNIT
 from hepposition.studies.compare.result import Comparison, counted_in, residual_name
 from hepposition.studies.dut import TRACKS
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ def _draw(ax: Axes, result: Comparison, name: str, fit_core: bool) -> list[Any]:
             artists += draw_core_fit(top, data, "C1", f" to {result.data_label.split()[-1]}")
         axis = DIRECTIONS.index(result.direction) ^ name.startswith("cross")
         pitch = result.setup.sensor_of(result.plane).pitch[axis]
-        factor = 1 if result.method == TRACKS else Frame.of(result.setup).divisor
+        factor = 1 if result.method == TRACKS else TripletFrame.of(result.setup).divisor
         artists.append(draw_binary_width(top, pitch, factor, top.dataLim.y1))
     top.tick_params(labelbottom=False)
     top.set_ylabel(per_bin("hits" if name == "hit_charge" else counted_in(result), data))
@@ -188,9 +188,9 @@ def comparison_page(result: Comparison, *, fit_core: bool = False) -> Page:
         headlines=list(_headlines(result)),
         findings=result.findings,
         sections=[
-            Section("Result", origin, [differences, *reversed(others)]),
-            *[Section("Residuals", how, plots=residuals)] * bool(residuals),
-            Section(f"Clusters of the {plane}", how * (not residuals), plots=clusters),
+            PageSection("Result", origin, [differences, *reversed(others)]),
+            *[PageSection("Residuals", how, plots=residuals)] * bool(residuals),
+            PageSection(f"Clusters of the {plane}", how * (not residuals), plots=clusters),
         ],
         setup=result.setup,
         setup_text="As it was simulated, with what was taken from the data or fitted to it.",

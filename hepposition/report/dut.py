@@ -18,7 +18,7 @@ from hepposition.plotting.points import WHOLE
 from hepposition.plotting.text import shortened
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.clusters import Subject, beyond, cluster_plots, in_pixel_plots, within
-from hepposition.report.page import Headline, Section
+from hepposition.report.page import Headline, PageSection
 from hepposition.report.plot import Plot
 from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
 from hepposition.testbeam.dut.result import (
@@ -174,7 +174,7 @@ def _maps(subject: Subject, plane: PlaneResult, own: Mapping[str, Hist]) -> Iter
             )
 
 
-def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> list[Section]:
+def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> list[PageSection]:
     """Return a device under test's main section, and that of its details."""
     terms = conditions(result.setup, plane.plane, result.simulated)
     subject = Subject(terms, f"plane-{plane.plane}-", shortened(name_of(plane), 16))
@@ -189,13 +189,13 @@ def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> lis
         subject, within(own, "cluster_"), "The clusters on selected tracks", unit
     )
     return [
-        Section(
+        PageSection(
             f"Device under test: {name_of(plane)}",
             "Each figure has its statistical and its systematic uncertainty, added in quadrature.",
             [table for table in dut_tables(result, plane)[-2::-1] if table.rows],
             [plot for main, _ in along for plot in main],
         ),
-        Section(
+        PageSection(
             f"Details of {name_of(plane)}",
             "Residuals and maps are of the whole input. The clusters' sizes, charges and in-pixel "
             "positions are from a sample of bounded size.",

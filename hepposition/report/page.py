@@ -62,7 +62,7 @@ class Headline:
 
 
 @dataclass(frozen=True)
-class Section:
+class PageSection:
     """Text, then plots, then tables."""
 
     title: str
@@ -79,7 +79,7 @@ class Page:
     origin: str
     headlines: Sequence[Headline]
     findings: Sequence[Finding]
-    sections: Sequence[Section]
+    sections: Sequence[PageSection]
     setup: Setup
     setup_text: str
     histograms: Mapping[str, Hist] = field(default_factory=dict)

@@ -12,7 +12,7 @@ from hepposition.findings import Finding
 from hepposition.plotting.axes import short_numbers
 from hepposition.plotting.conditions import conditions
 from hepposition.plotting.text import plain, typeset
-from hepposition.report.page import Section
+from hepposition.report.page import PageSection
 from hepposition.report.plot import Plot
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ def _draw(finding: Finding, ax: Axes) -> list[Any]:
 
 def flatness_sections(
     findings: Iterable[Finding], setup: Setup, simulated: bool | None
-) -> list[Section]:
+) -> list[PageSection]:
     """Return a section with a plot for each such finding, or none if all is flat."""
     plots, seen = [], Counter[str]()
     for finding in findings:
@@ -46,4 +46,4 @@ def flatness_sections(
             terms = conditions(setup, finding.plane, simulated)
             plots.append(Plot(name, title, finding.text, terms, partial(_draw, finding)))
     text = "Each of these would be flat in a sound run."
-    return [Section("What is not flat", text, plots=plots)] if plots else []
+    return [PageSection("What is not flat", text, plots=plots)] if plots else []

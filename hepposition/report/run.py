@@ -18,11 +18,11 @@ from hepposition.plotting.points import draw_resolutions
 from hepposition.plotting.text import plain
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.clusters import Subject, beyond, cluster_plots, in_pixel_plots, within
-from hepposition.report.page import Headline, Page, Section
+from hepposition.report.page import Headline, Page, PageSection
 from hepposition.report.plot import Plot
 from hepposition.report.quality import flatness_sections
 from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.result import (
     Resolution,
     binned_residuals,
@@ -68,7 +68,7 @@ def _headlines(results: SideBySide) -> list[Headline]:
     about = (
         f"From {main.triplets} triplets, whose residual has a reduced rms of "
         f"{with_error(main.reduced_rms, main.reduced_rms_error, 'µm')}. "
-        f"Pitch/√12 is {Frame.of(main.setup).pitch / math.sqrt(12):.3g} µm."
+        f"Pitch/√12 is {TripletFrame.of(main.setup).pitch / math.sqrt(12):.3g} µm."
     )
     plain_cog = [_headline(results["cog"])] if "cog" in results and main.estimator != "cog" else []
     return [_headline(main, about), *plain_cog]
@@ -101,7 +101,7 @@ def _residual_plots(
     for at, result in enumerate(results):
         points = series.setdefault(quoted_name(result), [(math.nan, math.nan)] * len(results))
         points[at] = quoted(result)
-    names, pitches = [each.estimator for each in results], [Frame.of(first.setup).pitch]
+    names, pitches = [each.estimator for each in results], [TripletFrame.of(first.setup).pitch]
     draw = partial(draw_resolutions, names=names, series=series, pitches=pitches * len(names))
     caption = (
         "All are of the same triplets and share the uncertainty of the scattering, so their "
@@ -162,7 +162,7 @@ def _draw_curves(ax: Axes, curves: Mapping[str, Hist], direction: str) -> list[A
 
 
 def _corrections(main: Resolution, stored: Mapping[str, Hist]) -> list[Plot]:
-    setup, planes, plots = main.setup, Frame.of(main.setup).planes, []
+    setup, planes, plots = main.setup, TripletFrame.of(main.setup).planes, []
     caption = (
         "The cumulative of the centre of gravity within the pixel, which the estimator corrected "
         "applies. A step at 0 is the clusters of size 1, which stay at the centre."
@@ -193,26 +193,26 @@ def resolution_page(results: SideBySide, *, fit_core: bool = False) -> Page:
             f"a sample of bounded size, with {count} of the {main.triplets} triplets."
         )
     which = "The middle plane's clusters in selected triplets, after any cut on the charge"
-    middle = Frame.of(main.setup).planes[1]
+    middle = TripletFrame.of(main.setup).planes[1]
     unit = charge_unit(main.setup, middle) if main.simulated else HITS_UNIT
     profiles = _profiles(subject, main, within(sampled, "residual_against/"))
     sections = [
-        Section(
+        PageSection(
             "Result",
             note,
             [*tables_of(results)[-1:] * (len(results) > 1), summary],
             [residuals, *in_pixel],
         ),
         *flatness_sections(results.findings, main.setup, main.simulated),
-        Section("Residuals", plots=further + profiles),
-        Section("Correction", plots=_corrections(main, within(sampled, "correction/plane_"))),
-        Section("Clusters", plots=cluster_plots(subject, clusters, which, unit)),
-        Section("Cut flow", tables=[cutflow]),
-        Section("Hit maps", plots=_hit_maps(main, within(sampled, "hit_map/plane_"))),
-        Section(
+        PageSection("Residuals", plots=further + profiles),
+        PageSection("Correction", plots=_corrections(main, within(sampled, "correction/plane_"))),
+        PageSection("Clusters", plots=cluster_plots(subject, clusters, which, unit)),
+        PageSection("Cut flow", tables=[cutflow]),
+        PageSection("Hit maps", plots=_hit_maps(main, within(sampled, "hit_map/plane_"))),
+        PageSection(
             "Correlations", plots=_correlations(subject, within(sampled, "correlation/plane_"))
         ),
-        Section("Alignment", "The outer planes are fitted; the middle one stays.", alignment),
+        PageSection("Alignment", "The outer planes are fitted; the middle one stays.", alignment),
     ]
     histograms = dict(sampled)
     for key, core, tails in zip(results, *binned, strict=True):

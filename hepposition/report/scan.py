@@ -19,7 +19,7 @@ from hepposition.plotting.points import WHOLE, draw_binary_level, marker
 from hepposition.plotting.text import BINARY, plain
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.clusters import Subject
-from hepposition.report.page import Headline, Page, Section
+from hepposition.report.page import Headline, Page, PageSection
 from hepposition.report.plot import Plot
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
 from hepposition.studies.findings import OTHER_DIRECTION
@@ -280,8 +280,8 @@ def scan_page(result: Scan, setup: Setup) -> Page:
         headlines=_headlines(result),
         findings=result.findings,
         sections=[
-            Section("Result", note, tables[count:], _plots(result, setup.beam.mass)),
-            Section("Points", tables=tables[:count]),
+            PageSection("Result", note, tables[count:], _plots(result, setup.beam.mass)),
+            PageSection("Points", tables=tables[:count]),
         ],
         setup=setup,
         setup_text=f"Each point has its own {result.key}.",

@@ -17,7 +17,7 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.report.clusters import Subject
 from hepposition.report.dut import dut_sections, histograms_of, pitch_of, plane_headlines
 from hepposition.report.layout import layout_plots
-from hepposition.report.page import Headline, Page, Section
+from hepposition.report.page import Headline, Page, PageSection
 from hepposition.report.plot import Plot
 from hepposition.report.quality import flatness_sections
 from hepposition.testbeam.alignment.result import alignment_table
@@ -145,10 +145,10 @@ def analysis_page(result: Analysis, *, fit_core: bool = False) -> Page:
         *(main for main, _ in of_duts),
         *flatness_sections(result.findings, result.setup, result.simulated),
         *(details for _, details in of_duts),
-        Section("Planes", tables=telescope_tables(result)[::-1]),
-        Section("Tracks", plots=_track_plots(result, fit_core)),
-        Section("Alignment", "A value without an uncertainty is not fitted.", alignment),
-        Section("Cut flow", tables=[cutflow_table(result.cutflow)]),
+        PageSection("Planes", tables=telescope_tables(result)[::-1]),
+        PageSection("Tracks", plots=_track_plots(result, fit_core)),
+        PageSection("Alignment", "A value without an uncertainty is not fitted.", alignment),
+        PageSection("Cut flow", tables=[cutflow_table(result.cutflow)]),
     ]
     others = {
         f"{name}/{key}": histogram

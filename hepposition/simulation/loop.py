@@ -13,7 +13,7 @@ import numpy as np
 
 from hepposition.common.jit import checksum, kernel
 from hepposition.common.ragged import Array
-from hepposition.simulation.beam.tracks import follow, track_count
+from hepposition.simulation.beam.tracks import fit_and_match, track_count
 from hepposition.simulation.deposition.delta_rays import launch, wander
 from hepposition.simulation.draws import (
     CHARGE,
@@ -29,7 +29,7 @@ from hepposition.simulation.draws import (
 )
 from hepposition.simulation.pixels import FULL, Pixels, merge, put, slots_for
 from hepposition.simulation.readout.chip import read_out
-from hepposition.simulation.tables import Tables
+from hepposition.simulation.tables import SimulationTables
 from hepposition.simulation.transport.clouds import LANES, ionise, secant_of
 from hepposition.simulation.transport.induced import add_far_pixels, induce
 from hepposition.simulation.transport.sharing import collect
@@ -39,7 +39,7 @@ HITS, TRUTH, SIGNALS = range(3)
 _STEPS = checksum(*Path(__file__).parent.rglob("*.py"))
 
 
-class Truth(NamedTuple):
+class TruthColumns(NamedTuple):
     """The columns of `TRUTH_TYPES`."""
 
     plane: Array
@@ -47,7 +47,7 @@ class Truth(NamedTuple):
     y: Array
 
 
-class Scratch(NamedTuple):
+class SimulationBuffers(NamedTuple):
     """Working buffers for one event."""
 
     crossings: Array
@@ -60,11 +60,11 @@ class Scratch(NamedTuple):
 
 @inlined
 def _cross(
-    tables: Tables,
+    tables: SimulationTables,
     plane: int,
     crossing: Record,
     key: Key,
-    scratch: Scratch,
+    scratch: SimulationBuffers,
     signals: Pixels,
     end: int,
     kept: int,
@@ -104,10 +104,10 @@ def _cross(
 
 @inlined
 def _add_induced(
-    tables: Tables,
+    tables: SimulationTables,
     plane: int,
     kept: int,
-    scratch: Scratch,
+    scratch: SimulationBuffers,
     signals: Pixels,
     start: int,
     end: int,
@@ -132,15 +132,15 @@ def _add_induced(
 
 @kernel(**STEP_OPTIONS)
 def simulate_events(
-    tables: Tables,
+    tables: SimulationTables,
     seed: Key,
     first: int,
     done: int,
     keep_signals: bool,
-    scratch: Scratch,
+    scratch: SimulationBuffers,
     offsets: tuple[Array, Array, Array],
     hits: Pixels,
-    truth: Truth,
+    truth: TruthColumns,
     signals: Pixels,
     steps: int = _STEPS,
 ) -> int:
@@ -157,7 +157,7 @@ def simulate_events(
             return index
         for track in range(tracks):
             own = crossings[track * planes :]
-            follow(beam[0], stations, branch(event, TRACKS + 1 + track), own)
+            fit_and_match(beam[0], stations, branch(event, TRACKS + 1 + track), own)
             for station in stations:
                 position = own[station.plane].position
                 x, y = position[0], position[1]

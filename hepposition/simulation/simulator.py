@@ -82,7 +82,7 @@ class Simulator:
         kept = _Output(HIT_TYPES, events * signals, 20 * crossings * signals)
         done, room = 0, _ROOM
         while True:
-            scratch = loop.Scratch(
+            scratch = loop.SimulationBuffers(
                 np.empty(room, CROSSING),
                 np.full(room // 128, LANES, CLOUDS),
                 np.empty(1, RAY),
@@ -91,7 +91,11 @@ class Simulator:
                 np.empty(room, np.int64),
             )
             offsets = hits.offsets, truth.offsets, kept.offsets
-            buffers = Pixels(*hits.columns), loop.Truth(*truth.columns), Pixels(*kept.columns)
+            buffers = (
+                Pixels(*hits.columns),
+                loop.TruthColumns(*truth.columns),
+                Pixels(*kept.columns),
+            )
             done = loop.simulate_events(
                 self._tables, key, first, done, bool(signals), scratch, offsets, *buffers
             )

@@ -35,7 +35,7 @@ from hepposition.simulation.transport.field import field_region, thickness_of
 _LARGEST_CLOUD = 1e6
 
 
-class Tables(NamedTuple):
+class SimulationTables(NamedTuple):
     """The tables of a set-up. `sensors` and `chips` have a record for each plane.
 
     `sensitive` lists the planes that are not passive.
@@ -67,7 +67,7 @@ def spectrum_for(setup: Setup, spectrum: CollisionSpectrum | None) -> CollisionS
     return collision_spectrum(setup.beam)
 
 
-def build(setup: Setup, spectrum: CollisionSpectrum | None) -> Tables:
+def build(setup: Setup, spectrum: CollisionSpectrum | None) -> SimulationTables:
     """Check a set-up, and compute its tables."""
     planes = sorted(sensitive(setup))
     for plane in planes:
@@ -88,7 +88,7 @@ def build(setup: Setup, spectrum: CollisionSpectrum | None) -> Tables:
     sensors = np.zeros(len(setup.planes), SENSOR)
     for plane, kind in kinds.items():
         sensors[plane] = records[kind]
-    return Tables(
+    return SimulationTables(
         tracks.beam_table(setup),
         tracks.station_table(setup),
         np.sort(sensitive(setup)),

@@ -9,7 +9,7 @@ import numpy as np
 
 from hepposition import io
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Source
+from hepposition.chain.source import RunInput
 from hepposition.chain.telescope import analysis_of
 from hepposition.chain.wiring import Prepared, prepare
 from hepposition.detector import Setup
@@ -37,11 +37,11 @@ def may_have_tracks(setup: Setup) -> bool:
     return bool(given or with_role(setup, "dut")) and setup.selection.planes is None
 
 
-def source_with_tracks(files: Sequence[str], setup: Setup, executor: Executor) -> Source | None:
+def source_with_tracks(files: Sequence[str], setup: Setup, executor: Executor) -> RunInput | None:
     """Return the run if it is studied through tracks, and None if through triplets."""
     if not may_have_tracks(setup) or io.is_charge_res(files[0]):
         return None
-    source = Source.of_files(files, setup, executor)
+    source = RunInput.of_files(files, setup, executor)
     return source if has_telescope(setup) or source.sample.crossings is not None else None
 
 
@@ -87,7 +87,11 @@ class DutRun:
 
     @classmethod
     def of(
-        cls, source: Source, estimators: Sequence[str | None], plane: int | None, executor: Executor
+        cls,
+        source: RunInput,
+        estimators: Sequence[str | None],
+        plane: int | None,
+        executor: Executor,
     ) -> DutRun:
         """Align, calibrate and analyse. `plane` is the DUT, by default the first along the beam."""
         prepared = prepare(source, estimators, executor, tracks=True)

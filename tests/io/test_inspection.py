@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 from hepposition import io
 from hepposition.cli.app import app
 from hepposition.detector import Setup
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 
 DATA = Path(__file__).with_name("data")
@@ -111,7 +111,7 @@ def test_the_starting_setup_reads_what_the_usual_names_read(text, read, tmp_path
     setup = started(path, tmp_path)
     assert len(setup.planes) == 1 + ("plane" in text.lower())
     guessed = read(path, setup)
-    plain = read(path, setup.model_copy(update={"input": Source()}))
+    plain = read(path, setup.model_copy(update={"input": InputSection()}))
     assert len(guessed) == 2
     for name in ("hits", "clusters", "crossings"):
         own, other = getattr(guessed, name), getattr(plain, name)

@@ -22,7 +22,7 @@ _IN_PIXEL = f"atan(tan({math.pi}*(x/[0]+[1]+1e-9)))/{math.pi}-1e-9"
 
 
 @dataclass(frozen=True)
-class Tables:
+class CorrectionTables:
     """One plane along one direction.
 
     Attributes
@@ -46,7 +46,9 @@ class Tables:
     charge_edges: Array
 
 
-def write(path: Name, directions: Mapping[str, Sequence[Tables]], description: str) -> list[str]:
+def write(
+    path: Name, directions: Mapping[str, Sequence[CorrectionTables]], description: str
+) -> list[str]:
     """Write the tables of each direction's planes, and return the names to evaluate."""
     corrections, compounds, names = [], [], []
     for name, planes in directions.items():
@@ -95,12 +97,12 @@ def _category(by: str, content: Mapping[int, Node | float], default: Node | None
     return {"nodetype": "category", "input": by, "content": items, "default": default}
 
 
-def _formula(expression: str, of: str, plane: Tables) -> Node:
+def _formula(expression: str, of: str, plane: CorrectionTables) -> Node:
     given = {"expression": expression, "variables": [of], "parameters": [plane.pitch, plane.middle]}
     return {"nodetype": "formula", "parser": "TFormula", **given}
 
 
-def _folded(position: str, plane: Tables, content: Node) -> Node:
+def _folded(position: str, plane: CorrectionTables, content: Node) -> Node:
     """`content` with the input `position` replaced by its place in the pixel, in pitches."""
     rule = _formula(_IN_PIXEL, position, plane)
     return {"nodetype": "transform", "input": position, "rule": rule, "content": content}
@@ -111,7 +113,7 @@ def _binned(edges: Mapping[str, Any], values: Array) -> Node:
     return {"nodetype": "multibinning", **axes, "content": values.ravel().tolist(), "flow": "clamp"}
 
 
-def _position(plane: Tables, size: str, cog: str) -> tuple[Node, Node | float]:
+def _position(plane: CorrectionTables, size: str, cog: str) -> tuple[Node, Node | float]:
     """The two terms of the position."""
     stays = _formula("x", cog, plane)
     if plane.curve is None:
@@ -125,7 +127,7 @@ def _position(plane: Tables, size: str, cog: str) -> tuple[Node, Node | float]:
     return _category(size, {1: stays}, centre), _category(size, {1: 0.0}, shift)
 
 
-def _error(plane: Tables, size: str, position: str) -> Node:
+def _error(plane: CorrectionTables, size: str, position: str) -> Node:
     errors = np.asarray(plane.errors)
     edges = {
         "charge": plane.charge_edges.tolist(),

@@ -9,12 +9,12 @@ import numpy as np
 
 from hepposition.detector import Setup
 from hepposition.detector.setup import sensitive
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
 from hepposition.io.formats import silab
-from hepposition.io.table import SAMPLE_ENTRIES, Table, Tables
+from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, FileTables
 from hepposition.io.tables import names, streams
 from hepposition.io.tables.reader import named_setup
 
@@ -26,14 +26,16 @@ _ENOUGH_INDICES = 100
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """How some tables are read: `general` by `[input]`, `named` by names, `silab` or `pymosa`."""
 
     kind: str
-    source: Source
+    source: InputSection
 
 
-def applies(tables: Tables, setup: Setup, source: Source, *, wholly: bool = False) -> bool:
+def applies(
+    tables: FileTables, setup: Setup, source: InputSection, *, wholly: bool = False
+) -> bool:
     """Return whether `[input]` is meant for these tables: one has a branch that gives a position.
 
     With `wholly`, they must have all branches that it names.
@@ -50,13 +52,13 @@ def applies(tables: Tables, setup: Setup, source: Source, *, wholly: bool = Fals
     return any(len(table.lacks(s.origin[1:])) < len(s.origin[1:]) for table, s in held)
 
 
-def without_trees(source: Source) -> Source:
+def without_trees(source: InputSection) -> InputSection:
     """Return `[input]` for a single table, so that one set-up serves for it and for a tree."""
     view = source.y_strips and source.y_strips.model_copy(update={"tree": None})
     return source.model_copy(update={"tree": None, "track_tree": None, "y_strips": view})
 
 
-def layout_of(tables: Tables, setup: Setup, *, in_memory: bool = False) -> Layout:
+def layout_of(tables: FileTables, setup: Setup, *, in_memory: bool = False) -> TableLayout:
     """Return how to read tables that are not in a ROOT file. One error names all that is missing.
 
     Data in memory may have been read from a file before, so `[input]` must fit it wholly.
@@ -67,17 +69,17 @@ def layout_of(tables: Tables, setup: Setup, *, in_memory: bool = False) -> Layou
     elif given.tree is None and (likeliest := table_of_hits(tables)):
         given = given.model_copy(update={"tree": likeliest.name})
     if applies(tables, setup, given, wholly=in_memory):
-        return Layout("general", given)
+        return TableLayout("general", given)
     if not in_memory and (kind := silab.recognise(tables)):
         keys = silab.keys_of(tables, kind, setup)
-        return Layout(kind, streams.with_open_keys(keys, setup, OPEN_KEYS))
+        return TableLayout(kind, streams.with_open_keys(keys, setup, OPEN_KEYS))
     named = str(given.tree).strip("/")
     table = tables.tree(named) if named in tables.trees else table_of_hits(tables)
     unit = 1.0 if streams.describes_trees(given) else given.unit
     keys = names.expressions_of(names.columns_of(table), unit) if table else {}
     if table is None or not keys.keys() & set(streams.POSITIONS):
         if streams.describes_trees(given):
-            return Layout("general", given)
+            return TableLayout("general", given)
         raise _lacking(tables, table, setup, keys)
     if "event" in keys:
         keys["event"] = (keys["event"],)
@@ -87,10 +89,10 @@ def layout_of(tables: Tables, setup: Setup, *, in_memory: bool = False) -> Layou
         in_memory and _missing(table, setup, dict(source))
     ):
         raise _lacking(tables, table, setup, dict(source))
-    return Layout("named", source)
+    return TableLayout("named", source)
 
 
-def _fits(table: Table, source: Source, key: str) -> bool:
+def _fits(table: ColumnTable, source: InputSection, key: str) -> bool:
     """Return whether a key of `[input]` names only columns that the table has."""
     value = getattr(source, key)
     if key in ("plane_values", "tables", "unit", "matched_only") or not value:
@@ -102,7 +104,7 @@ def _fits(table: Table, source: Source, key: str) -> bool:
     )
 
 
-def table_of_hits(tables: Tables) -> Table | None:
+def table_of_hits(tables: FileTables) -> ColumnTable | None:
     """Return the only table, or the only one whose columns' names give positions."""
     every = [tables.tree(name) for name in tables.trees]
     likely = [each for each in every if names.columns_of(each).keys() & set(streams.POSITIONS)]
@@ -110,7 +112,7 @@ def table_of_hits(tables: Tables) -> Table | None:
     return chosen[0] if len(chosen) == 1 else None
 
 
-def _missing(table: Table | None, setup: Setup, keys: dict[str, Any]) -> dict[str, str]:
+def _missing(table: ColumnTable | None, setup: Setup, keys: dict[str, Any]) -> dict[str, str]:
     """Return what a table must have and lacks, each with the names that would serve."""
     given = {key for key, value in keys.items() if value}
     missing = {}
@@ -133,7 +135,9 @@ def _missing(table: Table | None, setup: Setup, keys: dict[str, Any]) -> dict[st
     return missing
 
 
-def _lacking(tables: Tables, table: Table | None, setup: Setup, keys: dict[str, Any]) -> InputError:
+def _lacking(
+    tables: FileTables, table: ColumnTable | None, setup: Setup, keys: dict[str, Any]
+) -> InputError:
     if table is None:
         return InputError(
             f"{tables.name}: set input.tree to the table of hits. The file has "
@@ -146,7 +150,7 @@ def _lacking(tables: Tables, table: Table | None, setup: Setup, keys: dict[str, 
     )
 
 
-def check_layout(tables: Tables, setup: Setup, layout: Layout) -> list[Finding]:
+def check_layout(tables: FileTables, setup: Setup, layout: TableLayout) -> list[Finding]:
     """Return the findings about tables that are read by the names of their columns."""
     source, sensors = layout.source, sensitive(setup)
     if layout.kind == "pymosa" and not source.keep:

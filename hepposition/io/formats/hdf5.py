@@ -16,7 +16,7 @@ import numpy as np
 
 from hepposition.errors import InputError
 from hepposition.io.nested import Nested
-from hepposition.io.table import NamedTables, Table, damage_named, missing_extra, numbers_of
+from hepposition.io.table import ColumnTable, NamedTables, damage_named, missing_extra, numbers_of
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
 # Rows of a compound table that are unpacked at once, with all their fields.
@@ -55,7 +55,7 @@ def _opened(file: str) -> Iterator[Any]:
 
 def open_tables(file: str) -> NamedTables:
     """Return the file's tables by their paths. Links to other files are not followed."""
-    found: dict[str, Table] = {}
+    found: dict[str, ColumnTable] = {}
 
     def add(path: str, entries: int, places: Mapping[str, _Place]) -> None:
         if places:
@@ -132,7 +132,7 @@ def _frame(group: Any, datasets: Sequence[Any]) -> tuple[int, dict[str, _Place]]
     return entries, places
 
 
-class Hdf5Table(Table):
+class Hdf5Table(ColumnTable):
     """Opens its file for each read, so that nothing is left to close."""
 
     def find(self, name: str) -> str | None:

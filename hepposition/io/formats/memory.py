@@ -13,7 +13,7 @@ from hepposition.errors import InputError
 from hepposition.io.formats.parquet import from_arrow
 from hepposition.io.nested import Nested
 from hepposition.io.root.tree import Tree
-from hepposition.io.table import NamedTables, Table, numbers_of
+from hepposition.io.table import ColumnTable, NamedTables, numbers_of
 
 NAME = "the table in memory"
 
@@ -98,7 +98,7 @@ def _array(values: Any) -> Any:
         return np.fromiter(values, object, len(values))
 
 
-class _Columns(Table):
+class _Columns(ColumnTable):
     def types(self) -> dict[str, str]:
         return {name: type(values).__name__ for name, values in self.branches.items()}
 

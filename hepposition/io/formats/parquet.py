@@ -13,7 +13,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.errors import InputError
 from hepposition.io.nested import Nested
-from hepposition.io.table import NamedTables, Table, damage_named, missing_extra, numbers_of
+from hepposition.io.table import ColumnTable, NamedTables, damage_named, missing_extra, numbers_of
 
 MAGIC = b"PAR1"
 _BATCH_ROWS = 2**15
@@ -65,7 +65,7 @@ class _Cursor:
                 yield batch[max(start - first, 0) : stop - first]
 
 
-class ParquetTable(Table):
+class ParquetTable(ColumnTable):
     """A member of a struct, or of a list of structs, is the column `parent.member`."""
 
     def __init__(self, file: str, metadata: Any, schema: Any) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hepposition.detector import Setup
 from hepposition.detector.setup import sensitive
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import record
@@ -49,7 +49,7 @@ def has_zero_values(root: RootFile) -> bool:
     )
 
 
-def _source(setup: Setup) -> Source:
+def _source(setup: Setup) -> InputSection:
     return with_open_keys(_KEYS | {"plane_values": counted_sensors(setup, 0)}, setup, OPEN_KEYS)
 
 

@@ -10,7 +10,7 @@ from hepposition.detector import Setup
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
 from hepposition.io.parts import PART_HITS
-from hepposition.io.table import Tables
+from hepposition.io.table import FileTables
 from hepposition.io.tables.streams import counted_sensors
 
 TABLE = "Hits"
@@ -21,7 +21,7 @@ _PYMOSA = ("plane", "event_number", "column", "row", "event_status")
 PYMOSA_ERRORS = 0x01 | 0x02 | 0x10 | 0x80
 
 
-def recognise(tables: Tables) -> str | None:
+def recognise(tables: FileTables) -> str | None:
     """Return `silab` or `pymosa` if the file has such a table."""
     if TABLE not in tables.trees:
         return None
@@ -31,7 +31,7 @@ def recognise(tables: Tables) -> str | None:
     return "silab" if not table.lacks(_PER_PLANE) and table.lacks(["plane"]) else None
 
 
-def keys_of(tables: Tables, kind: str, setup: Setup) -> dict[str, Any]:
+def keys_of(tables: FileTables, kind: str, setup: Setup) -> dict[str, Any]:
     """Return the keys of `[input]` that read such a table."""
     keys: dict[str, Any] = {"tree": TABLE, "event": ("event_number",)}
     if kind == "pymosa":
@@ -42,7 +42,7 @@ def keys_of(tables: Tables, kind: str, setup: Setup) -> dict[str, Any]:
     return keys | {"col": "column - 1", "row": "row - 1", "charge": "charge" + " + 1" * is_code}
 
 
-def check_status(tables: Tables) -> list[Finding]:
+def check_status(tables: FileTables) -> list[Finding]:
     """Return a finding if pymosa has marked some hits with a read-out error."""
     table, marked = tables.tree(TABLE), 0
     for start in range(0, table.entries, PART_HITS):

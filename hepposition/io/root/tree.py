@@ -14,13 +14,13 @@ import uproot
 from hepposition.common.ragged import Array
 from hepposition.errors import InputError
 from hepposition.io.nested import Nested, ShapeError
-from hepposition.io.table import Table
+from hepposition.io.table import ColumnTable
 
 # Up to so many baskets are read one by one. More are left to uproot, which fetches them together.
 _FEW_BASKETS = 8
 
 
-class Tree(Table):
+class Tree(ColumnTable):
     """A TTree or RNTuple. `branches` maps each name to uproot's branch or field."""
 
     words = ("tree", "branch")

@@ -10,7 +10,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.events import CROSSING_TYPES, HIT_TYPES, Events
 from hepposition.io.records import CLUSTER_TYPES, NO_PLANE, Records, plane_index
 from hepposition.io.tables.streams import Stream
@@ -21,7 +21,7 @@ def assemble(
     streams: Sequence[Stream],
     found: Sequence[Records],
     setup: Setup,
-    source: Source,
+    source: InputSection,
     trigger: Array | None,
     dropped: Counter[str],
 ) -> Events:

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from hepposition.detector.units import LENGTH
-from hepposition.io.table import Table
+from hepposition.io.table import ColumnTable
 
 # For each key of [input], the names that its column may have, the likeliest first.
 NAMES = {
@@ -45,7 +45,7 @@ def is_known(column: str) -> bool:
     return any(name == _parts(known)[0] for names in NAMES.values() for known in names)
 
 
-def columns_of(table: Table) -> dict[str, str]:
+def columns_of(table: ColumnTable) -> dict[str, str]:
     """Return the column for each key that has one. Hits come before clusters.
 
     A name may start with `hit_` or `cluster_`, as in our ntuple.

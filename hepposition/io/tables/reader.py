@@ -13,7 +13,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import record
@@ -21,7 +21,7 @@ from hepposition.io import findings as kinds
 from hepposition.io.nested import Nested, ShapeError, broadcast
 from hepposition.io.parts import PART_EVENTS, PART_HITS, Part, cuts
 from hepposition.io.records import Records
-from hepposition.io.table import SAMPLE_ENTRIES, Tables
+from hepposition.io.table import SAMPLE_ENTRIES, FileTables
 from hepposition.io.tables import streams
 from hepposition.io.tables.assembly import assemble
 from hepposition.io.tables.building import consecutive
@@ -41,7 +41,7 @@ from hepposition.io.tables.streams import Stream
 class TableReader:
     """Reads the tables of one input. Making one checks that they have all that `source` names."""
 
-    def __init__(self, tables: Tables, setup: Setup, source: Source) -> None:
+    def __init__(self, tables: FileTables, setup: Setup, source: InputSection) -> None:
         self._file, self._setup, self._source = tables.name, setup, source
         if source.tree is None and len(tables.trees) != 1:
             listed = ", ".join(tables.trees) or "no tree"

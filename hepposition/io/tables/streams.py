@@ -9,14 +9,17 @@ from typing import Any, Literal
 
 from hepposition.detector import Setup
 from hepposition.detector.setup import sensitive, with_role
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.io.tables.expression import Expression
 
 Content = Literal["hits", "y strips", "tracks"]
 
 POSITIONS = ("col", "row", "x", "y")
-TRACK_KEYS = (*(key for key in Source.model_fields if key.startswith("track_")), "matched_only")
+TRACK_KEYS = (
+    *(key for key in InputSection.model_fields if key.startswith("track_")),
+    "matched_only",
+)
 # The keys that say how to read, and not where, and so apply to every format.
 ALWAYS_OPEN = ("event_order", "unwrap", "fix_jumps", "common_events", "decimal", "unchecked")
 _HITS = {"col": "0", "row": "0", "charge": "1"}
@@ -49,19 +52,21 @@ class Stream:
         return self.tree, *sorted({branch for each in places for branch in each.branches})
 
 
-def describes_trees(source: Source) -> bool:
+def describes_trees(source: InputSection) -> bool:
     """Return whether `[input]` says where positions are."""
     return bool(source.col or source.row or source.x or source.y)
 
 
-def with_open_keys(keys: Mapping[str, Any], setup: Setup, open_keys: Collection[str]) -> Source:
+def with_open_keys(
+    keys: Mapping[str, Any], setup: Setup, open_keys: Collection[str]
+) -> InputSection:
     """Return a format's own keys, with those that the set-up may change and does.
 
     An `[input]` that gives positions is about another format, and changes none.
     """
     allowed = (*ALWAYS_OPEN, *(() if describes_trees(setup.input) else open_keys))
     given = setup.input.model_dump(exclude_defaults=True, include=set(allowed))
-    return Source().model_copy(update={**keys, **given})
+    return InputSection().model_copy(update={**keys, **given})
 
 
 def counted_sensors(setup: Setup, first: int) -> tuple[int, ...]:
@@ -78,7 +83,7 @@ def only_dut(setup: Setup) -> int | None:
     return duts[0] if len(duts) == 1 else None
 
 
-def hit_streams(source: Source, setup: Setup, only_tree: str) -> list[Stream]:
+def hit_streams(source: InputSection, setup: Setup, only_tree: str) -> list[Stream]:
     """Return the streams of hits or clusters. `only_tree` serves if none is named."""
     keys = dict(source) | {"tree": source.tree or only_tree}
     streams = _streams(_hit_texts(keys), keys, setup, "hits")
@@ -88,7 +93,9 @@ def hit_streams(source: Source, setup: Setup, only_tree: str) -> list[Stream]:
     return streams
 
 
-def track_streams(source: Source, setup: Setup, only_tree: str, plane: str | None) -> list[Stream]:
+def track_streams(
+    source: InputSection, setup: Setup, only_tree: str, plane: str | None
+) -> list[Stream]:
     """Return the streams of another program's tracks. `plane` gives each track's plane."""
     texts = {"x": source.track_x or "0", "y": source.track_y or "0", "plane": plane}
     texts |= {"x_err": source.track_x_err, "y_err": source.track_y_err, "keep": source.track_keep}
@@ -98,7 +105,7 @@ def track_streams(source: Source, setup: Setup, only_tree: str, plane: str | Non
     )
 
 
-def labels_of(source: Source, setup: Setup) -> dict[str, float]:
+def labels_of(source: InputSection, setup: Setup) -> dict[str, float]:
     """Return the number for each word by which a file may call a plane, in lower case."""
     values = _numbered(source.plane_values or tuple(range(len(setup.planes))))
     words = [*(plane.name for plane in setup.planes), *(source.plane_values or ())]

@@ -129,7 +129,7 @@ def cluster_of_hit(found: Clustered, hits: ak.Array) -> ak.Array:
     return flat.replace(cluster=np.maximum(found.label - first, -1))
 
 
-def screened(hits: Flat, setup: Setup, grid: Grid) -> linking.Hits:
+def screened(hits: Flat, setup: Setup, grid: Grid) -> linking.HitColumns:
     """Return `linking.screen`'s label, then plane, column, row and charge, typed for kernels."""
 
     def narrow(field: str, dtype: type[np.integer[Any]]) -> Array:
@@ -149,7 +149,7 @@ def screened(hits: Flat, setup: Setup, grid: Grid) -> linking.Hits:
     if (masks := mask_map(setup)) is not None:
         masked = np.flatnonzero(masks.overlaps(plane, (col, row), (col, row)))
         label[masked[label[masked] == 0]] = linking.MASKED
-    return linking.Hits(label, plane, col, row, charge)
+    return linking.HitColumns(label, plane, col, row, charge)
 
 
 def _flag(columns: Mapping[str, Array], setup: Setup, grid: Grid) -> dict[str, int]:

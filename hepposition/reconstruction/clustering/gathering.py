@@ -14,7 +14,13 @@ import numpy as np
 from hepposition.common.jit import checksum, helper, kernel
 from hepposition.common.ragged import Array, in_one_block, read_only
 from hepposition.reconstruction.clustering import linking
-from hepposition.reconstruction.clustering.linking import EDGE_X, EDGE_Y, Hits, Scratch, link
+from hepposition.reconstruction.clustering.linking import (
+    EDGE_X,
+    EDGE_Y,
+    HitColumns,
+    LinkingBuffers,
+    link,
+)
 from hepposition.reconstruction.grid import Grid
 
 # Beyond so many runs in a plane, linking is quicker than comparing them all.
@@ -50,7 +56,13 @@ class Gathered(NamedTuple):
 
 
 def gather(
-    offsets: Array, hits: Hits, grid: Grid, connectivity: int | str, gap: int, *, profiles: bool
+    offsets: Array,
+    hits: HitColumns,
+    grid: Grid,
+    connectivity: int | str,
+    gap: int,
+    *,
+    profiles: bool,
 ) -> Gathered:
     """Return the clusters of the events at these offsets, and label each hit with its own."""
     reach = (gap + 1) * (connectivity != "y"), (gap + 1) * (connectivity != "x")
@@ -64,7 +76,9 @@ def gather(
     columns = in_one_block([(len(offsets), np.int64), *shared, *own, *own])
     found = Gathered._make([*columns[:5], (Direction(*columns[5:10]), Direction(*columns[10:]))])
     steps = linking.neighbour_steps(connectivity, gap)
-    _gather(offsets, hits, follows, reach, steps, Scratch.of(largest), *_sensors(grid), found)
+    _gather(
+        offsets, hits, follows, reach, steps, LinkingBuffers.of(largest), *_sensors(grid), found
+    )
     return found
 
 
@@ -79,7 +93,7 @@ def _sensors(grid: Grid) -> tuple[Array, Array, Array]:
 
 @kernel(allocates=False)
 def _mark_runs(
-    offsets: Array, hits: Hits, reach: tuple[int, int], slanted: bool, follows: Array
+    offsets: Array, hits: HitColumns, reach: tuple[int, int], slanted: bool, follows: Array
 ) -> int:
     """Mark each hit that is a neighbour of the one before; return the most hits in an event."""
     label, plane, col, row, _ = hits
@@ -104,7 +118,7 @@ def _bit(col: int, row: int) -> int:
 
 @helper(forceinline=True)
 def _gather_runs(
-    hits: Hits,
+    hits: HitColumns,
     start: int,
     stop: int,
     follows: Array,
@@ -150,7 +164,9 @@ def _gather_runs(
 
 
 @helper()
-def _gather_linked(hits: Hits, start: int, stop: int, out: Gathered, first: int, end: int) -> None:
+def _gather_linked(
+    hits: HitColumns, start: int, stop: int, out: Gathered, first: int, end: int
+) -> None:
     """Sum up an event's labelled hits as the clusters from `first` up to `end`."""
     x, y = out.along
     for k in range(_unsigned(first), _unsigned(end)):
@@ -199,7 +215,7 @@ def _finish_all(
 
 
 @helper()
-def _project(hits: Hits, start: int, stop: int, out: Gathered, first: int, end: int) -> None:
+def _project(hits: HitColumns, start: int, stop: int, out: Gathered, first: int, end: int) -> None:
     """Sum the charges of these hits, which are all of these clusters', across each direction."""
     for along in out.along:
         offsets = along.profile_offsets
@@ -219,11 +235,11 @@ def _project(hits: Hits, start: int, stop: int, out: Gathered, first: int, end: 
 @kernel(allocates=False)
 def _gather(
     offsets: Array,
-    hits: Hits,
+    hits: HitColumns,
     follows: Array,
     reach: tuple[int, int],
     steps: Array,
-    scratch: Scratch,
+    scratch: LinkingBuffers,
     pitch: Array,
     last: Array,
     edge: Array,

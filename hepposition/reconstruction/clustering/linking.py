@@ -24,7 +24,7 @@ _FEW_HITS = 32
 _BITS = 21
 
 
-class Hits(NamedTuple):
+class HitColumns(NamedTuple):
     """Flat hits as the kernels take them."""
 
     label: Array
@@ -34,7 +34,7 @@ class Hits(NamedTuple):
     charge: Array
 
 
-class Scratch(NamedTuple):
+class LinkingBuffers(NamedTuple):
     """Working buffers for one event: a key and a parent for each hit, and a hash table."""
 
     keys: Array
@@ -42,7 +42,7 @@ class Scratch(NamedTuple):
     table: Array
 
     @classmethod
-    def of(cls, hits: int) -> Scratch:
+    def of(cls, hits: int) -> LinkingBuffers:
         return cls(np.empty(hits, np.int64), np.empty(hits, np.int64), np.empty(8 * hits, np.int64))
 
 
@@ -110,7 +110,7 @@ def _slot(table: Array, keys: Array, key: int, bits: int) -> int:
 
 
 @helper()
-def _link_many(scratch: Scratch, charge: Array, label: Array, steps: Array) -> None:
+def _link_many(scratch: LinkingBuffers, charge: Array, label: Array, steps: Array) -> None:
     """Link the hits of one event through a hash table with 4 to 8 slots for each."""
     keys, parent, table = scratch
     bits = 3
@@ -134,7 +134,7 @@ def _link_many(scratch: Scratch, charge: Array, label: Array, steps: Array) -> N
 
 
 @helper()
-def _link_few(scratch: Scratch, charge: Array, label: Array, steps: Array) -> None:
+def _link_few(scratch: LinkingBuffers, charge: Array, label: Array, steps: Array) -> None:
     """Link the hits of one event by comparing all pairs, for four `steps`."""
     keys, parent, _ = scratch
     s0, s1, s2, s3 = steps[0], steps[1], steps[2], steps[3]
@@ -148,7 +148,9 @@ def _link_few(scratch: Scratch, charge: Array, label: Array, steps: Array) -> No
 
 
 @helper()
-def link(hits: Hits, start: int, stop: int, steps: Array, scratch: Scratch, found: int) -> int:
+def link(
+    hits: HitColumns, start: int, stop: int, steps: Array, scratch: LinkingBuffers, found: int
+) -> int:
     """Label each usable hit of an event with its cluster, from `found` on, and return the next.
 
     Two hits are neighbours if their keys differ by one of at least four `steps` (0 for none). Of

@@ -18,7 +18,7 @@ from hepposition.findings import Finding
 from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.estimators import quantities
-from hepposition.reconstruction.estimators.statistics import Statistics, filled
+from hepposition.reconstruction.estimators.statistics import ClusterStatistics, filled
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.reconstruction.reference import Reference, View, views_as_figures, views_in_words
 
@@ -176,9 +176,9 @@ class Estimator(ABC):
         return cls(setup, histograms, tables)
 
     @cached_property
-    def statistics(self) -> Statistics:
+    def statistics(self) -> ClusterStatistics:
         """What the histograms say."""
-        return Statistics(self.histograms)
+        return ClusterStatistics(self.histograms)
 
     def turned_into(self, other: type[Other]) -> Other:
         """Return a generic estimator with the same histograms."""

@@ -50,7 +50,7 @@ def filled(
 
 
 @dataclass(frozen=True, eq=False)
-class Statistics:
+class ClusterStatistics:
     """Each plane's counts, charges, sizes and η curves, from a calibration's histograms."""
 
     histograms: Mapping[str, Hist]

@@ -27,8 +27,8 @@ from hepposition.studies.dut import (
     source_with_tracks,
 )
 from hepposition.studies.matched.device import MatchedDut, alone
-from hepposition.studies.matched.simulation import Matched, MatchedSimulation, Selection
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.studies.matched.simulation import Matched, MatchedSimulation, SelectedSample
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.scattering import scattering_width
 
 # What acts on a DUT that is simulated alone: these of its plane's keys, and these of the beam.
@@ -60,7 +60,7 @@ class MeasuredRun:
     simulated: bool | None
     events: int
     selected: int
-    selection: Callable[..., Selection]
+    selection: Callable[..., SelectedSample]
     matched: Matched
 
 
@@ -85,14 +85,14 @@ def measured_run(
         record(*_check_triplets(run, keys))
         return MeasuredRun(
             THREE_PLANES,
-            Frame.of(main.setup).planes[1],
+            TripletFrame.of(main.setup).planes[1],
             setup.selection.direction,
             main.setup,
-            _estimator_used(main.estimator, main.findings, Frame.of(main.setup).planes),
+            _estimator_used(main.estimator, main.findings, TripletFrame.of(main.setup).planes),
             main.simulated,
             main.events,
             main.triplets,
-            partial(Selection.of_run, run),
+            partial(SelectedSample.of_run, run),
             MatchedSimulation.of(run, seed, measure_beam=measure_beam),
         )
     plane = chosen_plane(setup, dut, [key.name for key in keys])

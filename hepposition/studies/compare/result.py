@@ -50,7 +50,7 @@ _WIDTHS = {"residual": "reduced_rms", "cross_residual": "cross_reduced_rms"}
 
 
 @dataclass(frozen=True)
-class Sums:
+class ComparisonSums:
     """The histograms and means of the data or the simulation. They add over chunks."""
 
     residuals: Mapping[str, Hist]
@@ -59,8 +59,8 @@ class Sums:
     efficiency: Efficiency | None
     charges: Collection
 
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(
+    def __add__(self, other: ComparisonSums) -> ComparisonSums:
+        return ComparisonSums(
             {name: mine + other.residuals[name] for name, mine in self.residuals.items()},
             {name: mine + other.histograms[name] for name, mine in self.histograms.items()},
             self.moments + other.moments,
@@ -95,7 +95,7 @@ class Observables:
             centre, tail = robust_width(residuals)[0], TAIL * reduced_rms(residuals).value
         return cls(cluster_axes(sample, direction), "cross_size/1" in sample, own, centre, tail)
 
-    def sums(self, found: Variables, charge_scale: float = 1.0) -> Sums:
+    def sums(self, found: Variables, charge_scale: float = 1.0) -> ComparisonSums:
         """Return the sums of these variables, with their charges multiplied by `charge_scale`."""
         found = {name: v * charge_scale if "charge" in name else v for name, v in found.items()}
         columns = {}
@@ -107,7 +107,7 @@ class Observables:
         columns["mean_charge"] = found["charge/1"]
         if "residual" in self.pitches:
             columns["tail"] = 100 * (abs(found["residual"] - self.centre) > self.tail)
-        return Sums(
+        return ComparisonSums(
             {name: residual_histogram(found[name], pitch) for name, pitch in self.pitches.items()},
             {name: filled([axis], found[name]) for name, axis in self.axes.items()},
             Moments.of(columns),
@@ -115,7 +115,9 @@ class Observables:
             Collection.of(found["charge/1"]),
         )
 
-    def paired(self, data: Sums, simulation: Sums, residual: str) -> dict[str, tuple[Hist, Hist]]:
+    def paired(
+        self, data: ComparisonSums, simulation: ComparisonSums, residual: str
+    ) -> dict[str, tuple[Hist, Hist]]:
         """Return the histograms of data and simulation by name, each with its own counts."""
         pairs = {
             name.split("/")[0]: (counts, simulation.histograms[name])
@@ -131,7 +133,7 @@ class Observables:
 
 
 def quantities(
-    sums: Sums, quantile: float, limits: Array, doubts: Mapping[str, float]
+    sums: ComparisonSums, quantile: float, limits: Array, doubts: Mapping[str, float]
 ) -> dict[str, tuple[float, float]]:
     """Return each value with its uncertainty.
 
@@ -223,7 +225,7 @@ class EfficiencyDifference(Difference):
         )
 
 
-def efficiency_row(data: Sums, simulation: Sums) -> dict[str, Difference]:
+def efficiency_row(data: ComparisonSums, simulation: ComparisonSums) -> dict[str, Difference]:
     """Return the row `efficiency`, if both sides have counted tracks."""
     sides = [sums.efficiency for sums in (data, simulation)]
     counted = [side for side in sides if side and side.tracks]

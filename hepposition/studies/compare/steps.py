@@ -24,7 +24,7 @@ from hepposition.studies.compare.result import Comparison, Difference, Observabl
 from hepposition.studies.dut import TRACKS
 from hepposition.studies.fit.search import fit_keys
 from hepposition.studies.matched.beam import BEAM_KEYS
-from hepposition.studies.matched.simulation import Selection, enough_events, pilot_events
+from hepposition.studies.matched.simulation import SelectedSample, enough_events, pilot_events
 
 
 def compared(
@@ -118,7 +118,7 @@ def _of_plane(finding: Finding, plane: int) -> Finding:
 
 
 def _charge_ratio(
-    setup: Setup, plane: int, data: Selection, model: Selection
+    setup: Setup, plane: int, data: SelectedSample, model: SelectedSample
 ) -> tuple[float, bool]:
     """Return the data's charges over the simulation's, and whether they are in the same unit."""
     ratio = comparison.charge_ratio(data.sample["charge/1"], model.sample["charge/1"])
@@ -128,7 +128,7 @@ def _charge_ratio(
 
 
 def _with_matched_gain(
-    run: MeasuredRun, setup: Setup, keys: Sequence[Key], data: Selection, pilot: Selection
+    run: MeasuredRun, setup: Setup, keys: Sequence[Key], data: SelectedSample, pilot: SelectedSample
 ) -> tuple[Setup, bool]:
     """Return a start whose gain gives the data's charges, and whether they can be fitted."""
     ratio, same_unit = _charge_ratio(setup, run.plane, data, pilot)

@@ -35,7 +35,7 @@ from hepposition.studies.fit.irradiated import (
 )
 from hepposition.studies.fit.result import Fit, Fractions, Observed
 from hepposition.studies.matched.beam import BEAM_KEYS, varied
-from hepposition.studies.matched.simulation import Matched, Selection, pilot_events
+from hepposition.studies.matched.simulation import Matched, SelectedSample, pilot_events
 from hepposition.testbeam.triplet.alignment import ALIGNED_KEYS
 
 # Each iteration simulates twice for each key, so these bound the time.
@@ -309,7 +309,7 @@ def _first_span(key: Key, value: float) -> float:
 def fit_keys(
     keys: Sequence[Key],
     setup: Setup,
-    data: Selection,
+    data: SelectedSample,
     matched: Matched,
     *,
     events: int,

@@ -16,9 +16,9 @@ from hepposition.detector import Setup
 from hepposition.detector.geometry import placement
 from hepposition.errors import InputError
 from hepposition.testbeam.triplet.alignment import ALIGNED_KEYS, MIN_TRIPLETS
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.matching import match
-from hepposition.testbeam.triplet.selection import Selector
+from hepposition.testbeam.triplet.selection import TripletSelector
 
 BEAM_KEYS = tuple(
     f"beam.{key}"
@@ -52,7 +52,7 @@ class MeasuredBeam:
     tracks_variance: float
 
     @classmethod
-    def of(cls, clusters: Flat, selector: Selector) -> MeasuredBeam:
+    def of(cls, clusters: Flat, selector: TripletSelector) -> MeasuredBeam:
         setup, frame, windows = selector.setup, selector.frame, selector.automatic_windows
         index = selector.select(clusters).index
         if index.shape[1] < MIN_TRIPLETS:
@@ -133,7 +133,7 @@ def repositioned(setup: Setup, found: Setup, wanted: Setup) -> Setup:
     divergence leaves in the scales. Simulated as it is, it would have them twice.
     """
     changes = {}
-    for index in Frame.of(wanted).planes:
+    for index in TripletFrame.of(wanted).planes:
         true, got, aim = (each.planes[index] for each in (setup, found, wanted))
         for key in ALIGNED_KEYS:
             excess = getattr(got, key) - getattr(aim, key)

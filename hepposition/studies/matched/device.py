@@ -31,9 +31,9 @@ from hepposition.reconstruction.estimators import quantities
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.studies.dut import DutRun
 from hepposition.studies.matched.beam import MeasuredBeam
-from hepposition.studies.matched.simulation import RESIDUALS, Selection, pilot_events
+from hepposition.studies.matched.simulation import RESIDUALS, SelectedSample, pilot_events
 from hepposition.studies.seeds import simulated_for
-from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
 from hepposition.testbeam.dut.on_tracks import on_crossings
 from hepposition.testbeam.dut.sources import TelescopeTracks
 from hepposition.testbeam.tracking.association import associate, typical_charge
@@ -47,7 +47,7 @@ _TRIMMED = 0.01
 
 
 @dataclass(frozen=True)
-class View:
+class DutVariables:
     """What is taken from a DUT's crossings, in data and simulation alike.
 
     Attributes
@@ -63,12 +63,14 @@ class View:
     residuals: Mapping[str, int]
     has_efficiency: bool
 
-    def variables(self, chunk: Processed, clusters: Flat, crossed: Crossed, cog: bool) -> Variables:
+    def variables(
+        self, chunk: Processed, clusters: Flat, intercepts: Intercepts, cog: bool
+    ) -> Variables:
         """Return the variables of the selected tracks, and `found` and `chance` of counted ones."""
         acceptance, axis = self.acceptance, self.axis
-        inside = acceptance.inside(crossed)
-        tracks = acceptance.selected(crossed, clusters, inside)
-        own = crossed.cluster[tracks]
+        inside = acceptance.inside(intercepts)
+        tracks = acceptance.selected(intercepts, clusters, inside)
+        own = intercepts.cluster[tracks]
         centre = quantities.centre_of_gravity(clusters, Grid.of(acceptance.setup), axis)[own]
         found = {
             "size/1": clusters[f"size_{DIRECTIONS[axis]}"][own],
@@ -79,26 +81,26 @@ class View:
         }
         for name, along in self.residuals.items():
             positions = clusters[DIRECTIONS[along] + "_cog" * cog][own]
-            found[name] = crossed.predicted[tracks, along] - positions
+            found[name] = intercepts.predicted[tracks, along] - positions
         if chunk.events.clusters is None:
             charges = Flat(chunk.events.hits)["charge"]
             found["hit_charge/1"] = charges[np.isin(chunk.clustered.label, own)]
         if self.has_efficiency:
-            counted = acceptance.counted(crossed, inside)
-            found["found"] = crossed.near[counted]
-            found["chance"] = acceptance.chance(crossed, clusters)[counted]
+            counted = acceptance.counted(intercepts, inside)
+            found["found"] = intercepts.near[counted]
+            found["chance"] = acceptance.chance(intercepts, clusters)[counted]
         return found
 
     def of_data(self, cog: bool, chunk: Processed) -> Variables:
         """Return the variables of a chunk of the run."""
         tracked = chunk.tracked()
-        crossed = tracked.crossings[self.acceptance.plane]
-        return self.variables(chunk, tracked.clusters, crossed, cog)
+        intercepts = tracked.crossings[self.acceptance.plane]
+        return self.variables(chunk, tracked.clusters, intercepts, cog)
 
     def of_simulation(self, tracks: _SmearedTruth, chunk: Processed) -> Variables:
         """Return the variables of a chunk of the simulation."""
         clusters = Flat(chunk.positions())
-        return self.variables(chunk, clusters, tracks.crossed(chunk.events, clusters), False)
+        return self.variables(chunk, clusters, tracks.intercepts(chunk.events, clusters), False)
 
 
 @dataclass(frozen=True)
@@ -106,13 +108,13 @@ class _SmearedTruth:
     """The tracks of a DUT that is simulated alone. `shift` in µm stands for its alignment."""
 
     setup: Setup
-    like: Crossed
+    like: Intercepts
     is_smeared: Array
     seed: int
     typical_charge: float
     shift: Array
 
-    def crossed(self, events: Events, clusters: Flat) -> Crossed:
+    def intercepts(self, events: Events, clusters: Flat) -> Intercepts:
         assert events.truth is not None
         truth = Flat(events.truth)
         true = np.column_stack([truth[name] for name in DIRECTIONS]).astype(np.float64)
@@ -127,17 +129,17 @@ class _SmearedTruth:
             clusters, 0, truth.offsets, predicted, variance, pitch, self.typical_charge, width
         )
         sound, regular = self.like.sound[drawn], self.like.regular[drawn]
-        return Crossed(
+        return Intercepts(
             0, truth.offsets, predicted, variance, cluster, variance, near, sound, regular
         )
 
 
-def _mean_residual(crossed: Crossed, clusters: Flat, axes: list[int]) -> Array:
+def _mean_residual(intercepts: Intercepts, clusters: Flat, axes: list[int]) -> Array:
     """Return `[axis]`: the prediction minus the centre of gravity, in µm. It is 0 off `axes`."""
-    tracks, mean = np.flatnonzero(crossed.cluster >= 0), np.zeros(2)
+    tracks, mean = np.flatnonzero(intercepts.cluster >= 0), np.zeros(2)
     for axis in axes if len(tracks) else ():
-        positions = clusters[f"{DIRECTIONS[axis]}_cog"][crossed.cluster[tracks]]
-        mean[axis] = stats.trim_mean(crossed.predicted[tracks, axis] - positions, _TRIMMED)
+        positions = clusters[f"{DIRECTIONS[axis]}_cog"][intercepts.cluster[tracks]]
+        mean[axis] = stats.trim_mean(intercepts.predicted[tracks, axis] - positions, _TRIMMED)
     return mean
 
 
@@ -169,7 +171,7 @@ def alone(setup: Setup, plane: int) -> Setup:
 def _beam_of(run: DutRun) -> MeasuredBeam:
     """Return the beam at the DUT. What its tracks do not tell is the set-up's."""
     tracked = run.prepared.sample.tracked()
-    setup, crossed = tracked.setup, tracked.crossings[run.plane]
+    setup, intercepts = tracked.setup, tracked.crossings[run.plane]
     matrix, shift = placement(setup, run.plane)
     inverse, beam = np.linalg.inv(matrix), setup.beam
     is_known = np.isfinite(run.acceptance().pointing)
@@ -179,11 +181,11 @@ def _beam_of(run: DutRun) -> MeasuredBeam:
     if isinstance(tracked, TelescopeTracks):
         model = tracked.telescope.model
         slope = math.degrees(model.divergence.max())
-    counts = np.diff(crossed.offsets)
+    counts = np.diff(intercepts.offsets)
     return MeasuredBeam(
         run.plane,
-        np.where(is_known, crossed.predicted.mean(axis=0), centre),
-        np.where(is_known, crossed.predicted.std(axis=0), spot),
+        np.where(is_known, intercepts.predicted.mean(axis=0), centre),
+        np.where(is_known, intercepts.predicted.std(axis=0), spot),
         slope,
         counts[counts > 0].mean(),
         counts[counts > 0].var(),
@@ -204,8 +206,8 @@ class MatchedDut:
         By a residual's name, the relative uncertainty of its width from that of the pointing.
     """
 
-    view: View
-    like: Crossed
+    view: DutVariables
+    like: Intercepts
     centre: Array
     doubts: Mapping[str, float]
     beam: MeasuredBeam | None
@@ -214,7 +216,7 @@ class MatchedDut:
     @classmethod
     def of(cls, run: DutRun, seed: int, *, measure_beam: bool) -> MatchedDut:
         tracked, acceptance = run.prepared.sample.tracked(), run.acceptance()
-        crossed, result = tracked.crossings[run.plane], run.analyses[0].planes[run.plane]
+        intercepts, result = tracked.crossings[run.plane], run.analyses[0].planes[run.plane]
         if run.figure("residual_{}") is None:
             raise InputError(
                 f"{run.prepared.source.name}: only {result.tracks} tracks have a usable cluster in "
@@ -227,12 +229,12 @@ class MatchedDut:
             width, pointing, *errors = (run.figure(each, axis=axis) or 0.0 for each in names)
             if width and pointing:
                 residuals[name], doubts[name] = axis, pointing * math.hypot(*errors) / width**2
-        inside = np.flatnonzero(acceptance.inside(crossed))
+        inside = np.flatnonzero(acceptance.inside(intercepts))
         kept = inside[:: len(inside) // _KEPT_TRACKS + 1]
         return cls(
-            View(acceptance, run.axis, residuals, result.efficiency is not None),
-            Crossed(run.plane, np.zeros(1, np.int64), *(each[kept] for each in crossed[2:])),
-            _mean_residual(crossed, tracked.clusters, acceptance.axes),
+            DutVariables(acceptance, run.axis, residuals, result.efficiency is not None),
+            Intercepts(run.plane, np.zeros(1, np.int64), *(each[kept] for each in intercepts[2:])),
+            _mean_residual(intercepts, tracked.clusters, acceptance.axes),
             doubts,
             _beam_of(run) if measure_beam else None,
             seed,
@@ -243,10 +245,12 @@ class MatchedDut:
         """The DUT's index in the whole set-up."""
         return self.view.acceptance.plane
 
-    def data(self, run: DutRun, *, calibrated: bool) -> Selection:
+    def data(self, run: DutRun, *, calibrated: bool) -> SelectedSample:
         """Return the run's selected tracks, with its calibration or else the centre of gravity."""
         limit = np.array([self.view.acceptance.charge_limit])
-        selection = Selection.of(run.prepared, partial(self.view.of_data, not calibrated), limit)
+        selection = SelectedSample.of(
+            run.prepared, partial(self.view.of_data, not calibrated), limit
+        )
         return dataclasses.replace(selection, doubts=self.doubts)
 
     def simulate(
@@ -258,20 +262,20 @@ class MatchedDut:
         *,
         estimator: str = "cog",
         charge_limit: Array | None = None,
-    ) -> Selection:
+    ) -> SelectedSample:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
         prepared, tracks = self._prepared(setup, events, purpose, executor, estimator)
         own, sample = prepared.chain.setup, prepared.sample
         if charge_limit is None:
             clusters = Flat(sample.clustered.clusters)
-            crossed = tracks.crossed(sample.events, clusters)
-            charge_limit = np.array([Acceptance.of(own, crossed, clusters).charge_limit])
+            intercepts = tracks.intercepts(sample.events, clusters)
+            charge_limit = np.array([Acceptance.of(own, intercepts, clusters).charge_limit])
         acceptance = dataclasses.replace(
             self.view.acceptance, setup=own, plane=0, charge_limit=float(charge_limit[0])
         )
         view = dataclasses.replace(self.view, acceptance=acceptance)
         variables: Callable[[Processed], Any] = partial(view.of_simulation, tracks)
-        return Selection.of(prepared, variables, charge_limit)
+        return SelectedSample.of(prepared, variables, charge_limit)
 
     def _prepared(
         self, setup: Setup, events: int, purpose: str, executor: Executor, estimator: str
@@ -282,16 +286,16 @@ class MatchedDut:
         clusters, acceptance = Flat(found.clusters), self.view.acceptance
         is_smeared, charge = np.isfinite(acceptance.pointing), typical_charge(clusters["charge"])
         tracks = _SmearedTruth(own, self.like, is_smeared, self.seed, charge, np.zeros(2))
-        crossed = tracks.crossed(source.sample, clusters)
-        if (count := np.count_nonzero(crossed.cluster >= 0)) < MIN_TRACKS:
+        intercepts = tracks.intercepts(source.sample, clusters)
+        if (count := np.count_nonzero(intercepts.cluster >= 0)) < MIN_TRACKS:
             raise InputError(
                 f"{source.name}: only {count} tracks in {len(source.sample)} events have a cluster "
                 f"in {plane_label(setup, self.plane)}. Check its readout.threshold and "
                 "readout.gain, and [beam], or give more --events."
             )
-        shift = self.centre - _mean_residual(crossed, clusters, acceptance.axes)
+        shift = self.centre - _mean_residual(intercepts, clusters, acceptance.axes)
         tracks = dataclasses.replace(tracks, shift=shift)
-        reference = on_crossings(clusters, own, [tracks.crossed(source.sample, clusters)])
+        reference = on_crossings(clusters, own, [tracks.intercepts(source.sample, clusters)])
         with source.named_in_errors():
             calibration = learn(
                 found.clusters,

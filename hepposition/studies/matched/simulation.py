@@ -26,7 +26,7 @@ from hepposition.studies.matched.beam import MeasuredBeam, repositioned
 from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS, Alignment, align
 from hepposition.testbeam.triplet.distributions import Variables, variables
-from hepposition.testbeam.triplet.selection import Selector
+from hepposition.testbeam.triplet.selection import TripletSelector
 
 Sum = TypeVar("Sum")
 
@@ -58,7 +58,7 @@ def _of_chunk(
 
 
 @dataclass(frozen=True)
-class Selection:
+class SelectedSample:
     """The selected triplets or tracks of either side: a sample, and a way to sum over them all.
 
     Attributes
@@ -82,7 +82,7 @@ class Selection:
     @classmethod
     def of(
         cls, prepared: Prepared, variables_of: Callable[[Processed], Variables], charge_limit: Array
-    ) -> Selection:
+    ) -> SelectedSample:
         source, sample = prepared.source, variables_of(prepared.sample)
         if (count := len(sample["charge/1"])) < MIN_TRIPLETS:
             raise InputError(
@@ -99,14 +99,14 @@ class Selection:
         return cls(sample, charge_limit, total)
 
     @classmethod
-    def of_triplets(cls, prepared: Prepared, *, calibrated: bool = True) -> Selection:
+    def of_triplets(cls, prepared: Prepared, *, calibrated: bool = True) -> SelectedSample:
         assert prepared.chain.selector is not None
         return cls.of(
             prepared, partial(_variables, calibrated), prepared.chain.selector.charge_limit
         )
 
     @classmethod
-    def of_run(cls, run: Run, *, calibrated: bool) -> Selection:
+    def of_run(cls, run: Run, *, calibrated: bool) -> SelectedSample:
         if isinstance(given := run.input, Prepared):
             return cls.of_triplets(given, calibrated=calibrated)
         return cls(
@@ -136,7 +136,7 @@ class Matched(Protocol):
         *,
         estimator: str = "cog",
         charge_limit: Array | None = None,
-    ) -> Selection:
+    ) -> SelectedSample:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
 
     def first_guess(self, setup: Setup) -> Setup:
@@ -180,14 +180,14 @@ class MatchedSimulation:
         *,
         estimator: str = "cog",
         charge_limit: Array | None = None,
-    ) -> Selection:
+    ) -> SelectedSample:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
         source = simulated_for(purpose, setup, events, self.seed, executor)
         prepared = prepare(source, [estimator], executor, triplets=True, alignment=self.alignment)
         if charge_limit is not None and (selector := prepared.chain.selector):
             selector = dataclasses.replace(selector, charge_limit=charge_limit)
             prepared = prepared.with_chain(dataclasses.replace(prepared.chain, selector=selector))
-        return Selection.of_triplets(prepared)
+        return SelectedSample.of_triplets(prepared)
 
     def first_guess(self, setup: Setup) -> Setup:
         """Return `setup` with the data's measured beam."""
@@ -207,7 +207,7 @@ class MatchedSimulation:
                     yield clusters
 
         def beam_in(clusters: ak.Array) -> MeasuredBeam:
-            return MeasuredBeam.of(Flat(clusters), Selector.of(clusters, alignment))
+            return MeasuredBeam.of(Flat(clusters), TripletSelector.of(clusters, alignment))
 
         def beam_with(trial: Setup) -> MeasuredBeam:
             with pilot(trial) as clusters:
@@ -237,7 +237,7 @@ def pilot_events(setup: Setup) -> int:
     return math.ceil(_PILOT_TRACKS / max(setup.beam.tracks, 0.1))
 
 
-def enough_events(triplets: int, pilot: Selection, setup: Setup) -> int:
+def enough_events(triplets: int, pilot: SelectedSample, setup: Setup) -> int:
     """Return the events to simulate, so that they add little to the data's uncertainties."""
     wanted = min(max(_EXCESS * triplets, _FEWEST), _MOST)
     gain = min(wanted / pilot.count, 200)

@@ -14,7 +14,7 @@ import numpy as np
 from hepposition.chain.executor import Executor
 from hepposition.chain.resolution import Measurement, measure
 from hepposition.chain.run import Run
-from hepposition.chain.source import Source
+from hepposition.chain.source import RunInput
 from hepposition.chain.wiring import Each, Prepared, Processed, prepare
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
@@ -46,7 +46,7 @@ COLUMNS = (*MEASURED, *COLLECTION, *SYSTEMATICS, *POINTING, *INTERVAL)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PointOutcome:
     """A row for each estimator, or else the `error` that kept the point from being measured.
 
     `method` and `plane` are those of `Scan`.
@@ -75,23 +75,23 @@ class Point:
     seed: int = 0
     dut: int | None = None
 
-    def measure(self, executor: Executor | None = None) -> Outcome:
+    def measure(self, executor: Executor | None = None) -> PointOutcome:
         """Measure the point. By default that takes one thread, for points that run side by side."""
         with collect(mute=True) as findings:
             try:
                 measured = self._of_run if self.files else self._of_simulation
                 outcome = measured(executor or Executor(1))
             except InputError as error:
-                outcome = Outcome([], [], not self.files, str(error))
+                outcome = PointOutcome([], [], not self.files, str(error))
         return dataclasses.replace(outcome, findings=findings)
 
-    def without_tracks(self, rows: list[Row], simulated: bool) -> Outcome:
+    def without_tracks(self, rows: list[Row], simulated: bool) -> PointOutcome:
         """Return the outcome with these rows, of triplets or else of one plane against truth."""
         if len(sensitive(self.setup)) < 3:
-            return Outcome(rows, [], simulated, plane=_lone_plane(self.setup))
-        return Outcome(rows, [], simulated, method=THREE_PLANES, plane=triplet(self.setup)[1])
+            return PointOutcome(rows, [], simulated, plane=_lone_plane(self.setup))
+        return PointOutcome(rows, [], simulated, method=THREE_PLANES, plane=triplet(self.setup)[1])
 
-    def _of_run(self, executor: Executor) -> Outcome:
+    def _of_run(self, executor: Executor) -> PointOutcome:
         if source := source_with_tracks(self.files, self.setup, executor):
             return self._of_dut(source, executor)
         run = Run.of(self.files, self.setup, self.estimators, executor)
@@ -99,7 +99,7 @@ class Point:
         rows = [_row(result) | charge for result in run.results.values()]
         return self.without_tracks(rows, bool(run.main.simulated))
 
-    def _of_simulation(self, executor: Executor) -> Outcome:
+    def _of_simulation(self, executor: Executor) -> PointOutcome:
         source = self._simulated("scan", executor)
         if has_telescope(self.setup):
             return self._of_dut(source, executor)
@@ -107,15 +107,15 @@ class Point:
             return self.without_tracks(_three_planes(source, self.estimators, executor), True)
         return self.without_tracks(_against_truth(self._one_plane(source, executor)), True)
 
-    def _of_dut(self, source: Source, executor: Executor) -> Outcome:
+    def _of_dut(self, source: RunInput, executor: Executor) -> PointOutcome:
         run = DutRun.of(source, self.estimators, self.dut, executor)
-        return Outcome(_dut_rows(run), [], source.simulated, method=TRACKS, plane=run.plane)
+        return PointOutcome(_dut_rows(run), [], source.simulated, method=TRACKS, plane=run.plane)
 
-    def _simulated(self, purpose: str, executor: Executor) -> Source:
+    def _simulated(self, purpose: str, executor: Executor) -> RunInput:
         purpose = f"{purpose} {spell(self.value)}"
         return simulated_for(purpose, self.setup, self.events, self.seed, executor)
 
-    def _one_plane(self, source: Source, executor: Executor) -> Prepared:
+    def _one_plane(self, source: RunInput, executor: Executor) -> Prepared:
         """Without three planes, an estimator that is trained learns from other events' truth."""
         made: list[Calibration] = []
         for name in self.estimators:
@@ -167,7 +167,7 @@ def _dut_rows(run: DutRun) -> list[Row]:
     return rows
 
 
-def _three_planes(source: Source, estimators: Sequence[str], executor: Executor) -> list[Row]:
+def _three_planes(source: RunInput, estimators: Sequence[str], executor: Executor) -> list[Row]:
     """Measure as in a test beam, and also the middle plane against truth in the sample."""
 
     def truth(made: Measurement) -> Row:

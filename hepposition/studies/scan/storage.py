@@ -26,9 +26,9 @@ from hepposition.io.files import is_url, locate
 from hepposition.io.formats import roi
 from hepposition.studies import findings as kinds
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
-from hepposition.studies.scan.points import COLUMNS, Outcome, Point, Row
+from hepposition.studies.scan.points import COLUMNS, Point, PointOutcome, Row
 from hepposition.studies.scan.result import MEASURED
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.scattering import expected_scattering
 from hepposition.version import __version__
 
@@ -109,7 +109,7 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
 
 
-def load(file: Path | None, point: Point) -> Outcome | None:
+def load(file: Path | None, point: Point) -> PointOutcome | None:
     """Return a stored point, or None if it is missing or damaged and must be measured again."""
     if file is None:
         return None
@@ -126,7 +126,7 @@ def load(file: Path | None, point: Point) -> Outcome | None:
             text = "Stored by release 0.1.0, which measured no collected charge and no efficiency."
             findings.append(kinds.POINT_INCOMPLETE(f"{text} Scan into a new folder to get them."))
             return dataclasses.replace(point.without_tracks(rows, simulated), findings=findings)
-        found = Outcome(rows, findings, simulated, None, stored["method"], stored["plane"])
+        found = PointOutcome(rows, findings, simulated, None, stored["method"], stored["plane"])
         whole = rows and all(row.keys() == {"estimator", *COLUMNS} for row in rows)
     except (OSError, ValueError, TypeError, AttributeError, KeyError):
         return None
@@ -139,12 +139,12 @@ def _completed(row: Row, setup: Setup, simulated: bool) -> Row:
     if (value := row["intrinsic_resolution"]) is None:
         return row
     if scattering := expected_scattering(setup, row["reduced_rms"], simulated=simulated):
-        least = value**2 - scattering.whole / Frame.of(setup).divisor ** 2
+        least = value**2 - scattering.whole / TripletFrame.of(setup).divisor ** 2
         row["intrinsic_resolution_systematic"] = value - math.sqrt(max(least, 0))
     return row
 
 
-def save(outcome: Outcome, file: Path | None) -> None:
+def save(outcome: PointOutcome, file: Path | None) -> None:
     """Store a point, unless it has no result."""
     if file is not None and outcome.error is None:
         with io.atomic(file, overwrite=True) as path:

@@ -15,7 +15,7 @@ from hepposition.studies import findings as kinds
 from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
 from hepposition.studies.dut import THREE_PLANES
 from hepposition.studies.fit.checks import BAD_CHI2
-from hepposition.studies.scan.points import Outcome, Point
+from hepposition.studies.scan.points import Point, PointOutcome
 from hepposition.studies.scan.result import Scan, beta_p, spell
 from hepposition.testbeam.triplet import findings as triplet_kinds
 from hepposition.testbeam.triplet.formulae import MomentumFit, fit_momentum_scan
@@ -28,7 +28,9 @@ _ABOUT_HIGHLAND = {
 }
 
 
-def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], resumed: int) -> Scan:
+def summarise(
+    key: Key, points: Sequence[Point], outcomes: Sequence[PointOutcome], resumed: int
+) -> Scan:
     """Return the scan of these points, and record its findings."""
     setup = points[0].setup
     measured = [outcome for outcome in outcomes if outcome.rows]
@@ -78,7 +80,7 @@ def summarise(key: Key, points: Sequence[Point], outcomes: Sequence[Outcome], re
     return result
 
 
-def _charge_unit(points: Sequence[Point], outcomes: Sequence[Outcome], plane: int) -> str:
+def _charge_unit(points: Sequence[Point], outcomes: Sequence[PointOutcome], plane: int) -> str:
     """Return the unit of the charges. A set-up does not tell that of a measured run."""
     is_known = all(outcome.simulated for outcome in outcomes if outcome.rows)
     units = {charge_unit(point.setup, plane) for point in points}
@@ -86,7 +88,7 @@ def _charge_unit(points: Sequence[Point], outcomes: Sequence[Outcome], plane: in
 
 
 def _findings_of_points(
-    key: Key, points: Sequence[Point], outcomes: Sequence[Outcome]
+    key: Key, points: Sequence[Point], outcomes: Sequence[PointOutcome]
 ) -> Iterator[Finding]:
     """Give each of the points' findings once, with the `scan_values` at which it arose."""
     where: dict[tuple[Finding, str], list[float | str]] = {}

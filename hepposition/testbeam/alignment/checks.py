@@ -8,13 +8,13 @@ from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.parameters import inclination
-from hepposition.testbeam.alignment.state import Telescope
+from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.alignment.step import CONTRADICTED
 from hepposition.testbeam.alignment.tilts import LEAST_TILT, most_stretched
-from hepposition.testbeam.tracking.model import Followed
+from hepposition.testbeam.tracking.model import FittedTracks
 
 
-def check_alignment(telescope: Telescope, followed: Followed) -> Iterator[Finding]:
+def check_alignment(telescope: AlignedTelescope, fitted_tracks: FittedTracks) -> Iterator[Finding]:
     """Report the telescope planes whose z, tilt or pitch the tracks contradict."""
     yield from _check_z(telescope)
     setup = telescope.model.setup
@@ -29,7 +29,7 @@ def check_alignment(telescope: Telescope, followed: Followed) -> Iterator[Findin
                 f"{angle:.0f}° askew, and it is analysed that way. Check its orientation and pitch."
             )
             yield kinds.TILT_CORRECTED(text, plane=plane, angle=angle)
-    if (worst := most_stretched(telescope.model, followed)) and worst[1].matters:
+    if (worst := most_stretched(telescope.model, fitted_tracks)) and worst[1].matters:
         plane, stretch = worst
         text = (
             f"Against the other planes, the hits of {plane_label(setup, plane)} lie "
@@ -39,7 +39,7 @@ def check_alignment(telescope: Telescope, followed: Followed) -> Iterator[Findin
         yield kinds.PLANE_STRETCHED(text, plane=plane, share=stretch.share)
 
 
-def _check_z(telescope: Telescope) -> Iterator[Finding]:
+def _check_z(telescope: AlignedTelescope) -> Iterator[Finding]:
     setup = telescope.model.setup
     for parameter, uncertainty in telescope.uncertainties.items():
         if parameter.key == "z" and setup.planes[parameter.plane].role == "telescope":

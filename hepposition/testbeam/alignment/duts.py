@@ -11,7 +11,7 @@ from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.prealignment import locate
-from hepposition.testbeam.alignment.state import Telescope, thinned
+from hepposition.testbeam.alignment.state import AlignedTelescope, thinned
 from hepposition.testbeam.alignment.step import (
     MOST_ROUNDS,
     global_step,
@@ -26,7 +26,7 @@ from hepposition.testbeam.tracking.layout import station_of
 _FIRST_DUT_CLUSTERS = 10_000
 
 
-def with_duts(telescope: Telescope, clusters: Flat) -> Telescope:
+def with_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
     """Return the telescope with its devices under test aligned on a part of these clusters."""
     setup, finder = telescope.model.setup, telescope.model.layout
     fewest = min(
@@ -51,14 +51,14 @@ def with_duts(telescope: Telescope, clusters: Flat) -> Telescope:
             record(kinds.DUT_NOT_CORRELATED(text, plane=plane))
     telescope = dataclasses.replace(telescope, model=telescope.model.placed(setup), aligned=aligned)
     for round_ in range(MOST_ROUNDS if aligned else 0):
-        followed = telescope.follow(clusters, tracks, finder)
-        model = telescope.model.with_classes(clusters, followed)
+        fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
+        model = telescope.model.with_classes(clusters, fitted_tracks)
         model = dataclasses.replace(model, factors=telescope.model.factors)
         telescope = dataclasses.replace(telescope, model=model)
-        if round_ == 1 and (turned := with_tilts(model, followed, aligned)) is not model.setup:
+        if round_ == 1 and (turned := with_tilts(model, fitted_tracks, aligned)) is not model.setup:
             telescope = dataclasses.replace(telescope, model=model.placed(turned))
             continue
-        telescope, gain = global_step(telescope, followed)
+        telescope, gain = global_step(telescope, fitted_tracks)
         if round_ and has_settled(telescope, gain, tracks):
             break
     return telescope

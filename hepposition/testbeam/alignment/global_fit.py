@@ -16,8 +16,8 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector.geometry import to_beam_frame
 from hepposition.testbeam.alignment.parameters import Derivatives, Parameter
-from hepposition.testbeam.tracking.batches import Fitted
-from hepposition.testbeam.tracking.fitting import Hits, fit_tracks, line_design
+from hepposition.testbeam.tracking.batches import FitArrays
+from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks, line_design
 from hepposition.testbeam.tracking.layout import stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.validity import independent_directions
@@ -67,7 +67,7 @@ class NormalEquations(NamedTuple):
 
 def normal_equations(
     model: TrackModel,
-    hits: Hits,
+    hits: TrackHits,
     parameters: Sequence[Parameter],
     in_fit: Array,
     with_beam: Sequence[Parameter] = (),
@@ -102,7 +102,7 @@ def normal_equations(
         )
 
     for start in range(0, len(hits.position), _BATCH):
-        batch = Hits(*(each[start : start + _BATCH] for each in hits))
+        batch = TrackHits(*(each[start : start + _BATCH] for each in hits))
         fitted = fit_tracks(layout, model.kinks, batch, in_fit=in_fit, weights=True)
         # The fitted line is not correlated with the residuals, as a local slope would be.
         slopes = fitted.line[:, 2:].T
@@ -128,7 +128,7 @@ def normal_equations(
 
 
 def _accumulate(
-    fitted: Fitted, changes: Array, station: Array, matrix: Array, vector: Array
+    fitted: FitArrays, changes: Array, station: Array, matrix: Array, vector: Array
 ) -> None:
     """Add Jᵀ W J and Jᵀ W y. A parameter's column of J has only its own station's two rows."""
     deviation = np.moveaxis(fitted.deviation, 0, -1)

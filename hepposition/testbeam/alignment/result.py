@@ -11,7 +11,7 @@ from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.parameters import Parameter, angles_of
-from hepposition.testbeam.alignment.state import Telescope
+from hepposition.testbeam.alignment.state import AlignedTelescope
 
 _KEYS = ("offset_x", "offset_y", "z", "rotation", "tilt_x", "tilt_y")
 
@@ -99,7 +99,7 @@ def alignment_rows(
     return tuple(rows)
 
 
-def constraints_of(telescope: Telescope) -> Iterator[str]:
+def constraints_of(telescope: AlignedTelescope) -> Iterator[str]:
     """Name the weak modes, and what fixes each."""
     setup, fitted = telescope.model.setup, telescope.uncertainties
     if not fitted:

@@ -15,16 +15,16 @@ from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tr
 from hepposition.testbeam.alignment.parameters import (
     Parameter,
 )
-from hepposition.testbeam.tracking.finding import Tracks, find_tracks
-from hepposition.testbeam.tracking.layout import Layout, stations_of
-from hepposition.testbeam.tracking.model import Followed, TrackModel
+from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks
+from hepposition.testbeam.tracking.layout import TelescopeLayout, stations_of
+from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 from hepposition.testbeam.tracking.resolutions import (
     ResolutionFit,
 )
 
 
 @dataclass(frozen=True)
-class Telescope:
+class AlignedTelescope:
     """A model with what its alignment and its fit of the resolutions say.
 
     Attributes
@@ -52,7 +52,7 @@ class Telescope:
         assert self.fit is not None
         return self.fit
 
-    def find(self, clusters: Flat) -> Tracks:
+    def find(self, clusters: Flat) -> TrackCandidates:
         """Return the tracks among these clusters."""
         tracks = find_tracks(clusters, self.model.layout, self.model.windows)
         # The alignment's own clusters have no strips, and a ghost aligns as well as a real track.
@@ -65,12 +65,14 @@ class Telescope:
             offsets=offsets, clusters=tracks.clusters[keep], ghosts=int((~keep).sum())
         )
 
-    def follow(self, clusters: Flat, tracks: Tracks, finder: Layout | None = None) -> Followed:
+    def fit_and_match(
+        self, clusters: Flat, tracks: TrackCandidates, finder: TelescopeLayout | None = None
+    ) -> FittedTracks:
         """Return `TrackModel.follow` of tracks that were found in the layout `finder`."""
         if finder is not None:
             order = stations_of(finder, self.model.layout.plane)
             tracks = tracks._replace(clusters=tracks.clusters[:, order])
-        return self.model.follow(clusters, tracks)
+        return self.model.fit_and_match(clusters, tracks)
 
 
 def thinned(clusters: Flat, step: int) -> Flat:

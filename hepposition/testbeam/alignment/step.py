@@ -18,10 +18,10 @@ from hepposition.testbeam.alignment.parameters import (
     moved,
     offsets_of_plane,
 )
-from hepposition.testbeam.alignment.state import Telescope
-from hepposition.testbeam.tracking.finding import Tracks
+from hepposition.testbeam.alignment.state import AlignedTelescope
+from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import directions_of, station_of
-from hepposition.testbeam.tracking.model import Followed, TrackModel
+from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 from hepposition.testbeam.tracking.validity import independent_directions
 
 MOST_ROUNDS = 12
@@ -61,7 +61,7 @@ def measured_axes(model: TrackModel, plane: int) -> Array:
     return np.flatnonzero((own >= 0) & np.isin(own, seen))
 
 
-def _wanted(telescope: Telescope, plane: int) -> list[Parameter]:
+def _wanted(telescope: AlignedTelescope, plane: int) -> list[Parameter]:
     """Return what `[alignment]` asks for, and what tracks may tell of this plane."""
     model = telescope.model
     setup, layer = model.setup, model.layout.layer[station_of(model.layout, plane)]
@@ -81,8 +81,8 @@ def _wanted(telescope: Telescope, plane: int) -> list[Parameter]:
 
 
 def _z_to_keep(
-    telescope: Telescope,
-    followed: Followed,
+    telescope: AlignedTelescope,
+    fitted_tracks: FittedTracks,
     free: Sequence[Parameter],
     step: Array,
     covariance: Array,
@@ -100,7 +100,7 @@ def _z_to_keep(
         if z in free:
             at, pointing = (
                 free.index(z),
-                math.sqrt(np.median(followed.fitted.variance[:, station].min(axis=1))),
+                math.sqrt(np.median(fitted_tracks.fit.variance[:, station].min(axis=1))),
             )
             faked = _FAKED * pointing * _slope_uncertainty(model) / _trusted_divergence(model) ** 2
             if abs(step[at] - back[z]) > CONTRADICTED * math.sqrt(covariance[at, at]) + faked:
@@ -108,7 +108,9 @@ def _z_to_keep(
     return {z: value for z, value in back.items() if z in _wanted(telescope, z.plane)}
 
 
-def global_step(telescope: Telescope, followed: Followed) -> tuple[Telescope, float]:
+def global_step(
+    telescope: AlignedTelescope, fitted_tracks: FittedTracks
+) -> tuple[AlignedTelescope, float]:
     """Return the telescope after a step of the global fit, and the χ² that this step gains.
 
     The devices under test follow the telescope's planes, and have no say in them.
@@ -122,8 +124,8 @@ def global_step(telescope: Telescope, followed: Followed) -> tuple[Telescope, fl
         held = [
             p for p in wanted if p.key.startswith("offset") or p == angles_of(setup, p.plane)[0]
         ]
-        equations = normal_equations(model, followed.hits, wanted, in_fit, held)
-        back = _z_to_keep(telescope, followed, *equations.solve(wanted))
+        equations = normal_equations(model, fitted_tracks.hits, wanted, in_fit, held)
+        back = _z_to_keep(telescope, fitted_tracks, *equations.solve(wanted))
         moves = equations.block(equations.parameters, list(back)) @ np.array(list(back.values()))
         equations = equations._replace(vector=equations.vector - moves)
         free, step, covariance = equations.solve([p for p in wanted if p not in back])
@@ -135,7 +137,9 @@ def global_step(telescope: Telescope, followed: Followed) -> tuple[Telescope, fl
         if not (wanted := _wanted(telescope, plane)):
             continue
         station = model.layout.plane == plane
-        hits = followed.hits.of(np.flatnonzero(followed.tracks.clusters[:, station.argmax()] >= 0))
+        hits = fitted_tracks.hits.of(
+            np.flatnonzero(fitted_tracks.candidates.clusters[:, station.argmax()] >= 0)
+        )
         equations = normal_equations(model, hits, [*free, *wanted], in_fit | station)
         own, own_step, own_covariance = equations.solve(wanted)
         following = own_covariance @ equations.block(own, free)
@@ -147,6 +151,6 @@ def global_step(telescope: Telescope, followed: Followed) -> tuple[Telescope, fl
     return dataclasses.replace(telescope, model=model, uncertainties=uncertainties), gain
 
 
-def has_settled(telescope: Telescope, gain: float, tracks: Tracks) -> bool:
+def has_settled(telescope: AlignedTelescope, gain: float, tracks: TrackCandidates) -> bool:
     """Return whether a step that gains this χ² may be the last one."""
     return gain < _SETTLED_CHI2 * len(tracks.clusters) + 3 * len(telescope.uncertainties)

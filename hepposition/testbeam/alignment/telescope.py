@@ -21,7 +21,7 @@ from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.duts import with_duts
 from hepposition.testbeam.alignment.prealignment import prealign
-from hepposition.testbeam.alignment.state import Telescope, thinned
+from hepposition.testbeam.alignment.state import AlignedTelescope, thinned
 from hepposition.testbeam.alignment.step import (
     MOST_ROUNDS,
     global_step,
@@ -30,9 +30,9 @@ from hepposition.testbeam.alignment.step import (
 from hepposition.testbeam.alignment.tilts import most_stretched, with_tilts
 from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.tracking.association import typical_charge
-from hepposition.testbeam.tracking.finding import Tracks
+from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import directions_of, layout_of
-from hepposition.testbeam.tracking.model import CLASSES, Followed, TrackModel
+from hepposition.testbeam.tracking.model import CLASSES, FittedTracks, TrackModel
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
     fit_resolutions,
@@ -60,7 +60,7 @@ def require_telescope(setup: Setup) -> None:
         )
 
 
-def align_telescope(clusters: ak.Array, setup: Setup) -> Telescope:
+def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
     """Align a telescope and its devices under test, and measure the windows of its tracks."""
     require_telescope(setup)
     everything = with_cog(Flat(clusters))
@@ -88,7 +88,7 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> Telescope:
         np.full(2, 2 * start.divergence),
         np.array(charges),
     )
-    telescope = Telescope(model, setup, start.references)
+    telescope = AlignedTelescope(model, setup, start.references)
     for _ in range(MOST_ROUNDS):
         if (
             len((tracks := telescope.find(flat)).clusters) < 20 * MIN_TRACKS
@@ -116,7 +116,7 @@ def with_cog(clusters: Flat) -> Flat:
     return Flat(pack(clusters.offsets, columns | {"x": clusters["x_cog"], "y": clusters["y_cog"]}))
 
 
-def _too_few(setup: Setup, tracks: Tracks, spread: Mapping[int, float]) -> str:
+def _too_few(setup: Setup, tracks: TrackCandidates, spread: Mapping[int, float]) -> str:
     worst = max(spread, key=spread.__getitem__, default=with_role(setup, "telescope")[-1])
     flooded = f", of which {tracks.flooded.sum()} are flooded" if tracks.flooded.any() else ""
     return (
@@ -126,30 +126,34 @@ def _too_few(setup: Setup, tracks: Tracks, spread: Mapping[int, float]) -> str:
     )
 
 
-def refine(telescope: Telescope, clusters: Flat, tracks: Tracks) -> Telescope:
+def refine(
+    telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
+) -> AlignedTelescope:
     """Return the alignment, resolutions and weights that these clusters' `x` and `y` give."""
     finder = telescope.model.layout
     for last in (False, True):
-        followed = telescope.follow(clusters, tracks, finder)
+        fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
         if last:
-            telescope = global_step(telescope, followed)[0]
-            followed = telescope.follow(clusters, tracks, finder)
-        telescope = _measured(telescope, followed, rounds=1 + last)
+            telescope = global_step(telescope, fitted_tracks)[0]
+            fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
+        telescope = _measured(telescope, fitted_tracks, rounds=1 + last)
         telescope = dataclasses.replace(
-            telescope, model=telescope.model.with_classes(clusters, followed)
+            telescope, model=telescope.model.with_classes(clusters, fitted_tracks)
         )
     return telescope
 
 
-def _improved(telescope: Telescope, clusters: Flat, tracks: Tracks) -> tuple[Telescope, bool]:
+def _improved(
+    telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
+) -> tuple[AlignedTelescope, bool]:
     """Return the telescope after one round on these tracks, and whether it has settled."""
     before, finder = telescope.model, telescope.model.layout
-    followed = telescope.follow(clusters, tracks)
-    telescope = dataclasses.replace(telescope, model=before.with_beam(followed.fitted))
-    telescope, gain = global_step(telescope, followed)
-    followed = telescope.follow(clusters, tracks, finder)
-    telescope = _measured(telescope, followed, rounds=2)
-    model = telescope.model.with_occupancy(clusters, followed)
+    fitted_tracks = telescope.fit_and_match(clusters, tracks)
+    telescope = dataclasses.replace(telescope, model=before.with_beam(fitted_tracks.fit))
+    telescope, gain = global_step(telescope, fitted_tracks)
+    fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
+    telescope = _measured(telescope, fitted_tracks, rounds=2)
+    model = telescope.model.with_occupancy(clusters, fitted_tracks)
     telescope = dataclasses.replace(telescope, model=model)
     old, new = before.windows, telescope.model.windows
     widths = [
@@ -160,20 +164,22 @@ def _improved(telescope: Telescope, clusters: Flat, tracks: Tracks) -> tuple[Tel
     if not (steady and has_settled(telescope, gain, tracks)):
         return telescope, False
     # Three layers have one residual, which cannot tell which plane is stretched.
-    worst = most_stretched(model, followed) if finder.layer.max() > 2 else None
-    turned = with_tilts(model, followed, worst[:1] if worst else ())
+    worst = most_stretched(model, fitted_tracks) if finder.layer.max() > 2 else None
+    turned = with_tilts(model, fitted_tracks, worst[:1] if worst else ())
     if turned is model.setup:
         return telescope, True
     return dataclasses.replace(telescope, model=model.placed(turned)), False
 
 
-def _measured(telescope: Telescope, followed: Followed, rounds: int) -> Telescope:
+def _measured(
+    telescope: AlignedTelescope, fitted_tracks: FittedTracks, rounds: int
+) -> AlignedTelescope:
     """Return the telescope with its resolutions, scattering and beam fitted to these tracks.
 
     All rounds but the last only set the scales for the next, and take some of the tracks.
     """
-    model, fit = telescope.model.with_beam(followed.fitted), None
-    position, deviation = followed.hits.position, followed.fitted.deviation
+    model, fit = telescope.model.with_beam(fitted_tracks.fit), None
+    position, deviation = fitted_tracks.hits.position, fitted_tracks.fit.deviation
     for left in reversed(range(rounds)):
         step = len(position) // _TRACKS_FOR_SCALES + 1 if left else 1
         fit = fit_resolutions(model.setup, model.components, position[::step], deviation[::step])

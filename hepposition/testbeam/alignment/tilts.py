@@ -25,10 +25,10 @@ from hepposition.testbeam.alignment.prealignment import Rays
 from hepposition.testbeam.alignment.step import (
     CONTRADICTED,
 )
-from hepposition.testbeam.tracking.batches import Fitted
-from hepposition.testbeam.tracking.finding import Tracks
+from hepposition.testbeam.tracking.batches import FitArrays
+from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import station_of
-from hepposition.testbeam.tracking.model import Followed, TrackModel
+from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
@@ -65,7 +65,7 @@ class Stretch(NamedTuple):
         return math.degrees(math.acos(1 / (1 + abs(self.share))))
 
 
-def rays_of(model: TrackModel, tracks: Tracks, fitted: Fitted, station: int) -> Rays:
+def rays_of(model: TrackModel, tracks: TrackCandidates, fitted: FitArrays, station: int) -> Rays:
     """Return the tracks as lines through their predicted crossings of a station."""
     pose = pose_of(model.setup, int(model.layout.plane[station]))
     directions = np.pad(fitted.line[:, 2:], ((0, 0), (0, 1)), constant_values=1) @ to_beam_frame(
@@ -74,18 +74,18 @@ def rays_of(model: TrackModel, tracks: Tracks, fitted: Fitted, station: int) -> 
     return Rays(tracks.offsets, pose.to_global(*fitted.predicted[:, station].T), directions, 0.0)
 
 
-def stretch_of(model: TrackModel, followed: Followed, plane: int) -> Stretch | None:
+def stretch_of(model: TrackModel, fitted_tracks: FittedTracks, plane: int) -> Stretch | None:
     """Return the larger stretch or shrinkage of a plane against its predictions, if it has any."""
     station = station_of(model.layout, plane)
-    matched = np.flatnonzero(followed.tracks.clusters[:, station] >= 0)
+    matched = np.flatnonzero(fitted_tracks.candidates.clusters[:, station] >= 0)
     if len(matched := matched[:: len(matched) // _PLENTY + 1]) < MIN_TRACKS:
         return None
     predicted, measures = (
-        followed.fitted.predicted[matched, station],
+        fitted_tracks.fit.predicted[matched, station],
         model.layout.measures[station],
     )
     lever = predicted - predicted.mean(axis=0)
-    residual = (followed.hits.position[matched, station] - predicted) * measures
+    residual = (fitted_tracks.hits.position[matched, station] - predicted) * measures
     residual -= np.median(residual, axis=0)
     widths, spot = width_of(residual.T), lever.std(axis=0).clip(1e-9)[:, None]
     slopes = np.linalg.lstsq(lever, residual.clip(-4 * widths, 4 * widths))[0]
@@ -103,27 +103,27 @@ def stretch_of(model: TrackModel, followed: Followed, plane: int) -> Stretch | N
     return found if found.angle > LEAST_TILT else None
 
 
-def most_stretched(model: TrackModel, followed: Followed) -> tuple[int, Stretch] | None:
+def most_stretched(model: TrackModel, fitted_tracks: FittedTracks) -> tuple[int, Stretch] | None:
     """Return the telescope plane with the clearest stretch. Its neighbours show a part of it."""
     stretches = {
         plane: found
         for plane in with_role(model.setup, "telescope")
-        if (found := stretch_of(model, followed, plane))
+        if (found := stretch_of(model, fitted_tracks, plane))
     }
     return max(stretches.items(), key=lambda item: item[1].significance, default=None)
 
 
-def with_tilts(model: TrackModel, followed: Followed, planes: Sequence[int]) -> Setup:
+def with_tilts(model: TrackModel, fitted_tracks: FittedTracks, planes: Sequence[int]) -> Setup:
     """Return the set-up with a tilt for each of these planes that is stretched, and has none."""
     setup = model.setup
     for plane in planes if setup.alignment.scale else ():
-        stretch = stretch_of(model, followed, plane)
+        stretch = stretch_of(model, fitted_tracks, plane)
         if stretch is None or stretch.share < 0 or inclination(setup, plane) > LEAST_TILT:
             continue
         station = station_of(model.layout, plane)
-        matched = followed.tracks.clusters[:, station] >= 0
-        measured = followed.hits.position[matched, station]
-        rays = rays_of(model, followed.tracks, followed.fitted, station)
+        matched = fitted_tracks.candidates.clusters[:, station] >= 0
+        measured = fitted_tracks.hits.position[matched, station]
+        rays = rays_of(model, fitted_tracks.candidates, fitted_tracks.fit, station)
         pose, tilts = pose_of(setup, plane), angles_of(setup, plane)[1:]
         turns = np.array(
             [

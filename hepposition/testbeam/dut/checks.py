@@ -12,7 +12,7 @@ from hepposition.detector.geometry import path_to, placement
 from hepposition.detector.setup import sensitive
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
 from hepposition.testbeam.dut.misses import check_misses
 from hepposition.testbeam.dut.sources import Tracked
 from hepposition.testbeam.dut.sums import residuals_of
@@ -20,9 +20,9 @@ from hepposition.testbeam.quality import plausibility
 from hepposition.testbeam.quality.flatness import (
     EFFICIENCY,
     TRACKED,
-    Residuals,
     Slope,
     Successes,
+    TrackResiduals,
     bounded,
     check_flatness,
 )
@@ -41,49 +41,51 @@ def check_tracks(
     The order is that of the `nominal` set-up, as a fitted z makes up for a part of a swap.
     """
     setup, clusters, crossings = tracked.setup, tracked.clusters, tracked.crossings
-    most = max(len(crossed.cluster) for crossed in crossings)
+    most = max(len(intercepts.cluster) for intercepts in crossings)
     # Another program may give each plane its own tracks.
     line = [
-        crossed
-        for crossed, acceptance in zip(crossings, acceptances, strict=True)
-        if setup.planes[crossed.plane].role == "telescope"
+        intercepts
+        for intercepts, acceptance in zip(crossings, acceptances, strict=True)
+        if setup.planes[intercepts.plane].role == "telescope"
         and len(acceptance.axes) == 2
-        and len(crossed.cluster) == most
+        and len(intercepts.cluster) == most
     ]
-    line.sort(key=lambda crossed: path_to(nominal, crossed.plane))
+    line.sort(key=lambda intercepts: path_to(nominal, intercepts.plane))
     steps = None
     if len(line) > 2:
         first, last = (_placed(setup, end.plane, end.predicted) for end in (line[0], line[-1]))
         steps = last - first
         yield from _check_order(setup, nominal, clusters, line)
     residuals, own, successes = [], {}, list(_tracked_events(clusters, line))
-    for crossed, acceptance in zip(crossings, acceptances, strict=True):
-        plane, inside = crossed.plane, acceptance.inside(crossed)
-        counted = acceptance.counted(crossed, inside)
-        successes.append(_efficient_tracks(crossed, acceptance, np.flatnonzero(counted)))
+    for intercepts, acceptance in zip(crossings, acceptances, strict=True):
+        plane, inside = intercepts.plane, acceptance.inside(intercepts)
+        counted = acceptance.counted(intercepts, inside)
+        successes.append(_efficient_tracks(intercepts, acceptance, np.flatnonzero(counted)))
         if setup.planes[plane].role == "dut" and tracked.has_efficiency(plane):
-            yield from check_misses(crossed, acceptance, clusters, counted)
-        tracks = acceptance.selected(crossed, clusters, inside)
+            yield from check_misses(intercepts, acceptance, clusters, counted)
+        tracks = acceptance.selected(intercepts, clusters, inside)
         if not len(tracks := tracks[bounded(len(tracks))]):
             continue
         own[plane], event = (
-            crossed.cluster[tracks],
-            crossed.offsets.searchsorted(tracks, "right") - 1,
+            intercepts.cluster[tracks],
+            intercepts.offsets.searchsorted(tracks, "right") - 1,
         )
         for axis in acceptance.axes:
             # Tracks that miss a plane, or pass beside one, point less well or better.
             spread = np.sqrt(
-                crossed.variance[tracks, axis] + crossed.hit_variance[tracks, axis].mean()
+                intercepts.variance[tracks, axis] + intercepts.hit_variance[tracks, axis].mean()
             )
-            values = residuals_of(crossed, clusters, tracks, axis) * np.median(spread) / spread
+            values = residuals_of(intercepts, clusters, tracks, axis) * np.median(spread) / spread
             slope = None
-            if steps is not None and len(crossed.cluster) == most:
+            if steps is not None and len(intercepts.cluster) == most:
                 step = steps[tracks] @ np.linalg.inv(placement(setup, plane)[0])[axis]
                 slope = Slope(step, -_ERRORS_COVARIANCE, _ERRORS_COVARIANCE)
             if np.isfinite(values).all():
                 allowed = slope, tracked.moire(plane, axis)
                 residuals.append(
-                    Residuals(plane, DIRECTIONS[axis], event, values, {plane: own[plane]}, *allowed)
+                    TrackResiduals(
+                        plane, DIRECTIONS[axis], event, values, {plane: own[plane]}, *allowed
+                    )
                 )
     yield from check_flatness(setup, clusters, residuals, successes)
     # With its pitches exchanged, a plane has hardly a cluster on a track.
@@ -93,25 +95,27 @@ def check_tracks(
     yield from plausibility.check_shapes(setup, clusters, own)
 
 
-def _efficient_tracks(crossed: Crossed, acceptance: Acceptance, tracks: Array) -> Successes:
+def _efficient_tracks(intercepts: Intercepts, acceptance: Acceptance, tracks: Array) -> Successes:
     """Return which of these tracks have a cluster, with their pixels in a DUT."""
     tracks = tracks[bounded(len(tracks))]
-    pixel = np.rint(acceptance.index(crossed.predicted[tracks]))
-    is_dut = acceptance.setup.planes[crossed.plane].role == "dut"
+    pixel = np.rint(acceptance.index(intercepts.predicted[tracks]))
+    is_dut = acceptance.setup.planes[intercepts.plane].role == "dut"
     pixels = {axis: pixel[:, axis] for axis in acceptance.axes if is_dut}
-    event = crossed.offsets.searchsorted(tracks, "right") - 1
-    return Successes(EFFICIENCY, crossed.plane, event, crossed.near[tracks], pixels)
+    event = intercepts.offsets.searchsorted(tracks, "right") - 1
+    return Successes(EFFICIENCY, intercepts.plane, event, intercepts.near[tracks], pixels)
 
 
-def _tracked_events(clusters: Flat, line: Sequence[Crossed]) -> Iterator[Successes]:
+def _tracked_events(clusters: Flat, line: Sequence[Intercepts]) -> Iterator[Successes]:
     """Yield which events with a cluster in each plane have a track, if tracks need all planes.
 
     Otherwise a plane that is out of step shows in its efficiency.
     """
-    if line and all((crossed.cluster >= 0).all() for crossed in line):
+    if line and all((intercepts.cluster >= 0).all() for intercepts in line):
         full, event = np.ones(len(clusters.offsets) - 1, bool), clusters.event()
-        for crossed in line:
-            full &= np.bincount(event[clusters["plane"] == crossed.plane], minlength=len(full)) > 0
+        for intercepts in line:
+            full &= (
+                np.bincount(event[clusters["plane"] == intercepts.plane], minlength=len(full)) > 0
+            )
         events = np.flatnonzero(full)[bounded(int(full.sum()))]
         yield Successes(TRACKED, line[0].plane, events, np.diff(line[0].offsets)[events] > 0, {})
 
@@ -122,7 +126,7 @@ def _placed(setup: Setup, plane: int, local: Array) -> Array:
 
 
 def _check_order(
-    setup: Setup, nominal: Setup, clusters: Flat, line: Sequence[Crossed]
+    setup: Setup, nominal: Setup, clusters: Flat, line: Sequence[Intercepts]
 ) -> Iterator[Finding]:
     planes, index = [each.plane for each in line], np.array([each.cluster for each in line])
     index = index[:, (index >= 0).all(axis=0)][:, :2000]

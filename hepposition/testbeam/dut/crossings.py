@@ -16,7 +16,7 @@ from hepposition.reconstruction.clustering.masks import mask_map
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking.association import associate, reach_of
 from hepposition.testbeam.tracking.batches import PRIOR
-from hepposition.testbeam.tracking.model import Followed, TrackModel
+from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 
 # A track counts if it is so many of its standard deviations inside the sensor and from a mask.
 _CLEARANCE = 3.0
@@ -30,7 +30,7 @@ POORER = 3.0
 _ASIDE = 3.0
 
 
-class Crossed(NamedTuple):
+class Intercepts(NamedTuple):
     """The tracks at one plane. Lengths are local µm.
 
     Attributes
@@ -62,9 +62,9 @@ class Crossed(NamedTuple):
     regular: Array
 
 
-def crossings_of(model: TrackModel, followed: Followed) -> list[Crossed]:
+def crossings_of(model: TrackModel, fitted_tracks: FittedTracks) -> list[Intercepts]:
     """Return the crossings of each plane, in the order of `[[planes]]`."""
-    layout, (tracks, hits, fitted, near) = model.layout, followed
+    layout, (tracks, hits, fitted, near) = model.layout, fitted_tracks
     has, regular = tracks.clusters >= 0, fitted.outliers == 0
     count, found = (has & (layout.layer >= 0)).sum(axis=1, dtype=np.int16), []
     for station in np.argsort(layout.plane):
@@ -73,7 +73,7 @@ def crossings_of(model: TrackModel, followed: Followed) -> list[Crossed]:
         else:
             sound = count - has[:, station] >= model.min_layers
         found.append(
-            Crossed(
+            Intercepts(
                 int(layout.plane[station]),
                 tracks.offsets,
                 fitted.predicted[:, station],
@@ -111,25 +111,27 @@ class Acceptance:
     charge_limit: float
 
     @classmethod
-    def of(cls, setup: Setup, crossed: Crossed, clusters: Flat) -> Acceptance:
-        sensor, own = setup.sensor_of(crossed.plane), crossed.cluster[crossed.cluster >= 0]
+    def of(cls, setup: Setup, intercepts: Intercepts, clusters: Flat) -> Acceptance:
+        sensor, own = setup.sensor_of(intercepts.plane), intercepts.cluster[intercepts.cluster >= 0]
         pointing = (
-            np.sqrt(np.median(crossed.variance, axis=0)) if len(crossed.variance) else np.zeros(2)
+            np.sqrt(np.median(intercepts.variance, axis=0))
+            if len(intercepts.variance)
+            else np.zeros(2)
         )
         sizes = np.array(
             [clusters[f"size_{name}"][own].mean() if len(own) else 1 for name in DIRECTIONS]
         )
         spread, measured = _CLEARANCE * pointing / sensor.pitch, np.greater(sensor.shape, 1)
         # No track has a telescope's cluster that lies next to a mask, so those need one pixel more.
-        beside = setup.planes[crossed.plane].role == "telescope"
+        beside = setup.planes[intercepts.plane].role == "telescope"
         clearance = (spread + (sizes - 1) / 2 + beside).clip(max=_MOST_REACH) * measured
         reach = np.ceil(spread + sizes / 2).clip(max=_MOST_REACH) * measured
         charges, quantile = clusters["charge"][own], setup.selection.charge_quantile
-        is_cut = quantile < 1 and len(own) and setup.planes[crossed.plane].role == "dut"
+        is_cut = quantile < 1 and len(own) and setup.planes[intercepts.plane].role == "dut"
         limit = np.quantile(charges, quantile, method="inverted_cdf") if is_cut else np.inf
         typical = float(np.median(charges)) if len(own) else 0.0
         pointing = np.where(pointing < PRIOR / 10, pointing, np.inf)
-        return cls(setup, crossed.plane, pointing, clearance, reach, typical, float(limit))
+        return cls(setup, intercepts.plane, pointing, clearance, reach, typical, float(limit))
 
     @property
     def axes(self) -> list[int]:
@@ -143,14 +145,14 @@ class Acceptance:
         regular = np.array([to_regular(predicted[:, a], sensor, a) for a in range(2)]).T
         return np.asarray(regular / sensor.pitch + np.subtract(sensor.shape, 1) / 2)
 
-    def inside(self, crossed: Crossed) -> Array:
+    def inside(self, intercepts: Intercepts) -> Array:
         """Return which tracks pass well inside the sensor and its `roi`, and away from masks."""
-        sensor, inside = self.setup.sensor_of(self.plane), np.ones(len(crossed.cluster), bool)
-        index = cache(partial(self.index, crossed.predicted))
+        sensor, inside = self.setup.sensor_of(self.plane), np.ones(len(intercepts.cluster), bool)
+        index = cache(partial(self.index, intercepts.predicted))
         for axis in np.flatnonzero(np.isfinite(self.pointing)).tolist():
             half = sensor_size(sensor)[axis] / 2
             margin = _CLEARANCE * self.pointing[axis] + min(_EDGE, sensor.pitch[axis] / 2)
-            inside &= abs(crossed.predicted[:, axis]) < max(half - margin, half / 4)
+            inside &= abs(intercepts.predicted[:, axis]) < max(half - margin, half / 4)
         if self.setup.planes[self.plane].role == "telescope":
             # No track has the clusters in wide pixels either.
             for axis in range(2 * self.setup.clustering.flag_wide_pixels):
@@ -166,17 +168,17 @@ class Acceptance:
             inside &= ~masks.overlaps(np.full(len(inside), self.plane), low, high)
         return inside
 
-    def counted(self, crossed: Crossed, inside: Array) -> Array:
+    def counted(self, intercepts: Intercepts, inside: Array) -> Array:
         """Return which of the tracks `inside` count for the efficiency."""
         axes = self.axes
-        usual = crossed.variance[:, axes] <= (POORER * self.pointing[axes]) ** 2
-        return np.asarray(inside & crossed.sound & usual.all(axis=1))
+        usual = intercepts.variance[:, axes] <= (POORER * self.pointing[axes]) ** 2
+        return np.asarray(inside & intercepts.sound & usual.all(axis=1))
 
-    def selected(self, crossed: Crossed, clusters: Flat, inside: Array) -> Array:
+    def selected(self, intercepts: Intercepts, clusters: Flat, inside: Array) -> Array:
         """Return the indices of the tracks `inside` whose clusters count for the residuals."""
-        tracks = np.flatnonzero(inside & (crossed.cluster >= 0))
+        tracks = np.flatnonzero(inside & (intercepts.cluster >= 0))
         own, edges = (
-            crossed.cluster[tracks],
+            intercepts.cluster[tracks],
             (linking.EDGE_X | linking.EDGE_Y) * self.setup.selection.drop_edge,
         )
         keep = clusters["flags"].take(own) & (edges | linking.WIDE_X | linking.WIDE_Y) == 0
@@ -184,21 +186,23 @@ class Acceptance:
             keep &= clusters["charge"][own] <= self.charge_limit
         return np.asarray(tracks[keep])
 
-    def chance(self, crossed: Crossed, clusters: Flat) -> Array:
+    def chance(self, intercepts: Intercepts, clusters: Flat) -> Array:
         """Return each track's chance of a stray cluster in its window, from windows beside it."""
         pitch, width = np.array(self.setup.sensor_of(self.plane).pitch), self.setup.tracking.window
         if not self.axes:
-            return np.zeros(len(crossed.cluster))
+            return np.zeros(len(intercepts.cluster))
         half = reach_of(self.pointing**2, pitch, width) + 2 * self.reach * pitch
         axis = min(self.axes, key=half.__getitem__)
         step = _ASIDE * np.where(np.arange(2) == axis, half[axis], 0)
-        aside = (crossed._replace(predicted=crossed.predicted + sign * step) for sign in (-1, 1))
+        aside = (
+            intercepts._replace(predicted=intercepts.predicted + sign * step) for sign in (-1, 1)
+        )
         return np.asarray(np.mean([self.near(each, clusters) for each in aside], axis=0))
 
-    def near(self, crossed: Crossed, clusters: Flat) -> Array:
+    def near(self, intercepts: Intercepts, clusters: Flat) -> Array:
         """Return which of these crossings have any cluster in their window."""
         pitch, width = np.array(self.setup.sensor_of(self.plane).pitch), self.setup.tracking.window
-        tracks = crossed.offsets, crossed.predicted, crossed.variance
+        tracks = intercepts.offsets, intercepts.predicted, intercepts.variance
         return associate(clusters, self.plane, *tracks, pitch, self.typical_charge, width)[1]
 
 

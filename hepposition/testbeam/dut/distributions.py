@@ -7,7 +7,7 @@ import numpy as np
 from hepposition.common.ragged import Flat, Hist
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import charge_axis, filled, size_axis
-from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
 from hepposition.testbeam.in_pixel import in_pixel_histograms
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 
@@ -15,9 +15,13 @@ from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 _TAIL = 3
 
 
-def dut_histograms(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> dict[str, Hist]:
+def dut_histograms(
+    intercepts: Intercepts, clusters: Flat, acceptance: Acceptance
+) -> dict[str, Hist]:
     """Return the size, charge and in-pixel positions of the clusters on selected tracks."""
-    own = crossed.cluster[acceptance.selected(crossed, clusters, acceptance.inside(crossed))]
+    own = intercepts.cluster[
+        acceptance.selected(intercepts, clusters, acceptance.inside(intercepts))
+    ]
     if len(own) < MIN_TRACKS:
         return {}
     sizes, charges = clusters["size"][own], clusters["charge"][own]
@@ -27,6 +31,6 @@ def dut_histograms(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> 
         "cluster_charge": filled([charge_axis(usual, "cluster charge")], charges),
     }
     for axis in acceptance.axes:
-        parts = in_pixel_histograms(clusters, own, acceptance.setup, crossed.plane, axis)
+        parts = in_pixel_histograms(clusters, own, acceptance.setup, intercepts.plane, axis)
         found |= {f"in_pixel_{DIRECTIONS[axis]}_{key}": each for key, each in parts.items()}
-    return {f"plane_{crossed.plane}/{key}": each for key, each in found.items()}
+    return {f"plane_{intercepts.plane}/{key}": each for key, each in found.items()}

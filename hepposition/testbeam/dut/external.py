@@ -24,13 +24,13 @@ from hepposition.testbeam.alignment.parameters import Parameter
 from hepposition.testbeam.alignment.prealignment import Rays, locate, measured_axes
 from hepposition.testbeam.alignment.result import alignment_rows
 from hepposition.testbeam.dut import findings as kinds
-from hepposition.testbeam.dut.crossings import Crossed
+from hepposition.testbeam.dut.crossings import Intercepts
 from hepposition.testbeam.dut.sums import Sums, residuals_of
 from hepposition.testbeam.tracking.association import associate, typical_charge
 from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.deconvolution import without_gaussian
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.estimates import Quoted, if_determined
+from hepposition.testbeam.tracking.estimates import QuotedResolution, if_determined
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import robust_width
@@ -77,12 +77,12 @@ class ExternalTracker:
     def of(cls, events: Events, clusters: Flat, setup: Setup) -> ExternalTracker:
         """Align each plane that has crossings on them. Those planes are devices under test."""
         given = Flat(events.crossings)
-        crossed = [p for p in np.unique(given["plane"]).tolist() if len(measured_axes(setup, p))]
-        if not crossed:
+        intercepts = [p for p in np.unique(given["plane"]).tolist() if len(measured_axes(setup, p))]
+        if not intercepts:
             raise InputError("No event has a track. Check input.track_x and input.track_y.")
-        nominal = aligned = setup.replace({f"planes.{plane}.role": "dut" for plane in crossed})
+        nominal = aligned = setup.replace({f"planes.{plane}.role": "dut" for plane in intercepts})
         planes = {}
-        for plane in crossed:
+        for plane in intercepts:
             offsets, local, _ = _given(given, plane)
             rays = Rays(
                 offsets, pose_of(nominal, plane).to_global(*local.T), beam_direction(setup), 0.0
@@ -109,32 +109,35 @@ class ExternalTracker:
             )
         return Flat(events.crossings)
 
-    def follow(self, clusters: Flat, found: Flat) -> ExternalTracks:
+    def fit_and_match(self, clusters: Flat, found: Flat) -> ExternalTracks:
         return ExternalTracks(self, clusters, found)
 
     def refined(self, clusters: Flat, found: Flat) -> ExternalTracker:
         planes = dict(self.planes)
-        for crossed in self.follow(clusters, found).crossings:
-            if (old := planes.get(crossed.plane)) is None:
+        for intercepts in self.fit_and_match(clusters, found).crossings:
+            if (old := planes.get(intercepts.plane)) is None:
                 continue
-            matched, stated = np.flatnonzero(crossed.cluster >= 0), _given(found, crossed.plane)[2]
+            matched, stated = (
+                np.flatnonzero(intercepts.cluster >= 0),
+                _given(found, intercepts.plane)[2],
+            )
             if len(matched) < MIN_TRACKS:
                 raise InputError(
                     f"Only {len(matched)} tracks have a cluster in "
-                    f"{plane_label(self.setup, crossed.plane)}, and {MIN_TRACKS} are needed. Give "
-                    "more events."
+                    f"{plane_label(self.setup, intercepts.plane)}, and {MIN_TRACKS} are needed. "
+                    "Give more events."
                 )
             residual, pointing = old.residual.copy(), list[Estimate | None]([None, None])
             is_stated = np.isfinite(stated).mean(axis=0) > _MOSTLY
             for axis in np.flatnonzero(np.isfinite(residual)).tolist():
-                own = residuals_of(crossed, clusters, matched, axis)
+                own = residuals_of(intercepts, clusters, matched, axis)
                 residual[axis] = width_of((own - np.median(own))[None])[0]
                 if is_stated[axis]:
                     value = math.sqrt(np.nanmean(stated[:, axis] ** 2))
                     pointing[axis] = Estimate(value, 0.0, _STATED * value)
                 else:
-                    pointing[axis] = pointing_from_borders(self.setup, crossed, clusters, axis)
-            planes[crossed.plane] = AtPlane(
+                    pointing[axis] = pointing_from_borders(self.setup, intercepts, clusters, axis)
+            planes[intercepts.plane] = AtPlane(
                 tuple(pointing), is_stated, residual, old.typical_charge
             )
         return dataclasses.replace(self, planes=planes)
@@ -157,30 +160,35 @@ def _given(crossings: Flat, plane: int) -> tuple[Array, Array, Array]:
 
 
 def pointing_from_borders(
-    setup: Setup, crossed: Crossed, clusters: Flat, axis: int
+    setup: Setup, intercepts: Intercepts, clusters: Flat, axis: int
 ) -> Estimate | None:
     """Return the pointing resolution in µm from clusters of size 2; None if the angle forbids it.
 
     At normal incidence they come from a narrow zone at a pixel's border, in which their charges
     tell the position to under a µm. So their residual is the track's own error (arXiv:2408.17215).
     """
-    sensor, tracks = setup.sensor_of(crossed.plane), np.flatnonzero(crossed.cluster >= 0)
-    pitch, slope = sensor.pitch[axis], abs(incidence(setup, crossed.plane)[axis])
-    size = clusters[f"size_{DIRECTIONS[axis]}"][crossed.cluster[tracks]]
+    sensor, tracks = setup.sensor_of(intercepts.plane), np.flatnonzero(intercepts.cluster >= 0)
+    pitch, slope = sensor.pitch[axis], abs(incidence(setup, intercepts.plane)[axis])
+    size = clusters[f"size_{DIRECTIONS[axis]}"][intercepts.cluster[tracks]]
     normal = (
         slope < math.tan(math.radians(_NORMAL))
         or slope * (sensor.thickness or np.inf) < _CROSSED * pitch
     )
     if not normal or np.mean(size == 2) > _MOST_DOUBLE or np.mean(size > 2) > _MOST_LARGER:
         return None
-    grid, own, zone = Grid.of(setup), crossed.cluster[tracks[size == 2]], np.mean(size == 2) * pitch
+    grid, own, zone = (
+        Grid.of(setup),
+        intercepts.cluster[tracks[size == 2]],
+        np.mean(size == 2) * pitch,
+    )
     border = quantities.middle(clusters, axis)[own]
     asymmetry = quantities.centre_of_gravity(clusters, grid, axis)[own] - border
     keep = abs(asymmetry) < _MOST_ASYMMETRY
     if keep.sum() < _FEWEST_DOUBLE:
         return None
     residuals = (
-        crossed.predicted[tracks[size == 2], axis] - grid.position(border, crossed.plane, axis)
+        intercepts.predicted[tracks[size == 2], axis]
+        - grid.position(border, intercepts.plane, axis)
     )[keep]
     asymmetry, is_binary = asymmetry[keep], np.ptp(asymmetry[keep]) < _ROUNDING
     if not is_binary:
@@ -210,10 +218,10 @@ class ExternalTracks:
         return self.tracker.setup
 
     @cached_property
-    def crossings(self) -> list[Crossed]:
+    def crossings(self) -> list[Intercepts]:
         return [self._crossed(plane) for plane in range(len(self.setup.planes))]
 
-    def _crossed(self, plane: int) -> Crossed:
+    def _crossed(self, plane: int) -> Intercepts:
         setup, (offsets, local, stated) = self.setup, _given(self.given, plane)
         own = self.tracker.planes.get(plane) or AtPlane(
             (None, None), np.zeros(2, bool), np.full(2, np.inf), 0.0
@@ -234,12 +242,12 @@ class ExternalTracks:
             np.maximum(own.residual**2 - np.square(typical), 0), variance.shape
         )
         every = np.ones(len(near), bool)
-        return Crossed(
+        return Intercepts(
             plane, offsets, predicted, variance, cluster, hit_variance, near, every, every
         )
 
     def sums(self) -> Sums:
-        tracks = np.max([np.diff(crossed.offsets) for crossed in self.crossings], axis=0)
+        tracks = np.max([np.diff(intercepts.offsets) for intercepts in self.crossings], axis=0)
         return Sums(
             {
                 "events": len(tracks),
@@ -255,15 +263,17 @@ class ExternalTracks:
     def has_efficiency(self, plane: int) -> bool:
         return plane in self.tracker.planes and not self.tracker.matched_only
 
-    def resolution(self, plane: int, axis: int, tracks: Array) -> Quoted:
+    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
         own = self.tracker.planes[plane]
         if (pointing := own.pointing[axis]) is None or len(tracks) < MIN_TRACKS:
-            return Quoted(None, None)
+            return QuotedResolution(None, None)
         residuals = residuals_of(self.crossings[plane], self.clusters, tracks, axis)
         found = if_determined(
             without_gaussian(residuals, self.setup.sensor_of(plane).pitch[axis], pointing)
         )
-        return Quoted(found, found and ("stated pointing" if own.is_stated[axis] else "size 2"))
+        return QuotedResolution(
+            found, found and ("stated pointing" if own.is_stated[axis] else "size 2")
+        )
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
         return self.tracker.planes[plane].pointing[axis]

@@ -14,7 +14,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.common.scipy import special
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
-from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
 from hepposition.testbeam.quality import findings as kinds
 
 # A cause is named if it takes this much off the efficiency, and chance fakes it this rarely.
@@ -22,34 +22,34 @@ _MATTERS, _CHANCE = 0.002, 1e-7
 
 
 def check_misses(
-    crossed: Crossed, acceptance: Acceptance, clusters: Flat, counted: Array
+    intercepts: Intercepts, acceptance: Acceptance, clusters: Flat, counted: Array
 ) -> Iterator[Finding]:
     """Report misses that come in bursts, and those whose cluster is one event early or late."""
     tracks = np.flatnonzero(counted)
-    missed = ~crossed.near[tracks]
+    missed = ~intercepts.near[tracks]
     if missed.sum() <= _MATTERS * len(tracks):
         return
-    label = plane_label(acceptance.setup, crossed.plane)
+    label = plane_label(acceptance.setup, intercepts.plane)
     # One track of each event, as those of one event may be lost together.
-    first = np.diff(crossed.offsets.searchsorted(tracks, "right"), prepend=-1) > 0
+    first = np.diff(intercepts.offsets.searchsorted(tracks, "right"), prepend=-1) > 0
     if share := _excess(missed[first][:-1], missed[first][1:]):
         text = (
             f"The tracks that miss {label} come in bursts, which take about {share:.1%} off its "
             "efficiency. It may have dead time, or be out of step for some events at a time."
         )
-        yield kinds.MISSES_IN_BURSTS(text, plane=crossed.plane, share=share)
+        yield kinds.MISSES_IN_BURSTS(text, plane=intercepts.plane, share=share)
     for lag, which in ((1, "after"), (-1, "before")):
         # The tracks of each event, as if they were those of the event `lag` later.
-        offsets = crossed.offsets.take(np.arange(len(crossed.offsets)) - lag, mode="clip")
-        offsets[[0, -1]] = crossed.offsets[[0, -1]]
-        elsewhere = acceptance.near(crossed._replace(offsets=offsets), clusters)[tracks]
+        offsets = intercepts.offsets.take(np.arange(len(intercepts.offsets)) - lag, mode="clip")
+        offsets[[0, -1]] = intercepts.offsets[[0, -1]]
+        elsewhere = acceptance.near(intercepts._replace(offsets=offsets), clusters)[tracks]
         if share := _excess(missed, elsewhere):
             text = (
                 f"{share:.1%} of the tracks have their cluster in {label} in the event {which} "
                 "their own, so its efficiency is too low by as much. Check the latency and how "
                 "events are built, and whether the telescope repeats its hits."
             )
-            yield kinds.CLUSTERS_IN_OTHER_EVENT(text, plane=crossed.plane, share=share, lag=lag)
+            yield kinds.CLUSTERS_IN_OTHER_EVENT(text, plane=intercepts.plane, share=share, lag=lag)
 
 
 def _excess(missed: Array, marked: Array) -> float:

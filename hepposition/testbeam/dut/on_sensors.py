@@ -12,12 +12,12 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.findings import Finding
-from hepposition.testbeam.dut.crossings import Crossed
+from hepposition.testbeam.dut.crossings import Intercepts
 from hepposition.testbeam.dut.sources import Tracked
 from hepposition.testbeam.dut.sums import Sums
-from hepposition.testbeam.quality.stretches import Moves
+from hepposition.testbeam.quality.stretches import AlignmentShifts
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.estimates import Quoted
+from hepposition.testbeam.tracking.estimates import QuotedResolution
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,15 @@ class OnSensors:
 
     common: Tracked
     clusters: Flat
-    moves: Moves
+    moves: AlignmentShifts
     events: Array
 
     @cached_property
-    def crossings(self) -> list[Crossed]:
-        def on_sensor(crossed: Crossed) -> Crossed:
-            events = np.repeat(self.events, np.diff(crossed.offsets))
-            return crossed._replace(
-                predicted=self.moves.undone(crossed.predicted, crossed.plane, events)
+    def crossings(self) -> list[Intercepts]:
+        def on_sensor(intercepts: Intercepts) -> Intercepts:
+            events = np.repeat(self.events, np.diff(intercepts.offsets))
+            return intercepts._replace(
+                predicted=self.moves.undone(intercepts.predicted, intercepts.plane, events)
             )
 
         return list(map(on_sensor, self.common.crossings))
@@ -55,7 +55,7 @@ class OnSensors:
     def moire(self, plane: int, axis: int) -> float:
         return self.common.moire(plane, axis)
 
-    def resolution(self, plane: int, axis: int, tracks: Array) -> Quoted:
+    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
         return self.common.resolution(plane, axis, tracks)
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:

@@ -14,14 +14,14 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import with_role
 from hepposition.reconstruction.reference import View
-from hepposition.testbeam.alignment.state import Telescope
+from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.alignment.telescope import refine
-from hepposition.testbeam.dut.crossings import POORER, Crossed, crossings_of
+from hepposition.testbeam.dut.crossings import POORER, Intercepts, crossings_of
 from hepposition.testbeam.dut.external import ExternalTracker
 from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.estimates import pointing_uncertainty
-from hepposition.testbeam.tracking.finding import Tracks
-from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
+from hepposition.testbeam.tracking.finding import TrackCandidates
+from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import station_of, stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.reference import Predictions, TrackReference
@@ -29,18 +29,18 @@ from hepposition.testbeam.tracking.resolutions import patterns_of
 from hepposition.testbeam.tracking.validity import moire_of
 
 
-def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Crossed]) -> TrackReference:
+def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Intercepts]) -> TrackReference:
     """Return the reference from tracks that stay as they are."""
     track = np.full(len(clusters), -1)
     position, uncertainty = np.full((2, 2, len(clusters)), np.nan)
-    for crossed in crossings:
-        tracks = np.flatnonzero(crossed.cluster >= 0)
+    for intercepts in crossings:
+        tracks = np.flatnonzero(intercepts.cluster >= 0)
         if not len(tracks):
             continue
-        own, pointing = crossed.cluster[tracks], np.sqrt(crossed.variance[tracks])
+        own, pointing = intercepts.cluster[tracks], np.sqrt(intercepts.variance[tracks])
         poor = pointing > np.minimum(POORER * np.median(pointing, axis=0), PRIOR / 10)
         track[own], uncertainty[:, own] = tracks, pointing.T
-        position[:, own] = np.where(poor, np.nan, crossed.predicted[tracks]).T
+        position[:, own] = np.where(poor, np.nan, intercepts.predicted[tracks]).T
     return TrackReference(clusters, setup, track, Predictions(position, uncertainty))
 
 
@@ -50,7 +50,7 @@ def on_external(tracker: ExternalTracker, clusters: Flat, given: Flat) -> TrackR
     Their uncertainty is the stated one, taken as exact, or else one that was measured. The bound
     that serves to match clusters is neither, and is left out.
     """
-    fixed = on_crossings(clusters, tracker.setup, tracker.follow(clusters, given).crossings)
+    fixed = on_crossings(clusters, tracker.setup, tracker.fit_and_match(clusters, given).crossings)
     uncertainty, accuracy = fixed.predictions.uncertainty.copy(), {}
     for plane, own in tracker.planes.items():
         for axis, pointing in enumerate(own.pointing):
@@ -62,12 +62,14 @@ def on_external(tracker: ExternalTracker, clusters: Flat, given: Flat) -> TrackR
     return dataclasses.replace(fixed, predictions=predictions)
 
 
-def on_tracks(telescope: Telescope, clusters: Flat, tracks: Tracks) -> TrackReference:
+def on_tracks(
+    telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
+) -> TrackReference:
     """Return the reference from a telescope's tracks, which follow the clusters' positions."""
     clusters = Flat(clusters.replace(x=clusters["x_cog"], y=clusters["y_cog"]))
-    model, followed = telescope.model, telescope.follow(clusters, tracks)
-    fixed = on_crossings(clusters, model.setup, crossings_of(model, followed))
-    fit = _Fit(telescope, clusters, followed.tracks)
+    model, fitted_tracks = telescope.model, telescope.fit_and_match(clusters, tracks)
+    fixed = on_crossings(clusters, model.setup, crossings_of(model, fitted_tracks))
+    fit = _Fit(telescope, clusters, fitted_tracks.candidates)
     planes = with_role(model.setup, "telescope")
     parallel = [(axis, plane) for plane, axis in np.argwhere(moire_of(model)).tolist()]
     return dataclasses.replace(fixed, fit=fit, fitted_planes=planes, parallel=parallel)
@@ -77,9 +79,9 @@ def on_tracks(telescope: Telescope, clusters: Flat, tracks: Tracks) -> TrackRefe
 class _Fit:
     """Fits the same tracks again. The devices under test keep their clusters."""
 
-    telescope: Telescope
+    telescope: AlignedTelescope
     clusters: Flat
-    tracks: Tracks
+    tracks: TrackCandidates
 
     def __call__(self, positions: Array, variances: Array, final: bool) -> Predictions:
         placed = Flat(self.clusters.replace(x=positions[0], y=positions[1]))
@@ -107,7 +109,7 @@ class _Fit:
     def _measured(self) -> Array:
         return self.telescope.model.variances(self.clusters)
 
-    def _predictions(self, model: TrackModel, index: Array, hits: Hits) -> Predictions:
+    def _predictions(self, model: TrackModel, index: Array, hits: TrackHits) -> Predictions:
         fitted = fit_tracks(model.layout, model.kinks, hits)
         # Stations without a cluster write into a spare place at the end.
         position, variance = np.full((2, 2, len(self.clusters) + 1), np.nan)

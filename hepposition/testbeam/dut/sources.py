@@ -15,17 +15,17 @@ from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.checks import check_alignment
 from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
-from hepposition.testbeam.alignment.state import Telescope
+from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.alignment.telescope import refine
-from hepposition.testbeam.dut.crossings import Crossed, crossings_of
+from hepposition.testbeam.dut.crossings import Intercepts, crossings_of
 from hepposition.testbeam.dut.summary import Deconvolution
 from hepposition.testbeam.dut.sums import Sums, track_sums
 from hepposition.testbeam.tracking import estimates
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.estimates import Quoted, if_determined
-from hepposition.testbeam.tracking.finding import Tracks
+from hepposition.testbeam.tracking.estimates import QuotedResolution, if_determined
+from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import station_of
-from hepposition.testbeam.tracking.model import Followed
+from hepposition.testbeam.tracking.model import FittedTracks
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
     PlainResiduals,
@@ -48,7 +48,7 @@ class Tracked(Deconvolution, Protocol):
         """The clusters with their positions."""
 
     @property
-    def crossings(self) -> list[Crossed]:
+    def crossings(self) -> list[Intercepts]:
         """Those of each plane, in the order of `[[planes]]`."""
 
     def sums(self) -> Sums:
@@ -77,7 +77,7 @@ class Tracker(Protocol):
     def find(self, events: Events, clusters: Flat) -> Any:
         """Return a chunk's tracks, which are the same for every estimator."""
 
-    def follow(self, clusters: Flat, found: Any) -> Tracked:
+    def fit_and_match(self, clusters: Flat, found: Any) -> Tracked:
         """Return those tracks with these clusters' `x` and `y`."""
 
     def refined(self, clusters: Flat, found: Any) -> Tracker:
@@ -88,21 +88,21 @@ class Tracker(Protocol):
 class TelescopeTracker:
     """A `Tracker` whose `finder` rests on the centre of gravity, and `fitter` on an estimator."""
 
-    finder: Telescope
-    fitter: Telescope
+    finder: AlignedTelescope
+    fitter: AlignedTelescope
 
     @property
     def setup(self) -> Setup:
         return self.fitter.model.setup
 
-    def find(self, events: Events, clusters: Flat) -> Tracks:
+    def find(self, events: Events, clusters: Flat) -> TrackCandidates:
         return self.finder.find(clusters)
 
-    def follow(self, clusters: Flat, found: Tracks) -> TelescopeTracks:
-        followed = self.fitter.follow(clusters, found, self.finder.model.layout)
-        return TelescopeTracks(self.fitter, clusters, followed)
+    def fit_and_match(self, clusters: Flat, found: TrackCandidates) -> TelescopeTracks:
+        fitted_tracks = self.fitter.fit_and_match(clusters, found, self.finder.model.layout)
+        return TelescopeTracks(self.fitter, clusters, fitted_tracks)
 
-    def refined(self, clusters: Flat, found: Tracks) -> TelescopeTracker:
+    def refined(self, clusters: Flat, found: TrackCandidates) -> TelescopeTracker:
         return TelescopeTracker(self.finder, refine(self.finder, clusters, found))
 
 
@@ -110,9 +110,9 @@ class TelescopeTracker:
 class TelescopeTracks:
     """Tracks that were found and fitted in the telescope's planes, as `Tracked`."""
 
-    telescope: Telescope
+    telescope: AlignedTelescope
     clusters: Flat
-    followed: Followed
+    fitted_tracks: FittedTracks
     _plain: dict[int, dict[int, PlainResiduals]] = field(default_factory=dict)
 
     @property
@@ -120,11 +120,11 @@ class TelescopeTracks:
         return self.telescope.model.setup
 
     @cached_property
-    def crossings(self) -> list[Crossed]:
-        return crossings_of(self.telescope.model, self.followed)
+    def crossings(self) -> list[Intercepts]:
+        return crossings_of(self.telescope.model, self.fitted_tracks)
 
     def sums(self) -> Sums:
-        return track_sums(self.followed)
+        return track_sums(self.fitted_tracks)
 
     def has_efficiency(self, plane: int) -> bool:
         return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
@@ -136,30 +136,30 @@ class TelescopeTracks:
         return station_of(self.telescope.model.layout, plane)
 
     @cached_property
-    def _quoted(self) -> dict[tuple[int, int], Quoted]:
+    def _quoted(self) -> dict[tuple[int, int], QuotedResolution]:
         return estimates.telescope_resolutions(self.telescope.resolutions)
 
     @cached_property
     def _commonest(self) -> Array:
-        return patterns_of(self.telescope.model.layout, self.followed.hits.position)[0][0]
+        return patterns_of(self.telescope.model.layout, self.fitted_tracks.hits.position)[0][0]
 
-    def resolution(self, plane: int, axis: int, tracks: Array) -> Quoted:
+    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
         fit, row = self.telescope.resolutions, (self._station(plane), axis)
         if self.setup.planes[plane].role == "telescope":
             return self._quoted[row]
         if plane not in self._plain:
             self._plain[plane] = plain_residuals(
-                fit.components, self.followed.hits.position, row[0]
+                fit.components, self.fitted_tracks.hits.position, row[0]
             )
         if plane not in self.telescope.aligned or (plain := self._plain[plane].get(axis)) is None:
-            return Quoted(None, None)
+            return QuotedResolution(None, None)
         if (
             len(residuals := plain.residuals[np.isin(plain.tracks, tracks, kind="table")])
             < MIN_TRACKS
         ):
-            return Quoted(None, None)
+            return QuotedResolution(None, None)
         found = if_determined(resolution_beside(fit, *row, plain._replace(residuals=residuals)))
-        return Quoted(found, found and "tracks")
+        return QuotedResolution(found, found and "tracks")
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
         fit, station = self.telescope.resolutions, self._station(plane)
@@ -184,9 +184,9 @@ class TelescopeTracks:
         return found
 
     def findings(self) -> Iterator[Finding]:
-        yield from check_alignment(self.telescope, self.followed)
+        yield from check_alignment(self.telescope, self.fitted_tracks)
         yield from check_extrapolation(self.telescope.model)
-        yield from check_independence(self.telescope.model, self.followed.hits.position)
+        yield from check_independence(self.telescope.model, self.fitted_tracks.hits.position)
         yield from estimates.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
         if self._scattering[0] is None:
             yield from estimates.explain_missing_angle(self.telescope.resolutions)

@@ -16,7 +16,7 @@ from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import Row, cut_rows
-from hepposition.testbeam.dut.crossings import Acceptance, Crossed
+from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
 from hepposition.testbeam.dut.efficiency import Efficiency
 from hepposition.testbeam.dut.findings import POINTING_INCLUDED
 from hepposition.testbeam.dut.result import PlaneResult
@@ -24,7 +24,7 @@ from hepposition.testbeam.dut.sums import LARGEST_SIZE, Sums
 from hepposition.testbeam.quality.plausibility import check_resolution
 from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.estimates import Quoted
+from hepposition.testbeam.tracking.estimates import QuotedResolution
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import reduced_rms
 
@@ -35,7 +35,7 @@ _LOW_EFFICIENCY = 0.5
 class Deconvolution(Protocol):
     """What takes the tracks' own error out of the sample's residuals."""
 
-    def resolution(self, plane: int, axis: int, tracks: Array) -> Quoted:
+    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
         """Return a plane's resolution in µm, among these tracks of the sample."""
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
@@ -45,17 +45,17 @@ class Deconvolution(Protocol):
 def plane_result(
     sums: Sums,
     acceptance: Acceptance,
-    crossed: Crossed,
+    intercepts: Intercepts,
     clusters: Flat,
     deconvolution: Deconvolution,
     *,
     with_efficiency: bool,
 ) -> PlaneResult:
-    """Return a plane's figures. `crossed` and `clusters` are those of the sample."""
-    index, counts = crossed.plane, sums.counts
+    """Return a plane's figures. `intercepts` and `clusters` are those of the sample."""
+    index, counts = intercepts.plane, sums.counts
     plane = acceptance.setup.planes[index]
     figures = _efficiency(sums) if with_efficiency and plane.role != "passive" else {}
-    tracks = acceptance.selected(crossed, clusters, acceptance.inside(crossed))
+    tracks = acceptance.selected(intercepts, clusters, acceptance.inside(intercepts))
     among = counts["selected"]
     for axis, name in enumerate(DIRECTIONS):
         if counts["regular"] >= MIN_TRACKS and np.isfinite(acceptance.pointing[axis]):
@@ -80,7 +80,7 @@ def plane_result(
             f"mean_size_{name}": counts[f"size_{name}"] / among,
         }
         if plane.role == "dut":
-            sizes = np.minimum(clusters[f"size_{name}"][crossed.cluster[tracks]], LARGEST_SIZE)
+            sizes = np.minimum(clusters[f"size_{name}"][intercepts.cluster[tracks]], LARGEST_SIZE)
 
             def of_size(size: int, axis: int = axis, sizes: Array = sizes) -> Estimate | None:
                 return deconvolution.resolution(index, axis, tracks[sizes == size]).estimate
@@ -202,15 +202,18 @@ def _weighted(like: Hist, values: Array, variances: Array) -> Hist:
 
 
 def check_planes(
-    setup: Setup, planes: Sequence[PlaneResult], crossed: Collection[int], others: Sequence[Finding]
+    setup: Setup,
+    planes: Sequence[PlaneResult],
+    intercepts: Collection[int],
+    others: Sequence[Finding],
 ) -> Iterator[Finding]:
     """Report figures that are missing, and those that no sound plane has.
 
-    Tracks have `crossed` only these planes. What the findings `others` explain is left out.
+    Tracks have `intercepts` only these planes. What the findings `others` explain is left out.
     """
     explained = {f.plane for f in others if f.code == POINTING_INCLUDED.code}
     open_planes = [
-        plane for plane in planes if plane.plane in crossed and plane.plane not in explained
+        plane for plane in planes if plane.plane in intercepts and plane.plane not in explained
     ]
     missing = [
         f"resolution_{name} of {plane_label(setup, plane.plane)}"

@@ -12,8 +12,8 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.testbeam.dut.crossings import Acceptance, Crossed
-from hepposition.testbeam.tracking.model import Followed
+from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
+from hepposition.testbeam.tracking.model import FittedTracks
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.widths import residual_histogram
 
@@ -40,9 +40,9 @@ class Sums:
         return Sums(counts, added)
 
 
-def track_sums(followed: Followed) -> Sums:
+def track_sums(fitted_tracks: FittedTracks) -> Sums:
     """Return the events' cut flow, and the tracks' χ² and slopes."""
-    tracks, fitted = followed.tracks, followed.fitted
+    tracks, fitted = fitted_tracks.candidates, fitted_tracks.fit
     passed = len(tracks.flooded), np.sum(~tracks.flooded), np.count_nonzero(np.diff(tracks.offsets))
     counts = Counter(dict(zip(EVENT_STEPS, map(int, passed), strict=True)))
     counts["tracks"] = len(fitted.chi2)
@@ -52,68 +52,75 @@ def track_sums(followed: Followed) -> Sums:
     return Sums(counts, {"chi2": chi2.fill(fitted.chi2[free] / fitted.ndf[free])})
 
 
-def residuals_of(crossed: Crossed, clusters: Flat, tracks: Array, axis: int) -> Array:
+def residuals_of(intercepts: Intercepts, clusters: Flat, tracks: Array, axis: int) -> Array:
     """Return the prediction minus the cluster's position for these tracks, in µm."""
-    positions = clusters[DIRECTIONS[axis]].take(crossed.cluster.take(tracks))
-    return np.asarray(crossed.predicted[:, axis].take(tracks) - positions)
+    positions = clusters[DIRECTIONS[axis]].take(intercepts.cluster.take(tracks))
+    return np.asarray(intercepts.predicted[:, axis].take(tracks) - positions)
 
 
-def sample_residuals(crossed: Crossed, clusters: Flat, acceptance: Acceptance) -> Array:
+def sample_residuals(intercepts: Intercepts, clusters: Flat, acceptance: Acceptance) -> Array:
     """Return the residuals that `plane_sums` histograms, as [direction, track] in µm."""
-    tracks = acceptance.selected(crossed, clusters, acceptance.inside(crossed))
-    return np.stack([residuals_of(crossed, clusters, tracks, axis) for axis in (0, 1)])
+    tracks = acceptance.selected(intercepts, clusters, acceptance.inside(intercepts))
+    return np.stack([residuals_of(intercepts, clusters, tracks, axis) for axis in (0, 1)])
 
 
-def plane_sums(clusters: Flat, crossed: Crossed, acceptance: Acceptance) -> Sums:
+def plane_sums(clusters: Flat, intercepts: Intercepts, acceptance: Acceptance) -> Sums:
     """Return one plane's efficiency counts, residuals and pulls, and a DUT's maps."""
-    setup, plane = acceptance.setup, crossed.plane
+    setup, plane = acceptance.setup, intercepts.plane
     pitch, role = setup.sensor_of(plane).pitch, setup.planes[plane].role
-    inside = acceptance.inside(crossed) if role != "passive" else np.ones(len(crossed.near), bool)
+    inside = (
+        acceptance.inside(intercepts) if role != "passive" else np.ones(len(intercepts.near), bool)
+    )
     counted, tracks = (
-        acceptance.counted(crossed, inside),
-        acceptance.selected(crossed, clusters, inside),
+        acceptance.counted(intercepts, inside),
+        acceptance.selected(intercepts, clusters, inside),
     )
     counts: dict[str, float] = {
         "crossings": len(inside),
         "inside": int(np.count_nonzero(inside)),
         "counted": int(np.count_nonzero(counted)),
-        "efficient": int(np.count_nonzero(counted & crossed.near)),
-        "matched": int(np.count_nonzero(inside & (crossed.cluster >= 0))),
+        "efficient": int(np.count_nonzero(counted & intercepts.near)),
+        "matched": int(np.count_nonzero(inside & (intercepts.cluster >= 0))),
         "selected": len(tracks),
     }
     regular = (
-        np.flatnonzero(crossed.regular) if role == "passive" else tracks[crossed.regular[tracks]]
+        np.flatnonzero(intercepts.regular)
+        if role == "passive"
+        else tracks[intercepts.regular[tracks]]
     )
     counts["regular"], histograms = len(regular), {}
     for axis, name in enumerate(DIRECTIONS):
-        counts[f"pointing_{name}"] = float(crossed.variance[:, axis].take(regular).sum())
+        counts[f"pointing_{name}"] = float(intercepts.variance[:, axis].take(regular).sum())
         if axis not in acceptance.axes or role == "passive":
             continue
         residuals, sizes = (
-            residuals_of(crossed, clusters, tracks, axis),
-            clusters[f"size_{name}"].take(crossed.cluster.take(tracks)),
+            residuals_of(intercepts, clusters, tracks, axis),
+            clusters[f"size_{name}"].take(intercepts.cluster.take(tracks)),
         )
         counts[f"size_{name}"] = int(sizes.sum())
         histograms[f"residual_{name}"] = residual_histogram(residuals, pitch[axis])
         pulls: Hist = hist.Hist(
             hist.axis.Regular(200, -10, 10, name="pull", label=f"pull along {name}")
         )
-        variance = crossed.variance[:, axis] + crossed.hit_variance[:, axis]
+        variance = intercepts.variance[:, axis] + intercepts.hit_variance[:, axis]
         histograms[f"pull_{name}"] = pulls.fill(residuals / np.sqrt(variance.take(tracks)))
         for size in range(1, LARGEST_SIZE + 1) if role == "dut" else ():
             own = residuals[np.minimum(sizes, LARGEST_SIZE) == size]
             histograms[f"residual_{name}_size_{size}"] = residual_histogram(own, pitch[axis])
     if role == "dut":
-        counts["chance"] = float(acceptance.chance(crossed, clusters)[counted].sum())
-        histograms |= _maps(crossed, clusters, acceptance, np.flatnonzero(counted), tracks)
+        counts["chance"] = float(acceptance.chance(intercepts, clusters)[counted].sum())
+        histograms |= _maps(intercepts, clusters, acceptance, np.flatnonzero(counted), tracks)
     return Sums(counts, histograms)
 
 
 def _maps(
-    crossed: Crossed, clusters: Flat, acceptance: Acceptance, counted: Array, selected: Array
+    intercepts: Intercepts, clusters: Flat, acceptance: Acceptance, counted: Array, selected: Array
 ) -> dict[str, Hist]:
     """Return means against the track's pixel, and against its position within that pixel."""
-    sensor, index = acceptance.setup.sensor_of(crossed.plane), acceptance.index(crossed.predicted)
+    sensor, index = (
+        acceptance.setup.sensor_of(intercepts.plane),
+        acceptance.index(intercepts.predicted),
+    )
     # Along what is not measured, all tracks go into the one bin.
     index = np.where(np.isin([0, 1], acceptance.axes), index, 0)
     index, in_pixel = index.T, ((index - np.rint(index)) * sensor.pitch).T
@@ -131,7 +138,7 @@ def _maps(
         histogram: Hist = hist.Hist(*axes, storage=hist.storage.Mean())
         return histogram.fill(*places, sample=values.astype(np.float64))
 
-    efficient, own = crossed.near[counted], crossed.cluster[selected]
+    efficient, own = intercepts.near[counted], intercepts.cluster[selected]
     maps = {
         "efficiency": means(pixels, index.take(counted, 1), efficient),
         "in_pixel_efficiency": means(within, in_pixel.take(counted, 1), efficient),
@@ -141,7 +148,7 @@ def _maps(
     for axis in acceptance.axes:
         # A δ-electron's residual would decide a bin's rms by itself.
         most = sensor.pitch[axis] + 6 * acceptance.pointing[axis]
-        residuals = residuals_of(crossed, clusters, selected, axis).clip(-most, most)
+        residuals = residuals_of(intercepts, clusters, selected, axis).clip(-most, most)
         values[f"residual_{DIRECTIONS[axis]}"] = residuals
     places = in_pixel.take(selected, 1)
     return maps | {f"in_pixel_{name}": means(within, places, each) for name, each in values.items()}

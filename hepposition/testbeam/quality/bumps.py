@@ -16,7 +16,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import placement
 from hepposition.testbeam.alignment.correlation import SIGNIFICANT, pair_up, peak
-from hepposition.testbeam.quality.stretches import Moves, block_size, borders
+from hepposition.testbeam.quality.stretches import AlignmentShifts, block_size, borders
 from hepposition.testbeam.quality.synchronisation import in_pieces
 
 # A stretch has at least so many blocks.
@@ -42,10 +42,10 @@ class _Peaks(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bumps:
+class LargeShifts:
     """The `moves` with borders as the centroids gave them, and the peaks that place them better."""
 
-    moves: Moves
+    moves: AlignmentShifts
     peaks: list[_Peaks]
     anchor: int
     events: int
@@ -83,7 +83,7 @@ class Bumps:
                 )
         return np.concatenate(rows)
 
-    def placed(self, stream: Iterable[Array]) -> Moves:
+    def placed(self, stream: Iterable[Array]) -> AlignmentShifts:
         """Return the moves with each border where the `votes` change sides."""
         votes, starts = np.concatenate(list(stream)), self.moves.starts.copy()
         for border in np.unique(votes[:, 0]).astype(int):
@@ -91,7 +91,7 @@ class Bumps:
             events, which = np.unique(event, return_inverse=True)
             best = np.r_[0, np.bincount(which, vote).cumsum()].argmax()
             starts[border] = max(events[min(best, len(events) - 1)], starts[border - 1] + 1)
-        return Moves(starts, self.moves.terms)
+        return AlignmentShifts(starts, self.moves.terms)
 
 
 def _seen_from(setup: Setup, plane: int, anchor: int) -> Array:
@@ -208,7 +208,7 @@ def _places(peaks: Sequence[tuple[float, float] | None], pitch: float) -> Array:
 
 def find_bumps(
     pairs: Pairs, setup: Setup, planes: Sequence[int], anchor: int, starts: Array, events: int
-) -> Bumps | None:
+) -> LargeShifts | None:
     """Return the shifts that take each stretch to the longest, or None if no plane was bumped."""
     longest = int(np.diff(starts, append=events).argmax())
     shifts, peaks = np.zeros((len(starts), len(setup.planes), 2)), []
@@ -239,7 +239,7 @@ def find_bumps(
     common = np.median(np.einsum("pij,spj->spi", np.linalg.inv(turns), shifts[:, planes]), axis=1)
     shifts[:, planes] -= np.einsum("pij,sj->spi", turns, common)
     changes = np.r_[True, np.diff(shifts, axis=0).any(axis=(1, 2))]
-    moves = Moves(starts[changes], shifts[changes, :, :, None] * [1, 0, 0])
-    return Bumps(
+    moves = AlignmentShifts(starts[changes], shifts[changes, :, :, None] * [1, 0, 0])
+    return LargeShifts(
         moves, [each._replace(places=each.places[changes]) for each in peaks], anchor, events
     )

@@ -15,7 +15,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import path_to, placement
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.testbeam.quality.stretches import Moves, borders
+from hepposition.testbeam.quality.stretches import AlignmentShifts, borders
 
 # A stretch has at least so many tracks, so that its alignment takes under 1 % off a width.
 FEWEST_TRACKS = 200
@@ -31,7 +31,7 @@ _LEAST_SPOT = 10
 _MOST_TRACKS = 10_000
 
 
-class Members(NamedTuple):
+class TrackClusters(NamedTuple):
     """Each track's `event` within its chunk, and its `clusters[plane, track]` or −1."""
 
     event: Array
@@ -39,7 +39,7 @@ class Members(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lines:
+class StraightLineResiduals:
     """Takes the measured `coordinates`, as (plane, axis), to what a straight line leaves.
 
     Attributes
@@ -62,7 +62,9 @@ class Lines:
     spot: Array
 
     @classmethod
-    def of(cls, setup: Setup, clusters: Flat, tracks: Members) -> Lines | None:
+    def of(
+        cls, setup: Setup, clusters: Flat, tracks: TrackClusters
+    ) -> StraightLineResiduals | None:
         """Return the model for an aligned set-up, or None if its tracks are too few."""
         index = tracks.clusters[:, :: len(tracks.event) // _MOST_TRACKS + 1]
         complete, coordinates = np.ones(index.shape[1], bool), []
@@ -105,7 +107,7 @@ class Lines:
             scale * np.column_stack([-middle, np.eye(2)]),
         )
 
-    def sums(self, clusters: Flat, tracks: Members, block: Array, blocks: int) -> Array:
+    def sums(self, clusters: Flat, tracks: TrackClusters, block: Array, blocks: int) -> Array:
         """Return `[block, row, 3]`: sums of each row times 1 and the position, for these tracks.
 
         The rows are 1, the position, each residual, and the residuals' mean square.
@@ -119,7 +121,7 @@ class Lines:
         sums = [[np.bincount(block, row * each, blocks) for each in basis] for row in rows]
         return np.array(sums, float).transpose(2, 0, 1)
 
-    def moves(self, sums: Array, size: int) -> Moves | None:
+    def moves(self, sums: Array, size: int) -> AlignmentShifts | None:
         """Return the moves that `sums` in blocks of `size` events show, if they matter."""
         gram, moments, count = sums[:, :3], sums[:, 3:-1], sums[:, 0, 0]
         whole = moments.sum(axis=0) @ np.linalg.pinv(gram.sum(axis=0), hermitian=True)
@@ -143,7 +145,7 @@ class Lines:
             matrix, shift = placement(self.setup, plane)
             common = np.vstack([[1, 0, 0], np.column_stack([shift, matrix])])
             terms[:, plane, axis] = -colour @ trends @ np.vstack([[1, 0, 0], self.spot @ common])
-        return Moves(starts * size, terms)
+        return AlignmentShifts(starts * size, terms)
 
 
 def _values(clusters: Flat, coordinates: list[tuple[int, int]], index: Array) -> Array:

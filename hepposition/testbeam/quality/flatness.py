@@ -101,7 +101,7 @@ class Slope(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Residuals:
+class TrackResiduals:
     """Tracks in the order of their events, with a residual in µm along `direction` of `plane`.
 
     `clusters` has, for each plane that the residual rests on, each track's cluster in it.
@@ -167,7 +167,7 @@ def bounded(count: int) -> Array:
 def check_flatness(
     setup: Setup,
     clusters: Flat,
-    residuals: Iterable[Residuals],
+    residuals: Iterable[TrackResiduals],
     successes: Iterable[Successes] = (),
 ) -> list[Finding]:
     """Return a finding for each kind of variable against which something is not flat."""
@@ -196,7 +196,7 @@ def check_flatness(
     return findings
 
 
-def _repeats(tracks: Residuals, clusters: Flat) -> tuple[float, int]:
+def _repeats(tracks: TrackResiduals, clusters: Flat) -> tuple[float, int]:
     """Return the share of tracks that were in an earlier event too, and how many events earlier.
 
     The share is 0 if it is harmless.
@@ -261,7 +261,7 @@ def _time(event: Array) -> _Variable:
 
 
 def _variables(
-    setup: Setup, clusters: Flat, tracks: Residuals, rms: float, step: Array | None
+    setup: Setup, clusters: Flat, tracks: TrackResiduals, rms: float, step: Array | None
 ) -> Iterator[_Variable]:
     yield _time(tracks.event)
     if step is not None:
@@ -343,7 +343,9 @@ def _beyond_errors(residuals: Array, slope: Slope | None) -> tuple[Array, Array 
     return residuals, None
 
 
-def _uneven(setup: Setup, clusters: Flat, tracks: Residuals, *, fast: bool) -> Iterator[_Uneven]:
+def _uneven(
+    setup: Setup, clusters: Flat, tracks: TrackResiduals, *, fast: bool
+) -> Iterator[_Uneven]:
     residuals, direction = _clipped(tracks.values), tracks.direction
     if not (rms := float(residuals.std())):
         return

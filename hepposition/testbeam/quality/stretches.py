@@ -63,7 +63,7 @@ def borders(sums: Array, counts: Array, fewest: float, least_share: float = 0) -
 
 
 @dataclass(frozen=True)
-class Moves:
+class AlignmentShifts:
     """What is added to local positions in each stretch.
 
     Attributes
@@ -77,9 +77,11 @@ class Moves:
     starts: Array
     terms: Array
 
-    def __add__(self, other: Moves) -> Moves:
+    def __add__(self, other: AlignmentShifts) -> AlignmentShifts:
         starts = np.union1d(self.starts, other.starts)
-        return Moves(starts, self.terms[self.stretch(starts)] + other.terms[other.stretch(starts)])
+        return AlignmentShifts(
+            starts, self.terms[self.stretch(starts)] + other.terms[other.stretch(starts)]
+        )
 
     def stretch(self, events: Array) -> Array:
         """Return the stretch of each of these event numbers."""

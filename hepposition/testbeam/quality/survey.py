@@ -15,9 +15,9 @@ from hepposition.detector.setup import sensitive, with_role, z_order
 from hepposition.findings import Finding
 from hepposition.testbeam.cutflow import Row
 from hepposition.testbeam.quality import bumps
-from hepposition.testbeam.quality.drifts import FEWEST_TRACKS, Lines, Members
-from hepposition.testbeam.quality.stretches import Moves
-from hepposition.testbeam.quality.synchronisation import Shifts, centroids, find_slips
+from hepposition.testbeam.quality.drifts import FEWEST_TRACKS, StraightLineResiduals, TrackClusters
+from hepposition.testbeam.quality.stretches import AlignmentShifts
+from hepposition.testbeam.quality.synchronisation import EventOffsets, centroids, find_slips
 
 # Gives a function of each chunk's clusters and event numbers, in the run's order.
 Pass: TypeAlias = Callable[[Callable[[Flat, Array], Any]], Iterator[Any]]
@@ -34,8 +34,8 @@ _UNLIKE = 1.4
 class Repairs:
     """What was repaired in a run."""
 
-    shifts: Shifts | None = None
-    moves: Moves | None = None
+    shifts: EventOffsets | None = None
+    moves: AlignmentShifts | None = None
 
     def rows(self, setup: Setup) -> list[Row]:
         """Return the rows of the cut flow."""
@@ -53,7 +53,7 @@ def _centroids(planes: Sequence[int], clusters: Flat, _: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Survey:
+class StabilitySearch:
     """The `planes` that are followed, along the beam, and the two that others are held against."""
 
     setup: Setup
@@ -61,7 +61,7 @@ class Survey:
     anchors: tuple[int, int]
 
     @classmethod
-    def of(cls, setup: Setup, planes: Sequence[int] | None = None) -> Survey | None:
+    def of(cls, setup: Setup, planes: Sequence[int] | None = None) -> StabilitySearch | None:
         """Return the survey of these planes or of all, or None if there is none to make."""
         chosen = [plane for plane in z_order(setup) if plane in (planes or sensitive(setup))]
         firm = [plane for plane in chosen if plane in with_role(setup, "telescope")]
@@ -75,7 +75,7 @@ class Survey:
     def follows_moves(self) -> bool:
         return self.setup.quality.stretches and self.setup.alignment.offsets
 
-    def shifts(self, over: Pass, events: int) -> Shifts | None:
+    def shifts(self, over: Pass, events: int) -> EventOffsets | None:
         """Return the planes' slips, if there are any."""
         if not self.setup.quality.resynchronise:
             return None
@@ -90,9 +90,9 @@ class Survey:
         if len(tried) > 1 and not tried[1]:
             del tried[1]
         fewest = min(tried, key=lambda each: sum(map(len, each.values())))
-        return Shifts(fewest, events) if fewest else None
+        return EventOffsets(fewest, events) if fewest else None
 
-    def bumps(self, over: Pass, events: int) -> Moves | None:
+    def bumps(self, over: Pass, events: int) -> AlignmentShifts | None:
         """Return the moves that are too large for tracks to be found, if there are any."""
         if not self.follows_moves:
             return None
@@ -104,37 +104,39 @@ class Survey:
         found = bumps.find_bumps(pairs, self.setup, planes, anchor, starts, events)
         return found.placed(over(found.votes)) if found else None
 
-    def glance(self, lines: Lines | None, clusters: Flat, tracks: Members) -> Glance:
+    def glance(
+        self, lines: StraightLineResiduals | None, clusters: Flat, tracks: TrackClusters
+    ) -> StabilitySums:
         """Return what a chunk shows at little cost."""
         events, anchor = len(clusters.offsets) - 1, self.planes.index(self.anchors[0])
         block = tracks.event * _BLOCKS // max(events, 1)
         filled = np.flatnonzero(np.diff(clusters.offsets)) * _BLOCKS // max(events, 1)
         counts = np.column_stack([np.bincount(each, minlength=_BLOCKS) for each in (block, filled)])
         step = len(block) // _TRACKS + 1
-        some = Members(tracks.event[::step], tracks.clusters[:, ::step])
+        some = TrackClusters(tracks.event[::step], tracks.clusters[:, ::step])
         sums = [lines.sums(clusters, some, block[::step], _BLOCKS)] if lines else []
         states = set()
         for part in (slice(_ENDS), slice(-_ENDS, None)) if events >= _ENDS else ():
             ends = centroids(clusters, self.planes, part)
             found = find_slips([ends], anchor, self.setup.quality.max_slip)
             states.add(frozenset((column, bool(slips)) for column, slips in found.items()))
-        return Glance([counts], sums, states)
+        return StabilitySums([counts], sums, states)
 
 
 @dataclass(frozen=True)
-class Glance:
-    """By block the tracks and filled events, and `Lines.sums`; and which planes were in step."""
+class StabilitySums:
+    """What one pass over a run shows of its stability."""
 
     counts: list[Array]
     sums: list[Array]
     states: set[frozenset[tuple[int, bool]]]
 
-    def __add__(self, later: Glance) -> Glance:
-        return Glance(
+    def __add__(self, later: StabilitySums) -> StabilitySums:
+        return StabilitySums(
             self.counts + later.counts, self.sums + later.sums, self.states | later.states
         )
 
-    def is_steady(self, lines: Lines | None) -> bool:
+    def is_steady(self, lines: StraightLineResiduals | None) -> bool:
         """Return whether a survey of the whole run would be a waste of time."""
         slipped = any(slips for state in self.states for _, slips in state)
         tracks, filled = np.concatenate(self.counts).T

@@ -40,7 +40,7 @@ _SHORTEST, _LONGEST = 64, 4096
 _LISTED = 100
 
 
-class Slip(NamedTuple):
+class Desynchronisation(NamedTuple):
     """From `event` on, a plane's hits stand `lag` events later in the input than they belong."""
 
     event: int
@@ -119,7 +119,7 @@ class _Follower:
         self.left, rho, self.right = np.linalg.svd(correlation.astype(np.float32))
         self.rho = np.minimum(rho, _MOST_CORRELATION)[:, None]
         self.event, self.lag, self.reach, self.sought = start, 0, reach, 0
-        self.slips: list[Slip] = []
+        self.slips: list[Desynchronisation] = []
 
     @property
     def span(self) -> tuple[int, int]:
@@ -179,12 +179,14 @@ class _Follower:
             gain = at(self.lag, since, length) - at(lags[best], since + missed, length)
             self.lag = lags[best]
             self.slips.append(
-                Slip(since + int(np.r_[0, gain.cumsum()].argmax()) + missed, self.lag)
+                Desynchronisation(since + int(np.r_[0, gain.cumsum()].argmax()) + missed, self.lag)
             )
             self.event = max(self.event, self.slips[-1].event)
 
 
-def find_slips(stream: Iterable[Array], anchor: int, reach: int) -> dict[int, list[Slip]]:
+def find_slips(
+    stream: Iterable[Array], anchor: int, reach: int
+) -> dict[int, list[Desynchronisation]]:
     """Return the slips against the column `anchor`, for each column that is correlated with it.
 
     The stream has the `centroids` of chunks. Only some pieces of it are held at a time.
@@ -211,10 +213,10 @@ def find_slips(stream: Iterable[Array], anchor: int, reach: int) -> dict[int, li
 
 
 @dataclass(frozen=True)
-class Shifts:
+class EventOffsets:
     """The slips of each plane that has any, in a run of so many `events`."""
 
-    slips: Mapping[int, Sequence[Slip]]
+    slips: Mapping[int, Sequence[Desynchronisation]]
     events: int
 
     def _segments(self, plane: int) -> tuple[Array, Array, Array]:

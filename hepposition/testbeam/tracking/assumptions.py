@@ -18,7 +18,7 @@ from hepposition.testbeam.tracking.components import (
     Materials,
     share_within_cut,
 )
-from hepposition.testbeam.tracking.layout import Layout, directions_of
+from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of
 from hepposition.testbeam.tracking.moments import Prior
 
 # From this many layers on, the tracks tell each plane's resolution from the scattering.
@@ -58,7 +58,7 @@ class Assumptions:
     takes_highland: bool
 
     @classmethod
-    def of(cls, setup: Setup, layout: Layout, materials: Materials) -> Assumptions:
+    def of(cls, setup: Setup, layout: TelescopeLayout, materials: Materials) -> Assumptions:
         planes = [setup.planes[index] for index in layout.plane]
         known = np.array([(plane.resolution_x, plane.resolution_y) for plane in planes], float)
         known[(layout.layer < 0)[:, None] | ~layout.measures] = np.nan
@@ -148,7 +148,7 @@ def hit_priors(units: Array, scale: float, pitch: float, upper: float) -> list[P
 
 
 def _alike(
-    setup: Setup, layout: Layout, rows: list[tuple[int, int]]
+    setup: Setup, layout: TelescopeLayout, rows: list[tuple[int, int]]
 ) -> list[list[tuple[int, int]]]:
     """Group the stations' axes that should have one resolution."""
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from hepposition.common.jit import helper, kernel
 from hepposition.common.ragged import Array
-from hepposition.testbeam.tracking.layout import Layout, cross
+from hepposition.testbeam.tracking.layout import TelescopeLayout, cross
 
 # The line's prior, in µm at each end of the telescope. It is a thousand times wider than the
 # reference line is wrong, and still leaves eight digits for a variance of 1 µm².
@@ -27,7 +27,7 @@ _BATCH = 64
 _step = helper(fastmath={"contract"})
 
 
-class Fitted(NamedTuple):
+class FitArrays(NamedTuple):
     """Fitted tracks. Lengths are in µm. In memory the tracks run fastest, as most uses do.
 
     Attributes
@@ -108,13 +108,13 @@ class _Batch(NamedTuple):
 
 
 def fit(
-    layout: Layout,
+    layout: TelescopeLayout,
     kinks: Array,
     used: Array,
     position: Array,
     variance: Array,
     most_outliers: int,
-    out: Fitted,
+    out: FitArrays,
 ) -> None:
     """Fit the hits `[station, axis, track]` in the rows `used[station, axis]`, and fill `out`.
 
@@ -180,7 +180,9 @@ def _solve_2x2(aa: float, ab: float, bb: float, u: float, v: float) -> tuple[flo
 
 
 @_step
-def _reference(layout: Layout, rows: _Rows, batch: _Batch, count: int, length: float) -> None:
+def _reference(
+    layout: TelescopeLayout, rows: _Rows, batch: _Batch, count: int, length: float
+) -> None:
     """Fit a plain line to the positions in `y`, and take it off. What no hit measures stays 0."""
     origin, inverse, start = layout.origin, layout.inverse, layout.node_s[0]
     matrix, sums, line, crossing = batch.matrix, batch.sums, batch.line, batch.crossing
@@ -229,7 +231,7 @@ def _covariances(batch: _Batch, i: int, j: int, factor: float, out: Array, count
 
 
 @_step
-def _solve(layout: Layout, rows: _Rows, batch: _Batch, count: int, length: float) -> None:
+def _solve(layout: TelescopeLayout, rows: _Rows, batch: _Batch, count: int, length: float) -> None:
     """Invert V_ab = C_ij (J_a · J_b) + δ_ab σ², and apply it to the residuals."""
     matrix, present, sums, size = batch.matrix, batch.present, batch.sums, len(rows.station)
     xx, xt, tt, here = sums[0], sums[1], sums[2], sums[3]
@@ -287,7 +289,9 @@ def _unbias(rows: _Rows, batch: _Batch, count: int) -> None:
 
 
 @_step
-def _predict(layout: Layout, rows: _Rows, batch: _Batch, count: int, out: Fitted) -> None:
+def _predict(
+    layout: TelescopeLayout, rows: _Rows, batch: _Batch, count: int, out: FitArrays
+) -> None:
     """Write each station's predictions. Without a hit, they follow from the covariances."""
     track, size, column, white = batch.track, len(rows.station), batch.column[0], batch.column[1]
     shift, explained = batch.sums[0], batch.sums[1]
@@ -330,7 +334,7 @@ def _predict(layout: Layout, rows: _Rows, batch: _Batch, count: int, out: Fitted
 
 @_step
 def _write_line(
-    layout: Layout, rows: _Rows, batch: _Batch, count: int, length: float, out: Fitted
+    layout: TelescopeLayout, rows: _Rows, batch: _Batch, count: int, length: float, out: FitArrays
 ) -> None:
     """Write the fitted position and slopes at the first node, and W if there is room for it."""
     line, start, size = batch.line, layout.node_s[0], len(rows.station)
@@ -354,7 +358,7 @@ def _write_line(
 
 
 @_step
-def _soften_outlier(layout: Layout, rows: _Rows, batch: _Batch, k: int) -> bool:
+def _soften_outlier(layout: TelescopeLayout, rows: _Rows, batch: _Batch, k: int) -> bool:
     """Give one track's worst hit or kink the variance that it shows, if that is an outlier."""
     size, column, residual = len(rows.station), batch.column, batch.unbiased
     worst, worst_station, worst_node, angle = _OUTLIER_CHI2, -1, -1, 0.0
@@ -397,14 +401,14 @@ def _soften_outlier(layout: Layout, rows: _Rows, batch: _Batch, k: int) -> bool:
 
 @kernel(allocates=False, fastmath={"contract"})
 def _fit(
-    layout: Layout,
+    layout: TelescopeLayout,
     kinks: Array,
     rows: _Rows,
     position: Array,
     variance: Array,
     most_outliers: int,
     batch: _Batch,
-    out: Fitted,
+    out: FitArrays,
 ) -> None:
     """Fit batch after batch. A track with a new outlier stays for the next one."""
     track, size, chi2 = batch.track, len(rows.station), batch.sums[0]

@@ -12,7 +12,7 @@ from hepposition.common.ragged import Array
 from hepposition.common.scipy import special
 from hepposition.detector import Setup
 from hepposition.detector.material import scatterers
-from hepposition.testbeam.tracking.layout import Layout, inner_nodes
+from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
 from hepposition.testbeam.tracking.tails import Tabulated, Terms
 
 # The sizes of a hit's terms, in its own rms: the core, the core's shape, and five tails. The shape
@@ -55,7 +55,7 @@ class Materials(NamedTuple):
     total: float | None
 
 
-def materials_of(setup: Setup, layout: Layout) -> Materials:
+def materials_of(setup: Setup, layout: TelescopeLayout) -> Materials:
     """Return the shares of the material, with a guess where the set-up gives none."""
     inner, air = inner_nodes(layout), layout.node_plane < 0
     is_given = {each.plane: each.is_given for each in scatterers(setup) if not each.length}
@@ -99,7 +99,7 @@ class Components:
         `[node]`: the shares of the scattering as they were last fitted.
     """
 
-    layout: Layout
+    layout: TelescopeLayout
     materials: Materials
     hit_scale: Array
     angle: float

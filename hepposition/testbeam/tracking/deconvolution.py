@@ -13,7 +13,12 @@ from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking.assumptions import hit_priors
 from hepposition.testbeam.tracking.components import HIT_SIZES, SHAPE
 from hepposition.testbeam.tracking.ensemble import REPLICAS, Ensemble, Estimate
-from hepposition.testbeam.tracking.moments import DOUBLINGS, Solver, Statistics, width_of
+from hepposition.testbeam.tracking.moments import (
+    DOUBLINGS,
+    CharacteristicFunctions,
+    Solver,
+    width_of,
+)
 from hepposition.testbeam.tracking.tails import Terms
 
 # The terms' sizes follow the plane's error, but no further down than this share of the residual.
@@ -40,7 +45,7 @@ def deconvolved(
     for last in (False, True):
         weights = np.append(np.ones(count), -1) * scale**2
         terms = Terms(np.append(parameters, SHAPE), np.append(HIT_SIZES * scale, 0), weights)
-        statistics = Statistics.of(residuals[None], partial(both, terms))
+        statistics = CharacteristicFunctions.of(residuals[None], partial(both, terms))
         statistics = statistics.where(statistics.level < _LEVELS)
         left = statistics.values - pointing.values @ statistics.design[:, count:].T
         statistics = statistics._replace(design=statistics.design[:, :count])

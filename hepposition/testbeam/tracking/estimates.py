@@ -19,7 +19,7 @@ from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking import moments
 from hepposition.testbeam.tracking.components import Materials
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.layout import Layout, inner_nodes
+from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
 from hepposition.testbeam.tracking.resolutions import ResolutionFit, kinks_of
 
 # A value that is uncertain by more than this share of itself is no measurement.
@@ -37,7 +37,7 @@ _POOR_FIT = 8.0
 _CONTRADICTED, _SIGNIFICANT = 0.1, 3.0
 
 
-class Quoted(NamedTuple):
+class QuotedResolution(NamedTuple):
     """A resolution in µm, or None if it is not determined, and how it was found."""
 
     estimate: Estimate | None
@@ -49,7 +49,7 @@ def if_determined(estimate: Estimate) -> Estimate | None:
     return estimate if estimate.uncertainty <= UNDETERMINED * estimate.value else None
 
 
-def telescope_resolutions(fit: ResolutionFit) -> dict[tuple[int, int], Quoted]:
+def telescope_resolutions(fit: ResolutionFit) -> dict[tuple[int, int], QuotedResolution]:
     """Return the resolution of each station and axis of the telescope.
 
     An outermost plane's error looks like a kink in its neighbour. Where that leaves it open, it is
@@ -69,9 +69,11 @@ def telescope_resolutions(fit: ResolutionFit) -> dict[tuple[int, int], Quoted]:
             alike = abs(own.value - like.value) < _DIFFERS * own.uncertainty
             if alike and own.uncertainty > _WELL_KNOWN * own.value and if_determined(like):
                 open_ = min(math.hypot(own.uncertainty, own.value - like.value), like.value)
-                quoted[row] = Quoted(like._replace(systematic=open_), "inner planes")
+                quoted[row] = QuotedResolution(like._replace(systematic=open_), "inner planes")
                 continue
-        quoted[row] = Quoted(own, method) if if_determined(own) else Quoted(None, None)
+        quoted[row] = (
+            QuotedResolution(own, method) if if_determined(own) else QuotedResolution(None, None)
+        )
     return quoted
 
 
@@ -156,7 +158,7 @@ def explain_missing_angle(fit: ResolutionFit) -> Iterator[Finding]:
         yield kinds.SCATTERING_UNDETERMINED(text, angle=value, uncertainty=uncertainty)
 
 
-def check_air(setup: Setup, layout: Layout, materials: Materials) -> Iterator[Finding]:
+def check_air(setup: Setup, layout: TelescopeLayout, materials: Materials) -> Iterator[Finding]:
     """Report air that is switched off, but would matter."""
     air = float(materials.groups[0][inner_nodes(layout)].sum())
     if not setup.telescope.air and air > _AIR_MATTERS:

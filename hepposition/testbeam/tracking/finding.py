@@ -19,14 +19,14 @@ from hepposition.reconstruction.clustering.linking import (
     WIDE_X,
     WIDE_Y,
 )
-from hepposition.testbeam.tracking.layout import Layout, directions_of, stations_of
+from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, stations_of
 from hepposition.testbeam.tracking.search import FAINT_SHARE, Stations, search
 
 # Only so many layers keep chance from faking a track in wider windows.
 _ENOUGH_FOR_WIDER = 5
 
 
-class Windows(NamedTuple):
+class SearchWindows(NamedTuple):
     """What the search expects of a track.
 
     Attributes
@@ -58,7 +58,7 @@ class Windows(NamedTuple):
     most_missing: int
 
 
-class Tracks(NamedTuple):
+class TrackCandidates(NamedTuple):
     """Found tracks, in the order of their events.
 
     Attributes
@@ -84,7 +84,7 @@ class Tracks(NamedTuple):
         return np.repeat(np.arange(len(self.flooded)), np.diff(self.offsets))
 
 
-def find_tracks(clusters: Flat, layout: Layout, windows: Windows) -> Tracks:
+def find_tracks(clusters: Flat, layout: TelescopeLayout, windows: SearchWindows) -> TrackCandidates:
     """Return the tracks through the telescope's stations.
 
     The search uses the centre of gravity, so that every estimator is judged on the same tracks.
@@ -136,4 +136,4 @@ def find_tracks(clusters: Flat, layout: Layout, windows: Windows) -> Tracks:
     )
     index = np.full((len(found), len(layout.plane)), -1, np.int64, order="F")
     index[:, used] = found
-    return Tracks(offsets_of(counts), index, flooded)
+    return TrackCandidates(offsets_of(counts), index, flooded)

@@ -13,34 +13,36 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking import batches
-from hepposition.testbeam.tracking.batches import Fitted
-from hepposition.testbeam.tracking.layout import Layout
+from hepposition.testbeam.tracking.batches import FitArrays
+from hepposition.testbeam.tracking.layout import TelescopeLayout
 
 _MOST_OUTLIERS = 3
 # Strips that are parallel within this angle, in rad, measure one direction alone.
 _DEGENERATE = 0.05
 
 
-class Hits(NamedTuple):
+class TrackHits(NamedTuple):
     """`[track, station, axis]`: local positions in µm, NaN without a cluster, and variances."""
 
     position: Array
     variance: Array
 
-    def of(self, tracks: Array) -> Hits:
+    def of(self, tracks: Array) -> TrackHits:
         """Return those of these tracks, still with the tracks running fastest in memory."""
-        return Hits(*(each.transpose(1, 2, 0).take(tracks, 2).transpose(2, 0, 1) for each in self))
+        return TrackHits(
+            *(each.transpose(1, 2, 0).take(tracks, 2).transpose(2, 0, 1) for each in self)
+        )
 
 
 def fit_tracks(
-    layout: Layout,
+    layout: TelescopeLayout,
     kinks: Array,
-    hits: Hits,
+    hits: TrackHits,
     *,
     in_fit: Array | None = None,
     robust: bool = True,
     weights: bool = False,
-) -> Fitted:
+) -> FitArrays:
     """Fit tracks to their hits in the stations `in_fit`, by default the telescope's.
 
     `kinks` has each node's variance of the scattering angle, in rad². If `robust`, a hit or a kink
@@ -49,7 +51,7 @@ def fit_tracks(
     """
     count, stations = hits.position.shape[:2]
     rows = layout.measures & (layout.layer >= 0 if in_fit is None else in_fit)[:, None]
-    out = Fitted(
+    out = FitArrays(
         np.empty(count),
         np.empty(count, np.int16),
         np.empty(count, np.int8),
@@ -61,12 +63,12 @@ def fit_tracks(
     )
     position, variance = (np.ascontiguousarray(np.moveaxis(each, 0, -1)) for each in hits)
     batches.fit(layout, kinks, rows, position, variance, _MOST_OUTLIERS * robust, out)
-    fitted = Fitted(*(np.moveaxis(each, -1, 0) for each in out))
+    fitted = FitArrays(*(np.moveaxis(each, -1, 0) for each in out))
     freedom = np.linalg.matrix_rank(line_design(layout)[rows], rtol=_DEGENERATE)
     return fitted._replace(ndf=fitted.ndf - np.int16(freedom))
 
 
-def line_design(layout: Layout) -> Array:
+def line_design(layout: TelescopeLayout) -> Array:
     """Return `[station, axis, 4]`: the change of a hit with a line's x, y at both of its ends."""
     s = layout.origin[:, 2]
     share = ((s - s[0]) / max(np.ptp(s), 1.0))[:, None, None]

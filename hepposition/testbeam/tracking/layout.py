@@ -14,7 +14,7 @@ from hepposition.detector.material import X0_AIR, scatterers
 from hepposition.detector.setup import with_role, z_order
 
 
-class Layout(NamedTuple):
+class TelescopeLayout(NamedTuple):
     """Stations are the planes and nodes the thin scatterers, both in order along the beam.
 
     The beam runs along the third coordinate, s. Lengths are in µm.
@@ -52,7 +52,7 @@ class Layout(NamedTuple):
     node_material: Array
 
 
-def layout_of(setup: Setup) -> Layout:
+def layout_of(setup: Setup) -> TelescopeLayout:
     """Return the layout of a set-up."""
     planes, turn = z_order(setup), to_beam_frame(setup)
     poses = [pose_of(setup, index).turned(turn) for index in range(len(setup.planes))]
@@ -72,7 +72,7 @@ def layout_of(setup: Setup) -> Layout:
                 before = s
     sensors = [setup.sensor_of(index) for index in planes]
     is_sensor = np.array([setup.planes[index].role != "passive" for index in planes])
-    return Layout(
+    return TelescopeLayout(
         np.array(planes),
         np.array([poses[index].origin for index in planes]),
         np.linalg.inv([poses[index].axes for index in planes]),
@@ -84,22 +84,22 @@ def layout_of(setup: Setup) -> Layout:
     )
 
 
-def station_of(layout: Layout, plane: int) -> int:
+def station_of(layout: TelescopeLayout, plane: int) -> int:
     """Return the station of a plane."""
     return int(stations_of(layout, np.array(plane)))
 
 
-def stations_of(layout: Layout, plane: Array) -> Array:
+def stations_of(layout: TelescopeLayout, plane: Array) -> Array:
     """Return the station of each of these planes."""
     return np.asarray(np.argsort(layout.plane).astype(np.int16)[plane])
 
 
-def directions_of(layout: Layout) -> Array:
+def directions_of(layout: TelescopeLayout) -> Array:
     """Return `[station, axis]`: which direction across the beam an axis mostly measures, or -1."""
     return np.asarray(np.where(layout.measures, abs(layout.jacobian).argmax(axis=2), -1))
 
 
-def inner_nodes(layout: Layout) -> Array:
+def inner_nodes(layout: TelescopeLayout) -> Array:
     """Return which nodes lie between the telescope's outermost layers, and so bend its tracks."""
     s = layout.origin[:, 2]
     first, last = s[layout.layer == 0].max(), s[layout.layer == layout.layer.max()].min()

@@ -13,11 +13,11 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking.association import associate
-from hepposition.testbeam.tracking.batches import Fitted
+from hepposition.testbeam.tracking.batches import FitArrays
 from hepposition.testbeam.tracking.components import Components, materials_of
-from hepposition.testbeam.tracking.finding import Tracks, Windows
-from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
-from hepposition.testbeam.tracking.layout import Layout, layout_of, stations_of
+from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates
+from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
+from hepposition.testbeam.tracking.layout import TelescopeLayout, layout_of, stations_of
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import kinks_of
 from hepposition.testbeam.widths import RMS_CUT
@@ -37,15 +37,15 @@ _LEAST_WINDOW_VARIANCE = 1 / 24
 _WIDEST, _STRAY_CHANCE = 4.0, 0.02
 
 
-class Followed(NamedTuple):
-    """Fitted tracks, with the clusters of the devices under test among `tracks.clusters`.
+class FittedTracks(NamedTuple):
+    """Fitted tracks, with the clusters of the devices under test among `candidates.clusters`.
 
     `near[track, station]` says whether a device under test has any cluster in the track's window.
     """
 
-    tracks: Tracks
-    hits: Hits
-    fitted: Fitted
+    candidates: TrackCandidates
+    hits: TrackHits
+    fit: FitArrays
     near: Array
 
 
@@ -64,7 +64,7 @@ class TrackModel:
     typical_charge
         `[station]`.
     wider
-        See `Windows`.
+        See `SearchWindows`.
     """
 
     setup: Setup
@@ -76,7 +76,7 @@ class TrackModel:
     wider: float = 1.0
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> TelescopeLayout:
         return self.components.layout
 
     @property
@@ -91,10 +91,10 @@ class TrackModel:
         return min(self.setup.tracking.min_planes or layers - min((layers - 2) // 2, 2), layers)
 
     @property
-    def windows(self) -> Windows:
+    def windows(self) -> SearchWindows:
         """What the track finding expects."""
         least = _LEAST_WINDOW_VARIANCE * self.layout.pitch**2
-        return Windows(
+        return SearchWindows(
             np.maximum(self.components.hit_scale**2, least),
             self.kinks,
             self.slope,
@@ -159,16 +159,16 @@ class TrackModel:
         )
         return cell, own
 
-    def hits(self, clusters: Flat, index: Array, variances: Array | None = None) -> Hits:
+    def hits(self, clusters: Flat, index: Array, variances: Array | None = None) -> TrackHits:
         """Return the hits of tracks that have the clusters `index[track, station]`."""
         variances = self.variances(clusters) if variances is None else variances
         found, index = np.empty((2, index.shape[1], 2, len(index))), np.ascontiguousarray(index.T)
         for axis, name in enumerate(DIRECTIONS):
             for out, values in zip(found, (clusters[name], variances[:, axis]), strict=True):
                 _gather(np.ascontiguousarray(values, np.float64), index, axis, out)
-        return Hits(*np.moveaxis(found, -1, 1))
+        return TrackHits(*np.moveaxis(found, -1, 1))
 
-    def follow(self, clusters: Flat, tracks: Tracks) -> Followed:
+    def fit_and_match(self, clusters: Flat, tracks: TrackCandidates) -> FittedTracks:
         """Fit the tracks with the clusters' `x` and `y`, and match the devices under test."""
         layout, index, variances = self.layout, tracks.clusters.copy("F"), self.variances(clusters)
         hits = self.hits(clusters, index, variances)
@@ -182,7 +182,7 @@ class TrackModel:
             hits.position[:, own], hits.variance[:, own] = self.hits(
                 clusters, index[:, own], variances
             )
-        return Followed(tracks._replace(clusters=index), hits, fitted, near)
+        return FittedTracks(tracks._replace(clusters=index), hits, fitted, near)
 
     def match(
         self, clusters: Flat, station: int, offsets: Array, predicted: Array, variance: Array
@@ -192,7 +192,7 @@ class TrackModel:
         charge, width = self.typical_charge[station], self.setup.tracking.window
         return associate(clusters, plane, offsets, predicted, variance, pitch, charge, width)
 
-    def with_beam(self, fitted: Fitted) -> TrackModel:
+    def with_beam(self, fitted: FitArrays) -> TrackModel:
         """Return the model with the slopes that these tracks have."""
         slopes = fitted.line[:, 2:].T
         mean = np.median(slopes, axis=1)
@@ -200,9 +200,9 @@ class TrackModel:
             self, slope=mean, divergence=width_of(1e6 * (slopes - mean[:, None])) / 1e6
         )
 
-    def with_occupancy(self, clusters: Flat, followed: Followed) -> TrackModel:
+    def with_occupancy(self, clusters: Flat, fitted_tracks: FittedTracks) -> TrackModel:
         """Return the model with its wider windows as wide as the stray clusters allow."""
-        layout, index, factors = self.layout, followed.tracks.clusters, [_WIDEST]
+        layout, index, factors = self.layout, fitted_tracks.candidates.clusters, [_WIDEST]
         whole = index[((index >= 0) & (layout.layer >= 0)).sum(axis=1) > layout.layer.max()]
         for station in np.flatnonzero((layout.layer >= 0) & layout.measures.any(axis=1)).tolist():
             own, axes = clusters["plane"] == layout.plane[station], layout.measures[station]
@@ -213,14 +213,15 @@ class TrackModel:
                 np.array([clusters[name][own].std() for name in DIRECTIONS]) + layout.pitch[station]
             )
             window = self.setup.tracking.window * np.sqrt(
-                np.median(followed.fitted.variance[:, station], axis=0) + self.windows.hits[station]
+                np.median(fitted_tracks.fit.variance[:, station], axis=0)
+                + self.windows.hits[station]
             )
             # Two points of one Gaussian are within ±w of each other with the chance w / (σ √π).
             chance = strays * np.prod((window / spread / np.sqrt(np.pi))[axes])
             factors.append((_STRAY_CHANCE / max(chance, 1e-12)) ** (1 / axes.sum()))
         return dataclasses.replace(self, wider=max(min(factors), 1.0))
 
-    def with_classes(self, clusters: Flat, followed: Followed) -> TrackModel:
+    def with_classes(self, clusters: Flat, fitted_tracks: FittedTracks) -> TrackModel:
         """Return the model with each class's variance measured, and with the DUTs' widths.
 
         A track's own error is the same for all classes. So where their unbiased residuals differ,
@@ -232,14 +233,14 @@ class TrackModel:
         for axis, name in enumerate(DIRECTIONS):
             cells, own = self._classes(clusters, axis)
             for at in np.flatnonzero(layout.measures[:, axis]):
-                tracks = np.flatnonzero(followed.tracks.clusters[:, at] >= 0)
+                tracks = np.flatnonzero(fitted_tracks.candidates.clusters[:, at] >= 0)
                 if len(tracks) < _FEWEST:
                     continue
                 index, pointing = (
-                    followed.tracks.clusters[tracks, at],
-                    followed.fitted.variance[tracks, at, axis],
+                    fitted_tracks.candidates.clusters[tracks, at],
+                    fitted_tracks.fit.variance[tracks, at, axis],
                 )
-                residual = clusters[name][index] - followed.fitted.predicted[tracks, at, axis]
+                residual = clusters[name][index] - fitted_tracks.fit.predicted[tracks, at, axis]
                 residual -= np.median(residual)
                 width = float(width_of(residual[None])[0])
                 core = np.maximum(residual**2, pointing) < (RMS_CUT * width) ** 2

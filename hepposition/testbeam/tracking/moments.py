@@ -13,9 +13,9 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.common.scipy import linalg, optimize
-from hepposition.testbeam.tracking.batches import Fitted
-from hepposition.testbeam.tracking.fitting import Hits, fit_tracks, line_design
-from hepposition.testbeam.tracking.layout import Layout, inner_nodes
+from hepposition.testbeam.tracking.batches import FitArrays
+from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks, line_design
+from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
 
 # t runs from this, in units of one over a residual's width, by doubling. So it probes from the
 # core out to a dozen widths.
@@ -31,32 +31,34 @@ _OWN_NOISE, _OWN_NOISE_PER_STATISTIC = 0.01, 5.0
 _CANCELS = 0.01
 
 
-def central_track(layout: Layout, kinks: Array, variance: Array, stations: Array) -> Fitted:
+def central_track(
+    layout: TelescopeLayout, kinks: Array, variance: Array, stations: Array
+) -> FitArrays:
     """Return the fit of a track along the beam's axis that has hits in these stations."""
     centres = np.einsum("sad,sd->sa", layout.jacobian, -layout.origin[:, :2])
-    hits = Hits(centres[None].copy(), variance[None].copy())
+    hits = TrackHits(centres[None].copy(), variance[None].copy())
     return fit_tracks(layout, kinks, hits, in_fit=stations, robust=False, weights=True)
 
 
-def weight_matrix(layout: Layout, kinks: Array, variance: Array, stations: Array) -> Array:
+def weight_matrix(layout: TelescopeLayout, kinks: Array, variance: Array, stations: Array) -> Array:
     """Return W of the `central_track`."""
     return np.asarray(central_track(layout, kinks, variance, stations).weights[0])
 
 
-def unbiased_residual(layout: Layout, weights: Array, station: int, axis: int) -> Array:
+def unbiased_residual(layout: TelescopeLayout, weights: Array, station: int, axis: int) -> Array:
     """Return `[station, axis]`: the coefficients of a station's hit minus its prediction."""
     rows = 2 * station + np.flatnonzero(layout.measures[station])
     solved = np.linalg.solve(weights[np.ix_(rows, rows)], weights[rows])
     return np.asarray(solved[rows.tolist().index(2 * station + axis)].reshape(-1, 2))
 
 
-def cancels_lines(layout: Layout, coefficients: Array) -> bool:
+def cancels_lines(layout: TelescopeLayout, coefficients: Array) -> bool:
     """Return whether a sum of hits is a residual, which it is not if too few planes measure."""
     left = np.einsum("sa,sal->l", coefficients, line_design(layout))
     return bool(abs(left).max() < _CANCELS * abs(coefficients).max())
 
 
-def residuals_of(layout: Layout, weights: Array, stations: Array) -> list[Array]:
+def residuals_of(layout: TelescopeLayout, weights: Array, stations: Array) -> list[Array]:
     """Return the residuals that tell most of each hit and each kink: the likelihood's scores."""
     measured = np.argwhere(layout.measures & stations[:, None]).tolist()
     found = [unbiased_residual(layout, weights, *row) for row in measured]
@@ -75,7 +77,7 @@ def width_of(residuals: Array) -> Array:
     return np.asarray(np.sqrt(np.minimum(squares, limit).mean(axis=1)).clip(1e-3))
 
 
-class Statistics(NamedTuple):
+class CharacteristicFunctions(NamedTuple):
     """The logarithms of characteristic functions, with their linear model.
 
     Attributes
@@ -97,7 +99,7 @@ class Statistics(NamedTuple):
     level: Array
 
     @classmethod
-    def of(cls, residuals: Array, model: Callable[[int, Array], Array]) -> Statistics:
+    def of(cls, residuals: Array, model: Callable[[int, Array], Array]) -> CharacteristicFunctions:
         """Return those of the rows of `residuals`. `model` gives a row's design at some t."""
         first = residuals[:, :_FOR_COVARIANCE]
         centres = np.median(first, axis=1, keepdims=True)
@@ -132,21 +134,21 @@ class Statistics(NamedTuple):
         return cls(np.log(mean), np.concatenate(design), covariance, noise, level)
 
     @classmethod
-    def none(cls, parameters: int) -> Statistics:
+    def none(cls, parameters: int) -> CharacteristicFunctions:
         """Return a statistic that tells nothing, for planes that have no residual."""
         return cls(np.zeros(1), np.zeros((1, parameters)), np.zeros((1, 1)), np.ones(1), np.ones(1))
 
     @classmethod
-    def joined(cls, parts: Sequence[Statistics]) -> Statistics:
+    def joined(cls, parts: Sequence[CharacteristicFunctions]) -> CharacteristicFunctions:
         """Return those of independent sets of tracks as one."""
         columns = dict(zip(cls._fields, zip(*parts, strict=True), strict=True))
         covariance = linalg.block_diag(*columns.pop("covariance"))
         return cls(covariance=covariance, **{k: np.concatenate(v) for k, v in columns.items()})
 
-    def where(self, keep: Array) -> Statistics:
+    def where(self, keep: Array) -> CharacteristicFunctions:
         """Return only these statistics."""
         covariance = self.covariance[np.ix_(keep, keep)]
-        return Statistics(
+        return CharacteristicFunctions(
             self.values[keep], self.design[keep], covariance, self.own_noise[keep], self.level[keep]
         )
 
@@ -174,7 +176,11 @@ class Solver:
     """Weighted least squares for the `free` parameters. Only `signed` ones may be negative."""
 
     def __init__(
-        self, statistics: Statistics, priors: Sequence[Prior], free: Array, signed: Array
+        self,
+        statistics: CharacteristicFunctions,
+        priors: Sequence[Prior],
+        free: Array,
+        signed: Array,
     ) -> None:
         factor = np.linalg.cholesky(statistics.covariance + np.diag(statistics.own_noise))
         self._whiten = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)

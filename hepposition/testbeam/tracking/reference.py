@@ -16,8 +16,8 @@ from hepposition.reconstruction.reference import (
     MOST_RESIDUALS,
     OUTLIER_OF_TRACKS,
     REPEATED_ERRORS,
+    ReferenceResiduals,
     Refit,
-    Residuals,
     View,
     Width,
     all_views,
@@ -106,7 +106,7 @@ class TrackReference:
             self._matched[view] = thinned(index, MOST_RESIDUALS)
         return self._matched[view]
 
-    def residuals(self, view: View) -> Residuals:
+    def residuals(self, view: View) -> ReferenceResiduals:
         index, width = self.matched(view), reduced_rms(values := self._residuals(view))
         values, noise = values - width.mean, self.predictions.uncertainty[view[0], index] ** 2
         source, unusable = None, None
@@ -116,7 +116,9 @@ class TrackReference:
                 unusable = REPEATED_ERRORS
         elif np.isfinite(noise).all():
             source = "learned from tracks, less their pointing resolution"
-        return Residuals(values, np.nan_to_num(noise), OUTLIER_OF_TRACKS, source, {}, unusable)
+        return ReferenceResiduals(
+            values, np.nan_to_num(noise), OUTLIER_OF_TRACKS, source, {}, unusable
+        )
 
     def refit(
         self,

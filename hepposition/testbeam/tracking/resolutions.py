@@ -29,9 +29,9 @@ from hepposition.testbeam.tracking.components import (
 )
 from hepposition.testbeam.tracking.deconvolution import deconvolved
 from hepposition.testbeam.tracking.ensemble import REPLICAS, Ensemble, Estimate
-from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
-from hepposition.testbeam.tracking.layout import Layout, inner_nodes
-from hepposition.testbeam.tracking.moments import Solver, Statistics
+from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
+from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
+from hepposition.testbeam.tracking.moments import CharacteristicFunctions, Solver
 
 MIN_TRACKS = 50
 # Tracks through the same planes are analysed together. Beside the commonest such set, those count
@@ -60,12 +60,14 @@ class ResolutionFit:
 
     components: Components
     assumptions: Assumptions
-    statistics: Statistics
+    statistics: CharacteristicFunctions
     priors: Sequence[moments.Prior]
     air_is_off: bool
     upper: Array
 
-    def _solver(self, without: Array | None = None, statistics: Statistics | None = None) -> Solver:
+    def _solver(
+        self, without: Array | None = None, statistics: CharacteristicFunctions | None = None
+    ) -> Solver:
         components, layout = self.components, self.components.layout
         free, signed = np.ones(components.count, bool), np.zeros(components.count, bool)
         free[components.hits[~(layout.measures & (layout.layer >= 0)[:, None])]] = False
@@ -150,7 +152,7 @@ class ResolutionFit:
         return dataclasses.replace(components, hit_scale=scale, angle=angle, shares=shares)
 
 
-def start_of(setup: Setup, layout: Layout, hit_scale: Array, angle: float) -> Components:
+def start_of(setup: Setup, layout: TelescopeLayout, hit_scale: Array, angle: float) -> Components:
     """Return components with these first guesses, in µm and rad."""
     materials = materials_of(setup, layout)
     return Components(layout, materials, hit_scale, angle, materials.shares)
@@ -161,7 +163,7 @@ def kinks_of(components: Components) -> Array:
     return components.angle**2 * components.shares
 
 
-def patterns_of(layout: Layout, position: Array) -> list[tuple[Array, Array]]:
+def patterns_of(layout: TelescopeLayout, position: Array) -> list[tuple[Array, Array]]:
     """Return the common sets of telescope stations that have hits, each with its tracks."""
     has = np.isfinite(position[:, :, 0]) & (layout.layer >= 0)
     key = has @ np.random.default_rng(0).random(has.shape[1])
@@ -186,11 +188,11 @@ def _design(components: Components, sums: Sequence[Array], at: int, t: Array) ->
 def fit_resolutions(
     setup: Setup, components: Components, position: Array, deviation: Array
 ) -> ResolutionFit:
-    """Fit the tracks' `Hits.position` and `Fitted.deviation`.
+    """Fit the tracks' `TrackHits.position` and `Fitted.deviation`.
 
     The scales of `components` need only be near, so a few rounds with `refined` settle it.
     """
-    layout, parts = components.layout, list[Statistics]()
+    layout, parts = components.layout, list[CharacteristicFunctions]()
     upper, angles = layout.pitch.copy(), []
     for stations, tracks in patterns_of(layout, position):
         weights = moments.weight_matrix(
@@ -209,11 +211,15 @@ def fit_resolutions(
         upper = np.where(
             np.isfinite(bounds), bounds if not parts else np.minimum(upper, bounds), upper
         )
-        parts.append(Statistics.of(residuals, partial(_design, components, sums)))
+        parts.append(CharacteristicFunctions.of(residuals, partial(_design, components, sums)))
     assumptions = Assumptions.of(setup, layout, components.materials)
     upper = np.minimum(upper, 100 * layout.pitch)
     priors = assumptions.priors(components, upper, min([*angles, _LARGEST_ANGLE]))
-    statistics = Statistics.joined(parts) if parts else Statistics.none(components.count)
+    statistics = (
+        CharacteristicFunctions.joined(parts)
+        if parts
+        else CharacteristicFunctions.none(components.count)
+    )
     return _pooled(
         ResolutionFit(components, assumptions, statistics, priors, not setup.telescope.air, upper)
     )
@@ -264,7 +270,7 @@ def plain_residuals(
     tracks = np.flatnonzero(np.isfinite(position[:, station]).any(axis=1))
     if len(tracks) < MIN_TRACKS:
         return {}
-    hits = Hits(position, np.broadcast_to(variance, position.shape))
+    hits = TrackHits(position, np.broadcast_to(variance, position.shape))
     stations, chosen = patterns_of(layout, position[tracks, :, :1])[0]
     own = hits.of(tracks[chosen])
     residuals = (

@@ -11,9 +11,9 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.common.scipy import optimize
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import Grid, in_pixel_of
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.in_pixel_correlation import pixel_indices
-from hepposition.testbeam.triplet.matching import Windows, match
+from hepposition.testbeam.triplet.matching import TripletWindows, match
 from hepposition.testbeam.widths import RMS_CUT, reduced_rms, robust_width
 
 # So many tracks give the beam's spread to 0.5 %.
@@ -21,8 +21,8 @@ _FOR_SPREAD = 20_000
 
 
 @dataclass(frozen=True)
-class Acceptance:
-    """The cuts on the rows of `Frame.differences`, as the selected triplets show them.
+class TripletAcceptance:
+    """The cuts on the rows of `TripletFrame.differences`, as the selected triplets show them.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ class Acceptance:
         `[direction]`: of the last minus the first plane before any cut on the slope, in µm.
     """
 
-    frame: Frame
+    frame: TripletFrame
     points: Array
     indices: Array
     low: Array
@@ -43,14 +43,14 @@ class Acceptance:
     step_rms: Array
 
     @classmethod
-    def of(cls, clusters: Flat, index: Array, setup: Setup) -> Acceptance:
-        frame, grid, cuts = Frame.of(setup), Grid.of(setup), setup.selection
+    def of(cls, clusters: Flat, index: Array, setup: Setup) -> TripletAcceptance:
+        frame, grid, cuts = TripletFrame.of(setup), Grid.of(setup), setup.selection
         points = frame.points(clusters, index, "_cog")
         rows = uncut = frame.differences(points)
         low, high = rows.min(axis=1), rows.max(axis=1)
         if isinstance(cuts.slope, float) or isinstance(cuts.cross_slope, float):
             centre, width = np.array([robust_width(row) for row in rows]).T
-            windows = Windows.around(centre, width, frame)
+            windows = TripletWindows.around(centre, width, frame)
             windows = dataclasses.replace(windows, limit=windows.limit * [1, 1, np.inf, np.inf])
             found = match(
                 clusters, frame, windows, single=cuts.single_cluster, isolation=cuts.isolation

@@ -19,8 +19,8 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.findings import ALIGNMENT_NOT_CONVERGED
 from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.triplet import findings as kinds
-from hepposition.testbeam.triplet.frame import Frame
-from hepposition.testbeam.triplet.matching import RELIABLE_MATCH_RATE, Windows, match
+from hepposition.testbeam.triplet.frame import TripletFrame
+from hepposition.testbeam.triplet.matching import RELIABLE_MATCH_RATE, TripletWindows, match
 from hepposition.testbeam.triplet.prealignment import locate
 from hepposition.testbeam.widths import robust_width
 
@@ -71,7 +71,7 @@ class Alignment:
     """
 
     setup: Setup
-    _windows: Windows
+    _windows: TripletWindows
 
     @property
     def planes(self) -> list[dict[str, Any]]:
@@ -79,7 +79,7 @@ class Alignment:
         keys = {"name", "z", *ALIGNED_KEYS, "mirror_x", "mirror_y"}
         return [
             {"plane": index, **self.setup.planes[index].model_dump(include=keys)}
-            for index in Frame.of(self.setup).planes
+            for index in TripletFrame.of(self.setup).planes
         ]
 
     def __repr__(self) -> str:
@@ -98,10 +98,10 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
     require_distinct(setup, flat, triplet(setup))
     setup, first = locate(flat, setup, 0)
     setup, last = locate(flat, setup, 2)
-    frame = Frame.of(setup)
+    frame = TripletFrame.of(setup)
     centres = np.array([[p.centre for p in first], [0, 0], [p.centre for p in last]])
     width = np.tile([max(a.width, c.width) / 2 for a, c in zip(first, last, strict=True)], 2)
-    windows = Windows.around(frame.differences(centres), width, frame)
+    windows = TripletWindows.around(frame.differences(centres), width, frame)
     windows = dataclasses.replace(windows, limit=windows.scale * [4, 4, 6, 6])
 
     widest = windows.limit
@@ -120,7 +120,7 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
             )
         points = frame.points(flat, index, "_cog")
         setup, moved = _fit_step(setup, points, _windows(frame, points))
-        frame, before = Frame.of(setup), windows.scale
+        frame, before = TripletFrame.of(setup), windows.scale
         windows = _windows(frame, frame.points(flat, index, "_cog"))
         # Where wrong matches abound, windows that followed the width would grow without end.
         windows = dataclasses.replace(windows, limit=np.minimum(windows.limit, 2 * widest))
@@ -133,7 +133,7 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
     for _ in range(4):
         if (undone := _undo_false_scales(setup, frame.points(flat, index, "_cog"))) is setup:
             break
-        setup, frame = undone, Frame.of(undone)
+        setup, frame = undone, TripletFrame.of(undone)
     points = frame.points(flat, index, "_cog")
     record(*_check_fitted_keys(setup, index.shape[1]))
     return Alignment(setup, _windows(frame, points))
@@ -141,7 +141,7 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
 
 def matched_triplets(clusters: Flat, alignment: Alignment) -> Array:
     """Return `[role, triplet]`: flat indices of the triplets in the alignment's own windows."""
-    return match(clusters, Frame.of(alignment.setup), alignment._windows).index
+    return match(clusters, TripletFrame.of(alignment.setup), alignment._windows).index
 
 
 def _check_fitted_keys(setup: Setup, triplets: int) -> Iterator[Finding]:
@@ -151,7 +151,7 @@ def _check_fitted_keys(setup: Setup, triplets: int) -> Iterator[Finding]:
             f"{_MIN_FOR_SLOPES}.",
             triplets=triplets,
         )
-    for index in Frame.of(setup).planes[::2]:
+    for index in TripletFrame.of(setup).planes[::2]:
         x, y = setup.planes[index].scale_x, setup.planes[index].scale_y
         if setup.alignment.scale and max(abs(x - 1), abs(y - 1)) > _LARGE_SCALE:
             yield kinds.LARGE_SCALE(
@@ -163,16 +163,16 @@ def _check_fitted_keys(setup: Setup, triplets: int) -> Iterator[Finding]:
             )
 
 
-def _windows(frame: Frame, points: Array) -> Windows:
+def _windows(frame: TripletFrame, points: Array) -> TripletWindows:
     centre, width = np.array([robust_width(row) for row in frame.differences(points)]).T
-    return Windows.around(centre, width, frame)
+    return TripletWindows.around(centre, width, frame)
 
 
-def _core(differences: Array, windows: Windows) -> Array:
+def _core(differences: Array, windows: TripletWindows) -> Array:
     return dataclasses.replace(windows, limit=4 * windows.scale).holds(differences)
 
 
-def _slope_dependence(frame: Frame, points: Array) -> float:
+def _slope_dependence(frame: TripletFrame, points: Array) -> float:
     """Return the part of d(residual)/d(last − first) that hit errors and kinks do not explain.
 
     Hit resolution and kinks give the two a covariance between −1/(1 − w) and 1/w times the
@@ -194,7 +194,7 @@ def _undo_false_scales(setup: Setup, points: Array) -> Setup:
 
     A diverging beam looks like such scales in the slopes, but they would change the weight w.
     """
-    frame = Frame.of(setup)
+    frame = TripletFrame.of(setup)
     excess, w = _slope_dependence(frame, points), frame.weight
     keys = [f"scale_{DIRECTIONS[frame.local_axis(role)]}" for role in range(3)]
     scales = [getattr(setup.planes[p], key) for p, key in zip(frame.planes, keys, strict=True)]
@@ -239,13 +239,13 @@ def _trends(differences: Array, basis: Array, gram: Array) -> Array:
     return trends
 
 
-def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, float]:
+def _fit_step(setup: Setup, points: Array, windows: TripletWindows) -> tuple[Setup, float]:
     """Take one Gauss-Newton step. Also return how far it moves the differences, in their widths.
 
     Each difference is linear in the track's position (1, u, v). That is taken in the first plane:
     a later one would be correlated with the track's scattering, and the fit would absorb some.
     """
-    frame = Frame.of(setup)
+    frame = TripletFrame.of(setup)
     differences = frame.differences(points)
     width = windows.scale
     core = _core(differences, windows)
@@ -265,7 +265,7 @@ def _fit_step(setup: Setup, points: Array, windows: Windows) -> tuple[Setup, flo
         inverse = np.linalg.inv(frame.matrix[role])
         local = np.column_stack([inverse @ (centre - frame.shift[role]), inverse])
         for key in ALIGNED_KEYS:
-            nudged = Frame.of(_moved(setup, {(frame.planes[role], key): _STEP}))
+            nudged = TripletFrame.of(_moved(setup, {(frame.planes[role], key): _STEP}))
             change = np.zeros((3, 2, 3))
             change[role] = (nudged.matrix[role] - frame.matrix[role]) @ local / _STEP
             change[role, :, 0] += (nudged.shift[role] - frame.shift[role]) / _STEP

@@ -16,11 +16,17 @@ from hepposition.reconstruction.clustering.gaps import check_gaps
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.quality import plausibility
 from hepposition.testbeam.quality.findings import VARIES_WITH_SLOPE
-from hepposition.testbeam.quality.flatness import MEAN, Residuals, Slope, bounded, check_flatness
+from hepposition.testbeam.quality.flatness import (
+    MEAN,
+    Slope,
+    TrackResiduals,
+    bounded,
+    check_flatness,
+)
 from hepposition.testbeam.triplet import findings as kinds
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.result import Resolution
-from hepposition.testbeam.triplet.selection import Selected
+from hepposition.testbeam.triplet.selection import SelectedTriplets
 from hepposition.testbeam.widths import RMS_CUT, robust_width
 
 # With fewer triplets, a handful of them in the tails decide the rms and its uncertainty.
@@ -46,7 +52,7 @@ _NOISE_CHARGE_SHARE = 0.2
 _MOST_TRIPLETS, _MOST_NEIGHBOURS = 20_000, 200
 
 
-def check_result(result: Resolution, frame: Frame, clusters: Flat | None) -> list[Finding]:
+def check_result(result: Resolution, frame: TripletFrame, clusters: Flat | None) -> list[Finding]:
     """Compare the reduced rms with its own core, and with what hits and scattering can give."""
     size = list(_check_cluster_size(result, frame))
     if size and clusters is not None and "col" in clusters.fields:
@@ -60,7 +66,7 @@ def check_result(result: Resolution, frame: Frame, clusters: Flat | None) -> lis
     ]
 
 
-def _check_tails(result: Resolution, frame: Frame) -> Iterator[Finding]:
+def _check_tails(result: Resolution, frame: TripletFrame) -> Iterator[Finding]:
     rms, core, window = result.reduced_rms, result.robust_width, result.setup.selection.window
     if result.triplets < _FEW_TRIPLETS:
         yield kinds.FEW_TRIPLETS(
@@ -83,7 +89,7 @@ def _check_tails(result: Resolution, frame: Frame) -> Iterator[Finding]:
         )
 
 
-def _check_core(result: Resolution, frame: Frame) -> Iterator[Finding]:
+def _check_core(result: Resolution, frame: TripletFrame) -> Iterator[Finding]:
     core = min(result.robust_width, result.reduced_rms)
     hits = math.sqrt(max(core**2 - (result.scattering or 0) ** 2, 0)) / frame.divisor
     coarsest = int(np.argmax(frame.pitches[[1, 0, 2], 0].round(1)))
@@ -98,7 +104,7 @@ def _check_core(result: Resolution, frame: Frame) -> Iterator[Finding]:
     )
 
 
-def _check_cluster_size(result: Resolution, frame: Frame) -> Iterator[Finding]:
+def _check_cluster_size(result: Resolution, frame: TripletFrame) -> Iterator[Finding]:
     plane, size = frame.planes[1], result.mean_cluster_size
     thickness = result.setup.sensor_of(plane).thickness
     if not (thickness and result.scattering):
@@ -116,7 +122,7 @@ def _check_cluster_size(result: Resolution, frame: Frame) -> Iterator[Finding]:
         )
 
 
-def _check_cross_pitch(result: Resolution, frame: Frame) -> Iterator[Finding]:
+def _check_cross_pitch(result: Resolution, frame: TripletFrame) -> Iterator[Finding]:
     across = np.abs(frame.matrix[:, 0]).min(axis=1) * frame.pitches[:, 1] / math.sqrt(12)
     added = math.hypot(*(across * [1 - frame.weight, 1, frame.weight]))
     if added > _MOST_CROSS_PITCH * result.reduced_rms:
@@ -129,7 +135,7 @@ def _check_cross_pitch(result: Resolution, frame: Frame) -> Iterator[Finding]:
 
 
 def check_sample(
-    clusters: Flat, selected: Selected, frame: Frame, result: Resolution
+    clusters: Flat, selected: SelectedTriplets, frame: TripletFrame, result: Resolution
 ) -> Iterator[Finding]:
     """Look for faults of the run, and for high occupancy."""
     if selected.event.size:
@@ -144,7 +150,7 @@ def check_sample(
 
 
 def _check_faults(
-    clusters: Flat, selected: Selected, frame: Frame, result: Resolution
+    clusters: Flat, selected: SelectedTriplets, frame: TripletFrame, result: Resolution
 ) -> Iterator[Finding]:
     setup, some = result.setup, bounded(len(selected.event))
     index = selected.index[:, some]
@@ -158,7 +164,7 @@ def _check_faults(
     )
     spread = math.sqrt(max(step.var() - errors[0] ** 2 - errors[2] ** 2, 0))
     slope = Slope(step, *_allowed_covariance(result, frame, spread))
-    tracks = Residuals(
+    tracks = TrackResiduals(
         frame.planes[1], DIRECTIONS[frame.axis], selected.event[some], residuals, own, slope
     )
     for finding in check_flatness(setup, clusters, [tracks]):
@@ -169,7 +175,9 @@ def _check_faults(
     yield from plausibility.check_order(setup, frame.planes, z, points[:, 0], errors)
 
 
-def _allowed_covariance(result: Resolution, frame: Frame, spread: float) -> tuple[float, float]:
+def _allowed_covariance(
+    result: Resolution, frame: TripletFrame, spread: float
+) -> tuple[float, float]:
     """Return the range of cov(residual, last − first) in a sound run, over the residual's variance.
 
     A kink in the middle gives its own variance over w, and the hits w σ_C² − (1 − w) σ_A². If the
@@ -194,7 +202,7 @@ def _allowed_covariance(result: Resolution, frame: Frame, spread: float) -> tupl
 
 
 def _with_z(
-    finding: Finding, residuals: Array, step: Array, frame: Frame, result: Resolution
+    finding: Finding, residuals: Array, step: Array, frame: TripletFrame, result: Resolution
 ) -> Finding:
     """Return the finding with the middle plane's z at which the trend is that of the kinks."""
     centre, width = robust_width(residuals)
@@ -206,7 +214,9 @@ def _with_z(
     return dataclasses.replace(finding, text=text, figures={**finding.figures, "z": z})
 
 
-def _crowded_share(clusters: Flat, selected: Selected, frame: Frame, setup: Setup) -> float:
+def _crowded_share(
+    clusters: Flat, selected: SelectedTriplets, frame: TripletFrame, setup: Setup
+) -> float:
     """Return the share of triplets with a neighbour that is no noise hit, nor a piece of them."""
     index, event = selected.index[:, :_MOST_TRIPLETS], selected.event[:_MOST_TRIPLETS]
     if not event.size:

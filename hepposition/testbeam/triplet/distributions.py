@@ -13,7 +13,7 @@ from hepposition.reconstruction.estimators import quantities
 from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, in_pixel_of
 from hepposition.testbeam import binning
 from hepposition.testbeam.binning import Axis, filled
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.prealignment import pairs
 
 # An array with a value for each triplet, by name. "size/1" is of the middle plane, of role 1.
@@ -29,7 +29,7 @@ def variables(clusters: Flat, index: Array, setup: Setup) -> Variables:
 
     `in_pixel` and `asymmetry` are of the centre of gravity, whatever the estimator.
     """
-    frame, grid = Frame.of(setup), Grid.of(setup)
+    frame, grid = TripletFrame.of(setup), Grid.of(setup)
     found = {"residual": frame.residuals(clusters, index)}
     for role, chosen in enumerate(index):
         axis = frame.local_axis(role)
@@ -58,7 +58,7 @@ def cluster_axes(found: Variables, direction: str) -> dict[str, Axis]:
 
 def hit_maps(hits: Flat, setup: Setup) -> dict[int, Hist]:
     """Return hit maps by plane, for the triplet and as many other planes as fit on a page."""
-    planes = list(dict.fromkeys([*Frame.of(setup).planes, *range(len(setup.planes))]))
+    planes = list(dict.fromkeys([*TripletFrame.of(setup).planes, *range(len(setup.planes))]))
     maps = {}
     for plane in sorted(planes[:_MOST_MAPS]):
         mine = hits["plane"] == plane
@@ -71,7 +71,7 @@ def hit_maps(hits: Flat, setup: Setup) -> dict[int, Hist]:
 
 def correlations(clusters: Flat, setup: Setup) -> dict[str, Hist]:
     """Return each outer plane's pixel against the middle plane's, for all pairs of clusters."""
-    frame, grid, found = Frame.of(setup), Grid.of(setup), {}
+    frame, grid, found = TripletFrame.of(setup), Grid.of(setup), {}
     members = {role: pairs(clusters, frame.planes[role], frame.planes[1]) for role in (0, 2)}
     for across, word in enumerate(("along", "across")):
         for role, (outer, middle, *_) in members.items():
@@ -89,7 +89,7 @@ def correlations(clusters: Flat, setup: Setup) -> dict[str, Hist]:
 
 def residual_maps(clusters: Flat, index: Array, setup: Setup, axis: Axis) -> dict[str, Hist]:
     """Return the residual against the track's column, row and in-pixel position."""
-    frame, grid, found = Frame.of(setup), Grid.of(setup), {}
+    frame, grid, found = TripletFrame.of(setup), Grid.of(setup), {}
     points, residuals = frame.points(clusters, index), frame.residuals(clusters, index)
     for across, word in enumerate(("along", "across")):
         own = frame.axis ^ across

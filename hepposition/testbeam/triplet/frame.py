@@ -15,7 +15,7 @@ from hepposition.reconstruction.grid import DIRECTIONS
 
 
 @dataclass(frozen=True)
-class Frame:
+class TripletFrame:
     """Takes local positions to (u, v): the middle plane's measured direction, and the other.
 
     Planes are counted by their role: 0, 1, 2 along the beam. `(u, v) = matrix[role] @ (x, y) +
@@ -35,7 +35,7 @@ class Frame:
     tilts: Array
 
     @classmethod
-    def of(cls, setup: Setup) -> Frame:
+    def of(cls, setup: Setup) -> TripletFrame:
         planes, axis = triplet(setup), DIRECTIONS.index(setup.selection.direction)
         matrices, shifts = map(np.array, zip(*(placement(setup, p) for p in planes), strict=True))
         back = np.linalg.inv(matrices[1])[[axis, 1 - axis]]

@@ -16,7 +16,13 @@ from hepposition.common.ragged import Array, Hist
 from hepposition.testbeam.tracking.assumptions import hit_priors
 from hepposition.testbeam.tracking.components import HIT_SIZES, SHAPE
 from hepposition.testbeam.tracking.ensemble import REPLICAS, Ensemble, Estimate
-from hepposition.testbeam.tracking.moments import DOUBLINGS, Prior, Solver, Statistics, width_of
+from hepposition.testbeam.tracking.moments import (
+    DOUBLINGS,
+    CharacteristicFunctions,
+    Prior,
+    Solver,
+    width_of,
+)
 from hepposition.testbeam.tracking.tails import Tabulated, Terms
 from hepposition.testbeam.widths import RMS_CUT, groups_of
 
@@ -54,7 +60,7 @@ def deconvolved_hit(
     taken = int(min(counts.sum(), _MOST_RESIDUALS))
     ranks = (np.random.default_rng(0).permutation(taken) + 0.5) * (counts.sum() / taken)
     values = values[np.cumsum(counts).searchsorted(ranks)][None]
-    measured = Statistics.of(values, lambda _, t: t[:, None])
+    measured = CharacteristicFunctions.of(values, lambda _, t: t[:, None])
     t, floor = measured.design[:, 0], max(taken / _MODEL_TRIPLETS, 1)
     hits = measured._replace(
         values=measured.values - kinks(t),
@@ -84,7 +90,7 @@ class _Hits:
     µm, which the outer planes enter with `factors`.
     """
 
-    statistics: Statistics
+    statistics: CharacteristicFunctions
     t: Array
     draws: Array
     rms: float

@@ -26,7 +26,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.common.scipy import optimize, special
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.widths import reduced_rms, robust_width
 
 # So many model tracks give a width to 0.2 %, and so many quantiles resolve far below any residual.
@@ -66,7 +66,12 @@ class CorrelationModel:
 
 
 def pixel_indices(
-    clusters: Flat, index: Array, frame: Frame, grid: Grid, direction: int = 0, suffix: str = ""
+    clusters: Flat,
+    index: Array,
+    frame: TripletFrame,
+    grid: Grid,
+    direction: int = 0,
+    suffix: str = "",
 ) -> Array:
     """Return each plane's position along u (`direction` 0) or v, as an index that grows with it."""
     rows = []
@@ -77,7 +82,9 @@ def pixel_indices(
     return np.array(rows)
 
 
-def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[Array, Array]:
+def _steps(
+    clusters: Flat, index: Array, frame: TripletFrame, indices: Array
+) -> tuple[Array, Array]:
     """Return centre and width of the step that size-1 clusters make in each plane's cumulative."""
     steps = []
     for role, in_pixel in enumerate(in_pixel_of(indices)):
@@ -90,7 +97,7 @@ def _steps(clusters: Flat, index: Array, frame: Frame, indices: Array) -> tuple[
     return centre, width
 
 
-def is_correlated(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
+def is_correlated(clusters: Flat, index: Array, frame: TripletFrame, grid: Grid) -> bool:
     """Tell whether an outer plane's in-pixel position is correlated with the middle plane's."""
     phase = np.exp(
         2j * np.pi * in_pixel_of(pixel_indices(clusters, index[:, :_TRACKS], frame, grid))
@@ -101,19 +108,19 @@ def is_correlated(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> boo
     return bool(np.any(strength > np.maximum(_SIGNIFICANT * noise, _LEAST_CORRELATION)))
 
 
-def is_parallel(clusters: Flat, index: Array, frame: Frame) -> bool:
+def is_parallel(clusters: Flat, index: Array, frame: TripletFrame) -> bool:
     """Tell whether tracks spread so little that their in-pixel positions stay correlated."""
     step = robust_width(frame.differences(frame.points(clusters, index[:, :_TRACKS]))[2])[1]
     spread = math.sqrt(max(step**2 - frame.pitch**2 / 6, 0))
     return min(frame.weight, 1 - frame.weight) * spread < _PARALLEL_SPREAD * frame.pitch
 
 
-def needs_correction(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> bool:
+def needs_correction(clusters: Flat, index: Array, frame: TripletFrame, grid: Grid) -> bool:
     """Tell whether the in-pixel positions are seen to be correlated, or must be in this beam."""
     return is_correlated(clusters, index, frame, grid) or is_parallel(clusters, index, frame)
 
 
-def noise_hit_chance(setup: Setup, frame: Frame) -> float | None:
+def noise_hit_chance(setup: Setup, frame: TripletFrame) -> float | None:
     """Return the chance that noise widens a size-1 cluster along u, if the set-up can tell."""
     readout, sensor = setup.readout_of(frame.planes[1]), setup.sensor_of(frame.planes[1])
     if not readout.noise or readout.threshold is None:
@@ -125,7 +132,7 @@ def noise_hit_chance(setup: Setup, frame: Frame) -> float | None:
 def fit_model(
     clusters: Flat,
     index: Array,
-    frame: Frame,
+    frame: TripletFrame,
     grid: Grid,
     scattering: float,
     *,

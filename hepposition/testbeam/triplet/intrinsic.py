@@ -11,11 +11,11 @@ from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.tracking.estimates import UNDETERMINED
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet import in_pixel_correlation, likeness
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.hit_tails import deconvolved_hit
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.scattering import Scattering, after_cuts
-from hepposition.testbeam.triplet.selection import Selected
+from hepposition.testbeam.triplet.selection import SelectedTriplets
 
 # A smaller bias from correlated in-pixel positions is within the accuracy of their model.
 _NOTABLE_BIAS = 0.02
@@ -34,7 +34,10 @@ Triplets = tuple[Flat, Array]
 
 
 def with_intrinsic(
-    result: Resolution, frame: Frame, sample: tuple[Flat, Selected] | None, known: Scattering | None
+    result: Resolution,
+    frame: TripletFrame,
+    sample: tuple[Flat, SelectedTriplets] | None,
+    known: Scattering | None,
 ) -> Resolution:
     """Return the result with its intrinsic resolution, where set-up and data allow one.
 
@@ -62,7 +65,9 @@ def with_intrinsic(
     return result
 
 
-def _with_differences(result: Resolution, frame: Frame, triplets: Triplets | None) -> Resolution:
+def _with_differences(
+    result: Resolution, frame: TripletFrame, triplets: Triplets | None
+) -> Resolution:
     """Return the result with what its planes differ in, and record what to give if they do."""
     stated = likeness.setup_differences(result.setup)
     seen = likeness.cluster_differences(*triplets, frame, Grid.of(result.setup)) if triplets else {}
@@ -107,7 +112,7 @@ def _without_pointing(result: Resolution, pointing: float) -> Resolution:
 
 def _without_scattering(
     result: Resolution,
-    frame: Frame,
+    frame: TripletFrame,
     triplets: Triplets | None,
     known: Scattering,
     outer: Array | None,
@@ -206,7 +211,11 @@ def _is_determined(
 
 
 def _modelled(
-    result: Resolution, frame: Frame, scattering: float, triplets: Triplets, noise_hits: float
+    result: Resolution,
+    frame: TripletFrame,
+    scattering: float,
+    triplets: Triplets,
+    noise_hits: float,
 ) -> float:
     """Return what the correlation model adds to the square of this resolution, in µm²."""
     model = in_pixel_correlation.fit_model(
@@ -216,7 +225,7 @@ def _modelled(
 
 
 def _correction(
-    result: Resolution, frame: Frame, scattering: float, triplets: Triplets
+    result: Resolution, frame: TripletFrame, scattering: float, triplets: Triplets
 ) -> tuple[float, float] | None:
     """Return the correlation correction of the variance and its uncertainty, in µm², if needed.
 
@@ -232,7 +241,7 @@ def _correction(
     return (without + noisy) / 2 if chance is None else noisy, abs(noisy - without) / 2
 
 
-def _record_uncorrected_bias(result: Resolution, frame: Frame, triplets: Triplets) -> None:
+def _record_uncorrected_bias(result: Resolution, frame: TripletFrame, triplets: Triplets) -> None:
     if not in_pixel_correlation.is_correlated(*triplets, frame, Grid.of(result.setup)):
         return
     noise_hits = in_pixel_correlation.noise_hit_chance(result.setup, frame) or 0

@@ -11,7 +11,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
 from hepposition.reconstruction.grid import DIRECTIONS, Grid
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 
 # Planes within this share in pitch and so many degrees in angle count as equal: mounting and
 # alignment leave such differences.
@@ -40,7 +40,7 @@ CHARGE = "cluster charge"
 
 def setup_differences(setup: Setup) -> list[str]:
     """Return in what the set-up's three planes differ, such as "pitch" or "sensor.fluence"."""
-    frame = Frame.of(setup)
+    frame = TripletFrame.of(setup)
     slopes = [
         incidence(setup, plane)[frame.local_axis(role)] for role, plane in enumerate(frame.planes)
     ]
@@ -62,7 +62,9 @@ def _agree(values: list[Any]) -> bool:
     return all(value == values[0] for value in values)
 
 
-def cluster_differences(clusters: Flat, index: Array, frame: Frame, grid: Grid) -> dict[str, Array]:
+def cluster_differences(
+    clusters: Flat, index: Array, frame: TripletFrame, grid: Grid
+) -> dict[str, Array]:
     """Return what differs between the planes' clusters in these triplets, with each plane's mean.
 
     Charge sharing is the first two Fourier amplitudes of the centre of gravity within the pixel.
@@ -94,7 +96,7 @@ def cluster_differences(clusters: Flat, index: Array, frame: Frame, grid: Grid) 
     return found
 
 
-def outer_resolutions(setup: Setup, frame: Frame) -> dict[str, float | None]:
+def outer_resolutions(setup: Setup, frame: TripletFrame) -> dict[str, float | None]:
     """Return the outer planes' keys for the resolution along u, with their values in µm."""
     found = {}
     for role in (0, 2):
@@ -103,7 +105,7 @@ def outer_resolutions(setup: Setup, frame: Frame) -> dict[str, float | None]:
     return found
 
 
-def outer_errors(setup: Setup, frame: Frame) -> Array | None:
+def outer_errors(setup: Setup, frame: TripletFrame) -> Array | None:
     """Return the rms in µm that each outer plane adds to Δx_3M, if the set-up gives both."""
     given = list(outer_resolutions(setup, frame).values())
     if None in given:

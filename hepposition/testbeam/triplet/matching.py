@@ -9,7 +9,7 @@ import numpy as np
 from hepposition.common.jit import helper, kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 
 # 98 % of true triplets have a χ², of 4 degrees of freedom, below this.
 _CORE_CHI2 = 12
@@ -32,8 +32,8 @@ STEPS = (
 
 
 @dataclass(frozen=True)
-class Windows:
-    """Matching windows: the centre, core width and cut of each row of `Frame.differences`.
+class TripletWindows:
+    """Matching windows: the centre, core width and cut of each row of `TripletFrame.differences`.
 
     `scale` is the width, but no less than a third of a pitch: where most clusters are one pixel,
     a difference of one pitch is no outlier, however narrow the core.
@@ -45,7 +45,7 @@ class Windows:
     limit: Array
 
     @classmethod
-    def around(cls, centre: Array, width: Array, frame: Frame) -> Windows:
+    def around(cls, centre: Array, width: Array, frame: TripletFrame) -> TripletWindows:
         """Return windows so wide that they do not cut the tails which the reduced rms keeps."""
         pitch = np.tile(frame.pitches.max(axis=0), 2)
         limit = np.maximum(width * [25, 6, 8, 8], pitch * [4, 2.5, 4, 2.5])
@@ -84,7 +84,12 @@ class Matches:
 
 
 def match(
-    clusters: Flat, frame: Frame, windows: Windows, *, single: bool = False, isolation: float = 0
+    clusters: Flat,
+    frame: TripletFrame,
+    windows: TripletWindows,
+    *,
+    single: bool = False,
+    isolation: float = 0,
 ) -> Matches:
     """Find the triplets whose three clusters are each other's best choice inside the windows.
 

@@ -19,7 +19,7 @@ from hepposition.testbeam.tracking.components import Components
 from hepposition.testbeam.tracking.estimates import check_air
 from hepposition.testbeam.tracking.layout import stations_of
 from hepposition.testbeam.triplet import findings as kinds
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.scattering import Scattering
 
 # A triplet's cuts are not those of the tracks, and keep more or less of the tails. This share of
@@ -42,7 +42,7 @@ def measured_scattering(clusters: ak.Array, setup: Setup) -> Scattering | None:
             how = f"The scattering is measured with all {count} planes of the telescope."
     except InputError as error:
         how = f"The scattering cannot be measured with all the planes. {error}"
-    planes = list(Frame.of(setup).planes)
+    planes = list(TripletFrame.of(setup).planes)
     text = (
         f"This resolution is that of the planes {planes} alone. {how} For each plane's own "
         "resolution, and that of a device under test, run `hepposition analyse`."
@@ -55,7 +55,7 @@ def _measured(clusters: ak.Array, setup: Setup) -> Scattering:
     with collect(mute=True):
         telescope, flat = align_telescope(clusters, setup), with_cog(Flat(clusters))
         telescope = refine(telescope, flat, telescope.find(flat))
-    fit, frame = telescope.resolutions, Frame.of(telescope.model.setup)
+    fit, frame = telescope.resolutions, TripletFrame.of(telescope.model.setup)
     components = fit.components
     record(*check_air(setup, components.layout, components.materials))
     coefficients = np.zeros(components.hit_scale.shape)

@@ -20,7 +20,7 @@ from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.triplet import checks
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.intrinsic import with_intrinsic
 from hepposition.testbeam.triplet.matching import STEPS
 from hepposition.testbeam.triplet.result import Resolution
@@ -30,7 +30,7 @@ from hepposition.testbeam.triplet.selection import (
     EVENT_STEPS,
     IN_SYNC,
     TRIPLET_STEPS,
-    Selected,
+    SelectedTriplets,
 )
 from hepposition.testbeam.widths import reduced_rms, residual_histogram, robust_width
 
@@ -47,7 +47,7 @@ class TripletSums:
     dropped: Counter[str] = field(default_factory=Counter)
 
     @classmethod
-    def of(cls, clusters: Flat, selected: Selected, frame: Frame) -> TripletSums:
+    def of(cls, clusters: Flat, selected: SelectedTriplets, frame: TripletFrame) -> TripletSums:
         residuals = frame.residuals(clusters, selected.index)
         size = clusters[f"size_{DIRECTIONS[frame.axis]}"][selected.index[1]]
         histogram = residual_histogram(residuals, frame.pitch)
@@ -88,14 +88,18 @@ def summarise(
     estimator: str,
     simulated: bool | None,
     alignment: tuple[dict[str, Any], ...] = (),
-    sample: tuple[Flat, Selected] | None = None,
+    sample: tuple[Flat, SelectedTriplets] | None = None,
     measured: Scattering | None = None,
 ) -> Resolution:
     """Return the result and record its findings. Some checks need the `sample` of triplets.
 
     A `measured` scattering takes the place of the set-up's.
     """
-    frame, count, cutflow = Frame.of(setup), sums.passed[TRIPLET_STEPS[-1]], sums.cutflow(setup)
+    frame, count, cutflow = (
+        TripletFrame.of(setup),
+        sums.passed[TRIPLET_STEPS[-1]],
+        sums.cutflow(setup),
+    )
     if count < MIN_TRIPLETS:
         steps = ", ".join(
             f"{row['step']}: {row['removed' if row['step'] in sums.dropped else 'passed']}"

@@ -19,7 +19,7 @@ from hepposition.testbeam.alignment.correlation import (
 )
 from hepposition.testbeam.alignment.findings import mirrored
 from hepposition.testbeam.triplet import findings as kinds
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.widths import robust_width
 
 
@@ -36,8 +36,8 @@ def pairs(clusters: Flat, first: int, second: int) -> Array:
 
 
 def _turned(setup: Setup, role: int, matrix: Array) -> Setup:
-    """Return the set-up with the mirror and quarter turn nearest to this `Frame.matrix`."""
-    index = Frame.of(setup).planes[role]
+    """Return the set-up with the mirror and quarter turn nearest to this `TripletFrame.matrix`."""
+    index = TripletFrame.of(setup).planes[role]
     plane = setup.planes[index]
     options = [
         setup.replace(
@@ -46,12 +46,12 @@ def _turned(setup: Setup, role: int, matrix: Array) -> Setup:
         for turn in (0, 90, 180, -90)
         for mirror in (False, True)
     ]
-    return min(options, key=lambda option: abs(Frame.of(option).matrix[role] - matrix).sum())
+    return min(options, key=lambda option: abs(TripletFrame.of(option).matrix[role] - matrix).sum())
 
 
 def locate(clusters: Flat, setup: Setup, role: int) -> tuple[Setup, list[Peak]]:
     """Return the set-up with an outer plane's orientation fixed, and its peaks along u and v."""
-    frame = Frame.of(setup)
+    frame = TripletFrame.of(setup)
     index, centre = frame.planes[role], frame.planes[1]
     label = plane_label(setup, index)
     chosen = pairs(clusters, index, centre)
@@ -74,7 +74,7 @@ def locate(clusters: Flat, setup: Setup, role: int) -> tuple[Setup, list[Peak]]:
     if (turn := better_orientation(outer, middle, pitches, peaks)) is not None:
         setup = _turned(setup, role, turn @ frame.matrix[role])
         record(mirrored(setup, index))
-        frame = Frame.of(setup)
+        frame = TripletFrame.of(setup)
         outer = (
             np.tensordot(frame.matrix[role], local[:, ::2], 1) + frame.shift[role, :, None, None]
         )

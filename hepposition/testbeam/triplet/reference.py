@@ -19,8 +19,8 @@ from hepposition.reconstruction.reference import (
     MOST_RESIDUALS,
     OUTLIER_OF_TRACKS,
     REPEATED_ERRORS,
+    ReferenceResiduals,
     Refit,
-    Residuals,
     View,
     Width,
     in_pixel_bin,
@@ -31,7 +31,7 @@ from hepposition.reconstruction.reference import (
 )
 from hepposition.testbeam.triplet import in_pixel_correlation
 from hepposition.testbeam.triplet.alignment import Alignment, matched_triplets
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.scattering import scattering_width
 from hepposition.testbeam.triplet.selection import on_track
 from hepposition.testbeam.widths import reduced_rms
@@ -80,7 +80,7 @@ class TripletReference:
         direction, role = self._roles[view]
         return np.asarray(direction.index[role])
 
-    def residuals(self, view: View) -> Residuals:
+    def residuals(self, view: View) -> ReferenceResiduals:
         direction, role = self._roles[view]
         return direction.residuals(role)
 
@@ -113,7 +113,7 @@ class TripletReference:
         for name in DIRECTIONS:
             selection = self.setup.selection.model_copy(update={"direction": name})
             setup = self.setup.model_copy(update={"selection": selection})
-            directions.append(_Direction(self.clusters, setup, Frame.of(setup), self.index))
+            directions.append(_Direction(self.clusters, setup, TripletFrame.of(setup), self.index))
         return directions
 
     @cached_property
@@ -127,7 +127,7 @@ class _Direction:
 
     clusters: Flat
     setup: Setup
-    frame: Frame
+    frame: TripletFrame
     triplets: Array
 
     @cached_property
@@ -181,7 +181,7 @@ class _Direction:
             noises.append(kinks + means[in_pixel_bin(self._in_pixel(role))])
         return noises
 
-    def residuals(self, role: int) -> Residuals:
+    def residuals(self, role: int) -> ReferenceResiduals:
         """Return Δx_3M as the other two planes' prediction minus this one's local position."""
         residual = self.frame.residuals(self.clusters, self.index)
         width, slope = reduced_rms(residual), self.slopes[role]
@@ -194,7 +194,7 @@ class _Direction:
         source = (
             f"learned from triplets, less {self.scattering or 0:.3g} µm of scattering by Highland"
         )
-        return Residuals(
+        return ReferenceResiduals(
             values / -slope,
             self.noises[role] / slope**2,
             OUTLIER_OF_TRACKS,

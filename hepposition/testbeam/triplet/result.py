@@ -21,7 +21,7 @@ from hepposition.plotting.histograms import draw_residuals
 from hepposition.plotting.points import WHOLE
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import cutflow_table
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.widths import RMS_CUT
 
 if TYPE_CHECKING:
@@ -236,7 +236,9 @@ class Resolution(Result):
             whose = "middle plane, with scattering"
             given = [("outer planes, as given", with_error(self.pointing_resolution, None, "µm"))]
         average = ", an average of unequal planes" * bool(self.plane_differences)
-        planes = ", ".join(str(self.setup.planes[p].name or p) for p in Frame.of(self.setup).planes)
+        planes = ", ".join(
+            str(self.setup.planes[p].name or p) for p in TripletFrame.of(self.setup).planes
+        )
         measured = ", measured with all planes" * (self.scattering_method == "tracks")
         rows = [
             ("planes", planes),
@@ -315,13 +317,15 @@ def with_distributions(result: Resolution, histograms: Mapping[str, Hist]) -> Re
 
 def conditions_of(result: Resolution) -> tuple[str, ...]:
     """Return the conditions of the middle plane, for a plot."""
-    return conditions(result.setup, Frame.of(result.setup).planes[1], result.simulated)
+    return conditions(result.setup, TripletFrame.of(result.setup).planes[1], result.simulated)
 
 
 def binned_residuals(results: Sequence[Resolution]) -> list[list[Hist]]:
     """Return these results' residuals in common bins: first of the core, and then of the tails."""
     first, residuals = results[0], [result.residuals for result in results]
-    axes = residual_axes(residuals, Frame.of(first.setup).pitch, f"Δ{first.direction}_3M [µm]")
+    axes = residual_axes(
+        residuals, TripletFrame.of(first.setup).pitch, f"Δ{first.direction}_3M [µm]"
+    )
     return [[rebinned(each, axis) for each in residuals] for axis in axes]
 
 
@@ -342,7 +346,7 @@ def residuals_drawing(
         curves=dict(zip(labels, binned, strict=True)),
         counted="triplets",
         title=f"reduced rms → resolution ({uncertainty})",
-        pitch=Frame.of(results[0].setup).pitch,
+        pitch=TripletFrame.of(results[0].setup).pitch,
         factor=results[0].divisor,
         **options,
     )

@@ -16,8 +16,8 @@ from hepposition.detector.geometry import incidence, path_to
 from hepposition.detector.material import HIGHLAND_ACCURACY, between, scattering_angle
 from hepposition.simulation.beam.scattering import AIR, SILICON, moliere_angles
 from hepposition.testbeam.tracking.tails import Tabulated
-from hepposition.testbeam.triplet.acceptance import Acceptance
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.acceptance import TripletAcceptance
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.widths import reduced_rms
 
 # So many simulated tracks give the scattering to 0.2 %, and fewer than so many do not give it.
@@ -58,7 +58,7 @@ def expected_scattering(setup: Setup, rms: float, *, simulated: bool) -> Scatter
     highland = _highland_doubt(value)
     if simulated:
         return Scattering(value, highland, highland, "highland")
-    layers = between(setup, Frame.of(setup).planes)
+    layers = between(setup, TripletFrame.of(setup).planes)
     apart = sum(
         (
             scattering_angle(setup.beam, material, layer.material)
@@ -81,11 +81,11 @@ def after_cuts(
     that scatters much across the measured direction does so along it, and every cut counts.
     """
     if known.kinks is not None:
-        passed = Acceptance.of(clusters, index, setup).passes(_true_tracks(setup)[0])
+        passed = TripletAcceptance.of(clusters, index, setup).passes(_true_tracks(setup)[0])
         return _of_kinks(known.kinks[passed], rms) if passed.sum() >= _LEAST_TRACKS else known
     if known.method == "tracks" or not (known.value and isinstance(setup.selection.slope, float)):
         return known
-    cuts, (places, angles) = Acceptance.of(clusters, index, setup), _kink_angles(setup)
+    cuts, (places, angles) = TripletAcceptance.of(clusters, index, setup), _kink_angles(setup)
     if not (width := cuts.step_rms[0]):
         return known
     # Gaussian kinks lose the share ρ² of what the cut takes from the variance of the slope.
@@ -111,7 +111,7 @@ def _with_tails(setup: Setup, rms: float, gaussian: float) -> float:
     scale, hits = max(rms, gaussian) or 1.0, max(rms**2 - gaussian**2, 0.01 * rms**2)
     t = Tabulated.frequencies(scale)
     logarithm = -hits * t**2 / 2
-    for layer in between(setup, Frame.of(setup).planes):
+    for layer in between(setup, TripletFrame.of(setup).planes):
         for place, material in layer.thin_layers if layer.material else ():
             strength, screening = moliere_angles(
                 setup.beam, material, AIR if layer.length else SILICON
@@ -127,7 +127,7 @@ def triplet_levers(setup: Setup, places: Array) -> Array:
     That is (min(s, s_B) − s_A)(s_C − max(s, s_B)) / (s_C − s_A), and more in a turned plane. So
     the outer planes' own material does not count.
     """
-    frame = Frame.of(setup)
+    frame = TripletFrame.of(setup)
     first, middle, last = (path_to(setup, plane) for plane in frame.planes)
     levers = (np.minimum(places, middle) - first) * (last - np.maximum(places, middle))
     return np.asarray(levers.clip(0) * _stretch(setup) / frame.length)
@@ -135,7 +135,7 @@ def triplet_levers(setup: Setup, places: Array) -> Array:
 
 def _stretch(setup: Setup) -> float:
     """Return how much longer a step across the beam is in the turned middle plane."""
-    frame = Frame.of(setup)
+    frame = TripletFrame.of(setup)
     return math.hypot(1, incidence(setup, frame.planes[1])[frame.axis])
 
 
@@ -144,7 +144,7 @@ def scattering_width(setup: Setup) -> float | None:
 
     Highland's logarithm takes all the material between the outer planes.
     """
-    inner = between(setup, Frame.of(setup).planes)
+    inner = between(setup, TripletFrame.of(setup).planes)
     if setup.beam.momentum is None or not all(layer.is_given for layer in inner):
         return None
     places, angles = _kink_angles(setup)
@@ -153,7 +153,7 @@ def scattering_width(setup: Setup) -> float | None:
 
 def _kink_angles(setup: Setup) -> tuple[Array, Array]:
     """Return the thin layers between the outer planes: their places in µm and angles in rad."""
-    inner = between(setup, Frame.of(setup).planes)
+    inner = between(setup, TripletFrame.of(setup).planes)
     places, materials = np.array([thin for layer in inner for thin in layer.thin_layers]).T
     angles = [scattering_angle(setup.beam, each, materials.sum()) for each in materials]
     return places, np.array(angles)
@@ -178,7 +178,7 @@ def _of_kinks(kinks: Array, rms: float) -> Scattering:
 
 
 def _true_tracks(setup: Setup) -> tuple[Array, Array]:
-    """Return simulated tracks' true (u, v) as `Frame.points`, and their Δx_3M about 0, in µm.
+    """Return simulated tracks' true (u, v) as `TripletFrame.points`, and their Δx_3M, in µm.
 
     Only beam and geometry are the set-up's.
     """
@@ -191,7 +191,7 @@ def _true_tracks(setup: Setup) -> tuple[Array, Array]:
         beam=Beam(**setup.beam.model_dump(include={"particle", "momentum", "angle", "angle_y"})),
         telescope=setup.telescope,
         planes=tuple(Plane(**plane.model_dump(include=keys)) for plane in setup.planes),
-        selection=setup.selection.model_copy(update={"planes": Frame.of(setup).planes}),
+        selection=setup.selection.model_copy(update={"planes": TripletFrame.of(setup).planes}),
     )
     return _simulated(bare.model_dump_json())
 
@@ -200,7 +200,10 @@ def _true_tracks(setup: Setup) -> tuple[Array, Array]:
 def _simulated(setup_json: str) -> tuple[Array, Array]:
     """Return `_true_tracks`, which all estimators of a run share."""
     bare = Setup.model_validate_json(setup_json)
-    truth, frame = Flat(simulation.Simulator(bare).run(0, _TRACKS, 2**63 + 2).truth), Frame.of(bare)
+    truth, frame = (
+        Flat(simulation.Simulator(bare).run(0, _TRACKS, 2**63 + 2).truth),
+        TripletFrame.of(bare),
+    )
     whole = np.repeat(np.diff(truth.offsets) == len(bare.planes), np.diff(truth.offsets))
     index = np.array([np.flatnonzero(whole & (truth["plane"] == plane)) for plane in frame.planes])
     points, residuals = frame.points(truth, index), frame.residuals(truth, index)

@@ -19,12 +19,12 @@ from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.ghosts import NO_GHOST, matches_ghosts, real_tracks
 from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.triplet.alignment import Alignment, align, matched_triplets
-from hepposition.testbeam.triplet.frame import Frame
+from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.matching import (
     RELIABLE_MATCH_RATE,
     STEPS,
     Matches,
-    Windows,
+    TripletWindows,
     match,
 )
 
@@ -46,7 +46,7 @@ _LOST_RATE = 0.25
 
 
 @dataclass(frozen=True)
-class Selected:
+class SelectedTriplets:
     """`index[role]` into the flat clusters and `event` of each triplet, and the cut flow."""
 
     index: Array
@@ -56,20 +56,20 @@ class Selected:
 
 
 @dataclass(frozen=True)
-class Selector:
+class TripletSelector:
     """The cuts on triplets. They are set on a sample, so that any chunk can be selected alone."""
 
     alignment: Alignment
-    frame: Frame
-    windows: Windows
+    frame: TripletFrame
+    windows: TripletWindows
     charge_limit: Array
     match_rate: float
 
     @classmethod
-    def of(cls, clusters: ak.Array, alignment: Alignment) -> Selector:
+    def of(cls, clusters: ak.Array, alignment: Alignment) -> TripletSelector:
         """Set the cuts of `[selection]` for these clusters."""
         setup, flat = alignment.setup, Flat(clusters)
-        frame = Frame.of(setup)
+        frame = TripletFrame.of(setup)
         open_cuts = cls(alignment, frame, _windows(alignment, frame), np.full(3, np.inf), 0)
         if isinstance(setup.selection.slope, float):
             open_cuts = open_cuts._centred(flat)
@@ -89,15 +89,15 @@ class Selector:
         return self.alignment.setup
 
     @property
-    def automatic_windows(self) -> Windows:
+    def automatic_windows(self) -> TripletWindows:
         """The windows from the alignment, without the set-up's own cuts."""
         return self.alignment._windows
 
-    def select(self, clusters: Flat) -> Selected:
+    def select(self, clusters: Flat) -> SelectedTriplets:
         """Return the triplets of one chunk that pass all cuts."""
         return self._cut(clusters, self._match(clusters))
 
-    def _centred(self, clusters: Flat) -> Selector:
+    def _centred(self, clusters: Flat) -> TripletSelector:
         """Return the cuts, centred on the median slopes of the triplets before the slope cut."""
         uncut = dataclasses.replace(self.windows, limit=self.windows.limit * [1, 1, np.inf, 1])
         index = dataclasses.replace(self, windows=uncut)._match(clusters).index
@@ -113,7 +113,7 @@ class Selector:
             clusters, self.frame, self.windows, single=cuts.single_cluster, isolation=cuts.isolation
         )
 
-    def _cut(self, clusters: Flat, matches: Matches) -> Selected:
+    def _cut(self, clusters: Flat, matches: Matches) -> SelectedTriplets:
         events, rates = matches.block_rates()
         lost = (rates < _LOST_RATE * self.match_rate) & (self.match_rate >= RELIABLE_MATCH_RATE)
         # The blocks on either side go too, as synchronisation is lost somewhere within them.
@@ -150,12 +150,12 @@ class Selector:
             del counts[NO_WIDE_PIXEL]
         counts[CROWDED] = matches.crowded
         first_lost = int(events[: lost.argmax()].sum()) if lost.any() else None
-        return Selected(
+        return SelectedTriplets(
             matches.index.compress(keep, axis=1), matches.event[keep], counts, first_lost
         )
 
 
-def _windows(alignment: Alignment, frame: Frame) -> Windows:
+def _windows(alignment: Alignment, frame: TripletFrame) -> TripletWindows:
     """Return the automatic windows, with the set-up's own cuts in their place."""
     setup = alignment.setup
     cuts, per_slope = setup.selection, frame.depth
@@ -174,7 +174,7 @@ def _windows(alignment: Alignment, frame: Frame) -> Windows:
 
 def on_track(clusters: Flat, alignment: Alignment) -> Array:
     """Return a mask without the three planes' clusters that are in no triplet, such as noise."""
-    frame = Frame.of(alignment.setup)
+    frame = TripletFrame.of(alignment.setup)
     use: Array = frame.role[clusters["plane"]] < 0
     use[matched_triplets(clusters, alignment)] = True
     return use
@@ -182,7 +182,7 @@ def on_track(clusters: Flat, alignment: Alignment) -> Array:
 
 def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = None) -> ak.Array:
     """Return the triplets that pass `setup.selection`, as `hepposition.triplets` documents."""
-    selector, flat = Selector.of(clusters, adopt(alignment, clusters, setup)), Flat(clusters)
+    selector, flat = TripletSelector.of(clusters, adopt(alignment, clusters, setup)), Flat(clusters)
     selected = selector.select(flat)
     differences = selector.frame.differences(selector.frame.points(flat, selected.index))
     columns = dict(
@@ -201,7 +201,7 @@ def adopt(alignment: Alignment | None, clusters: ak.Array, setup: Setup) -> Alig
     if alignment is None:
         return align(clusters, setup)
     placed = setup.model_copy(update={"planes": alignment.setup.planes})
-    new, old = Frame.of(placed), Frame.of(alignment.setup)
+    new, old = TripletFrame.of(placed), TripletFrame.of(alignment.setup)
     if (new.planes, new.axis) != (old.planes, old.axis):
         raise InputError("The alignment was made for other planes or the other direction. Redo it.")
     return dataclasses.replace(alignment, setup=placed)

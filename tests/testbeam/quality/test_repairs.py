@@ -24,7 +24,7 @@ from hypothesis import strategies as st
 import hepposition as hp
 from hepposition.chain import source
 from hepposition.findings import collect
-from hepposition.testbeam.quality.synchronisation import Shifts, Slip, find_slips
+from hepposition.testbeam.quality.synchronisation import Desynchronisation, EventOffsets, find_slips
 
 NARROW = {"beam__spot_x": 30, "beam__spot_y": 30}
 TELESCOPE = telescopes.layout()
@@ -145,7 +145,7 @@ def test_slips_do_not_depend_on_the_chunks(start, lag, chunks):
 @given(st.dictionaries(st.integers(0, 59), st.integers(-9, 9), min_size=1), st.integers(0, 60))
 def test_no_hit_is_used_twice_and_chunks_fit_together(slips, cut):
     hits = ak.unflatten(ak.zip({"plane": np.zeros(60, int), "col": np.arange(60)}), 1)
-    shifts = Shifts({0: [Slip(*each) for each in sorted(slips.items())]}, 60)
+    shifts = EventOffsets({0: [Desynchronisation(*each) for each in sorted(slips.items())]}, 60)
     whole, parts = shifts.applied(hits, 0, 0, 60), []
     for start, stop in ((0, cut), (cut, 60)):
         low, high = shifts.needed(start, stop)

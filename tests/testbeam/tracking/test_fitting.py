@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import hepposition as hp
 from hepposition.detector.material import scattering_angle
 from hepposition.testbeam.tracking.components import materials_of
-from hepposition.testbeam.tracking.fitting import Hits, fit_tracks
+from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import layout_of
 
 
@@ -32,7 +32,7 @@ def test_a_plain_fit_is_corryvreckans_gbl_fit(reference, air):
 
     layout = layout_of(setup)
     materials = materials_of(setup, layout)
-    hits = Hits(column("cluster_{}"), column("err_{}") ** 2)
+    hits = TrackHits(column("cluster_{}"), column("err_{}") ** 2)
     fitted = fit_tracks(
         layout,
         scattering_angle(setup.beam, materials.total) ** 2 * materials.shares,
@@ -58,7 +58,7 @@ def test_a_plain_fit_is_corryvreckans_gbl_fit(reference, air):
 
 def fit(setup, position, variance=9.0, kink=60e-6, **options):
     layout = layout_of(setup)
-    hits = Hits(position, np.broadcast_to(variance, position.shape).copy())
+    hits = TrackHits(position, np.broadcast_to(variance, position.shape).copy())
     return fit_tracks(layout, kink**2 * (layout.node_plane >= 0), hits, **options)
 
 

@@ -20,7 +20,7 @@ from hepposition.io.records import NO_TRIGGER
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import LayoutError
 from hepposition.io.root.vectors import read_vectors
-from hepposition.io.table import SAMPLE_ENTRIES, NamedTables, Table
+from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, NamedTables
 from hepposition.io.tables.reader import TableReader
 from hepposition.io.tables.streams import with_open_keys
 
@@ -41,7 +41,7 @@ def recognises(root: RootFile) -> bool:
     return any("corryvreckan::" in kind for tree in trees for kind in tree.types().values())
 
 
-def detectors(root: RootFile) -> dict[str, Table]:
+def detectors(root: RootFile) -> dict[str, ColumnTable]:
     """Return the pixels of each detector as a table."""
     if TREE not in root.trees:
         raise InputError(
@@ -52,7 +52,7 @@ def detectors(root: RootFile) -> dict[str, Table]:
     return {name: _Pixels(root, name) for name, kind in types.items() if _CLASS in kind}
 
 
-class _Pixels(Table):
+class _Pixels(ColumnTable):
     """One detector's pixels, with a column for each member of the class."""
 
     words = ("detector", "member")

@@ -24,7 +24,7 @@ from hepposition.io.formats.delimited.dialect import (
     split,
 )
 from hepposition.io.nested import Nested
-from hepposition.io.table import NamedTables, Table
+from hepposition.io.table import ColumnTable, NamedTables
 
 # Characters that are parsed at once. No row may be longer.
 BLOCK = 2**19
@@ -88,7 +88,7 @@ class _Block:
     line: int
 
 
-class TextTable(Table):
+class TextTable(ColumnTable):
     """Making one reads the file once, and refuses a row whose cells do not fit the header."""
 
     def __init__(self, file: str, decimal: str | None) -> None:

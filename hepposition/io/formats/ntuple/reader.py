@@ -12,7 +12,7 @@ import numpy as np
 from hepposition.common.ragged import VECTORS, Array, Flat, lists, pack, with_vector_methods
 from hepposition.detector import Setup
 from hepposition.detector.setup import from_toml
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.events import CROSSING_TYPES, HIT_TYPES, TRUTH_TYPES, Events
 from hepposition.io.formats.ntuple import layout
@@ -27,7 +27,7 @@ from hepposition.io.tables.streams import TRACK_KEYS, with_open_keys
 # Another program may have put its tracks beside the four branches of hits.
 OPEN_KEYS = (*TRACK_KEYS, "unit")
 _HITS = {"tree": TREE} | {key: f"hit_{key}" for key in HIT_TYPES}
-_READY_MADE = Source.model_validate(
+_READY_MADE = InputSection.model_validate(
     {"tree": TREE}
     | {key: f"cluster_{key}" for key in ("plane", "x", "y", "charge", "size_x", "size_y")}
 )

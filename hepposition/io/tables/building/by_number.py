@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.detector.source import Source
+from hepposition.detector.source import InputSection
 from hepposition.events import Repair
 from hepposition.findings import Finding, record
 from hepposition.io import findings as kinds
@@ -67,7 +67,7 @@ class Planner:
         tables: Sequence[EventKeys],
         coding: Coding,
         surveys: Sequence[Survey | None],
-        source: Source,
+        source: InputSection,
         step: int,
         name: Namer,
     ) -> None:

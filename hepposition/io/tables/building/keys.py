@@ -12,7 +12,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.io.nested import Nested, ShapeError, broadcast
 from hepposition.io.records import plane_index
-from hepposition.io.table import Table
+from hepposition.io.table import ColumnTable
 from hepposition.io.tables.expression import Expression
 
 # The number of a row whose key is NaN or infinite.
@@ -99,7 +99,7 @@ class EventKeys:
 
     def __init__(
         self,
-        table: Table,
+        table: ColumnTable,
         expressions: Sequence[Expression],
         read: Reader,
         plane: Expression | None,

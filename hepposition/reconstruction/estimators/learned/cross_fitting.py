@@ -24,7 +24,7 @@ from hepposition.reconstruction.estimators.learned.features import (
     spread_of,
 )
 from hepposition.reconstruction.estimators.learned.models import bounds_of, is_known
-from hepposition.reconstruction.reference import CLIP, Refit, Residuals, View, means_by
+from hepposition.reconstruction.reference import CLIP, ReferenceResiduals, Refit, View, means_by
 
 # The learning rate falls to 0 over this many rounds. The tracks are fitted again after each.
 _ROUNDS = 6
@@ -61,7 +61,7 @@ class Member:
 
     view: View
     scale: float
-    residuals: Residuals
+    residuals: ReferenceResiduals
     features: Array
     fold: Array
     examples: Array
@@ -96,13 +96,13 @@ class Group:
         }
 
 
-def cross_fit(groups: Sequence[Group], follow: Follow) -> list[Array]:
+def cross_fit(groups: Sequence[Group], fit_and_match: Follow) -> list[Array]:
     """Return each group's weights, by fold. The same examples give the same bits."""
-    by_fold = [_fit(groups, follow, fold) for fold in range(FOLDS)]
+    by_fold = [_fit(groups, fit_and_match, fold) for fold in range(FOLDS)]
     return [np.array(weights) for weights in zip(*by_fold, strict=True)]
 
 
-def _fit(groups: Sequence[Group], follow: Follow, fold: int) -> list[Array]:
+def _fit(groups: Sequence[Group], fit_and_match: Follow, fold: int) -> list[Array]:
     """Return each group's network for one fold."""
     modelled = {member.view for group in groups for member in group.members}
     learners = [_Learner(group, fold, modelled) for group in groups]
@@ -114,7 +114,7 @@ def _fit(groups: Sequence[Group], follow: Follow, fold: int) -> list[Array]:
     def fit_tracks() -> dict[View, Refit]:
         outputs = {view: each for learner in learners for view, each in learner.outputs.items()}
         shifts, variances = ({view: each[k] for view, each in outputs.items()} for k in range(2))
-        return follow(shifts, variances)
+        return fit_and_match(shifts, variances)
 
     refits, before = fit_tracks(), np.full(len(groups), np.inf)
     for number in range(_MOST_ROUNDS):

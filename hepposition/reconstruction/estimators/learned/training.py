@@ -67,7 +67,7 @@ _UNLIKE = Reason(
 
 
 @dataclass
-class Outcome:
+class TrainingOutcome:
     """The models, and the views by their reason to fall back and their uncertainties' source."""
 
     networks: Networks
@@ -75,9 +75,9 @@ class Outcome:
     sources: dict[str, list[View]] = field(default_factory=dict)
 
 
-def train(sample: Sample, reference: Reference | None) -> Outcome:
+def train(sample: Sample, reference: Reference | None) -> TrainingOutcome:
     """Return the models that beat the sample's own positions, and why the other views have none."""
-    outcome = Outcome(Networks.none(sample.describer))
+    outcome = TrainingOutcome(Networks.none(sample.describer))
     views = [view for view in all_views(sample.setup) if not sample.is_trivial(view)]
     if reference is not None:
         _Trainer(sample, reference, outcome).run([v for v in reference.views if v in views])
@@ -89,9 +89,9 @@ def train(sample: Sample, reference: Reference | None) -> Outcome:
 
 
 class _Trainer:
-    """Adds models and reasons to an `Outcome`."""
+    """Adds models and reasons to an `TrainingOutcome`."""
 
-    def __init__(self, sample: Sample, reference: Reference, outcome: Outcome) -> None:
+    def __init__(self, sample: Sample, reference: Reference, outcome: TrainingOutcome) -> None:
         self.sample, self.reference, self.outcome = sample, reference, outcome
         self.matched, self.residuals = cache(reference.matched), cache(reference.residuals)
 
@@ -124,15 +124,15 @@ class _Trainer:
         wanted = [view for view in views or shifts if len(self.matched(view)) >= _FEW]
         return self.reference.refit(shifts, variances, wanted, final=final) if wanted else {}
 
-    def _trained(self, sharing: list[Users], follow: Follow) -> list[tuple[Users, HeldOut]]:
+    def _trained(self, sharing: list[Users], fit_and_match: Follow) -> list[tuple[Users, HeldOut]]:
         """Return a model for each group. A plane that a shared one harms gets one of its own."""
         usable = [(users, group) for users in sharing if (group := self._group(users))]
         if not usable:
             return []
-        weights = cross_fit([group for _, group in usable], follow)
+        weights = cross_fit([group for _, group in usable], fit_and_match)
         trained = [(users, HeldOut(g, w)) for (users, g), w in zip(usable, weights, strict=True)]
         while moving := [k for k, (_, held_out) in enumerate(trained) if held_out.moves]:
-            refits = follow(*_outputs(trained))
+            refits = fit_and_match(*_outputs(trained))
             gain, least = min((trained[k][1].significance(refits), k) for k in moving)
             if gain >= _SIGNIFICANT:
                 break
@@ -146,7 +146,7 @@ class _Trainer:
             if loss < -_SIGNIFICANT and len(members) > 1:
                 rest = {view: sign for view, sign in users.items() if view != worst}
                 kept = [other for other, _ in trained if other is not users]
-                return self._trained([*kept, rest, {worst: 1}], follow)
+                return self._trained([*kept, rest, {worst: 1}], fit_and_match)
         return trained
 
     def _group(self, users: Users) -> Group | None:

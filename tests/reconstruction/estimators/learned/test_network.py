@@ -20,7 +20,7 @@ from hepposition.reconstruction.estimators.learned.features import (
 )
 from hepposition.reconstruction.estimators.learned.validation import HeldOut
 from hepposition.reconstruction.grid import Grid
-from hepposition.reconstruction.reference import Refit, Residuals
+from hepposition.reconstruction.reference import ReferenceResiduals, Refit
 
 
 def by_numpy(weights, x):
@@ -84,7 +84,7 @@ class ThreePlanes:
         self.target = np.where(random.random(count) < wrong, random.uniform(-30, 30, count), target)
         self.fold = random.integers(FOLDS, size=count)
 
-    def follow(self, shifts, variances):
+    def fit_and_match(self, shifts, variances):
         refits = {}
         for plane, own in enumerate(self.factors):
             others = [(0, other) for other in range(3) if other != plane]
@@ -98,18 +98,20 @@ class ThreePlanes:
         members, count = [], len(self.target)
         for plane, own in enumerate(self.factors):
             others = {(0, p): (f / own) ** 2 for p, f in enumerate(self.factors) if p != plane}
-            residuals = Residuals(self.target / own, np.full(count, 0.16 / own**2), 4.5, "", others)
+            residuals = ReferenceResiduals(
+                self.target / own, np.full(count, 0.16 / own**2), 4.5, "", others
+            )
             examples = np.arange(0 if shared and plane else count)
             members.append(Member((0, plane), 1.0, residuals, self.x[plane], self.fold, examples))
         groups = [Group(members)] if shared else [Group([member]) for member in members]
-        return list(map(HeldOut, groups, cross_fit(groups, self.follow)))
+        return list(map(HeldOut, groups, cross_fit(groups, self.fit_and_match)))
 
 
 @pytest.mark.parametrize("wrong", [0, 0.02])
 def test_shift_and_own_error_come_out_of_a_noisy_target(wrong):
     planes = ThreePlanes(30_000, wrong=wrong)
     (held_out,) = planes.trained()
-    model, _ = held_out.model(planes.follow(held_out.shifts, held_out.variances))
+    model, _ = held_out.model(planes.fit_and_match(held_out.shifts, held_out.variances))
     mean, log_variance = network.evaluate(model.weights, planes.x[0], planes.fold)
     assert np.std(mean - planes.shift[0]) < 0.15 * np.std(planes.shift[0])
     error = model.error_scale * np.exp(log_variance / 2)
@@ -120,7 +122,7 @@ def test_shift_and_own_error_come_out_of_a_noisy_target(wrong):
 def test_no_gain_is_seen_in_noise():
     planes = ThreePlanes(3000, gain=0)
     (held_out,) = planes.trained()
-    assert held_out.significance(planes.follow(held_out.shifts, held_out.variances)) < 0
+    assert held_out.significance(planes.fit_and_match(held_out.shifts, held_out.variances)) < 0
 
 
 @pytest.mark.parametrize("shared", [True, False])

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 import hepposition as hp
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Source
+from hepposition.chain.source import RunInput
 from hepposition.chain.wiring import prepare
 from hepposition.common.ragged import Flat
 from hepposition.events import sliced
@@ -39,7 +39,7 @@ def from_other_tracks(events, setup, pointing, stated):
 def from_tracks(events, setup):
     """The calibration that `analyse` makes, and the findings."""
     with collect(mute=True) as findings:
-        source = Source.of_events(events, setup, Executor(1))
+        source = RunInput.of_events(events, setup, Executor(1))
         (made,) = prepare(source, ["learned"], Executor(1), tracks=True).chain.calibrations
     return made, findings
 
