@@ -44,8 +44,8 @@ def _slope_uncertainty(model: TrackModel) -> float:
     s, used = layout.origin[:, 2], layout.layer >= 0
     gap = np.diff(np.unique(s[used]))[0]
     first = layout.measures & used[:, None]
-    fine = model.components.hit_scale[first].min()
-    return math.hypot(fine / np.ptp(s[used]), min(2 * fine / gap, model.components.angle))
+    fine = model.error_model.hit_scale[first].min()
+    return math.hypot(fine / np.ptp(s[used]), min(2 * fine / gap, model.error_model.angle))
 
 
 def _trusted_divergence(model: TrackModel) -> float:

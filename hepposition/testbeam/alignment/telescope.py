@@ -36,7 +36,7 @@ from hepposition.testbeam.tracking.model import CLASSES, FittedTracks, TrackMode
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
     fit_resolutions,
-    start_of,
+    initial_error_model,
 )
 
 # So many clusters of the telescope give it windows that are right to a few per cent.
@@ -82,7 +82,7 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
     ]
     model = TrackModel(
         start.setup,
-        start_of(start.setup, layout, scale, start.divergence / 2),
+        initial_error_model(start.setup, layout, scale, start.divergence / 2),
         np.full((len(layout.plane), 2, CLASSES), np.nan),
         np.zeros(2),
         np.full(2, 2 * start.divergence),
@@ -182,6 +182,6 @@ def _measured(
     position, deviation = fitted_tracks.hits.position, fitted_tracks.fit.deviation
     for left in reversed(range(rounds)):
         step = len(position) // _TRACKS_FOR_SCALES + 1 if left else 1
-        fit = fit_resolutions(model.setup, model.components, position[::step], deviation[::step])
-        model = dataclasses.replace(model, components=fit.refined())
+        fit = fit_resolutions(model.setup, model.error_model, position[::step], deviation[::step])
+        model = dataclasses.replace(model, error_model=fit.refined())
     return dataclasses.replace(telescope, model=model, fit=fit)

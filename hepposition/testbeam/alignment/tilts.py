@@ -33,7 +33,7 @@ from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
 )
-from hepposition.testbeam.tracking.validity import moire_of
+from hepposition.testbeam.tracking.validity import moire_amplitudes
 
 # A stretch below that of a tilt by this many degrees moves no hit by more than 1 µm in 5 mm.
 LEAST_TILT = 1.0
@@ -97,7 +97,7 @@ def stretch_of(model: TrackModel, fitted_tracks: FittedTracks, plane: int) -> St
     at = int(np.argmax(abs(shares)))
     is_wide = spot >= _LEAST_PITCHES * model.layout.pitch[station][:, None]
     is_wide = is_wide & (abs(axes[:, [at]]) > _ALONG)
-    least = np.maximum(_MATTERS * widths, moire_of(model)[plane])
+    least = np.maximum(_MATTERS * widths, moire_amplitudes(model)[plane])
     matters = bool((is_wide & (abs(significant) * spot > least)).any())
     found = Stretch(float(shares[at]), axes[:, at], float(significance.max()), widths, matters)
     return found if found.angle > LEAST_TILT else None

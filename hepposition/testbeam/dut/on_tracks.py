@@ -26,7 +26,7 @@ from hepposition.testbeam.tracking.layout import station_of, stations_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.reference import Predictions, TrackReference
 from hepposition.testbeam.tracking.resolutions import patterns_of
-from hepposition.testbeam.tracking.validity import moire_of
+from hepposition.testbeam.tracking.validity import moire_amplitudes
 
 
 def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Intercepts]) -> TrackReference:
@@ -71,7 +71,7 @@ def on_tracks(
     fixed = on_crossings(clusters, model.setup, crossings_of(model, fitted_tracks))
     fit = _Fit(telescope, clusters, fitted_tracks.candidates)
     planes = with_role(model.setup, "telescope")
-    parallel = [(axis, plane) for plane, axis in np.argwhere(moire_of(model)).tolist()]
+    parallel = [(axis, plane) for plane, axis in np.argwhere(moire_amplitudes(model)).tolist()]
     return dataclasses.replace(fixed, fit=fit, fitted_planes=planes, parallel=parallel)
 
 

@@ -21,19 +21,22 @@ from hepposition.testbeam.dut.crossings import Intercepts, crossings_of
 from hepposition.testbeam.dut.summary import Deconvolution
 from hepposition.testbeam.dut.sums import Sums, track_sums
 from hepposition.testbeam.tracking import estimates
+from hepposition.testbeam.tracking.dut_resolution import (
+    PlainResiduals,
+    plain_residuals,
+    resolution_beside,
+)
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import QuotedResolution, if_determined
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import station_of
 from hepposition.testbeam.tracking.model import FittedTracks
-from hepposition.testbeam.tracking.resolutions import (
-    MIN_TRACKS,
-    PlainResiduals,
-    patterns_of,
-    plain_residuals,
-    resolution_beside,
+from hepposition.testbeam.tracking.resolutions import MIN_TRACKS, patterns_of
+from hepposition.testbeam.tracking.validity import (
+    check_extrapolation,
+    check_independence,
+    moire_amplitudes,
 )
-from hepposition.testbeam.tracking.validity import check_extrapolation, check_independence, moire_of
 
 
 class Tracked(Deconvolution, Protocol):
@@ -130,7 +133,7 @@ class TelescopeTracks:
         return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
 
     def moire(self, plane: int, axis: int) -> float:
-        return float(moire_of(self.telescope.model)[plane, axis])
+        return float(moire_amplitudes(self.telescope.model)[plane, axis])
 
     def _station(self, plane: int) -> int:
         return station_of(self.telescope.model.layout, plane)
@@ -149,7 +152,7 @@ class TelescopeTracks:
             return self._quoted[row]
         if plane not in self._plain:
             self._plain[plane] = plain_residuals(
-                fit.components, self.fitted_tracks.hits.position, row[0]
+                fit.error_model, self.fitted_tracks.hits.position, row[0]
             )
         if plane not in self.telescope.aligned or (plain := self._plain[plane].get(axis)) is None:
             return QuotedResolution(None, None)

@@ -10,15 +10,15 @@ from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
 from hepposition.detector.material import HIGHLAND_ACCURACY, scattering_angle
-from hepposition.testbeam.tracking.components import (
+from hepposition.testbeam.tracking.error_model import (
     HIT_SIZES,
     KINK_SIZES,
     SHAPE,
-    Components,
-    Materials,
+    ErrorModel,
     share_within_cut,
 )
 from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of
+from hepposition.testbeam.tracking.materials import MaterialShares
 from hepposition.testbeam.tracking.moments import Prior
 
 # From this many layers on, the tracks tell each plane's resolution from the scattering.
@@ -58,7 +58,7 @@ class Assumptions:
     takes_highland: bool
 
     @classmethod
-    def of(cls, setup: Setup, layout: TelescopeLayout, materials: Materials) -> Assumptions:
+    def of(cls, setup: Setup, layout: TelescopeLayout, materials: MaterialShares) -> Assumptions:
         planes = [setup.planes[index] for index in layout.plane]
         known = np.array([(plane.resolution_x, plane.resolution_y) for plane in planes], float)
         known[(layout.layer < 0)[:, None] | ~layout.measures] = np.nan
@@ -79,32 +79,32 @@ class Assumptions:
             highland = scattering_angle(setup.beam, materials.total)
         return cls(known, alike, equal, highland, highland is not None and not any(spare))
 
-    def priors(self, components: Components, upper: Array, largest_angle: float) -> list[Prior]:
+    def priors(self, error_model: ErrorModel, upper: Array, largest_angle: float) -> list[Prior]:
         """Return the priors of the telescope's parameters.
 
         `upper[station, axis]` and `largest_angle` are the rms values that would explain the
         residuals alone. Priors that wide decide only what the data leave open, and moving them
         then shows it as a systematic uncertainty.
         """
-        layout, priors = components.layout, []
+        layout, priors = error_model.layout, []
         for station, axis in np.argwhere(layout.measures & (layout.layer >= 0)[:, None]).tolist():
             row = station, axis
-            units = np.eye(components.count)[components.hits[row]]
-            priors += hit_priors(units, components.hit_scale[row], layout.pitch[row], upper[row])
+            units = np.eye(error_model.count)[error_model.hits[row]]
+            priors += hit_priors(units, error_model.hit_scale[row], layout.pitch[row], upper[row])
             if np.isfinite(known := self.known[station, axis] ** 2):
                 priors.append(
                     Prior(
-                        hit_variance(components, station, axis), known, _EXACT * known, False, True
+                        hit_variance(error_model, station, axis), known, _EXACT * known, False, True
                     )
                 )
         for group in self.alike:
             is_equal = group in self.equal
             priors += like_priors(
-                components, group, _EXACT if is_equal else _UNLIKE, varied=not is_equal
+                error_model, group, _EXACT if is_equal else _UNLIKE, varied=not is_equal
             )
 
-        unit, whole = np.eye(components.count), np.zeros(components.count)
-        whole[components.kinks] = components.angle**2 * share_within_cut(KINK_SIZES)
+        unit, whole = np.eye(error_model.count), np.zeros(error_model.count)
+        whole[error_model.kinks] = error_model.angle**2 * share_within_cut(KINK_SIZES)
         priors.append(Prior(whole, largest_angle**2 / 2, 2 * largest_angle**2, True))
         if self.takes_highland and self.highland:
             priors.append(
@@ -112,29 +112,29 @@ class Assumptions:
             )
         priors += [
             Prior(unit[at], 0, 5 * size, False)
-            for at, size in zip(components.kinks, KINK_SIZES, strict=True)
+            for at, size in zip(error_model.kinks, KINK_SIZES, strict=True)
             if size
         ]
-        for at, width in zip(components.groups, components.materials.widths, strict=True):
+        for at, width in zip(error_model.groups, error_model.materials.widths, strict=True):
             priors.append(Prior(unit[at], 0, width, True))
         return priors
 
 
 def like_priors(
-    components: Components, group: list[tuple[int, int]], width: float, *, varied: bool
+    error_model: ErrorModel, group: list[tuple[int, int]], width: float, *, varied: bool
 ) -> list[Prior]:
     """Return the priors that these planes' variances agree within this share of their mean."""
-    variances = [hit_variance(components, *member) for member in group if len(group) > 1]
-    typical = float(np.median([components.hit_scale[member] ** 2 for member in group]))
+    variances = [hit_variance(error_model, *member) for member in group if len(group) > 1]
+    typical = float(np.median([error_model.hit_scale[member] ** 2 for member in group]))
     return [
         Prior(row - np.mean(variances, axis=0), 0, width * typical, varied) for row in variances
     ]
 
 
-def hit_variance(components: Components, station: int, axis: int) -> Array:
+def hit_variance(error_model: ErrorModel, station: int, axis: int) -> Array:
     """Return the row that gives about a hit's squared reduced rms in µm², from the parameters."""
-    units = np.eye(components.count)[components.hits[station, axis]]
-    return np.asarray(components.hit_scale[station, axis] ** 2 * _WITHIN_CUT @ units)
+    units = np.eye(error_model.count)[error_model.hits[station, axis]]
+    return np.asarray(error_model.hit_scale[station, axis] ** 2 * _WITHIN_CUT @ units)
 
 
 def hit_priors(units: Array, scale: float, pitch: float, upper: float) -> list[Prior]:

@@ -11,15 +11,15 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking.assumptions import hit_priors
-from hepposition.testbeam.tracking.components import HIT_SIZES, SHAPE
-from hepposition.testbeam.tracking.ensemble import REPLICAS, Ensemble, Estimate
+from hepposition.testbeam.tracking.ensemble import REPLICAS, Estimate, FitVariations
+from hepposition.testbeam.tracking.error_model import HIT_SIZES, SHAPE
 from hepposition.testbeam.tracking.moments import (
     DOUBLINGS,
     CharacteristicFunctions,
-    Solver,
+    LeastSquares,
     width_of,
 )
-from hepposition.testbeam.tracking.tails import Terms
+from hepposition.testbeam.tracking.tails import MixtureTerms
 
 # The terms' sizes follow the plane's error, but no further down than this share of the residual.
 _LEAST_SCALE = 0.1
@@ -29,7 +29,7 @@ _LEVELS = DOUBLINGS - 1
 
 
 def deconvolved(
-    residuals: Array, pitch: float, pointing: Ensemble, design: Callable[[Array], Array]
+    residuals: Array, pitch: float, pointing: FitVariations, design: Callable[[Array], Array]
 ) -> Estimate:
     """Return the reduced rms in µm of the error that the plane itself adds to these residuals.
 
@@ -39,26 +39,26 @@ def deconvolved(
     width, count = float(width_of((residuals - np.median(residuals))[None])[0]), len(HIT_SIZES)
     scale, parameters = width / math.sqrt(2), np.arange(count)
 
-    def both(terms: Terms, _: int, t: Array) -> Array:
+    def both(terms: MixtureTerms, _: int, t: Array) -> Array:
         return np.hstack([terms.design(t, count), design(t)])
 
     for last in (False, True):
         weights = np.append(np.ones(count), -1) * scale**2
-        terms = Terms(np.append(parameters, SHAPE), np.append(HIT_SIZES * scale, 0), weights)
+        terms = MixtureTerms(np.append(parameters, SHAPE), np.append(HIT_SIZES * scale, 0), weights)
         statistics = CharacteristicFunctions.of(residuals[None], partial(both, terms))
         statistics = statistics.where(statistics.level < _LEVELS)
         left = statistics.values - pointing.values @ statistics.design[:, count:].T
         statistics = statistics._replace(design=statistics.design[:, :count])
         priors = hit_priors(np.eye(count), scale, pitch, width)
-        solver = Solver(statistics, priors, parameters >= 0, parameters == SHAPE)
-        unshaped = Terms(*(column[terms.parameter != SHAPE] for column in terms))
+        solver = LeastSquares(statistics, priors, parameters >= 0, parameters == SHAPE)
+        unshaped = MixtureTerms(*(column[terms.parameter != SHAPE] for column in terms))
         if not last:
             first = unshaped.distributions(solver.solve(left[0])[0], scale).reduced_rms()[0]
             scale = max(first, _LEAST_SCALE * width)
     left[1 : 1 + REPLICAS] += statistics.draws(REPLICAS, 1)
     values = [solver.solve(each)[0] for each in left]
     fewer = statistics.level < _LEVELS - 1
-    coarser = Solver(statistics.where(fewer), priors, parameters >= 0, parameters == SHAPE)
+    coarser = LeastSquares(statistics.where(fewer), priors, parameters >= 0, parameters == SHAPE)
     own = dataclasses.replace(
         pointing, values=np.array([*values, coarser.solve(left[0, fewer])[0]])
     )
@@ -69,5 +69,5 @@ def without_gaussian(residuals: Array, pitch: float, pointing: Estimate) -> Esti
     """Return `deconvolved` for a Gaussian pointing error of this width, in µm."""
     normal = np.random.default_rng(0).standard_normal(REPLICAS)
     steps = np.array([0, *(pointing.error * normal), -pointing.systematic, pointing.systematic])
-    ensemble = Ensemble((pointing.value + steps)[:, None].clip(0) ** 2, 1, 1.0)
-    return deconvolved(residuals, pitch, ensemble, lambda t: -(t[:, None] ** 2) / 2)
+    variations = FitVariations((pointing.value + steps)[:, None].clip(0) ** 2, 1, 1.0)
+    return deconvolved(residuals, pitch, variations, lambda t: -(t[:, None] ** 2) / 2)

@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ensemble:
+class FitVariations:
     """A fit's parameters, and those of its repeats.
 
     Attributes
@@ -44,7 +44,7 @@ class Ensemble:
 
     values: Array
     pairs: int
-    misfit: float
+    chi2_ratio: float
 
     def estimate(self, function: Callable[[Array], Array]) -> Estimate:
         """Return a function of the parameters, which takes them all as rows.
@@ -58,5 +58,5 @@ class Ensemble:
         error = float(replicas.std())
         squares = np.sum(abs(moved).reshape(-1, 2).max(axis=1) ** 2) + np.max(others**2, initial=0)
         return Estimate(
-            float(found[0]), error, math.sqrt(squares + error**2 * max(self.misfit - 1, 0))
+            float(found[0]), error, math.sqrt(squares + error**2 * max(self.chi2_ratio - 1, 0))
         )

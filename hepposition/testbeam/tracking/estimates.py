@@ -17,9 +17,9 @@ from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking import moments
-from hepposition.testbeam.tracking.components import Materials
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
+from hepposition.testbeam.tracking.materials import MaterialShares
 from hepposition.testbeam.tracking.resolutions import ResolutionFit, kinks_of
 
 # A value that is uncertain by more than this share of itself is no measurement.
@@ -55,7 +55,7 @@ def telescope_resolutions(fit: ResolutionFit) -> dict[tuple[int, int], QuotedRes
     An outermost plane's error looks like a kink in its neighbour. Where that leaves it open, it is
     quoted as that of like inner planes, with all that is open as its systematic uncertainty.
     """
-    layout, assumptions, quoted = fit.components.layout, fit.assumptions, {}
+    layout, assumptions, quoted = fit.error_model.layout, fit.assumptions, {}
     rows = [(s, a) for s, a in np.argwhere(layout.measures & (layout.layer >= 0)[:, None]).tolist()]
     free = {row: fit.resolution(*row) for row in rows}
     for row in rows:
@@ -84,17 +84,17 @@ def pointing_uncertainty(
 
     It is that of tracks through these `stations`.
     """
-    components, layout = fit.components, fit.components.layout
+    error_model, layout = fit.error_model, fit.error_model.layout
     measures = layout.measures.copy()
     measures[station, axis] = True
     layout, own = layout._replace(measures=measures), np.arange(len(stations)) == station
     weights = moments.weight_matrix(
-        layout, kinks_of(components), components.hit_scale**2, stations | own
+        layout, kinks_of(error_model), error_model.hit_scale**2, stations | own
     )
     coefficients = moments.unbiased_residual(layout, weights, station, axis)
-    levers, others = components.levers(coefficients), coefficients * ~own[:, None]
-    found = fit.ensemble.estimate(
-        lambda values: components.distribution(others, levers, values).reduced_rms()
+    levers, others = error_model.levers(coefficients), coefficients * ~own[:, None]
+    found = fit.variations.estimate(
+        lambda values: error_model.distribution(others, levers, values).reduced_rms()
     )
     return found.error / (found.value or 1), found.systematic / (found.value or 1)
 
@@ -110,9 +110,9 @@ def scattering_scale(fit: ResolutionFit, angle: Estimate) -> Estimate | None:
 def check_fit(setup: Setup, fit: ResolutionFit, scale: Estimate | None) -> Iterator[Finding]:
     """Report what the fit assumes, and where it contradicts the set-up or the data."""
     layout, assumptions, materials = (
-        fit.components.layout,
+        fit.error_model.layout,
         fit.assumptions,
-        fit.components.materials,
+        fit.error_model.materials,
     )
     equal = sorted(
         {int(layout.plane[station]) for group in assumptions.equal for station, _ in group}
@@ -135,13 +135,13 @@ def check_fit(setup: Setup, fit: ResolutionFit, scale: Estimate | None) -> Itera
             "material and their z."
         )
         yield kinds.SCATTERING_UNEXPECTED(text, scale=scale.value, uncertainty=scale.uncertainty)
-    if (misfit := fit.ensemble.misfit) > _POOR_FIT:
+    if (chi2_ratio := fit.variations.chi2_ratio) > _POOR_FIT:
         text = (
             "Independent hit errors and scattering do not describe the residuals: the χ² is "
-            f"{misfit:.0f} times the expected one, and the systematic uncertainties are widened "
+            f"{chi2_ratio:.0f} times the expected one. The systematic uncertainties are widened "
             "for it. Check the material, and look for misalignment or planes that move."
         )
-        yield kinds.RESOLUTION_FIT_POOR(text, chi2_ratio=misfit)
+        yield kinds.RESOLUTION_FIT_POOR(text, chi2_ratio=chi2_ratio)
     yield from _check_given(setup, fit)
 
 
@@ -158,7 +158,9 @@ def explain_missing_angle(fit: ResolutionFit) -> Iterator[Finding]:
         yield kinds.SCATTERING_UNDETERMINED(text, angle=value, uncertainty=uncertainty)
 
 
-def check_air(setup: Setup, layout: TelescopeLayout, materials: Materials) -> Iterator[Finding]:
+def check_air(
+    setup: Setup, layout: TelescopeLayout, materials: MaterialShares
+) -> Iterator[Finding]:
     """Report air that is switched off, but would matter."""
     air = float(materials.groups[0][inner_nodes(layout)].sum())
     if not setup.telescope.air and air > _AIR_MATTERS:
@@ -172,7 +174,7 @@ def check_air(setup: Setup, layout: TelescopeLayout, materials: Materials) -> It
 
 def _check_given(setup: Setup, fit: ResolutionFit) -> Iterator[Finding]:
     """Report the given resolutions that a fit without them contradicts."""
-    layout, known = fit.components.layout, fit.assumptions.known
+    layout, known = fit.error_model.layout, fit.assumptions.known
     if np.isnan(known).all():
         return
     free = dataclasses.replace(fit, priors=[prior for prior in fit.priors if not prior.is_given])

@@ -20,7 +20,7 @@ from hepposition.reconstruction.clustering.linking import (
     WIDE_Y,
 )
 from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, stations_of
-from hepposition.testbeam.tracking.search import FAINT_SHARE, Stations, search
+from hepposition.testbeam.tracking.search import FAINT_SHARE, SearchPlanes, search
 
 # Only so many layers keep chance from faking a track in wider windows.
 _ENOUGH_FOR_WIDER = 5
@@ -54,7 +54,7 @@ class SearchWindows(NamedTuple):
     divergence: Array
     typical_charge: Array
     width: float
-    wider: float
+    retry_factor: float
     most_missing: int
 
 
@@ -112,15 +112,15 @@ def find_tracks(clusters: Flat, layout: TelescopeLayout, windows: SearchWindows)
         process[i] = windows.kinks[between] @ (s[i] - layout.node_s[between, None]) ** [2, 1, 0]
 
     stages = [(windows.width, missing) for missing in range(windows.most_missing + 1)]
-    if windows.wider > 1 and min(filter(None, layers_along)) >= _ENOUGH_FOR_WIDER:
-        stages.insert(1, (windows.wider * windows.width, 0))
+    if windows.retry_factor > 1 and min(filter(None, layers_along)) >= _ENOUGH_FOR_WIDER:
+        stages.insert(1, (windows.retry_factor * windows.width, 0))
     counts, found, flooded = search(
         clusters.offsets,
         slot[station],
         clusters.typed("x_cog", np.float64),
         clusters.typed("y_cog", np.float64),
         faint,
-        Stations(
+        SearchPlanes(
             layout.origin[used],
             layout.inverse[used],
             layout.jacobian[used],

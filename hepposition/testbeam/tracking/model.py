@@ -14,10 +14,11 @@ from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking.association import associate
 from hepposition.testbeam.tracking.batches import FitArrays
-from hepposition.testbeam.tracking.components import Components, materials_of
+from hepposition.testbeam.tracking.error_model import ErrorModel
 from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, layout_of, stations_of
+from hepposition.testbeam.tracking.materials import materials_of
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import kinks_of
 from hepposition.testbeam.widths import RMS_CUT
@@ -68,21 +69,21 @@ class TrackModel:
     """
 
     setup: Setup
-    components: Components
+    error_model: ErrorModel
     factors: Array
     slope: Array
     divergence: Array
     typical_charge: Array
-    wider: float = 1.0
+    retry_factor: float = 1.0
 
     @property
     def layout(self) -> TelescopeLayout:
-        return self.components.layout
+        return self.error_model.layout
 
     @property
     def kinks(self) -> Array:
         """Each node's variance of the scattering angle, in rad²."""
-        return kinks_of(self.components)
+        return kinks_of(self.error_model)
 
     @property
     def min_layers(self) -> int:
@@ -95,13 +96,13 @@ class TrackModel:
         """What the track finding expects."""
         least = _LEAST_WINDOW_VARIANCE * self.layout.pitch**2
         return SearchWindows(
-            np.maximum(self.components.hit_scale**2, least),
+            np.maximum(self.error_model.hit_scale**2, least),
             self.kinks,
             self.slope,
             self.divergence,
             self.typical_charge,
             self.setup.tracking.window,
-            self.wider,
+            self.retry_factor,
             int(self.layout.layer.max()) + 1 - self.min_layers,
         )
 
@@ -109,26 +110,26 @@ class TrackModel:
         """Return the model with the planes where this set-up has them."""
         layout, old = layout_of(setup), self.layout
         order = stations_of(old, layout.plane)
-        materials, shares = materials_of(setup, layout), self.components.shares
+        materials, shares = materials_of(setup, layout), self.error_model.shares
         same = np.array_equal(layout.node_plane, old.node_plane)
-        components = Components(
+        error_model = ErrorModel(
             layout,
             materials,
-            self.components.hit_scale[order],
-            self.components.angle,
+            self.error_model.hit_scale[order],
+            self.error_model.angle,
             shares if same else materials.shares,
         )
         return dataclasses.replace(
             self,
             setup=setup,
-            components=components,
+            error_model=error_model,
             factors=self.factors[order],
             typical_charge=self.typical_charge[order],
         )
 
     def variances(self, clusters: Flat) -> Array:
         """Return `[cluster, axis]`: each hit's own variance in µm²."""
-        plain, found = self.components.hit_scale**2, np.empty((2, len(clusters)))
+        plain, found = self.error_model.hit_scale**2, np.empty((2, len(clusters)))
         for axis in range(2):
             cell, own = self._classes(clusters, axis)
             table = plain[:, axis, None] * self.factors[:, axis]
@@ -219,7 +220,7 @@ class TrackModel:
             # Two points of one Gaussian are within ±w of each other with the chance w / (σ √π).
             chance = strays * np.prod((window / spread / np.sqrt(np.pi))[axes])
             factors.append((_STRAY_CHANCE / max(chance, 1e-12)) ** (1 / axes.sum()))
-        return dataclasses.replace(self, wider=max(min(factors), 1.0))
+        return dataclasses.replace(self, retry_factor=max(min(factors), 1.0))
 
     def with_classes(self, clusters: Flat, fitted_tracks: FittedTracks) -> TrackModel:
         """Return the model with each class's variance measured, and with the DUTs' widths.
@@ -228,7 +229,7 @@ class TrackModel:
         their hits do. A difference counts as far as it is significant. A plane with a given
         resolution keeps the estimator's uncertainties, scaled to it.
         """
-        layout, scale = self.layout, self.components.hit_scale.copy()
+        layout, scale = self.layout, self.error_model.hit_scale.copy()
         factors = np.full(self.factors.shape, np.nan)
         for axis, name in enumerate(DIRECTIONS):
             cells, own = self._classes(clusters, axis)
@@ -277,8 +278,8 @@ class TrackModel:
                 factors[at, axis] = np.where(
                     counts > 0, np.maximum(found, _LEAST_SHARE * expected), np.nan
                 )
-        components = dataclasses.replace(self.components, hit_scale=scale)
-        return dataclasses.replace(self, components=components, factors=factors)
+        error_model = dataclasses.replace(self.error_model, hit_scale=scale)
+        return dataclasses.replace(self, error_model=error_model, factors=factors)
 
 
 @kernel(allocates=False)

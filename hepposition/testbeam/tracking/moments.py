@@ -172,7 +172,7 @@ class Prior(NamedTuple):
     is_given: bool = False
 
 
-class Solver:
+class LeastSquares:
     """Weighted least squares for the `free` parameters. Only `signed` ones may be negative."""
 
     def __init__(

@@ -11,7 +11,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,19 +18,17 @@ from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.testbeam.tracking import moments
 from hepposition.testbeam.tracking.assumptions import Assumptions, like_priors
-from hepposition.testbeam.tracking.components import (
+from hepposition.testbeam.tracking.ensemble import REPLICAS, Estimate, FitVariations
+from hepposition.testbeam.tracking.error_model import (
     KINK_SIZES,
     SHAPE,
     SLOW,
-    Components,
-    materials_of,
+    ErrorModel,
     share_within_cut,
 )
-from hepposition.testbeam.tracking.deconvolution import deconvolved
-from hepposition.testbeam.tracking.ensemble import REPLICAS, Ensemble, Estimate
-from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
-from hepposition.testbeam.tracking.moments import CharacteristicFunctions, Solver
+from hepposition.testbeam.tracking.materials import materials_of
+from hepposition.testbeam.tracking.moments import CharacteristicFunctions, LeastSquares
 
 MIN_TRACKS = 50
 # Tracks through the same planes are analysed together. Beside the commonest such set, those count
@@ -58,7 +55,7 @@ _FOR_BOUNDS = 5000
 class ResolutionFit:
     """The telescope's fitted errors and scattering. Uncertainties are found when asked for."""
 
-    components: Components
+    error_model: ErrorModel
     assumptions: Assumptions
     statistics: CharacteristicFunctions
     priors: Sequence[moments.Prior]
@@ -67,14 +64,14 @@ class ResolutionFit:
 
     def _solver(
         self, without: Array | None = None, statistics: CharacteristicFunctions | None = None
-    ) -> Solver:
-        components, layout = self.components, self.components.layout
-        free, signed = np.ones(components.count, bool), np.zeros(components.count, bool)
-        free[components.hits[~(layout.measures & (layout.layer >= 0)[:, None])]] = False
-        free[components.groups[0]] = not self.air_is_off
+    ) -> LeastSquares:
+        error_model, layout = self.error_model, self.error_model.layout
+        free, signed = np.ones(error_model.count, bool), np.zeros(error_model.count, bool)
+        free[error_model.hits[~(layout.measures & (layout.layer >= 0)[:, None])]] = False
+        free[error_model.groups[0]] = not self.air_is_off
         free[[] if without is None else without] = False
-        signed[components.hits[:, :, SHAPE]] = signed[components.groups] = True
-        return Solver(statistics or self.statistics, self.priors, free, signed)
+        signed[error_model.hits[:, :, SHAPE]] = signed[error_model.groups] = True
+        return LeastSquares(statistics or self.statistics, self.priors, free, signed)
 
     @cached_property
     def solution(self) -> tuple[Array, float]:
@@ -86,9 +83,9 @@ class ResolutionFit:
         return self.solution[0]
 
     @cached_property
-    def ensemble(self) -> Ensemble:
+    def variations(self) -> FitVariations:
         """The fit repeated on fluctuated statistics, with moved priors and with other models."""
-        components, statistics, solver = self.components, self.statistics, self._solver()
+        error_model, statistics, solver = self.error_model, self.statistics, self._solver()
         best, chi2 = solver.solve(statistics.values)
         expected = statistics.design @ best
         replicas = [solver.solve(expected + draw) for draw in statistics.draws(REPLICAS, 0)]
@@ -97,13 +94,13 @@ class ResolutionFit:
             solver.solve(statistics.values, sign * step)[0] for step in steps for sign in (-1, 1)
         ]
         if self.air_is_off:
-            air = np.eye(components.count)[components.groups[0]]
+            air = np.eye(error_model.count)[error_model.groups[0]]
             moved += [best, solver.solve(statistics.values - statistics.design @ air)[0] + air]
         others = []
         for tails in (
-            components.kinks[SLOW],
-            components.kinks[1:],
-            components.hits[:, :, SHAPE + 1 :],
+            error_model.kinks[SLOW],
+            error_model.kinks[1:],
+            error_model.hits[:, :, SHAPE + 1 :],
         ):
             values, own = self._solver(without=tails).solve(statistics.values)
             others += [values] if own < chi2 + _EXCLUDED else []
@@ -112,55 +109,59 @@ class ResolutionFit:
             others.append(self._solver(statistics=fewer).solve(fewer.values)[0])
         values = np.array([best, *(each for each, _ in replicas), *moved, *others])
         # The replicas are drawn about the best fit, so their priors pull as much as the data's.
-        return Ensemble(
+        return FitVariations(
             values, len(moved) // 2, chi2 / max(float(np.mean([own for _, own in replicas])), 1)
         )
 
     def resolution(self, station: int, axis: int) -> Estimate:
         """Return the reduced rms of a telescope plane's error, in µm."""
-        return self.ensemble.estimate(
-            lambda v: self.components.of_hit(station, axis, v).reduced_rms()
+        return self.variations.estimate(
+            lambda v: self.error_model.of_hit(station, axis, v).reduced_rms()
         )
 
     def angle(self) -> Estimate:
         """Return the width of the whole scattering angle's core in rad, as Highland's is meant."""
-        return self.ensemble.estimate(lambda values: self.components.of_angle(values).core_width())
+        return self.variations.estimate(
+            lambda values: self.error_model.of_angle(values).core_width()
+        )
 
-    def refined(self) -> Components:
+    def refined(self) -> ErrorModel:
         """Return the components with the fitted widths and shares as their scales."""
-        components, layout, scale = (
-            self.components,
-            self.components.layout,
-            self.components.hit_scale.copy(),
+        error_model, layout, scale = (
+            self.error_model,
+            self.error_model.layout,
+            self.error_model.hit_scale.copy(),
         )
         least = math.sqrt(_LEAST) * np.minimum(self.upper, layout.pitch / math.sqrt(12))
         least = np.maximum(least, _FINEST)
         for row in map(tuple, np.argwhere(layout.measures & (layout.layer >= 0)[:, None])):
             scale[row] = max(
-                components.of_hit(row[0], row[1], self.best).reduced_rms()[0], least[row]
+                error_model.of_hit(row[0], row[1], self.best).reduced_rms()[0], least[row]
             )
         scale = np.where(np.isfinite(self.assumptions.known), self.assumptions.known, scale)
-        materials = components.materials
-        core = float(self.best[components.kinks] @ share_within_cut(KINK_SIZES))
-        shares = core * materials.shares + self.best[components.groups] @ materials.groups
+        materials = error_model.materials
+        core = float(self.best[error_model.kinks] @ share_within_cut(KINK_SIZES))
+        shares = core * materials.shares + self.best[error_model.groups] @ materials.groups
         shares = np.maximum(shares, max(core, 1e-6) * 0.1 * materials.shares)
         shares /= shares[inner_nodes(layout)].sum() or 1.0
-        angle = float(components.of_angle(self.best).reduced_rms(_WEIGHTED_CORE)[0])
+        angle = float(error_model.of_angle(self.best).reduced_rms(_WEIGHTED_CORE)[0])
         angle = max(
             angle, math.sqrt(_LEAST) * least[layout.measures].min() / max(np.ptp(layout.node_s), 1)
         )
-        return dataclasses.replace(components, hit_scale=scale, angle=angle, shares=shares)
+        return dataclasses.replace(error_model, hit_scale=scale, angle=angle, shares=shares)
 
 
-def start_of(setup: Setup, layout: TelescopeLayout, hit_scale: Array, angle: float) -> Components:
+def initial_error_model(
+    setup: Setup, layout: TelescopeLayout, hit_scale: Array, angle: float
+) -> ErrorModel:
     """Return components with these first guesses, in µm and rad."""
     materials = materials_of(setup, layout)
-    return Components(layout, materials, hit_scale, angle, materials.shares)
+    return ErrorModel(layout, materials, hit_scale, angle, materials.shares)
 
 
-def kinks_of(components: Components) -> Array:
+def kinks_of(error_model: ErrorModel) -> Array:
     """Return each node's variance of the scattering angle, in rad²."""
-    return components.angle**2 * components.shares
+    return error_model.angle**2 * error_model.shares
 
 
 def patterns_of(layout: TelescopeLayout, position: Array) -> list[tuple[Array, Array]]:
@@ -181,22 +182,22 @@ def patterns_of(layout: TelescopeLayout, position: Array) -> list[tuple[Array, A
     return found[:_MOST_PATTERNS]
 
 
-def _design(components: Components, sums: Sequence[Array], at: int, t: Array) -> Array:
-    return components.terms(sums[at], components.levers(sums[at])).design(t, components.count)
+def _design(error_model: ErrorModel, sums: Sequence[Array], at: int, t: Array) -> Array:
+    return error_model.terms(sums[at], error_model.levers(sums[at])).design(t, error_model.count)
 
 
 def fit_resolutions(
-    setup: Setup, components: Components, position: Array, deviation: Array
+    setup: Setup, error_model: ErrorModel, position: Array, deviation: Array
 ) -> ResolutionFit:
     """Fit the tracks' `TrackHits.position` and `Fitted.deviation`.
 
-    The scales of `components` need only be near, so a few rounds with `refined` settle it.
+    The scales of `error_model` need only be near, so a few rounds with `refined` settle it.
     """
-    layout, parts = components.layout, list[CharacteristicFunctions]()
+    layout, parts = error_model.layout, list[CharacteristicFunctions]()
     upper, angles = layout.pitch.copy(), []
     for stations, tracks in patterns_of(layout, position):
         weights = moments.weight_matrix(
-            layout, kinks_of(components), components.hit_scale**2, stations
+            layout, kinks_of(error_model), error_model.hit_scale**2, stations
         )
         if not (sums := moments.residuals_of(layout, weights, stations)):
             continue
@@ -206,22 +207,24 @@ def fit_resolutions(
         widths = moments.width_of(first - np.median(first, axis=1, keepdims=True))
         with np.errstate(divide="ignore"):
             bounds = (widths[:, None] / abs(flat)).min(axis=0).reshape(-1, 2)
-            levers = [math.sqrt(components.shares @ components.levers(each) ** 2) for each in sums]
+            levers = [
+                math.sqrt(error_model.shares @ error_model.levers(each) ** 2) for each in sums
+            ]
             angles += list(widths / levers)
         upper = np.where(
             np.isfinite(bounds), bounds if not parts else np.minimum(upper, bounds), upper
         )
-        parts.append(CharacteristicFunctions.of(residuals, partial(_design, components, sums)))
-    assumptions = Assumptions.of(setup, layout, components.materials)
+        parts.append(CharacteristicFunctions.of(residuals, partial(_design, error_model, sums)))
+    assumptions = Assumptions.of(setup, layout, error_model.materials)
     upper = np.minimum(upper, 100 * layout.pitch)
-    priors = assumptions.priors(components, upper, min([*angles, _LARGEST_ANGLE]))
+    priors = assumptions.priors(error_model, upper, min([*angles, _LARGEST_ANGLE]))
     statistics = (
         CharacteristicFunctions.joined(parts)
         if parts
-        else CharacteristicFunctions.none(components.count)
+        else CharacteristicFunctions.none(error_model.count)
     )
     return _pooled(
-        ResolutionFit(components, assumptions, statistics, priors, not setup.telescope.air, upper)
+        ResolutionFit(error_model, assumptions, statistics, priors, not setup.telescope.air, upper)
     )
 
 
@@ -231,71 +234,14 @@ def _pooled(fit: ResolutionFit) -> ResolutionFit:
     Sensors of one kind differ by a few per cent, which is less than the tracks can tell in the
     second plane from each end. The plane that differs most is let go until the χ² accepts it.
     """
-    components, layer = fit.components, fit.components.layout.layer
+    error_model, layer = fit.error_model, fit.error_model.layout.layer
     for group in (group for group in fit.assumptions.alike if group not in fit.assumptions.equal):
         inner = [member for member in group if layer[member[0]] not in (0, layer.max())]
         while len(inner) > 1:
-            priors = like_priors(components, inner, _LIKE_VARIANCES, varied=True)
+            priors = like_priors(error_model, inner, _LIKE_VARIANCES, varied=True)
             held = dataclasses.replace(fit, priors=[*fit.priors, *priors])
             if held.solution[1] < fit.solution[1] + _EXCLUDED / 2 + len(inner):
                 fit = held
                 break
             del inner[int(np.argmax([abs(prior.row @ fit.best) for prior in priors]))]
     return fit
-
-
-class PlainResiduals(NamedTuple):
-    """A device under test's residuals to tracks whose pointing error the fit describes.
-
-    Attributes
-    ----------
-    tracks
-        The indices of those tracks: the ones through the commonest set of planes.
-    residuals
-        `[track]`, in µm.
-    coefficients
-        `[station, axis]`: the residual as a sum of hits.
-    """
-
-    tracks: Array
-    residuals: Array
-    coefficients: Array
-
-
-def plain_residuals(
-    components: Components, position: Array, station: int
-) -> dict[int, PlainResiduals]:
-    """Return a station's residuals to a fit with fixed weights, by the axes that it predicts."""
-    layout, kinks, variance = components.layout, kinks_of(components), components.hit_scale**2
-    tracks = np.flatnonzero(np.isfinite(position[:, station]).any(axis=1))
-    if len(tracks) < MIN_TRACKS:
-        return {}
-    hits = TrackHits(position, np.broadcast_to(variance, position.shape))
-    stations, chosen = patterns_of(layout, position[tracks, :, :1])[0]
-    own = hits.of(tracks[chosen])
-    residuals = (
-        own.position[:, station]
-        - fit_tracks(layout, kinks, own, robust=False).predicted[:, station]
-    )
-    weights = moments.weight_matrix(
-        layout, kinks, variance, stations | (np.arange(len(stations)) == station)
-    )
-    found = {}
-    for axis in np.flatnonzero(layout.measures[station]).tolist():
-        coefficients = moments.unbiased_residual(layout, weights, station, axis)
-        if moments.cancels_lines(layout, coefficients):
-            found[axis] = PlainResiduals(tracks[chosen], residuals[:, axis], coefficients)
-    return found
-
-
-def resolution_beside(
-    fit: ResolutionFit, station: int, axis: int, plain: PlainResiduals
-) -> Estimate:
-    """Return the reduced rms in µm of a DUT's own error, with the pointing removed."""
-    components, others = fit.components, plain.coefficients.copy()
-    others[station] = 0
-    terms = components.terms(others, components.levers(plain.coefficients))
-    design = partial(terms.design, parameters=components.count)
-    return deconvolved(
-        plain.residuals, components.layout.pitch[station, axis], fit.ensemble, design
-    )

@@ -32,7 +32,7 @@ _step = helper(fastmath={"contract"})
 _inlined = helper(fastmath={"contract"}, forceinline=True)
 
 
-class Stations(NamedTuple):
+class SearchPlanes(NamedTuple):
     """The telescope's stations. `layer` ends with the number of layers."""
 
     origin: Array
@@ -102,7 +102,7 @@ def search(
     x: Array,
     y: Array,
     faint: Array,
-    stations: Stations,
+    stations: SearchPlanes,
     beam: Array,
     needed: Array,
     widths: Array,
@@ -135,12 +135,14 @@ def search(
         np.zeros(events, np.int64),
         np.zeros(events, bool),
     )
-    _find(offsets, station, x, y, faint, stations, beam, needed, widths, missing, event, path, out)
+    _search_events(
+        offsets, station, x, y, faint, stations, beam, needed, widths, missing, event, path, out
+    )
     return out.counts, out.tracks[: out.counts.sum()], out.flooded
 
 
 @_step
-def _propagate(stations: Stations, path: _Path, i: int, widening: float, beam: Array) -> None:
+def _propagate(stations: SearchPlanes, path: _Path, i: int, widening: float, beam: Array) -> None:
     """Compute the covariance, gain and weight at station `i` from those at the one before."""
     p, gain, weight = path.covariance, path.gain, path.weight
     path.made_with[i], path.made_with[i + 1] = widening, np.nan
@@ -184,7 +186,7 @@ def _propagate(stations: Stations, path: _Path, i: int, widening: float, beam: A
 
 
 @_inlined
-def _arrive(stations: Stations, event: _Event, path: _Path, i: int, width: float) -> None:
+def _arrive(stations: SearchPlanes, event: _Event, path: _Path, i: int, width: float) -> None:
     """Carry the state to station `i`, and put the cursor on the first cluster of its window."""
     state, s = path.state, stations.origin[i, 2]
     step, tx, ty = s - stations.origin[max(i - 1, 0), 2], state[i, 2], state[i, 3]
@@ -216,7 +218,7 @@ def _take(event: _Event, path: _Path, i: int, k: int) -> float:
 
 @_step
 def _follow(
-    stations: Stations,
+    stations: SearchPlanes,
     event: _Event,
     path: _Path,
     first: int,
@@ -284,7 +286,7 @@ def _follow(
 
 @_step
 def _load(
-    stations: Stations,
+    stations: SearchPlanes,
     event: _Event,
     first: int,
     last: int,
@@ -345,13 +347,13 @@ def _accept(
 
 
 @kernel(allocates=False, fastmath={"contract"})
-def _find(
+def _search_events(
     offsets: Array,
     station: Array,
     x: Array,
     y: Array,
     faint: Array,
-    stations: Stations,
+    stations: SearchPlanes,
     beam: Array,
     needed: Array,
     widths: Array,

@@ -23,7 +23,7 @@ _POINTS, _STEPS_PER_SIGMA = 2048, 12
 _SETTLED = 1e-6
 
 
-class Terms(NamedTuple):
+class MixtureTerms(NamedTuple):
     """Each term has the variance `weight` times the value of its `parameter`, and a `size`."""
 
     parameter: Array
@@ -36,14 +36,15 @@ class Terms(NamedTuple):
         values = -square / 2 * special.exprel(-square * self.size**2 / 2) * self.weight
         return np.asarray(values @ (self.parameter[:, None] == np.arange(parameters)))
 
-    def distributions(self, values: Array, scale: float) -> Tabulated:
+    def distributions(self, values: Array, scale: float) -> TabulatedDistributions:
         """Return the distribution for each row of the parameters' `values`."""
-        return Tabulated(
-            values @ self.design(Tabulated.frequencies(scale), values.shape[-1]).T, scale
+        return TabulatedDistributions(
+            values @ self.design(TabulatedDistributions.frequencies(scale), values.shape[-1]).T,
+            scale,
         )
 
 
-class Tabulated:
+class TabulatedDistributions:
     """Symmetric distributions whose widths are about `scale`.
 
     Each row of `logarithm` is that of a characteristic function at the `frequencies`.

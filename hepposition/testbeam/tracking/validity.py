@@ -59,7 +59,7 @@ def independent_directions(model: TrackModel) -> Array:
     return independent
 
 
-def moire_of(model: TrackModel) -> Array:
+def moire_amplitudes(model: TrackModel) -> Array:
     """Return `[plane, axis]`: the rms in µm up to which a moiré moves the mean residual.
 
     Where the telescope's hit errors are related, planes that are turned against each other add
@@ -74,7 +74,7 @@ def moire_of(model: TrackModel) -> Array:
 def check_independence(model: TrackModel, position: Array) -> Iterator[Finding]:
     """Report coarse planes whose in-pixel positions go together. `position` is that of `Hits`."""
     layout, pairs = model.layout, set()
-    errors, index = model.components.hit_scale / layout.pitch, position[:_PLENTY] / layout.pitch
+    errors, index = model.error_model.hit_scale / layout.pitch, position[:_PLENTY] / layout.pitch
     coarse = layout.measures & (layout.layer >= 0)[:, None] & (errors > _COARSE)
     for one, other in itertools.combinations(map(tuple, np.argwhere(coarse)), 2):
         # The other plane may be mirrored.

@@ -14,16 +14,16 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Hist
 from hepposition.testbeam.tracking.assumptions import hit_priors
-from hepposition.testbeam.tracking.components import HIT_SIZES, SHAPE
-from hepposition.testbeam.tracking.ensemble import REPLICAS, Ensemble, Estimate
+from hepposition.testbeam.tracking.ensemble import REPLICAS, Estimate, FitVariations
+from hepposition.testbeam.tracking.error_model import HIT_SIZES, SHAPE
 from hepposition.testbeam.tracking.moments import (
     DOUBLINGS,
     CharacteristicFunctions,
+    LeastSquares,
     Prior,
-    Solver,
     width_of,
 )
-from hepposition.testbeam.tracking.tails import Tabulated, Terms
+from hepposition.testbeam.tracking.tails import MixtureTerms, TabulatedDistributions
 from hepposition.testbeam.widths import RMS_CUT, groups_of
 
 # The logarithm of a characteristic function, against t in 1/µm.
@@ -130,10 +130,10 @@ class _Hits:
             excess += factor**2 * self._excess(errors, factor * width)
         if given is None:
             excess /= 1 + self.factors @ self.factors
-        ensemble = Ensemble(np.column_stack([middle.reduced_rms(), excess]), 0, 1.0)
-        return ensemble.estimate(lambda v: v[:, 0]), ensemble.estimate(lambda v: v[:, 1])
+        variations = FitVariations(np.column_stack([middle.reduced_rms(), excess]), 0, 1.0)
+        return variations.estimate(lambda v: v[:, 0]), variations.estimate(lambda v: v[:, 1])
 
-    def _excess(self, errors: Tabulated, in_residual: float) -> Array:
+    def _excess(self, errors: TabulatedDistributions, in_residual: float) -> Array:
         """Return the variance in µm² between an error's own cut and that of Δx_3M."""
         cut = RMS_CUT * max(self.rms / in_residual, 1)
         own = errors.reduced_rms()
@@ -144,7 +144,7 @@ class _Hits:
     ) -> Array:
         """Return `[shift, term]`: the variances in `scale`², from the lowest `levels` of t."""
         weights = np.append(np.ones(len(_TERMS)), -1) * scale**2
-        terms = Terms(np.append(_TERMS, SHAPE), np.append(HIT_SIZES * scale, 0), weights)
+        terms = MixtureTerms(np.append(_TERMS, SHAPE), np.append(HIT_SIZES * scale, 0), weights)
         design = terms.design(self.t, len(_TERMS))
         for factor in self.factors:
             design += terms.design(factor * self.t, len(_TERMS)) * shared
@@ -152,16 +152,16 @@ class _Hits:
         priors = hit_priors(units, scale, self.pitch, self.width)
         priors += [Prior(units[term], 0, width, False) for term, width in _NEAR_CORE.items()]
         statistics = self.statistics._replace(design=design).where(used)
-        solver = Solver(statistics, priors, _TERMS >= 0, _TERMS == SHAPE)
+        solver = LeastSquares(statistics, priors, _TERMS >= 0, _TERMS == SHAPE)
         left = self.statistics.values + (self.factors**2 @ cores) * self.t**2 / 2 + shifts
         return np.array([solver.solve(each[used])[0] for each in left])
 
 
-def _errors(fits: Array, scale: float, width: float, core: float = 0.0) -> Tabulated:
+def _errors(fits: Array, scale: float, width: float, core: float = 0.0) -> TabulatedDistributions:
     """Return the distributions of about this `width` with these terms, and a `core` in µm².
 
     The core's shape has no variance, and is left out.
     """
-    tails, t = _TERMS != SHAPE, Tabulated.frequencies(width)
-    terms = Terms(_TERMS[tails], HIT_SIZES[tails] * scale, np.full(tails.sum(), scale**2))
-    return Tabulated(fits @ terms.design(t, len(_TERMS)).T - core * t**2 / 2, width)
+    tails, t = _TERMS != SHAPE, TabulatedDistributions.frequencies(width)
+    terms = MixtureTerms(_TERMS[tails], HIT_SIZES[tails] * scale, np.full(tails.sum(), scale**2))
+    return TabulatedDistributions(fits @ terms.design(t, len(_TERMS)).T - core * t**2 / 2, width)

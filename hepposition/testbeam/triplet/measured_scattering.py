@@ -15,7 +15,7 @@ from hepposition.detector.setup import with_role
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.testbeam.alignment.telescope import align_telescope, refine, with_cog
-from hepposition.testbeam.tracking.components import Components
+from hepposition.testbeam.tracking.error_model import ErrorModel
 from hepposition.testbeam.tracking.estimates import check_air
 from hepposition.testbeam.tracking.layout import stations_of
 from hepposition.testbeam.triplet import findings as kinds
@@ -56,26 +56,26 @@ def _measured(clusters: ak.Array, setup: Setup) -> Scattering:
         telescope, flat = align_telescope(clusters, setup), with_cog(Flat(clusters))
         telescope = refine(telescope, flat, telescope.find(flat))
     fit, frame = telescope.resolutions, TripletFrame.of(telescope.model.setup)
-    components = fit.components
-    record(*check_air(setup, components.layout, components.materials))
-    coefficients = np.zeros(components.hit_scale.shape)
-    stations = stations_of(components.layout, np.array(frame.planes))
+    error_model = fit.error_model
+    record(*check_air(setup, error_model.layout, error_model.materials))
+    coefficients = np.zeros(error_model.hit_scale.shape)
+    stations = stations_of(error_model.layout, np.array(frame.planes))
     coefficients[stations] = frame.matrix[:, 0] * np.array(
         [[1 - frame.weight], [-1], [frame.weight]]
     )
-    whole = fit.ensemble.estimate(partial(_added_variance, components, coefficients))
-    kinks = components.distribution(0 * coefficients, components.levers(coefficients), fit.best)
+    whole = fit.variations.estimate(partial(_added_variance, error_model, coefficients))
+    kinks = error_model.distribution(0 * coefficients, error_model.levers(coefficients), fit.best)
     tails = max(whole.value - float(kinks.core_width()[0]) ** 2, 0)
     variance, doubt = max(whole.value, 0), math.hypot(whole.uncertainty, _TAILS_KEPT * tails)
     return Scattering(math.sqrt(variance), doubt, doubt, "tracks")
 
 
-def _added_variance(components: Components, coefficients: Array, values: Array) -> Array:
+def _added_variance(error_model: ErrorModel, coefficients: Array, values: Array) -> Array:
     """Return the residual's squared reduced rms less that of its hits alone, in µm²."""
-    levers = components.levers(coefficients)
-    added = components.distribution(coefficients, levers, values).reduced_rms() ** 2
+    levers = error_model.levers(coefficients)
+    added = error_model.distribution(coefficients, levers, values).reduced_rms() ** 2
     for station, axis in np.argwhere(coefficients).tolist():
         added -= (
-            coefficients[station, axis] * components.of_hit(station, axis, values).reduced_rms()
+            coefficients[station, axis] * error_model.of_hit(station, axis, values).reduced_rms()
         ) ** 2
     return added

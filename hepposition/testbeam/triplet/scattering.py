@@ -15,7 +15,7 @@ from hepposition.detector import Beam, Plane, Setup
 from hepposition.detector.geometry import incidence, path_to
 from hepposition.detector.material import HIGHLAND_ACCURACY, between, scattering_angle
 from hepposition.simulation.beam.scattering import AIR, SILICON, moliere_angles
-from hepposition.testbeam.tracking.tails import Tabulated
+from hepposition.testbeam.tracking.tails import TabulatedDistributions
 from hepposition.testbeam.triplet.acceptance import TripletAcceptance
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.widths import reduced_rms
@@ -109,7 +109,7 @@ def _with_tails(setup: Setup, rms: float, gaussian: float) -> float:
     A layer adds χ_c² / χ_a² · (χ_a t K₁(χ_a t) − 1) to the characteristic function's logarithm.
     """
     scale, hits = max(rms, gaussian) or 1.0, max(rms**2 - gaussian**2, 0.01 * rms**2)
-    t = Tabulated.frequencies(scale)
+    t = TabulatedDistributions.frequencies(scale)
     logarithm = -hits * t**2 / 2
     for layer in between(setup, TripletFrame.of(setup).planes):
         for place, material in layer.thin_layers if layer.material else ():
@@ -118,7 +118,7 @@ def _with_tails(setup: Setup, rms: float, gaussian: float) -> float:
             )
             x = (math.sqrt(screening) * triplet_levers(setup, np.array(place)) * t).clip(1e-12)
             logarithm += strength / screening * (x * special.k1(x) - 1)
-    return math.sqrt(max(Tabulated(logarithm, scale).reduced_rms()[0] ** 2 - hits, 0))
+    return math.sqrt(max(TabulatedDistributions(logarithm, scale).reduced_rms()[0] ** 2 - hits, 0))
 
 
 def triplet_levers(setup: Setup, places: Array) -> Array:

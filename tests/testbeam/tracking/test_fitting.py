@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import hepposition as hp
 from hepposition.detector.material import scattering_angle
-from hepposition.testbeam.tracking.components import materials_of
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import layout_of
+from hepposition.testbeam.tracking.materials import materials_of
 
 
 @pytest.mark.parametrize("air", [True, False])

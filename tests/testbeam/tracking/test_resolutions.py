@@ -10,7 +10,7 @@ from scipy import integrate, stats
 
 import hepposition as hp
 from hepposition.detector.material import scattering_angle
-from hepposition.testbeam.tracking.tails import Terms
+from hepposition.testbeam.tracking.tails import MixtureTerms
 
 pytestmark = pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
 
@@ -28,7 +28,7 @@ def with_momentum(setup, kink=60e-6):
 
 def test_a_mixtures_reduced_rms_is_its_truncated_second_moment():
     # A core of 1, and jumps of 10 with a mean number of 0.01.
-    terms = Terms(np.arange(2), np.array([0.0, 10.0]), np.ones(2))
+    terms = MixtureTerms(np.arange(2), np.array([0.0, 10.0]), np.ones(2))
     (rms,) = terms.distributions(np.array([1.0, 1.0]), 1.0).reduced_rms()
     counts = np.arange(4)
 
