@@ -1,4 +1,4 @@
-"""The set-up keys that an alignment fits, and how each moves a track's crossing of its plane."""
+"""The set-up keys that an alignment fits, and how each moves a track's intercept on its plane."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence, placement, pose_of
 
 OFFSETS = ("offset_x", "offset_y")
-# Which Euler angle turns a plane that faces the beam about its normal.
+# For each `orientation_mode`: the Euler angle about the normal of a plane that faces the beam.
 _ABOUT_NORMAL = {"xyz": 2, "zyx": 0, "zxz": 0}
-# The step of a derivative, in µm or degrees.
+# The step of a numerical derivative, in µm or degrees.
 _STEP = 1e-3
 
 
@@ -30,13 +30,14 @@ class Parameter(NamedTuple):
         return self.key not in (*OFFSETS, "z")
 
     def value(self, setup: Setup) -> float:
+        """Return the key's value in this set-up."""
         name, _, index = self.key.partition(".")
         value = getattr(setup.planes[self.plane], name)
         return float(value[int(index)] if index else value)
 
 
 def angles_of(setup: Setup, plane: int) -> list[Parameter]:
-    """Return the rotation about the normal and then the two tilts, in the keys that it uses."""
+    """Return the rotation about the normal and then the two tilts, in the keys that are in use."""
     own = setup.planes[plane]
     if not any(own.orientation) and (own.rotation or own.tilt_x or own.tilt_y):
         return [Parameter(plane, key) for key in ("rotation", "tilt_x", "tilt_y")]
@@ -45,10 +46,24 @@ def angles_of(setup: Setup, plane: int) -> list[Parameter]:
 
 
 def offsets_of_plane(setup: Setup, plane: int, axes: Array) -> list[Parameter]:
-    """Return the offsets that show along these local axes: for strips, the one across them."""
-    across = abs(np.linalg.inv(placement(setup, plane)[0]))[axes]
-    seen = range(2) if len(across) == 2 else across.argmax(axis=1)
-    return [Parameter(plane, OFFSETS[at]) for at in seen]
+    """Return the offsets that these local axes measure. For strips, that is the one across them."""
+    if len(axes) == 2:
+        return [Parameter(plane, key) for key in OFFSETS]
+    return [Parameter(plane, OFFSETS[abs(row).argmax()]) for row in to_local(setup, plane)[axes]]
+
+
+def to_local(setup: Setup, plane: int) -> Array:
+    """Return the matrix that turns a shift across the beam into one in a plane's local x and y."""
+    matrix, _ = placement(setup, plane)
+    return np.asarray(np.linalg.inv(matrix))
+
+
+def is_enabled(setup: Setup, parameter: Parameter) -> bool:
+    """Return whether the set-up's `[alignment]` allows a fit to change this parameter."""
+    if not parameter.is_angle:
+        return setup.alignment.offsets
+    rotation, *_ = angles_of(setup, parameter.plane)
+    return setup.alignment.rotation if parameter == rotation else setup.alignment.scale
 
 
 def inclination(setup: Setup, plane: int) -> float:
@@ -63,18 +78,21 @@ def moved(setup: Setup, steps: Mapping[Parameter, float]) -> Setup:
         name, _, index = key.partition(".")
         value = getattr(planes[plane], name)
         if index:
-            value = tuple(old + float(step) * (at == int(index)) for at, old in enumerate(value))
-        planes[plane] = planes[plane].model_copy(
-            update={name: value if index else value + float(step)}
-        )
+            angles = list(value)
+            angles[int(index)] += float(step)
+            value = tuple(angles)
+        else:
+            value += float(step)
+        planes[plane] = planes[plane].model_copy(update={name: value})
     return setup.model_copy(update={"planes": tuple(planes)})
 
 
 class Derivatives:
-    """How parameters of one plane move the tracks' crossings of it."""
+    """The derivatives of the tracks' local intercepts on one plane by that plane's parameters."""
 
     def __init__(self, setup: Setup, parameters: Sequence[Parameter]) -> None:
-        plane, changes = parameters[0].plane, []
+        plane = parameters[0].plane
+        changes = []
         self._inverse = np.linalg.inv(pose_of(setup, plane).axes)
         for parameter in parameters:
             up, down = (pose_of(moved(setup, {parameter: step}), plane) for step in (_STEP, -_STEP))
@@ -83,7 +101,7 @@ class Derivatives:
         self._table = np.reshape(changes, (-1, 3))
 
     def at(self, local: Array, direction: Array) -> Array:
-        """Return `[parameter, axis, track]`: the change of the local crossings in µm.
+        """Return `[parameter, axis, track]`: the change of the local intercepts in µm.
 
         `local` is `[axis, track]`, and `direction` has the tracks' global directions as columns.
         """

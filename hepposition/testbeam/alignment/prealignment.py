@@ -1,8 +1,9 @@
-"""Prealignment: each plane's offsets and rotation from its correlation with what is placed."""
+"""Prealignment: coarse offsets and rotations from the correlations between planes."""
 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,62 +13,77 @@ from hepposition.detector import Setup
 from hepposition.detector.geometry import beam_direction, path_to, placement, pose_of
 from hepposition.detector.setup import plane_index, plane_label, with_role
 from hepposition.errors import InputError
-from hepposition.findings import record
-from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.correlation import (
-    PARALLEL,
-    SIGNIFICANT,
-    Peak,
-    better_orientation,
+    MAX_DIVERGENCE,
+    SAME_EVENT,
+    PairedPositions,
+    clusters_in,
+    corrected_orientation,
+    find_peaks,
     pair_up,
-    peak,
 )
 from hepposition.testbeam.alignment.parameters import (
     Derivatives,
+    Parameter,
     angles_of,
     inclination,
+    is_enabled,
     moved,
     offsets_of_plane,
+    to_local,
 )
-from hepposition.testbeam.widths import robust_width
 
-_MOST_PAIRS = 100_000
-_ROUNDS = 8
-# Strips measure one direction if they are parallel within this sine.
+# These limits bound the time, and are plenty for a coarse alignment.
+_MAX_PAIRS = 100_000
+_MAX_ITERATIONS = 8
+# The iterations end when the residuals stay wider than this fraction of their previous width.
+_CONVERGED_WIDTH_RATIO = 0.9
+# Strips measure the same direction if the sine of the angle between them is below this.
 _SAME_DIRECTION = 0.2
-# An angle is fitted here only if the pairs give it to this many degrees.
-_COARSE_ANGLE = 0.3
-# From this inclination in degrees on, wrong tilts can widen the peak, and are fitted here too.
-_INCLINED = 10.0
-# A beam whose differences are wider, in µm, shows its correlation at any distance.
-_NARROW = 200.0
-_CAUSES = (
-    "The planes are out of synchronisation, there are too few events, or the set-up's columns, "
-    'rows or plane numbers are wrong. To go on without it, give it role = "passive".'
-)
+# An angle is fitted here only if its uncertainty is below this, in degrees.
+_MAX_ANGLE_ERROR = 0.3
+# Above this inclination in degrees, wrong tilts can widen the peak, so they are fitted here too.
+_MIN_INCLINATION = 10.0
+# If the differences are wider than this, in µm, the beam is wide enough to show a correlation.
+_MAX_NARROW_BEAM = 200.0
 
 
 class Rays(NamedTuple):
-    """Lines through global `points` along `directions`, which `offsets` group by event.
+    """Straight lines that predict where a plane is hit.
 
-    `lever` is how far in µm they are extrapolated along the beam's axis; 0 for fitted tracks.
+    They run through global `points` along `directions`, and `offsets` group them by event.
+    `distance` is how far they are extrapolated along the beam in µm. It is 0 for fitted tracks.
     """
 
     offsets: Array
     points: Array
     directions: Array
-    lever: float
+    distance: float
 
 
-class Prealigned(NamedTuple):
-    """The set-up, the planes that stay as references, and the rms of the pairs' differences.
+class PlacedPlane(NamedTuple):
+    """The set-up with one plane moved into place, and the rms of that plane's residuals in µm."""
 
-    `spread` has that in µm for each other plane, and `divergence` the slopes that would explain it.
+    setup: Setup
+    residual_width: float
+
+
+class Prealignment(NamedTuple):
+    """The coarse alignment of a telescope.
+
+    Attributes
+    ----------
+    references
+        The planes that stay where they are.
+    residual_widths
+        For each other plane, the rms in µm of its residuals to the plane that it was placed on.
+    divergence
+        The rms slope in rad that would explain these widths.
     """
 
     setup: Setup
     references: list[int]
-    spread: dict[int, float]
+    residual_widths: dict[int, float]
     divergence: float
 
 
@@ -77,21 +93,22 @@ def measured_axes(setup: Setup, plane: int) -> Array:
 
 
 def reference_of(setup: Setup) -> int:
-    """Return the telescope plane that stays where it is: one of pixels, if there is one."""
-    planes = with_role(setup, "telescope")
-    planes = [plane for plane in planes if len(measured_axes(setup, plane)) == 2] or planes
-    if (named := setup.alignment.reference) is None:
+    """Return the telescope plane that stays where it is. Pixel planes are preferred to strips."""
+    telescope = with_role(setup, "telescope")
+    pixel_planes = [plane for plane in telescope if len(measured_axes(setup, plane)) == 2]
+    planes = pixel_planes or telescope
+    if setup.alignment.reference is None:
         return planes[0]
-    chosen = plane_index(setup, named, "alignment.reference")
-    return min(
-        planes,
-        key=lambda plane: (plane != chosen, abs(setup.planes[plane].z - setup.planes[chosen].z)),
-    )
+    chosen = plane_index(setup, setup.alignment.reference, "alignment.reference")
+    if chosen in planes:
+        return chosen
+    return min(planes, key=lambda plane: abs(setup.planes[plane].z - setup.planes[chosen].z))
 
 
-def prealign(clusters: Flat, setup: Setup) -> Prealigned:
-    """Place the telescope's planes one by one against their neighbours, from the reference out."""
-    planes, reference = with_role(setup, "telescope"), reference_of(setup)
+def prealign(clusters: Flat, setup: Setup) -> Prealignment:
+    """Place the telescope's planes one by one on their neighbours, starting at the reference."""
+    planes = with_role(setup, "telescope")
+    reference = reference_of(setup)
     for plane in planes:
         if plane not in clusters["plane"]:
             raise InputError(
@@ -99,192 +116,166 @@ def prealign(clusters: Flat, setup: Setup) -> Prealigned:
                 '[input]. To go on without it, give it role = "passive".'
             )
 
-    def distance(one: int, other: int) -> float:
-        return abs(path_to(setup, one) - path_to(setup, other))
-
-    order = sorted(
-        planes,
-        key=lambda p: (p != reference, -len(measured_axes(setup, p)), distance(p, reference)),
-    )
-    references, spread, slopes, waiting = [reference], {}, [], 0
-    placed, left = order[:1], order[1:]
-    while left:
-        plane = left.pop(0)
-        sources = _sources(setup, plane, sorted(placed, key=lambda other: distance(other, plane)))
-        for source in sources:
-            rays = _rays(clusters, setup, source, distance(source[0], plane))
+    # Pixel planes come before strips, and near planes before far ones.
+    queue = [plane for plane in planes if plane != reference]
+    queue.sort(key=lambda p: (-len(measured_axes(setup, p)), _distance(setup, p, reference)))
+    placed = [reference]
+    references = [reference]
+    widths: dict[int, float] = {}
+    slopes = []
+    failures = 0
+    while queue:
+        plane = queue.pop(0)
+        predictors = _predictors(setup, plane, placed)
+        for predictor in predictors:
+            distance = _distance(setup, predictor[0], plane)
+            rays = _rays_through(clusters, setup, predictor, distance)
             if found := locate(clusters, setup, plane, rays):
-                setup, spread[plane] = found
-                slopes += [spread[plane] / rays.lever] if rays.lever else []
+                setup = found.setup
+                widths[plane] = found.residual_width
+                if distance:
+                    slopes.append(found.residual_width / distance)
                 break
-        if not sources:
+        if not predictors:
+            # It is the first plane that measures its direction.
             references.append(plane)
-        elif plane not in spread:
-            # A sensor beside the placed ones shares no track with them, and gets its turn later.
-            left, waiting = [*left, plane], waiting + 1
-            if waiting >= len(left):
-                raise InputError(_refusal(setup, reference if len(placed) == 1 else left[0]))
+        elif plane not in widths:
+            # A sensor beside the placed ones shares no track with them, so it is tried again later.
+            queue.append(plane)
+            failures += 1
+            if failures >= len(queue):
+                raise _not_correlated(setup, reference if len(placed) == 1 else queue[0])
             continue
-        placed, waiting = [*placed, plane], 0
-    return Prealigned(setup, references, spread, float(np.median(slopes or [PARALLEL])))
-
-
-def _refusal(setup: Setup, plane: int) -> str:
-    return (
-        f"No tracks: the positions in {plane_label(setup, plane)} are not correlated with those in "
-        f"the other planes. {_CAUSES}"
-    )
-
-
-def _across(setup: Setup, plane: int) -> Array:
-    """Return the rows that give a plane's measured local positions from a common one."""
-    return np.asarray(np.linalg.inv(placement(setup, plane)[0])[measured_axes(setup, plane)])
-
-
-def _sources(setup: Setup, plane: int, placed: list[int]) -> list[tuple[int, ...]]:
-    """Return the placed planes, or pairs of strip planes, that predict what `plane` measures."""
-
-    def rank(*planes: int) -> int:
-        rows = np.vstack([_across(setup, each) for each in planes])
-        return int(np.linalg.matrix_rank(rows, rtol=_SAME_DIRECTION / 2)) if len(rows) else 0
-
-    single = [(other,) for other in placed if 0 < rank(other) == rank(other, plane)]
-    double = [pair for pair in itertools.combinations(placed, 2) if rank(*pair) == 2]
-    return [*single] or [*double[:3]]
-
-
-def _members(clusters: Flat, plane: int) -> tuple[Array, Array]:
-    """Return a plane's local centres of gravity, and their offsets by event."""
-    own = np.flatnonzero(clusters["plane"] == plane)
-    local = np.column_stack([clusters["x_cog"][own], clusters["y_cog"][own]])
-    return local, np.searchsorted(own, clusters.offsets)
-
-
-def _rays(clusters: Flat, setup: Setup, source: tuple[int, ...], lever: float) -> Rays:
-    """Return lines along the beam through one plane's clusters, or two planes' crossed strips."""
-    (local, offsets), beam = _members(clusters, source[0]), beam_direction(setup)
-    if len(source) == 1:
-        return Rays(offsets, pose_of(setup, source[0]).to_global(*local.T), beam, lever)
-    others, other_offsets = _members(clusters, source[1])
-    one, other, _ = pair_up(offsets, other_offsets, _MOST_PAIRS)
-    rows = np.vstack([_across(setup, plane) for plane in source])
-    values = [
-        own[:, measured_axes(setup, plane)[0]] + row @ placement(setup, plane)[1]
-        for own, plane, row in zip((local[one], others[other]), source, rows, strict=True)
-    ]
-    common = np.linalg.solve(rows, values).T
-    return Rays(np.searchsorted(one, offsets), np.pad(common, ((0, 0), (0, 1))), beam, lever)
+        placed.append(plane)
+        failures = 0
+    return Prealignment(setup, references, widths, float(np.median(slopes or [MAX_DIVERGENCE])))
 
 
 def locate(
     clusters: Flat, setup: Setup, plane: int, rays: Rays, axes: Array | None = None
-) -> tuple[Setup, float] | None:
-    """Return the set-up with a plane moved onto the rays, and the rms in µm that is left.
+) -> PlacedPlane | None:
+    """Move and turn a plane until its clusters lie on the rays, as far as `[alignment]` allows.
 
-    None if its clusters are not correlated with them. What `[alignment]` switches off stays. The
-    rays predict the local `axes`, by default all that the plane measures.
+    Returns None if the clusters are not correlated with the rays. The rays predict the local
+    `axes`, which by default are all that the plane measures.
     """
-    local, offsets = _members(clusters, plane)
-    ray, same, mixed = pair_up(rays.offsets, offsets, _MOST_PAIRS)
+    local, offsets = _local_positions(clusters, plane)
+    ray, same, mixed = pair_up(rays.offsets, offsets, _MAX_PAIRS)
     axes = measured_axes(setup, plane) if axes is None else axes
     if not (len(ray) and len(axes)):
         return None
-    points, directions = rays.points[ray], np.broadcast_to(rays.directions, rays.points.shape)[ray]
-    measured, pitch = (
-        local[[same, mixed]].transpose(2, 0, 1),
-        np.array(setup.sensor_of(plane).pitch),
-    )
-    setup = _oriented(
-        setup, plane, axes, measured, pose_of(setup, plane).crossing(points, directions).T
-    )
+    points = rays.points[ray]
+    directions = np.broadcast_to(rays.directions, rays.points.shape)[ray]
+    measured = local[[same, mixed]].transpose(2, 0, 1)[axes]
+    pitch = np.array(setup.sensor_of(plane).pitch)[axes]
+    max_spread = min(MAX_DIVERGENCE * rays.distance, _MAX_NARROW_BEAM)
+
+    def paired_with(intercepts: Array) -> PairedPositions:
+        return PairedPositions(measured, intercepts.T[axes, None], pitch, np.eye(2)[axes])
+
+    intercepts = pose_of(setup, plane).crossing(points, directions)
+    setup = corrected_orientation(setup, plane, paired_with(intercepts)) or setup
     width = np.inf
-    for _ in range(_ROUNDS):
-        predicted = pose_of(setup, plane).crossing(points, directions)
-        found = _peaks(measured[axes], predicted.T[axes], pitch[axes], rays.lever)
-        if found is None:
+    for _ in range(_MAX_ITERATIONS):
+        intercepts = pose_of(setup, plane).crossing(points, directions)
+        peaks = find_peaks(paired_with(intercepts), max_spread)
+        if not all(peak.is_correlated for peak in peaks):
             return None
-        differences = (measured[axes, 0] - predicted.T[axes]).T
-        core = (abs(differences - [p.centre for p in found]) < [p.width for p in found]).all(axis=1)
-        widths = np.hypot(differences[core].std(axis=0), pitch[axes] / 10)
-        before, width = width, float(widths.min())
+        residuals = measured[:, SAME_EVENT].T - intercepts[:, axes]
+        from_peak = abs(residuals - [peak.centre for peak in peaks])
+        core = (from_peak < [peak.width for peak in peaks]).all(axis=1)
+        widths = np.hypot(residuals[core].std(axis=0), pitch / 10)
 
-        parameters = offsets_of_plane(setup, plane, axes) + angles_of(setup, plane)
-        design = (
-            Derivatives(setup, parameters)
-            .at(predicted[core].T, directions[core].T)[:, axes]
-            .transpose(2, 0, 1)
-            / widths
-        )
-        normal = np.einsum("tpa,tqa->pq", design, design)
-        gradient = np.einsum("tpa,ta->p", design, differences[core] / widths)
-        wanted = [True] * (len(axes) + 1) + [
-            not rays.lever and inclination(setup, plane) > _INCLINED
-        ] * 2
-        errors = np.sqrt(
-            np.diag(
-                np.linalg.pinv(normal[np.ix_(wanted, wanted)] + 1e-9 * np.eye(sum(wanted)), rtol=0)
-            )
-        )
-        free = np.flatnonzero(wanted)[
-            (errors < _COARSE_ANGLE) | (np.arange(len(errors)) < len(axes))
-        ]
-        steps = np.linalg.solve(normal[np.ix_(free, free)], gradient[free])
-        choice = setup.alignment
-        allowed = [choice.offsets] * len(axes) + [choice.rotation, choice.scale, choice.scale]
-        setup = moved(
-            setup, {parameters[at]: s for at, s in zip(free, steps, strict=True) if allowed[at]}
-        )
-        if width > 0.9 * before:
+        rotation, *tilts = angles_of(setup, plane)
+        parameters = [*offsets_of_plane(setup, plane, axes), rotation]
+        if not rays.distance and inclination(setup, plane) > _MIN_INCLINATION:
+            parameters += tilts
+        derivatives = Derivatives(setup, parameters).at(intercepts[core].T, directions[core].T)
+        design = derivatives[:, axes].transpose(2, 0, 1) / widths
+        steps = _least_squares(parameters, design, residuals[core] / widths)
+        setup = moved(setup, {p: step for p, step in steps.items() if is_enabled(setup, p)})
+
+        previous_width = width
+        width = float(widths.min())
+        if width > _CONVERGED_WIDTH_RATIO * previous_width:
             break
-    return setup, width
+    return PlacedPlane(setup, width)
 
 
-def _peaks(measured: Array, predicted: Array, pitch: Array, lever: float) -> list[Peak] | None:
-    """Return the peak of measured − predicted along each axis; None if one axis has none.
+def _least_squares(
+    parameters: list[Parameter], design: Array, pulls: Array
+) -> dict[Parameter, float]:
+    """Return the fitted steps of the offsets, and of those angles that the pairs determine.
 
-    Each is sought again among the pairs that lie in the other's, where there is less background.
+    `design[pair, parameter, axis]` and `pulls[pair, axis]` are in units of the residuals' width.
     """
-    differences = measured - predicted[:, None]
-    found = [peak(own, 0 * own, step) for own, step in zip(differences, pitch, strict=True)]
-    for axis in np.argsort([each.significance for each in found])[: len(found) - 1]:
-        other = found[1 - axis]
-        inside = abs(differences[1 - axis] - other.centre) < other.width
-        if other.significance >= SIGNIFICANT > found[axis].significance and inside[0].any():
-            own = np.array(
-                [differences[axis, 0, inside[0]], np.resize(differences[axis, 1], inside[0].sum())]
-            )
-            found[axis] = peak(own, 0 * own, pitch[axis])
-    for axis, each in enumerate(found):
-        if each.significance < SIGNIFICANT:
-            # A beam too narrow to show a correlation has differences that parallel tracks explain.
-            centre, width = robust_width(differences[axis, 0])
-            if width > min(PARALLEL * lever, _NARROW) + pitch[axis]:
-                return None
-            found[axis] = Peak(centre, 3 * max(width, pitch[axis]), each.significance)
-    return found
-
-
-def _oriented(setup: Setup, plane: int, axes: Array, measured: Array, predicted: Array) -> Setup:
-    """Return the set-up with the mirror and quarter turn that correlate best, and say so."""
-    pitch = np.array(setup.sensor_of(plane).pitch)
-    expected = np.broadcast_to(predicted[:, None], measured.shape)
-    peaks = [peak(measured[axis], expected[axis], pitch[axis]) for axis in axes]
-    if len(axes) == 2:
-        turn = better_orientation(measured, expected, pitch, peaks)
-    else:
-        mirrored = peak(-measured[axes[0]], expected[axes[0]], pitch[axes[0]])
-        is_better = mirrored.significance > peaks[0].significance + SIGNIFICANT
-        turn = np.diag(np.where(np.arange(2) == axes[0], -1, 1)) if is_better else None
-    if turn is None:
-        return setup
-    own, wanted = setup.planes[plane], pose_of(setup, plane).axes[:, :2] @ turn
-    options = [
-        setup.replace(
-            {f"planes.{plane}.rotation": own.rotation + angle, f"planes.{plane}.mirror_x": mirror}
-        )
-        for angle in (0, 90, 180, -90)
-        for mirror in (False, True)
+    normal = np.einsum("tpa,tqa->pq", design, design)
+    gradient = np.einsum("tpa,ta->p", design, pulls)
+    covariance = np.linalg.pinv(normal + 1e-9 * np.eye(len(parameters)), rtol=0)
+    errors = np.sqrt(np.diag(covariance))
+    free = [
+        at for at, p in enumerate(parameters) if not p.is_angle or errors[at] < _MAX_ANGLE_ERROR
     ]
-    setup = min(options, key=lambda option: abs(pose_of(option, plane).axes[:, :2] - wanted).sum())
-    record(kinds.mirrored(setup, plane))
-    return setup
+    steps = np.linalg.solve(normal[np.ix_(free, free)], gradient[free])
+    return {parameters[at]: step for at, step in zip(free, steps, strict=True)}
+
+
+def _not_correlated(setup: Setup, plane: int) -> InputError:
+    return InputError(
+        f"No tracks: the positions in {plane_label(setup, plane)} are not correlated with those in "
+        "the other planes. The planes are out of synchronisation, there are too few events, or the "
+        "set-up's columns, rows or plane numbers are wrong. To go on without it, give it "
+        'role = "passive".'
+    )
+
+
+def _distance(setup: Setup, one: int, other: int) -> float:
+    """Return the distance between two planes along the beam, in µm."""
+    return abs(path_to(setup, one) - path_to(setup, other))
+
+
+def _measured_directions(setup: Setup, *planes: int) -> Array:
+    """Return a row for each axis that these planes measure: its direction across the beam."""
+    return np.vstack([to_local(setup, plane)[measured_axes(setup, plane)] for plane in planes])
+
+
+def _predictors(setup: Setup, plane: int, placed: list[int]) -> Sequence[tuple[int, ...]]:
+    """Return the placed planes, or pairs of strip planes, that predict what `plane` measures.
+
+    The nearest come first.
+    """
+
+    def dimensions(*planes: int) -> int:
+        rows = _measured_directions(setup, *planes)
+        return int(np.linalg.matrix_rank(rows, rtol=_SAME_DIRECTION / 2)) if len(rows) else 0
+
+    nearest = sorted(placed, key=lambda other: _distance(setup, other, plane))
+    singles = [(other,) for other in nearest if 0 < dimensions(other) == dimensions(other, plane)]
+    if singles:
+        return singles
+    return [pair for pair in itertools.combinations(nearest, 2) if dimensions(*pair) == 2][:3]
+
+
+def _local_positions(clusters: Flat, plane: int) -> tuple[Array, Array]:
+    """Return a plane's local centres of gravity in µm, and the offsets that group them by event."""
+    index, offsets = clusters_in(clusters, plane)
+    return np.column_stack([clusters["x_cog"][index], clusters["y_cog"][index]]), offsets
+
+
+def _rays_through(clusters: Flat, setup: Setup, planes: tuple[int, ...], distance: float) -> Rays:
+    """Return lines along the beam through one plane's clusters, or two planes' crossed strips."""
+    beam = beam_direction(setup)
+    first_local, offsets = _local_positions(clusters, planes[0])
+    if len(planes) == 1:
+        return Rays(offsets, pose_of(setup, planes[0]).to_global(*first_local.T), beam, distance)
+    second_local, second_offsets = _local_positions(clusters, planes[1])
+    first, second, _ = pair_up(offsets, second_offsets, _MAX_PAIRS)
+    directions = _measured_directions(setup, *planes)
+    paired = (first_local[first], second_local[second])
+    projections = []
+    for plane, local, direction in zip(planes, paired, directions, strict=True):
+        _, shift = placement(setup, plane)
+        projections.append(local[:, measured_axes(setup, plane)[0]] + direction @ shift)
+    x, y = np.linalg.solve(directions, projections)
+    points = np.column_stack([x, y, np.zeros_like(x)])
+    return Rays(np.searchsorted(first, offsets), points, beam, distance)

@@ -72,7 +72,7 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
     # At first a hit is as uncertain as its plane's position, and half the pairs' spread scatters.
     spread = np.array(
         [
-            start.spread.get(plane, np.median([*start.spread.values()] or [0]))
+            start.residual_widths.get(plane, np.median([*start.residual_widths.values()] or [0]))
             for plane in layout.plane
         ]
     )
@@ -97,7 +97,7 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
             flat = everything
             tracks = telescope.find(flat)
         if len(tracks.clusters) < MIN_TRACKS:
-            raise InputError(_too_few(setup, tracks, start.spread))
+            raise InputError(_too_few(setup, tracks, start.residual_widths))
         telescope, settled = _improved(telescope, flat, tracks)
         if settled:
             break

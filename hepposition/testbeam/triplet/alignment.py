@@ -21,7 +21,7 @@ from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.matching import RELIABLE_MATCH_RATE, TripletWindows, match
-from hepposition.testbeam.triplet.prealignment import locate
+from hepposition.testbeam.triplet.prealignment import prealign_outer_plane
 from hepposition.testbeam.widths import robust_width
 
 ALIGNED_KEYS = ("offset_x", "offset_y", "rotation", "scale_x", "scale_y")
@@ -96,8 +96,8 @@ def align(clusters: ak.Array, setup: Setup) -> Alignment:
     needed = clusters[["plane", "x_cog", "y_cog", "charge"]]
     flat = Flat(needed if total <= _MOST_CLUSTERS else needed[:: total // _MOST_CLUSTERS + 1])
     require_distinct(setup, flat, triplet(setup))
-    setup, first = locate(flat, setup, 0)
-    setup, last = locate(flat, setup, 2)
+    setup, first = prealign_outer_plane(flat, setup, 0)
+    setup, last = prealign_outer_plane(flat, setup, 2)
     frame = TripletFrame.of(setup)
     centres = np.array([[p.centre for p in first], [0, 0], [p.centre for p in last]])
     width = np.tile([max(a.width, c.width) / 2 for a, c in zip(first, last, strict=True)], 2)

@@ -14,7 +14,7 @@ from hepposition.reconstruction.grid import DIRECTIONS, INDICES, Grid, in_pixel_
 from hepposition.testbeam import binning
 from hepposition.testbeam.binning import Axis, filled
 from hepposition.testbeam.triplet.frame import TripletFrame
-from hepposition.testbeam.triplet.prealignment import pairs
+from hepposition.testbeam.triplet.prealignment import cluster_pairs
 
 # An array with a value for each triplet, by name. "size/1" is of the middle plane, of role 1.
 Variables: TypeAlias = dict[str, Array]
@@ -72,9 +72,11 @@ def hit_maps(hits: Flat, setup: Setup) -> dict[int, Hist]:
 def correlations(clusters: Flat, setup: Setup) -> dict[str, Hist]:
     """Return each outer plane's pixel against the middle plane's, for all pairs of clusters."""
     frame, grid, found = TripletFrame.of(setup), Grid.of(setup), {}
-    members = {role: pairs(clusters, frame.planes[role], frame.planes[1]) for role in (0, 2)}
+    members = {
+        role: cluster_pairs(clusters, frame.planes[role], frame.planes[1]) for role in (0, 2)
+    }
     for across, word in enumerate(("along", "across")):
-        for role, (outer, middle, *_) in members.items():
+        for role, (outer, middle, _) in members.items():
             axes, values = [], []
             for own, chosen, name in ((1, middle, "middle"), (role, outer, "outer")):
                 axis, plane = frame.local_axis(own) ^ across, frame.planes[own]
