@@ -1,4 +1,4 @@
-"""Where the aligned telescope contradicts its nominal layout, or the tracks."""
+"""Checks of the aligned telescope against its nominal layout, and against its tracks."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from hepposition.findings import Finding
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.parameters import inclination
 from hepposition.testbeam.alignment.state import AlignedTelescope
-from hepposition.testbeam.alignment.step import CONTRADICTED
-from hepposition.testbeam.alignment.tilts import LEAST_TILT, most_stretched
+from hepposition.testbeam.alignment.step import OVERRULING_SIGMAS
+from hepposition.testbeam.alignment.tilts import MIN_TILT, worst_scale_mismatch
 from hepposition.testbeam.tracking.model import FittedTracks
 
 
@@ -19,32 +19,31 @@ def check_alignment(telescope: AlignedTelescope, fitted_tracks: FittedTracks) ->
     yield from _check_z(telescope)
     setup = telescope.model.setup
     for plane in with_role(setup, "telescope"):
-        if (
-            inclination(telescope.nominal, plane)
-            <= LEAST_TILT
-            < (angle := inclination(setup, plane))
-        ):
+        angle = inclination(setup, plane)
+        if inclination(telescope.nominal, plane) <= MIN_TILT < angle:
             text = (
                 f"The hits of {plane_label(setup, plane)} lie too far apart, as if it stood about "
                 f"{angle:.0f}° askew, and it is analysed that way. Check its orientation and pitch."
             )
             yield kinds.TILT_CORRECTED(text, plane=plane, angle=angle)
-    if (worst := most_stretched(telescope.model, fitted_tracks)) and worst[1].matters:
-        plane, stretch = worst
+    mismatch = worst_scale_mismatch(telescope.model, fitted_tracks)
+    if mismatch and mismatch.widens_residuals:
+        how = "far apart" if mismatch.excess > 0 else "close"
         text = (
-            f"Against the other planes, the hits of {plane_label(setup, plane)} lie "
-            f"{abs(stretch.share):.2%} too {'far apart' if stretch.share > 0 else 'close'}. That "
-            "widens the residuals and the resolutions. Check the planes' pitches and tilts."
+            f"Against the other planes, the hits of {plane_label(setup, mismatch.plane)} lie "
+            f"{abs(mismatch.excess):.2%} too {how}. That widens the residuals and the resolutions. "
+            "Check the planes' pitches and tilts."
         )
-        yield kinds.PLANE_STRETCHED(text, plane=plane, share=stretch.share)
+        yield kinds.PLANE_STRETCHED(text, plane=mismatch.plane, share=mismatch.excess)
 
 
 def _check_z(telescope: AlignedTelescope) -> Iterator[Finding]:
     setup = telescope.model.setup
     for parameter, uncertainty in telescope.uncertainties.items():
         if parameter.key == "z" and setup.planes[parameter.plane].role == "telescope":
-            z, nominal = parameter.value(setup), parameter.value(telescope.nominal)
-            if abs(z - nominal) > CONTRADICTED * uncertainty:
+            z = parameter.value(setup)
+            nominal = parameter.value(telescope.nominal)
+            if abs(z - nominal) > OVERRULING_SIGMAS * uncertainty:
                 text = (
                     f"The tracks put {plane_label(setup, parameter.plane)} at z = {z / 1000:.2f} "
                     f"± {uncertainty / 1000:.2f} mm, not at {nominal / 1000:g} mm, and it is "

@@ -11,36 +11,64 @@ from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.prealignment import locate
-from hepposition.testbeam.alignment.state import AlignedTelescope, thinned
+from hepposition.testbeam.alignment.state import AlignedTelescope, every_nth_event
 from hepposition.testbeam.alignment.step import (
-    MOST_ROUNDS,
+    MAX_ITERATIONS,
     global_step,
-    has_settled,
-    measured_axes,
+    has_converged,
+    tracked_axes,
 )
 from hepposition.testbeam.alignment.tilts import rays_of, with_tilts
+from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.fitting import fit_tracks
 from hepposition.testbeam.tracking.layout import station_of
 
 # So many of its clusters place a device to a hundredth of its resolution.
-_FIRST_DUT_CLUSTERS = 10_000
+_ENOUGH_CLUSTERS = 10_000
 
 
-def with_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
+def align_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
     """Return the telescope with its devices under test aligned on a part of these clusters."""
-    setup, finder = telescope.model.setup, telescope.model.layout
-    fewest = min(
-        np.count_nonzero(clusters["plane"] == plane) or np.inf for plane in with_role(setup, "dut")
-    )
-    clusters = thinned(clusters, int(min(fewest, len(clusters))) // _FIRST_DUT_CLUSTERS + 1)
-    tracks, aligned = telescope.find(clusters), []
-    fitted = fit_tracks(
-        finder, telescope.model.kinks, telescope.model.hits(clusters, tracks.clusters)
-    )
+    duts = with_role(telescope.model.setup, "dut")
+    counts = [int(np.count_nonzero(clusters["plane"] == plane)) for plane in duts]
+    fewest = min((count for count in counts if count), default=len(clusters))
+    clusters = every_nth_event(clusters, fewest // _ENOUGH_CLUSTERS + 1)
+    found_in = telescope.model.layout
+    tracks = telescope.find(clusters)
+    telescope = _prealign_duts(telescope, clusters, tracks)
+    if not telescope.aligned:
+        return telescope
+
+    for iteration in range(MAX_ITERATIONS):
+        fitted_tracks = telescope.fit_and_match(clusters, tracks, found_in)
+        # Only the devices' measured widths are taken here. The weights of the hit classes stay.
+        model = telescope.model.with_classes(clusters, fitted_tracks)
+        model = dataclasses.replace(model, factors=telescope.model.factors)
+        telescope = dataclasses.replace(telescope, model=model)
+        # After the first step, the residuals are narrow enough to show an unexpected tilt.
+        if iteration == 1:
+            tilted = with_tilts(model, fitted_tracks, telescope.aligned)
+            if tilted is not model.setup:
+                telescope = dataclasses.replace(telescope, model=model.placed(tilted))
+                continue
+        telescope, chi2_decrease = global_step(telescope, fitted_tracks)
+        if iteration > 0 and has_converged(telescope, chi2_decrease, tracks):
+            break
+    return telescope
+
+
+def _prealign_duts(
+    telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
+) -> AlignedTelescope:
+    """Move each device onto the tracks, and report those that are not correlated with them."""
+    model = telescope.model
+    setup = model.setup
+    fitted = fit_tracks(model.layout, model.kinks, model.hits(clusters, tracks.clusters))
+    aligned = []
     for plane in with_role(setup, "dut"):
-        rays = rays_of(telescope.model, tracks, fitted, station_of(finder, plane))
-        if found := locate(clusters, setup, plane, rays, measured_axes(telescope.model, plane)):
-            setup = found[0]
+        rays = rays_of(model, tracks, fitted, station_of(model.layout, plane))
+        if found := locate(clusters, setup, plane, rays, tracked_axes(model, plane)):
+            setup = found.setup
             aligned.append(plane)
         else:
             text = (
@@ -49,16 +77,4 @@ def with_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
                 "synchronisation, and the set-up's columns, rows and plane numbers."
             )
             record(kinds.DUT_NOT_CORRELATED(text, plane=plane))
-    telescope = dataclasses.replace(telescope, model=telescope.model.placed(setup), aligned=aligned)
-    for round_ in range(MOST_ROUNDS if aligned else 0):
-        fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
-        model = telescope.model.with_classes(clusters, fitted_tracks)
-        model = dataclasses.replace(model, factors=telescope.model.factors)
-        telescope = dataclasses.replace(telescope, model=model)
-        if round_ == 1 and (turned := with_tilts(model, fitted_tracks, aligned)) is not model.setup:
-            telescope = dataclasses.replace(telescope, model=model.placed(turned))
-            continue
-        telescope, gain = global_step(telescope, fitted_tracks)
-        if round_ and has_settled(telescope, gain, tracks):
-            break
-    return telescope
+    return dataclasses.replace(telescope, model=model.placed(setup), aligned=aligned)

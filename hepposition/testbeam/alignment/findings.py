@@ -45,8 +45,9 @@ DUT_NOT_CORRELATED = Kind(
 
 
 def mirrored(setup: Setup, plane: int) -> Finding:
-    """Return the finding that a plane is taken with the mirror and rotation that it has now."""
-    mirror, rotation = setup.planes[plane].mirror_x, setup.planes[plane].rotation
+    """Return the finding that a plane is analysed with its corrected mirror and rotation."""
+    mirror = setup.planes[plane].mirror_x
+    rotation = setup.planes[plane].rotation
     text = (
         f"Against the other planes, {plane_label(setup, plane)} is mirrored or turned, and is "
         f"taken with mirror_x = {str(mirror).lower()} and rotation = {rotation:g}. Put that into "

@@ -1,4 +1,4 @@
-"""A telescope's alignment as results show it."""
+"""The result of a telescope's alignment, and its tables."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class TelescopeAlignment(Result):
     alignment
         Each plane's keys of `[[planes]]` as fitted. A key that was fitted has an `…_error`.
     constraints
-        What the tracks cannot tell, and how it is fixed, in words.
+        The weak modes, which tracks do not determine, and how each is fixed, in words.
     output
         The file that was written, if any.
     findings
@@ -71,9 +71,9 @@ class TelescopeAlignment(Result):
 
     def _tables(self) -> list[Table]:
         fixed = Table("What tracks cannot tell", (), [(line,) for line in self.constraints])
-        summary = [("tracks", str(self.tracks))] + [("wrote", self.output or "")] * bool(
-            self.output
-        )
+        summary = [("tracks", str(self.tracks))]
+        if self.output:
+            summary.append(("wrote", self.output))
         return [
             fixed,
             alignment_table(self.setup, self.alignment),
@@ -89,10 +89,8 @@ def alignment_rows(
     for index, plane in enumerate(setup.planes):
         row: dict[str, Any] = {"plane": index, "name": plane.name}
         for key in _KEYS:
-            row |= {
-                key: getattr(plane, key),
-                f"{key}_error": uncertainties.get(Parameter(index, key)),
-            }
+            row[key] = getattr(plane, key)
+            row[f"{key}_error"] = uncertainties.get(Parameter(index, key))
         errors = [uncertainties.get(Parameter(index, f"orientation.{at}")) for at in range(3)]
         row |= {"orientation": list(plane.orientation), "orientation_error": errors}
         rows.append(row | plane.model_dump(include={"orientation_mode", "mirror_x", "mirror_y"}))
@@ -101,24 +99,33 @@ def alignment_rows(
 
 def constraints_of(telescope: AlignedTelescope) -> Iterator[str]:
     """Name the weak modes, and what fixes each."""
-    setup, fitted = telescope.model.setup, telescope.uncertainties
+    setup = telescope.model.setup
+    fitted = telescope.uncertainties
     if not fitted:
         yield "Nothing is fitted: the planes are where the set-up has them."
         return
-
-    def unfitted(planes: Sequence[int], keys: Mapping[int, Sequence[Parameter]]) -> str:
-        return ", ".join(
-            str(plane) for plane in planes if not any(key in fitted for key in keys[plane])
-        )
 
     planes = sorted(with_role(setup, "telescope") + with_role(setup, "dut"))
     references = " and ".join(plane_label(setup, plane) for plane in telescope.references)
     yield f"A common shift and rotation: {references} stays as the set-up has it."
     yield "A shear and a twist along the beam: its mean direction is the set-up's, with no swirl."
-    if fixed := unfitted(planes, {plane: [Parameter(plane, "z")] for plane in planes}):
-        yield f"The length: z stays in the planes {fixed}."
-    if fixed := unfitted(planes, {plane: angles_of(setup, plane)[1:] for plane in planes}):
-        yield f"The scale, and what faces the beam: the tilts stay in the planes {fixed}."
+    fixed_z = [str(plane) for plane in planes if Parameter(plane, "z") not in fitted]
+    if fixed_z:
+        yield f"The length: z stays in the planes {', '.join(fixed_z)}."
+    fixed_tilts = []
+    for plane in planes:
+        _, *tilts = angles_of(setup, plane)
+        if not any(tilt in fitted for tilt in tilts):
+            fixed_tilts.append(str(plane))
+    if fixed_tilts:
+        listed = ", ".join(fixed_tilts)
+        yield f"The scale, and what faces the beam: the tilts stay in the planes {listed}."
+
+
+def row_label(row: Mapping[str, object]) -> str:
+    """Return a plane's name or number for a table of the alignment, and say if it is mirrored."""
+    label = str(row["name"] or row["plane"])
+    return f"{label} (mirrored)" if row["mirror_x"] != row["mirror_y"] else label
 
 
 def alignment_table(setup: Setup, rows: Sequence[Mapping[str, Any]]) -> Table:
@@ -126,19 +133,20 @@ def alignment_table(setup: Setup, rows: Sequence[Mapping[str, Any]]) -> Table:
 
     def cell(row: Mapping[str, Any], key: str, factor: float = 1.0) -> str:
         name, _, at = key.partition(".")
-        value, error = (row[each][int(at)] if at else row[each] for each in (name, f"{name}_error"))
+        value = row[name]
+        error = row[f"{name}_error"]
+        if at:
+            value = value[int(at)]
+            error = error[int(at)]
         return with_error(factor * value, factor * error) if error else f"{factor * value:z.6g}"
 
     cells = []
     for row in rows:
         rotation, *tilts = (angle.key for angle in angles_of(setup, row["plane"]))
-        label = (
-            f"{row['name'] or row['plane']}{' (mirrored)' * (row['mirror_x'] != row['mirror_y'])}"
-        )
         places = cell(row, "offset_x"), cell(row, "offset_y"), cell(row, "z", 1e-3)
         cells.append(
             (
-                label,
+                row_label(row),
                 *places,
                 cell(row, rotation),
                 ", ".join(cell(row, key) for key in sorted(tilts)),

@@ -1,4 +1,4 @@
-"""A telescope as far as it is aligned and measured."""
+"""The state of a telescope's alignment: its track model, and what has been fitted so far."""
 
 from __future__ import annotations
 
@@ -12,20 +12,16 @@ import numpy as np
 from hepposition.common.ragged import Flat, offsets_of
 from hepposition.detector import Setup
 from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
-from hepposition.testbeam.alignment.parameters import (
-    Parameter,
-)
+from hepposition.testbeam.alignment.parameters import Parameter
 from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, stations_of
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
-from hepposition.testbeam.tracking.resolutions import (
-    ResolutionFit,
-)
+from hepposition.testbeam.tracking.resolutions import ResolutionFit
 
 
 @dataclass(frozen=True)
 class AlignedTelescope:
-    """A model with what its alignment and its fit of the resolutions say.
+    """A track model, with the results of its alignment and of its fit of the resolutions.
 
     Attributes
     ----------
@@ -36,7 +32,9 @@ class AlignedTelescope:
     aligned
         The devices under test that are correlated with the tracks.
     uncertainties
-        Those of the fitted parameters, in µm and degrees.
+        The uncertainty of each fitted parameter, in µm or degrees.
+    fit
+        The fit of the resolutions and the scattering. It is None before the first one.
     """
 
     model: TrackModel
@@ -53,9 +51,10 @@ class AlignedTelescope:
         return self.fit
 
     def find(self, clusters: Flat) -> TrackCandidates:
-        """Return the tracks among these clusters."""
+        """Find the track candidates among these clusters, without the ghosts of crossed strips."""
         tracks = find_tracks(clusters, self.model.layout, self.model.windows)
-        # The alignment's own clusters have no strips, and a ghost aligns as well as a real track.
+        # During the alignment, the clusters lack the strip numbers that identify a ghost. That does
+        # no harm, because a ghost aligns the planes as well as a real track.
         if not (matches_ghosts(self.model.setup) and "col" in clusters.fields):
             return tracks
         event = np.repeat(np.arange(len(tracks.offsets) - 1), np.diff(tracks.offsets))
@@ -66,15 +65,19 @@ class AlignedTelescope:
         )
 
     def fit_and_match(
-        self, clusters: Flat, tracks: TrackCandidates, finder: TelescopeLayout | None = None
+        self, clusters: Flat, tracks: TrackCandidates, found_in: TelescopeLayout | None = None
     ) -> FittedTracks:
-        """Return `TrackModel.follow` of tracks that were found in the layout `finder`."""
-        if finder is not None:
-            order = stations_of(finder, self.model.layout.plane)
+        """Fit the tracks, and match the clusters of the devices under test to them.
+
+        A fitted z can change the order of the stations. If the planes have moved since the tracks
+        were found, `found_in` is the layout that they were found in.
+        """
+        if found_in is not None:
+            order = stations_of(found_in, self.model.layout.plane)
             tracks = tracks._replace(clusters=tracks.clusters[:, order])
         return self.model.fit_and_match(clusters, tracks)
 
 
-def thinned(clusters: Flat, step: int) -> Flat:
-    """Return every so many events."""
+def every_nth_event(clusters: Flat, step: int) -> Flat:
+    """Return the clusters of every `step`-th event."""
     return Flat(ak.to_packed(clusters.replace()[::step])) if step > 1 else clusters

@@ -1,20 +1,21 @@
-"""One step of the alignment: which parameters the tracks can tell, and their fit."""
+"""One step of the alignment: the choice of the parameters that tracks determine, and their fit."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.detector.setup import with_role
-from hepposition.testbeam.alignment.global_fit import normal_equations
+from hepposition.testbeam.alignment.global_fit import NormalEquations, Solution, normal_equations
 from hepposition.testbeam.alignment.parameters import (
+    OFFSETS,
     Parameter,
     angles_of,
     inclination,
+    is_enabled,
     moved,
     offsets_of_plane,
 )
@@ -24,133 +25,155 @@ from hepposition.testbeam.tracking.layout import directions_of, station_of
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 from hepposition.testbeam.tracking.validity import independent_directions
 
-MOST_ROUNDS = 12
-# The alignment has settled when a step gains less χ² per track than this, beside its noise.
-_SETTLED_CHI2 = 0.01
-# The tilts of a plane that faces the beam hardly move its hits, and a fit would make them up.
-# They are fitted from these inclinations in degrees on.
-INCLINED = {"telescope": 5.0, "dut": 1.0}
-# z shows only in tracks whose slopes differ by this many times their own uncertainty.
-_DIVERGENT = 2.0
-# What the nominal layout says is given up only for so many standard deviations.
-CONTRADICTED = 5.0
-# The largest correlation that wrong weights leave between a residual and the slope's error.
-_FAKED = 0.5
-
-
-def _slope_uncertainty(model: TrackModel) -> float:
-    """Return about the uncertainty of a track's incoming slope, in rad."""
-    layout = model.layout
-    s, used = layout.origin[:, 2], layout.layer >= 0
-    gap = np.diff(np.unique(s[used]))[0]
-    first = layout.measures & used[:, None]
-    fine = model.error_model.hit_scale[first].min()
-    return math.hypot(fine / np.ptp(s[used]), min(2 * fine / gap, model.error_model.angle))
-
-
-def _trusted_divergence(model: TrackModel) -> float:
-    """Return the divergence in rad that can show a telescope plane's z."""
-    return float((model.divergence * independent_directions(model)).max())
-
-
-def measured_axes(model: TrackModel, plane: int) -> Array:
-    """Return the local axes that a plane measures, and that the telescope measures too."""
-    layout = model.layout
-    directions, seen = directions_of(layout), directions_of(layout)[layout.layer >= 0]
-    own = directions[station_of(layout, plane)]
-    return np.flatnonzero((own >= 0) & np.isin(own, seen))
-
-
-def _wanted(telescope: AlignedTelescope, plane: int) -> list[Parameter]:
-    """Return what `[alignment]` asks for, and what tracks may tell of this plane."""
-    model = telescope.model
-    setup, layer = model.setup, model.layout.layer[station_of(model.layout, plane)]
-    choice, (rotation, *tilts) = setup.alignment, angles_of(setup, plane)
-    # The outermost layers set the telescope's length and scale.
-    inner = layer not in (0, model.layout.layer.max())
-    divergence = _trusted_divergence(model) if layer >= 0 else model.divergence.max()
-    divergent = bool(divergence > _DIVERGENT * _slope_uncertainty(model))
-    free = plane not in telescope.references
-    wanted = offsets_of_plane(setup, plane, measured_axes(model, plane)) * (
-        choice.offsets and free
-    ) + [rotation] * (choice.rotation and free)
-    wanted += [Parameter(plane, "z")] * (choice.offsets and inner and divergent)
-    return wanted + tilts * (
-        choice.scale and inner and inclination(setup, plane) > INCLINED[setup.planes[plane].role]
-    )
-
-
-def _z_to_keep(
-    telescope: AlignedTelescope,
-    fitted_tracks: FittedTracks,
-    free: Sequence[Parameter],
-    step: Array,
-    covariance: Array,
-) -> dict[Parameter, float]:
-    """Return the steps back to the nominal z, unless the tracks refute that of any plane.
-
-    Then the others are in doubt too, and holding them would make the fitted ones look too certain.
-    A residual that grows with the slope shows a wrong z. But where the weights are a little off,
-    the errors of the two are correlated, which fakes that.
-    """
-    model, back = telescope.model, {}
-    for plane in with_role(model.setup, "telescope"):
-        z, station = Parameter(plane, "z"), station_of(model.layout, plane)
-        back[z] = z.value(telescope.nominal) - z.value(model.setup)
-        if z in free:
-            at, pointing = (
-                free.index(z),
-                math.sqrt(np.median(fitted_tracks.fit.variance[:, station].min(axis=1))),
-            )
-            faked = _FAKED * pointing * _slope_uncertainty(model) / _trusted_divergence(model) ** 2
-            if abs(step[at] - back[z]) > CONTRADICTED * math.sqrt(covariance[at, at]) + faked:
-                return {}
-    return {z: value for z, value in back.items() if z in _wanted(telescope, z.plane)}
+MAX_ITERATIONS = 12
+# The alignment has converged when a step lowers the χ² by less than this for each track, plus
+# what chance gives for each parameter.
+_CONVERGED_CHI2_PER_TRACK = 0.01
+_CHANCE_CHI2_PER_PARAMETER = 3
+# The tilts of a plane that faces the beam hardly move its hits, so a fit would invent them. They
+# are fitted only above these inclinations, in degrees.
+_MIN_INCLINATION = {"telescope": 5.0, "dut": 1.0}
+# z is fitted only if the tracks' slopes spread by this many times their own uncertainty.
+_MIN_DIVERGENCE = 2.0
+# The tracks overrule the nominal layout only if they differ from it by so many standard deviations.
+OVERRULING_SIGMAS = 5.0
+# Wrong weights can correlate a residual with the error of the track's slope by up to this much.
+_MAX_FALSE_CORRELATION = 0.5
 
 
 def global_step(
     telescope: AlignedTelescope, fitted_tracks: FittedTracks
 ) -> tuple[AlignedTelescope, float]:
-    """Return the telescope after a step of the global fit, and the χ² that this step gains.
+    """Take one step of the global fit. Return the moved telescope, and the decrease of the χ².
 
-    The devices under test follow the telescope's planes, and have no say in them.
+    The devices under test follow the telescope's planes, and do not influence them.
+    """
+    resets, solution = _solve_telescope(telescope, fitted_tracks)
+    steps = resets | dict(zip(solution.parameters, solution.step, strict=True))
+    uncertainties = solution.uncertainties
+    chi2_decrease = solution.chi2_decrease
+    for plane in telescope.aligned:
+        wanted = _free_parameters(telescope, plane)
+        if not wanted:
+            continue
+        equations = _dut_equations(telescope, fitted_tracks, plane, solution.parameters + wanted)
+        alone = equations.solve(wanted)
+        # The telescope's step moves the tracks, and its uncertainty adds to the device's own.
+        coupling = alone.covariance @ equations.block(alone.parameters, solution.parameters)
+        coupled = Solution(
+            alone.parameters,
+            alone.step - coupling @ solution.step,
+            alone.covariance + coupling @ solution.covariance @ coupling.T,
+        )
+        steps |= dict(zip(coupled.parameters, coupled.step, strict=True))
+        uncertainties |= coupled.uncertainties
+        chi2_decrease += alone.chi2_decrease
+    model = telescope.model.placed(moved(telescope.model.setup, steps))
+    return dataclasses.replace(telescope, model=model, uncertainties=uncertainties), chi2_decrease
+
+
+def has_converged(
+    telescope: AlignedTelescope, chi2_decrease: float, tracks: TrackCandidates
+) -> bool:
+    """Return whether a step that lowers the χ² by this much may be the last one."""
+    from_chance = _CHANCE_CHI2_PER_PARAMETER * len(telescope.uncertainties)
+    return chi2_decrease < _CONVERGED_CHI2_PER_TRACK * len(tracks.clusters) + from_chance
+
+
+def tracked_axes(model: TrackModel, plane: int) -> Array:
+    """Return the local axes that a plane measures, and that the telescope measures too."""
+    layout = model.layout
+    directions = directions_of(layout)
+    own = directions[station_of(layout, plane)]
+    return np.flatnonzero((own >= 0) & np.isin(own, directions[layout.layer >= 0]))
+
+
+def _free_parameters(telescope: AlignedTelescope, plane: int) -> list[Parameter]:
+    """Return a plane's parameters that `[alignment]` asks for, and that tracks can determine."""
+    model = telescope.model
+    setup = model.setup
+    rotation, *tilts = angles_of(setup, plane)
+    parameters = []
+    if plane not in telescope.references:
+        parameters += [*offsets_of_plane(setup, plane, tracked_axes(model, plane)), rotation]
+    # The outermost layers define the telescope's length and scale, so their z and tilts stay.
+    layer = model.layout.layer[station_of(model.layout, plane)]
+    if layer not in (0, model.layout.layer.max()):
+        divergence = _usable_divergence(model) if layer >= 0 else model.divergence.max()
+        if divergence > _MIN_DIVERGENCE * _slope_uncertainty(model):
+            parameters.append(Parameter(plane, "z"))
+        if inclination(setup, plane) > _MIN_INCLINATION[setup.planes[plane].role]:
+            parameters += tilts
+    return [parameter for parameter in parameters if is_enabled(setup, parameter)]
+
+
+def _solve_telescope(
+    telescope: AlignedTelescope, fitted_tracks: FittedTracks
+) -> tuple[dict[Parameter, float], Solution]:
+    """Return the steps that reset the telescope's z, and the fit of its other parameters."""
+    model = telescope.model
+    planes = with_role(model.setup, "telescope")
+    wanted = [parameter for plane in planes for parameter in _free_parameters(telescope, plane)]
+    if not wanted:
+        return {}, Solution.empty()
+    # Offsets and rotations can shear and twist the telescope. Only the beam's direction fixes that.
+    by_beam = [p for p in wanted if p.key in OFFSETS or p == angles_of(model.setup, p.plane)[0]]
+    in_fit = model.layout.layer >= 0
+    equations = normal_equations(model, fitted_tracks.hits, wanted, in_fit, by_beam)
+    resets = _z_resets(telescope, fitted_tracks, wanted, equations.solve(wanted))
+    others = [parameter for parameter in wanted if parameter not in resets]
+    return resets, equations.after(resets).solve(others)
+
+
+def _dut_equations(
+    telescope: AlignedTelescope, fitted_tracks: FittedTracks, plane: int, wanted: list[Parameter]
+) -> NormalEquations:
+    """Return the normal equations of the tracks that have a cluster in this device under test."""
+    layout = telescope.model.layout
+    matched = fitted_tracks.candidates.clusters[:, station_of(layout, plane)] >= 0
+    hits = fitted_tracks.hits.of(np.flatnonzero(matched))
+    in_fit = (layout.layer >= 0) | (layout.plane == plane)
+    return normal_equations(telescope.model, hits, wanted, in_fit)
+
+
+def _z_resets(
+    telescope: AlignedTelescope,
+    fitted_tracks: FittedTracks,
+    wanted: list[Parameter],
+    solution: Solution,
+) -> dict[Parameter, float]:
+    """Return the steps in µm back to the nominal z, or none if the tracks overrule any plane's z.
+
+    If one z is wrong, the others may be wrong too. To fix them would make the uncertainty of the
+    fitted one too small.
+
+    A wrong z shows as a residual that grows with the track's slope. Slightly wrong weights imitate
+    that, because they correlate the errors of residual and slope. The limit allows for this bias.
     """
     model = telescope.model
-    setup, in_fit = model.setup, model.layout.layer >= 0
-    wanted = [p for plane in with_role(setup, "telescope") for p in _wanted(telescope, plane)]
-    free, step, covariance, gain = list[Parameter](), np.empty(0), np.empty((0, 0)), 0.0
-    back: dict[Parameter, float] = {}
-    if wanted:
-        held = [
-            p for p in wanted if p.key.startswith("offset") or p == angles_of(setup, p.plane)[0]
-        ]
-        equations = normal_equations(model, fitted_tracks.hits, wanted, in_fit, held)
-        back = _z_to_keep(telescope, fitted_tracks, *equations.solve(wanted))
-        moves = equations.block(equations.parameters, list(back)) @ np.array(list(back.values()))
-        equations = equations._replace(vector=equations.vector - moves)
-        free, step, covariance = equations.solve([p for p in wanted if p not in back])
-        gain = float(step @ np.linalg.solve(covariance, step)) if free else 0.0
-    steps = back | dict(zip(free, step, strict=True))
-    uncertainties = dict(zip(free, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-
-    for plane in telescope.aligned:
-        if not (wanted := _wanted(telescope, plane)):
-            continue
-        station = model.layout.plane == plane
-        hits = fitted_tracks.hits.of(
-            np.flatnonzero(fitted_tracks.candidates.clusters[:, station.argmax()] >= 0)
-        )
-        equations = normal_equations(model, hits, [*free, *wanted], in_fit | station)
-        own, own_step, own_covariance = equations.solve(wanted)
-        following = own_covariance @ equations.block(own, free)
-        steps |= dict(zip(own, own_step - following @ step, strict=True))
-        variances = np.diag(own_covariance + following @ covariance @ following.T)
-        uncertainties |= dict(zip(own, np.sqrt(variances).tolist(), strict=True))
-        gain += float(own_step @ np.linalg.solve(own_covariance, own_step)) if own else 0.0
-    model = model.placed(moved(setup, steps))
-    return dataclasses.replace(telescope, model=model, uncertainties=uncertainties), gain
+    resets = {z: z.value(telescope.nominal) - z.value(model.setup) for z in wanted if z.key == "z"}
+    for z, step in zip(solution.parameters, solution.step, strict=True):
+        if z in resets:
+            variances = fitted_tracks.fit.variance[:, station_of(model.layout, z.plane)]
+            pointing = math.sqrt(np.median(variances.min(axis=1)))
+            covariance = _MAX_FALSE_CORRELATION * pointing * _slope_uncertainty(model)
+            max_bias = covariance / _usable_divergence(model) ** 2
+            if abs(step - resets[z]) > OVERRULING_SIGMAS * solution.uncertainties[z] + max_bias:
+                return {}
+    return resets
 
 
-def has_settled(telescope: AlignedTelescope, gain: float, tracks: TrackCandidates) -> bool:
-    """Return whether a step that gains this χ² may be the last one."""
-    return gain < _SETTLED_CHI2 * len(tracks.clusters) + 3 * len(telescope.uncertainties)
+def _slope_uncertainty(model: TrackModel) -> float:
+    """Estimate the uncertainty of a track's incoming slope, in rad."""
+    layout = model.layout
+    in_telescope = layout.layer >= 0
+    positions = np.unique(layout.origin[in_telescope, 2])
+    resolution = model.error_model.hit_scale[layout.measures & in_telescope[:, None]].min()
+    over_all_planes = resolution / np.ptp(positions)
+    over_first_gap = 2 * resolution / (positions[1] - positions[0])
+    return math.hypot(over_all_planes, min(over_first_gap, model.error_model.angle))
+
+
+def _usable_divergence(model: TrackModel) -> float:
+    """Return the beam's divergence in rad, of the directions with independent hit errors."""
+    return float(np.where(independent_directions(model), model.divergence, 0).max())

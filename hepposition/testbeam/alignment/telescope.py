@@ -1,7 +1,13 @@
 """From a nominal layout to an aligned telescope whose resolutions and scattering are measured.
 
-Track finding, the global fit and the fit of the resolutions take turns on a part of the sample,
-with the centre of gravity. Then each estimator refines the result on all of the sample's tracks.
+`align_telescope` uses each cluster's centre of gravity, and takes these steps:
+
+1. Place each plane coarsely, from its correlation with its neighbours (`prealignment`).
+2. Find tracks, move the planes (`step`, `global_fit`), and fit the resolutions and the scattering.
+   Repeat this on a part of the sample until nothing changes.
+3. Align the devices under test on these tracks (`duts`).
+
+Then `refine` improves the result for each position estimator, on all tracks of the sample.
 """
 
 from __future__ import annotations
@@ -19,15 +25,11 @@ from hepposition.detector.setup import plane_label, sensitive, with_role
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
-from hepposition.testbeam.alignment.duts import with_duts
-from hepposition.testbeam.alignment.prealignment import prealign
-from hepposition.testbeam.alignment.state import AlignedTelescope, thinned
-from hepposition.testbeam.alignment.step import (
-    MOST_ROUNDS,
-    global_step,
-    has_settled,
-)
-from hepposition.testbeam.alignment.tilts import most_stretched, with_tilts
+from hepposition.testbeam.alignment.duts import align_duts
+from hepposition.testbeam.alignment.prealignment import Prealignment, prealign
+from hepposition.testbeam.alignment.state import AlignedTelescope, every_nth_event
+from hepposition.testbeam.alignment.step import MAX_ITERATIONS, global_step, has_converged
+from hepposition.testbeam.alignment.tilts import with_tilts, worst_scale_mismatch
 from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.finding import TrackCandidates
@@ -39,85 +41,88 @@ from hepposition.testbeam.tracking.resolutions import (
     initial_error_model,
 )
 
-# So many clusters of the telescope give it windows that are right to a few per cent.
-_FIRST_CLUSTERS = 60_000
-# The windows have settled when a round changes them by less than this share.
-_SETTLED_WIDTH = 0.1
+# So many clusters of the telescope give search windows that are right to a few per cent.
+_ENOUGH_CLUSTERS = 60_000
+# If that part of the sample has fewer tracks than this, the whole sample is used.
+_ENOUGH_TRACKS = 20 * MIN_TRACKS
+# The search windows have converged when an iteration changes them by less than this fraction.
+_CONVERGED_WINDOW_CHANGE = 0.1
 # Up to so many tracks set the weights from which the last fit of the resolutions starts.
-_TRACKS_FOR_SCALES = 20_000
+_TRACKS_FOR_WEIGHTS = 20_000
 
 
 def require_telescope(setup: Setup) -> None:
-    """Refuse a set-up whose telescope planes cannot tell a track from chance."""
+    """Refuse a set-up with too few telescope planes to distinguish a track from chance."""
     layout = layout_of(setup)
-    s, directions = layout.origin[:, 2].round(), directions_of(layout)
-    along = [len(set(s[(layout.layer >= 0) & (directions == d).any(axis=1)])) for d in range(2)]
-    if max(along) < 2 or (max(along) == 2 and not with_role(setup, "dut")):
+    positions = layout.origin[:, 2].round()
+    layers = 0
+    for direction in range(2):
+        measures_it = (layout.layer >= 0) & (directions_of(layout) == direction).any(axis=1)
+        layers = max(layers, len(set(positions[measures_it])))
+    if layers < (2 if with_role(setup, "dut") else 3):
         raise InputError(
             f"{setup.name}: tracks need three telescope planes at different z, or two and a device "
-            f"under test, and this set-up has {max(along)}. Add [[planes]] with their z, or take "
+            f"under test, and this set-up has {layers}. Add [[planes]] with their z, or take "
             "the preset telescope."
         )
 
 
 def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
-    """Align a telescope and its devices under test, and measure the windows of its tracks."""
+    """Align a telescope and its devices under test, and measure the tracks' search windows."""
     require_telescope(setup)
-    everything = with_cog(Flat(clusters))
-    require_distinct(setup, everything, sensitive(setup))
-    total = int(np.isin(everything["plane"], with_role(setup, "telescope")).sum())
-    flat = thinned(everything, total // _FIRST_CLUSTERS + 1)
-    start = prealign(everything, setup)
-    layout = layout_of(start.setup)
-    # At first a hit is as uncertain as its plane's position, and half the pairs' spread scatters.
-    spread = np.array(
-        [
-            start.residual_widths.get(plane, np.median([*start.residual_widths.values()] or [0]))
-            for plane in layout.plane
-        ]
-    )
-    scale = np.hypot(layout.pitch / math.sqrt(12), 0.1 * spread[:, None])
-    charges = [
-        typical_charge(everything["charge"][everything["plane"] == plane]) for plane in layout.plane
-    ]
-    model = TrackModel(
-        start.setup,
-        initial_error_model(start.setup, layout, scale, start.divergence / 2),
-        np.full((len(layout.plane), 2, CLASSES), np.nan),
-        np.zeros(2),
-        np.full(2, 2 * start.divergence),
-        np.array(charges),
-    )
-    telescope = AlignedTelescope(model, setup, start.references)
-    for _ in range(MOST_ROUNDS):
-        if (
-            len((tracks := telescope.find(flat)).clusters) < 20 * MIN_TRACKS
-            and flat is not everything
-        ):
-            flat = everything
-            tracks = telescope.find(flat)
+    sample = with_cog(Flat(clusters))
+    require_distinct(setup, sample, sensitive(setup))
+    start = prealign(sample, setup)
+    telescope = AlignedTelescope(_initial_model(start, sample), setup, start.references)
+
+    count = int(np.isin(sample["plane"], with_role(setup, "telescope")).sum())
+    part = every_nth_event(sample, count // _ENOUGH_CLUSTERS + 1)
+    for _ in range(MAX_ITERATIONS):
+        tracks = telescope.find(part)
+        if len(tracks.clusters) < _ENOUGH_TRACKS and part is not sample:
+            part = sample
+            tracks = telescope.find(part)
         if len(tracks.clusters) < MIN_TRACKS:
-            raise InputError(_too_few(setup, tracks, start.residual_widths))
-        telescope, settled = _improved(telescope, flat, tracks)
-        if settled:
+            raise InputError(_too_few_tracks(setup, tracks, start.residual_widths))
+        telescope, converged = _iterate(telescope, part, tracks)
+        if converged:
             break
     else:
         text = "The alignment has not converged. Check the planes' z, pitches and orientations."
         record(kinds.ALIGNMENT_NOT_CONVERGED(text))
-    return with_duts(telescope, everything) if with_role(setup, "dut") else telescope
+    return align_duts(telescope, sample) if with_role(setup, "dut") else telescope
 
 
 def with_cog(clusters: Flat) -> Flat:
-    """Return the clusters with the centre of gravity as their position, and what tracks need."""
-    columns = {
-        name: clusters[name] for name in ("plane", "x_cog", "y_cog", "charge", "size_x", "size_y")
-    }
-    columns |= {"flags": clusters["flags"]} if "flags" in clusters.fields else {}
+    """Return the columns that tracking needs, with the centre of gravity as the position."""
+    names = ["plane", "x_cog", "y_cog", "charge", "size_x", "size_y"]
+    if "flags" in clusters.fields:
+        names.append("flags")
+    columns = {name: clusters[name] for name in names}
     return Flat(pack(clusters.offsets, columns | {"x": clusters["x_cog"], "y": clusters["y_cog"]}))
 
 
-def _too_few(setup: Setup, tracks: TrackCandidates, spread: Mapping[int, float]) -> str:
-    worst = max(spread, key=spread.__getitem__, default=with_role(setup, "telescope")[-1])
+def _initial_model(start: Prealignment, clusters: Flat) -> TrackModel:
+    """Return a track model whose search windows are wide enough for a coarse alignment."""
+    layout = layout_of(start.setup)
+    typical_width = np.median(list(start.residual_widths.values()) or [0])
+    widths = np.array([start.residual_widths.get(plane, typical_width) for plane in layout.plane])
+    # A hit has the binary resolution and the uncertainty of its plane's position. Scattering is
+    # taken to cause half of the observed divergence.
+    resolutions = np.hypot(layout.pitch / math.sqrt(12), 0.1 * widths[:, None])
+    charges = [typical_charge(clusters["charge"][clusters["plane"] == p]) for p in layout.plane]
+    return TrackModel(
+        start.setup,
+        initial_error_model(start.setup, layout, resolutions, start.divergence / 2),
+        factors=np.full((len(layout.plane), 2, CLASSES), np.nan),
+        slope=np.zeros(2),
+        divergence=np.full(2, 2 * start.divergence),
+        typical_charge=np.array(charges),
+    )
+
+
+def _too_few_tracks(setup: Setup, tracks: TrackCandidates, widths: Mapping[int, float]) -> str:
+    worst = max(widths, key=widths.__getitem__, default=with_role(setup, "telescope")[-1])
     flooded = f", of which {tracks.flooded.sum()} are flooded" if tracks.flooded.any() else ""
     return (
         f"Too few tracks: {len(tracks.clusters)} in {len(tracks.flooded)} events{flooded}, and "
@@ -129,59 +134,66 @@ def _too_few(setup: Setup, tracks: TrackCandidates, spread: Mapping[int, float])
 def refine(
     telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
 ) -> AlignedTelescope:
-    """Return the alignment, resolutions and weights that these clusters' `x` and `y` give."""
-    finder = telescope.model.layout
-    for last in (False, True):
-        fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
-        if last:
-            telescope = global_step(telescope, fitted_tracks)[0]
-            fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
-        telescope = _measured(telescope, fitted_tracks, rounds=1 + last)
-        telescope = dataclasses.replace(
-            telescope, model=telescope.model.with_classes(clusters, fitted_tracks)
-        )
-    return telescope
+    """Fit the alignment, resolutions and hit weights again, with these clusters' `x` and `y`."""
+    found_in = telescope.model.layout
+
+    def reweighted(state: AlignedTelescope, fits: int) -> AlignedTelescope:
+        fitted_tracks = state.fit_and_match(clusters, tracks, found_in)
+        state = _with_resolutions(state, fitted_tracks, fits)
+        return dataclasses.replace(state, model=state.model.with_classes(clusters, fitted_tracks))
+
+    telescope = reweighted(telescope, fits=1)
+    telescope, _ = global_step(telescope, telescope.fit_and_match(clusters, tracks, found_in))
+    return reweighted(telescope, fits=2)
 
 
-def _improved(
+def _iterate(
     telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
 ) -> tuple[AlignedTelescope, bool]:
-    """Return the telescope after one round on these tracks, and whether it has settled."""
-    before, finder = telescope.model, telescope.model.layout
+    """Return the telescope after one iteration on these tracks, and whether it has converged."""
+    before = telescope.model
     fitted_tracks = telescope.fit_and_match(clusters, tracks)
     telescope = dataclasses.replace(telescope, model=before.with_beam(fitted_tracks.fit))
-    telescope, gain = global_step(telescope, fitted_tracks)
-    fitted_tracks = telescope.fit_and_match(clusters, tracks, finder)
-    telescope = _measured(telescope, fitted_tracks, rounds=2)
+    telescope, chi2_decrease = global_step(telescope, fitted_tracks)
+
+    fitted_tracks = telescope.fit_and_match(clusters, tracks, before.layout)
+    telescope = _with_resolutions(telescope, fitted_tracks, fits=2)
     model = telescope.model.with_occupancy(clusters, fitted_tracks)
     telescope = dataclasses.replace(telescope, model=model)
-    old, new = before.windows, telescope.model.windows
-    widths = [
-        np.sqrt(each.hits.min(axis=1).sum() + each.kinks.sum() * np.ptp(finder.node_s) ** 2 / 50)
-        for each in (old, new)
-    ]
-    steady = bool(abs(widths[1] / widths[0] - 1) < _SETTLED_WIDTH)
-    if not (steady and has_settled(telescope, gain, tracks)):
+
+    length = np.ptp(before.layout.node_s)
+    window_change = abs(_window_size(model, length) / _window_size(before, length) - 1)
+    is_steady = window_change < _CONVERGED_WINDOW_CHANGE
+    if not (is_steady and has_converged(telescope, chi2_decrease, tracks)):
         return telescope, False
-    # Three layers have one residual, which cannot tell which plane is stretched.
-    worst = most_stretched(model, fitted_tracks) if finder.layer.max() > 2 else None
-    turned = with_tilts(model, fitted_tracks, worst[:1] if worst else ())
-    if turned is model.setup:
+    # Three layers have only one residual, which does not show which of them has a wrong scale.
+    has_four_layers = before.layout.layer.max() > 2
+    mismatch = worst_scale_mismatch(model, fitted_tracks) if has_four_layers else None
+    tilted = with_tilts(model, fitted_tracks, [mismatch.plane] if mismatch else [])
+    if tilted is model.setup:
         return telescope, True
-    return dataclasses.replace(telescope, model=model.placed(turned)), False
+    return dataclasses.replace(telescope, model=model.placed(tilted)), False
 
 
-def _measured(
-    telescope: AlignedTelescope, fitted_tracks: FittedTracks, rounds: int
+def _window_size(model: TrackModel, length: float) -> float:
+    """Return one size in µm for all search windows of a telescope of this length."""
+    windows = model.windows
+    # A kink θ counts as a displacement of about θ · length / 7.
+    return math.sqrt(windows.hits.min(axis=1).sum() + windows.kinks.sum() * length**2 / 50)
+
+
+def _with_resolutions(
+    telescope: AlignedTelescope, fitted_tracks: FittedTracks, fits: int
 ) -> AlignedTelescope:
     """Return the telescope with its resolutions, scattering and beam fitted to these tracks.
 
-    All rounds but the last only set the scales for the next, and take some of the tracks.
+    Each of the `fits` sets the weights for the next. Only the last one uses all tracks.
     """
-    model, fit = telescope.model.with_beam(fitted_tracks.fit), None
-    position, deviation = fitted_tracks.hits.position, fitted_tracks.fit.deviation
-    for left in reversed(range(rounds)):
-        step = len(position) // _TRACKS_FOR_SCALES + 1 if left else 1
+    model = telescope.model.with_beam(fitted_tracks.fit)
+    position = fitted_tracks.hits.position
+    deviation = fitted_tracks.fit.deviation
+    for number in range(1, fits + 1):
+        step = 1 if number == fits else len(position) // _TRACKS_FOR_WEIGHTS + 1
         fit = fit_resolutions(model.setup, model.error_model, position[::step], deviation[::step])
         model = dataclasses.replace(model, error_model=fit.refined())
     return dataclasses.replace(telescope, model=model, fit=fit)
