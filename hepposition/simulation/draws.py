@@ -17,9 +17,9 @@ from hepposition.common.scipy import special
 Key: TypeAlias = Any  # np.uint64
 Record: TypeAlias = Any  # an item of a structured array
 
-# Steps of the event loops allocate nothing, and so need no reference counts. They are cached as
-# part of the loops only, since numba does not notice changes to what a cached function calls.
-STEP_OPTIONS = {"_nrt": False, "fastmath": True}
+# Steps of the event loops are cached as part of the loops only, since numba does not notice changes
+# to what a cached function calls.
+STEP_OPTIONS = {"fastmath": True}
 
 
 def step(function: Function, **options: Any) -> Function:

@@ -13,7 +13,7 @@ import numpy as np
 
 from hepposition.common.jit import checksum, kernel
 from hepposition.common.ragged import Array
-from hepposition.simulation.beam.tracks import fit_and_match, track_count
+from hepposition.simulation.beam.tracks import follow, track_count
 from hepposition.simulation.deposition.delta_rays import launch, wander
 from hepposition.simulation.draws import (
     CHARGE,
@@ -130,7 +130,7 @@ def _add_induced(
     return end, last
 
 
-@kernel(**STEP_OPTIONS)
+@kernel(allocates=False, **STEP_OPTIONS)
 def simulate_events(
     tables: SimulationTables,
     seed: Key,
@@ -157,7 +157,7 @@ def simulate_events(
             return index
         for track in range(tracks):
             own = crossings[track * planes :]
-            fit_and_match(beam[0], stations, branch(event, TRACKS + 1 + track), own)
+            follow(beam[0], stations, branch(event, TRACKS + 1 + track), own)
             for station in stations:
                 position = own[station.plane].position
                 x, y = position[0], position[1]
@@ -205,7 +205,7 @@ def simulate_events(
     return len(offsets[HITS]) - 1
 
 
-@kernel(**STEP_OPTIONS)
+@kernel(allocates=False, **STEP_OPTIONS)
 def digitise_events(
     chips: Array,
     codes: Array,

@@ -20,7 +20,7 @@ _LF, _CR, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _NINE = b"\n\r +-.09"
 _A, _E, _F, _Z = b"aefz"
 
 # These allocate nothing, and counting references to the text would cost more than parsing it.
-_leaf = kernel(_nrt=False, forceinline=True)
+_leaf = kernel(allocates=False, forceinline=True)
 
 
 @_leaf

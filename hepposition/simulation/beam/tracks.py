@@ -107,7 +107,7 @@ def track_count(beam: Record, key: Key) -> int:
 
 
 @inlined
-def fit_and_match(beam: Record, stations: Array, key: Key, crossings: Array) -> None:
+def follow(beam: Record, stations: Array, key: Key, crossings: Array) -> None:
     """Draw a track, and fill in its `CROSSING` of each plane. The spot lies in the first."""
     x = beam.centre[0] + beam.spot[0] * normal(branch(key, 0))
     y = beam.centre[1] + beam.spot[1] * normal(branch(key, 1))
