@@ -9,6 +9,7 @@ from pydantic import BaseModel
 import hepposition as hp
 from hepposition.detector.files.loading import presets
 from hepposition.detector.units import Unit
+from hepposition.detector.usage import step_names, use_of
 
 PAGE = Path(__file__).with_name("setup.md")
 INTRODUCTION = """\
@@ -35,6 +36,29 @@ thickness = "0.1 mm"
 - x and y lie in the sensor. `col` counts along x and `row` along y, from 0. Local
   x = pitch · (col − (columns − 1)/2). The paper's (x, z, y) is our (x, y, z).
 - `version` is the format's version, now 1. A newer one is refused.
+
+## Keys that have no effect
+
+Each key below has the steps that use it, and the other keys that it needs. If you set a key that a
+command ignores, the [finding](findings.md) `key-ignored` names it and says what to use instead.
+
+| step | runs in |
+|---|---|
+| clustering | every command that analyses hits |
+| triplet alignment, triplet cuts | `resolution`; `compare` and `scan` without a DUT |
+| track finding | `analyse`, `align` and `track` with a telescope; `compare` and `scan` with a DUT |
+| track matching | the same, also with another program's tracks |
+| residuals from tracks, DUT figures | `analyse`; `compare` and `scan` with a DUT |
+| DUT studies | `compare` and `scan` with a DUT |
+| scans of one plane | a simulated `scan` of fewer than three sensors |
+| run repairs | every command that measures a run's tracks or triplets |
+
+- One set-up serves all commands. So a key that is used by "any step" or by "simulation" is reported
+  only if it lacks a key that it needs.
+- `simulate` and `convert` store the analysis choices in their output for later commands.
+- `calibrate`, `reconstruct` and `pointing` report an analysis choice that they do not apply only if
+  it is given with `--set` or `Setup.replace`, as their set-up file serves the later commands too.
+- Keys at their default, from a preset, or from the set-up stored in a file are not reported.
 """
 
 
@@ -54,7 +78,12 @@ def unit_or_choices(field):
     return ", ".join([name for name in names[:1] if name != "%"] + [f"`{word}`" for word in words])
 
 
-def section(path, model):
+def used_by(use):
+    steps = ", ".join(step_names(use.steps))
+    return f"{steps}; needs {use.needs.what}" if use.needs else steps
+
+
+def section(path, model, use_of_all=None):
     rows, below = [], []
     for key, field in model.model_fields.items():
         inner = [
@@ -63,7 +92,7 @@ def section(path, model):
             if isinstance(part, type) and issubclass(part, BaseModel)
         ]
         if inner:
-            below += section([*path, key], inner[0])
+            below += section([*path, key], inner[0], use_of(field) or use_of_all)
             continue
         default = "needed" if field.is_required() else field.get_default(call_default_factory=True)
         if default in (None, (), {}, "needed"):
@@ -71,13 +100,14 @@ def section(path, model):
         else:
             shown = f"`{default:g}`" if isinstance(default, float) else f"`{json.dumps(default)}`"
         meaning = field.description.replace("|", "\\|")
-        rows.append(f"| `{key}` | {unit_or_choices(field)} | {shown} | {meaning} |")
+        use = used_by(use_of(field) or use_of_all)
+        rows.append(f"| `{key}` | {unit_or_choices(field)} | {shown} | {meaning} | {use} |")
     if not path:
         return below
     title = "[[planes]]" if path == ["planes"] else f"[{'.'.join(path)}]"
     summary = " ".join(model.__doc__.partition("Parameters\n")[0].split())
     about = summary.partition("`")[2].partition("`")[2].lstrip(":. ")
-    header = ["| key | unit or choices | default | meaning |", "|---|---|---|---|"]
+    header = ["| key | unit or choices | default | meaning | used by |", "|---|---|---|---|---|"]
     return ["", f"## `{title}`", "", about[:1].upper() + about[1:], "", *header, *rows, *below]
 
 

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import threading
+from dataclasses import replace
 from functools import cache
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
+from hepposition.detector import findings as kinds
 from hepposition.detector.section import Section
+from hepposition.detector.sensor import NEEDS_DRIFT
 from hepposition.detector.units import Angle, Length, Momentum, Number
+from hepposition.detector.usage import DESCRIBES, SIMULATED, Needs, Step, Use
 
 _COMMON_NAMES = {"electron": "e-", "positron": "e+", "muon": "mu-", "pion": "pi+", "kaon": "K+"}
 _COMMON_NAMES |= {"proton": "p", "deuteron": "D2", "alpha": "He4"}
@@ -29,6 +33,19 @@ USUAL_PARTICLES = {
 _loading = threading.Lock()
 
 
+NEEDS_ELECTRONS = Needs(
+    "a beam of electrons or positrons",
+    ("beam",),
+    "Other particles do not radiate. Check beam.particle.",
+    accepts=lambda beam: abs(pdg_id(beam)) == ELECTRON,
+)
+_UPSTREAM = Use(
+    Step.SIMULATION,
+    needs=replace(NEEDS_ELECTRONS, kind=kinds.UPSTREAM_MATERIAL_IGNORED, figure="material"),
+)
+_SPECTRUM = Use(Step.SIMULATION, needs=NEEDS_DRIFT)
+
+
 class Beam(Section):
     """`[beam]`: particle, direction and spot.
 
@@ -44,37 +61,49 @@ class Beam(Section):
     (0.8, 0.938)
     """
 
-    particle: str = Field(
+    particle: Annotated[str, DESCRIBES] = Field(
         default="e-",
         description="A name of the `particle` package (`pi+`), or electron, pion, proton, …",
     )
-    momentum: Momentum | None = Field(default=None, gt=0, description="Momentum.")
-    angle: Angle = Field(
+    momentum: Annotated[Momentum | None, DESCRIBES] = Field(
+        default=None, gt=0, description="Momentum."
+    )
+    angle: Annotated[Angle, DESCRIBES] = Field(
         default=0.0, ge=-85, le=85, description="Angle to the sensors' normal, in the x-z plane."
     )
-    angle_y: Angle = Field(default=0.0, ge=-85, le=85, description="The same in the y-z plane.")
-    center_x: Length = Field(default=0.0, description="Centre of the spot along x.")
-    center_y: Length = Field(default=0.0, description="Centre of the spot along y.")
-    spot_x: Length = Field(
+    angle_y: Annotated[Angle, DESCRIBES] = Field(
+        default=0.0, ge=-85, le=85, description="The same in the y-z plane."
+    )
+    center_x: Annotated[Length, SIMULATED] = Field(
+        default=0.0, description="Centre of the spot along x."
+    )
+    center_y: Annotated[Length, SIMULATED] = Field(
+        default=0.0, description="Centre of the spot along y."
+    )
+    spot_x: Annotated[Length, SIMULATED] = Field(
         default=700.0, ge=0, description="The spot's rms along x, in the sensor plane."
     )
-    spot_y: Length = Field(default=700.0, ge=0, description="The same along y.")
-    divergence: Angle = Field(default=0.0, ge=0, le=10, description="Rms angle in each direction.")
-    upstream_material: Number = Field(
+    spot_y: Annotated[Length, SIMULATED] = Field(
+        default=700.0, ge=0, description="The same along y."
+    )
+    divergence: Annotated[Angle, SIMULATED] = Field(
+        default=0.0, ge=0, le=10, description="Rms angle in each direction."
+    )
+    upstream_material: Annotated[Number, _UPSTREAM] = Field(
         default=0.0,
         ge=0,
         le=2,
         description="x/X₀ in which simulated electrons radiate before the first plane. A track "
         "that is left with the momentum p then has `divergence` × `momentum` / p.",
     )
-    tracks: Number = Field(
+    tracks: Annotated[Number, SIMULATED] = Field(
         default=1.0, gt=0, le=10_000, description="Mean number of tracks per event."
     )
-    multiplicity: Literal["fixed", "poisson"] = Field(
+    multiplicity: Annotated[Literal["fixed", "poisson"], SIMULATED] = Field(
         default="fixed",
         description="How the number of tracks varies. If `fixed`, a fraction is rounded at random.",
     )
-    spectrum: str | None = Field(
+    spectrum: Annotated[str | None, _SPECTRUM] = Field(
         default=None,
         description="File of a collision spectrum in Bichsel's format, in place of ours.",
     )

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 import itertools
-from typing import Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
 from hepposition.detector.section import Section
 from hepposition.detector.units import Charge, Number
+from hepposition.detector.usage import DESCRIBES, SIMULATED, Needs, Step, Use
+
+_NEEDS_UNEQUAL_PIXELS = Needs(
+    "readout.gain_spread, threshold_spread or dead_pixels",
+    ("readout.gain_spread", "readout.threshold_spread", "readout.dead_pixels"),
+    "For other events, change the simulation's seed.",
+)
+_PATTERN = Use(Step.SIMULATION, needs=_NEEDS_UNEQUAL_PIXELS)
 
 
 class Readout(Section):
@@ -25,63 +33,67 @@ class Readout(Section):
     1200.0
     """
 
-    noise: Charge | None = Field(default=None, ge=0, description="Gaussian noise of each pixel.")
-    threshold: Charge | None = Field(
+    noise: Annotated[Charge | None, SIMULATED] = Field(
+        default=None, ge=0, description="Gaussian noise of each pixel."
+    )
+    threshold: Annotated[Charge | None, SIMULATED] = Field(
         default=None,
         ge=0,
         description="A simulated pixel above it is a hit. Not applied to input files.",
     )
-    binary: bool = Field(default=False, description="Every hit has the charge 1.")
-    gain: Number = Field(
+    binary: Annotated[bool, DESCRIBES] = Field(
+        default=False, description="Every hit has the charge 1."
+    )
+    gain: Annotated[Number, SIMULATED] = Field(
         default=1.0, gt=0, description="Factor on charge and noise, before threshold and ADC."
     )
-    gain_spread: Number = Field(
+    gain_spread: Annotated[Number, SIMULATED] = Field(
         default=0.0, ge=0, le=0.5, description="Relative rms of the gain from pixel to pixel."
     )
-    threshold_spread: Charge = Field(
+    threshold_spread: Annotated[Charge, SIMULATED] = Field(
         default=0.0, ge=0, description="Rms of the threshold from pixel to pixel."
     )
-    crosstalk: Number = Field(
+    crosstalk: Annotated[Number, SIMULATED] = Field(
         default=0.0,
         ge=0,
         le=0.5,
         description="Share of a pixel's charge that each neighbour along x takes.",
     )
-    crosstalk_odd: Number | None = Field(
+    crosstalk_odd: Annotated[Number | None, SIMULATED] = Field(
         default=None,
         ge=0,
         le=0.5,
         description="Replaces `crosstalk` between an odd column and the next.",
     )
-    crosstalk_y: Number = Field(
+    crosstalk_y: Annotated[Number, SIMULATED] = Field(
         default=0.0, ge=0, le=0.5, description="The share that each neighbour along y takes."
     )
-    crosstalk_y_odd: Number | None = Field(
+    crosstalk_y_odd: Annotated[Number | None, SIMULATED] = Field(
         default=None,
         ge=0,
         le=0.5,
         description="Replaces `crosstalk_y` between an odd row and the next.",
     )
-    adc_edges: tuple[Charge, ...] = Field(
+    adc_edges: Annotated[tuple[Charge, ...], SIMULATED] = Field(
         default=(),
         description="The charge at which each ADC or time-over-threshold code starts. The last "
         "code saturates, and a hit below the first edge has the first code.",
     )
-    adc_values: tuple[Number, ...] = Field(
+    adc_values: Annotated[tuple[Number, ...], SIMULATED] = Field(
         default=(),
         description="The hit charge written for each code. Unset, the middle of its range, and "
         "the edge of the last.",
     )
-    noise_hits: Number = Field(
+    noise_hits: Annotated[Number, SIMULATED] = Field(
         default=0.0,
         ge=0,
         le=0.5,
         description="Probability that any pixel fires by itself in an event.",
     )
-    dead_pixels: Number = Field(
+    dead_pixels: Annotated[Number, SIMULATED] = Field(
         default=0.0, ge=0, le=1, description="Share of the pixels that never fire."
     )
-    pattern: int = Field(
+    pattern: Annotated[int, _PATTERN] = Field(
         default=0,
         ge=0,
         lt=2**63,

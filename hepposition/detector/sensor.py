@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from hepposition.detector import findings as kinds
 from hepposition.detector.field_table import FieldTable, as_rows, check_table, resolve_field
 from hepposition.detector.section import Section
 from hepposition.detector.units import (
@@ -21,6 +22,7 @@ from hepposition.detector.units import (
     Time,
     Voltage,
 )
+from hepposition.detector.usage import DESCRIBES, SIMULATED, Needs, Step, Use
 
 # Pixels along one direction: a pixel's address has 20 bits for each.
 MAX_PIXELS = 1_000_000
@@ -34,6 +36,37 @@ _ROUNDING = 1e-9
 _LEAST_FLUENCE, _MOST_FLUENCE = 1e6, 1e18
 # In K: just below liquid nitrogen. Less is a number in °C.
 _LEAST_TEMPERATURE = 70
+
+
+NEEDS_DRIFT = Needs(
+    'sensor.model = "drift"',
+    ("sensor.model",),
+    "The toy model has a fixed charge and a fixed cloud.",
+    accepts=lambda model: model == "drift",
+)
+_NEEDS_FLUENCE = Needs(
+    "sensor.fluence",
+    ("sensor.fluence",),
+    "A new sensor traps nothing. Give the fluence in neq/cm².",
+    kind=kinds.TRAPPING_IGNORED,
+)
+_NEEDS_DOUBLE_PEAK = Needs(
+    'sensor.field = "double-peak"',
+    ("sensor.field",),
+    "Choose that field, or leave its shape unset.",
+    accepts=lambda field: field == "double-peak",
+    kind=kinds.FIELD_SHAPE_IGNORED,
+)
+_NEEDS_DELTA_RAYS = Needs(
+    "sensor.delta_rays = true",
+    ("sensor.delta_rays",),
+    "Without that, all energy stays on the track.",
+)
+_DRIFT = Use(Step.SIMULATION, needs=NEEDS_DRIFT)
+_DELTA_RAYS = Use(Step.SIMULATION, needs=_NEEDS_DELTA_RAYS)
+_TRAPPING = Use(Step.SIMULATION, needs=_NEEDS_FLUENCE)
+_TRAPPING_MODEL = Use(Step.SIMULATION, needs=_NEEDS_FLUENCE, even_at_default=True)
+_DOUBLE_PEAK = Use(Step.SIMULATION, needs=_NEEDS_DOUBLE_PEAK)
 
 
 class Sensor(Section):
@@ -50,87 +83,103 @@ class Sensor(Section):
     (25.0, 100.0)
     """
 
-    pitch_x: Length = Field(gt=0, description="Pitch along x, from column to column.")
-    pitch_y: Length = Field(gt=0, description="Pitch along y; for strips, their length.")
-    columns: int = Field(ge=1, le=MAX_PIXELS, description="Number of pixels along x.")
-    rows: int = Field(ge=1, le=MAX_PIXELS, description="Number of pixels along y.")
-    wide_columns: tuple[tuple[int, Length], ...] = Field(
+    pitch_x: Annotated[Length, DESCRIBES] = Field(
+        gt=0, description="Pitch along x, from column to column."
+    )
+    pitch_y: Annotated[Length, DESCRIBES] = Field(
+        gt=0, description="Pitch along y; for strips, their length."
+    )
+    columns: Annotated[int, DESCRIBES] = Field(
+        ge=1, le=MAX_PIXELS, description="Number of pixels along x."
+    )
+    rows: Annotated[int, DESCRIBES] = Field(
+        ge=1, le=MAX_PIXELS, description="Number of pixels along y."
+    )
+    wide_columns: Annotated[tuple[tuple[int, Length], ...], DESCRIBES] = Field(
         default=(),
         description=f"Up to {MAX_WIDE} columns that are wider than the pitch, as `[col, width]`.",
     )
-    wide_rows: tuple[tuple[int, Length], ...] = Field(
+    wide_rows: Annotated[tuple[tuple[int, Length], ...], DESCRIBES] = Field(
         default=(), description="The same for rows, as `[row, width]`."
     )
-    thickness: Length | None = Field(default=None, gt=0, le=10_000, description="Active thickness.")
-    bias: Voltage | None = Field(default=None, ge=0, description="Bias, as a positive number.")
-    doping: Density = Field(
+    thickness: Annotated[Length | None, DESCRIBES] = Field(
+        default=None, gt=0, le=10_000, description="Active thickness."
+    )
+    bias: Annotated[Voltage | None, DESCRIBES] = Field(
+        default=None, ge=0, description="Bias, as a positive number."
+    )
+    doping: Annotated[Density, SIMULATED] = Field(
         default=4.5e12,
         ge=0,
         description="Effective doping of the bulk, which sets the slope of the linear field. It "
         "does not follow the fluence.",
     )
-    temperature: Temperature = Field(
+    temperature: Annotated[Temperature, SIMULATED] = Field(
         default=293.15, ge=_LEAST_TEMPERATURE, le=500, description="Temperature."
     )
-    model: Literal["drift", "toy"] = Field(
+    model: Annotated[Literal["drift", "toy"], SIMULATED] = Field(
         default="drift",
         description="The paper's appendix A, or its section 2 with a total charge of 1.",
     )
-    slices: int = Field(
+    slices: Annotated[int, _DRIFT] = Field(
         default=15,
         ge=1,
         le=1000,
         description="Depth slices of the simulation. A steep track gets more, to "
         "keep each within half a pitch.",
     )
-    cloud_width: Length = Field(
+    cloud_width: Annotated[Length, _DRIFT] = Field(
         default=2.0, gt=0, description="Least width of a slice's charge cloud."
     )
-    separate_rows: bool = Field(
+    separate_rows: Annotated[bool, DESCRIBES] = Field(
         default=False, description="Rows are blocks of strips that share no charge."
     )
-    delta_rays: bool = Field(default=False, description="δ-electrons travel, and may leave.")
-    delta_cut: Energy = Field(
+    delta_rays: Annotated[bool, SIMULATED] = Field(
+        default=False, description="δ-electrons travel, and may leave."
+    )
+    delta_cut: Annotated[Energy, _DELTA_RAYS] = Field(
         default=1e-5, ge=2e-6, description="Collisions above this energy make δ-electrons."
     )
-    magnetic_field: MagneticField = Field(
+    magnetic_field: Annotated[MagneticField, SIMULATED] = Field(
         default=0.0,
         ge=-20,
         le=20,
         description="Field along the sensor's y. It bends the drift, not the tracks.",
     )
-    carriers: Literal["electrons", "holes"] = Field(
+    carriers: Annotated[Literal["electrons", "holes"], SIMULATED] = Field(
         default="electrons", description="What the pixels collect."
     )
-    carrier_statistics: bool = Field(
+    carrier_statistics: Annotated[bool, SIMULATED] = Field(
         default=False, description="Count whole carriers, with Fano and multinomial fluctuations."
     )
-    fluence: Fluence = Field(
+    fluence: Annotated[Fluence, DESCRIBES] = Field(
         default=0.0,
         ge=0,
         description="1 MeV neutron-equivalent fluence. It sets the trapping alone.",
     )
-    trapping: Literal["cms", "ljubljana", "dortmund", "mandic"] = Field(
+    trapping: Annotated[Literal["cms", "ljubljana", "dortmund", "mandic"], _TRAPPING_MODEL] = Field(
         default="cms", description="The model of the trapping rates against the fluence."
     )
-    trapping_scale: Number = Field(
+    trapping_scale: Annotated[Number, _TRAPPING] = Field(
         default=1.0, ge=0, le=100, description="Factor on the model's trapping rates, for a fit."
     )
-    trapping_scale_holes: Number | None = Field(
+    trapping_scale_holes: Annotated[Number | None, _TRAPPING] = Field(
         default=None, ge=0, le=100, description="Replaces `trapping_scale` for holes."
     )
-    field: Literal["linear", "double-peak"] | FieldTable = Field(
+    field: Annotated[Literal["linear", "double-peak"] | FieldTable, SIMULATED] = Field(
         default="linear",
         description="The electric field against depth: a model, a table's file, or its rows "
         "`[depth in µm, field in V/µm]`. See [irradiation.md](irradiation.md).",
     )
-    field_slope: Number = Field(
+    field_slope: Annotated[Number, _DOUBLE_PEAK] = Field(
         default=0.0,
         description="The double peak's a in E = U/d · [1 + a ξ + b (3ξ² − 1)/2], where ξ is 1 at "
         "the pixels and −1 at the back.",
     )
-    field_curvature: Number = Field(default=0.0, description="The double peak's b.")
-    integration_time: Time | None = Field(
+    field_curvature: Annotated[Number, _DOUBLE_PEAK] = Field(
+        default=0.0, description="The double peak's b."
+    )
+    integration_time: Annotated[Time | None, SIMULATED] = Field(
         default=None,
         gt=0,
         le=1e6,

@@ -8,7 +8,7 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
@@ -23,6 +23,7 @@ from hepposition.detector.section import Section, explain
 from hepposition.detector.sensor import MAX_PIXELS, Sensor
 from hepposition.detector.source import InputSection
 from hepposition.detector.telescope import Plane, Telescope
+from hepposition.detector.usage import DESCRIBES, Step, Use
 from hepposition.errors import InputError, suggest
 from hepposition.findings import warns
 
@@ -39,12 +40,14 @@ class Origin:
     """Where a set-up came from. This is never stored, and set-ups are equal without it.
 
     `files` were read into its keys, and `carrier` is the ntuple or calibration that it was stored
-    in. `unchanged` is the set-up before the first `replace`.
+    in. `unchanged` is the set-up before the first `replace`. `user_keys` are the dotted keys that
+    the user has set, in a file or with `replace`; None stands for those given to the constructor.
     """
 
     files: tuple[str, ...] = dataclasses.field(default=(), compare=False)
     carrier: str | None = dataclasses.field(default=None, compare=False)
     unchanged: Setup | None = dataclasses.field(default=None, compare=False)
+    user_keys: frozenset[str] | None = dataclasses.field(default=frozenset(), compare=False)
 
 
 class Setup(Section):
@@ -62,7 +65,9 @@ class Setup(Section):
     60000.0
     """
 
-    name: str = Field(default="set-up", description="A name for tables and reports.")
+    name: Annotated[str, DESCRIBES] = Field(
+        default="set-up", description="A name for tables and reports."
+    )
     sensor: Sensor
     readout: Readout = Field(default_factory=Readout)
     beam: Beam = Field(default_factory=Beam)
@@ -75,8 +80,9 @@ class Setup(Section):
     selection: Selection = Field(default_factory=Selection)
     tracking: Tracking = Field(default_factory=Tracking)
     quality: Quality = Field(default_factory=Quality)
-    input: InputSection = Field(default_factory=InputSection)
-    _origin: Origin = PrivateAttr(default=Origin())
+    # Which of these keys apply depends on a file's format, so its reader checks them.
+    input: Annotated[InputSection, Use(Step.READING)] = Field(default_factory=InputSection)
+    _origin: Origin = PrivateAttr(default=Origin(user_keys=None))
 
     @model_validator(mode="after")
     def _planes_are_sound(self) -> Self:
@@ -121,8 +127,9 @@ class Setup(Section):
         (25.0, 100.0)
         """
         with named.listing() as read:
-            setup = from_dict(loading.load(source), os.fspath(source))
-        setup._origin = Origin(tuple(read.files))
+            loaded = loading.load(source)
+            setup = from_dict(loaded.data, os.fspath(source))
+        setup._origin = Origin(tuple(read.files), user_keys=loaded.user_keys)
         return setup
 
     @warns
@@ -152,7 +159,8 @@ class Setup(Section):
                 loading.assign(data, key, value)
         setup, before = from_dict(data, self.name), self._origin
         files = dict.fromkeys([*before.files, *read.files])
-        setup._origin = Origin(tuple(files), before.carrier, before.unchanged or self)
+        user_keys = keys_set_by_user(self) | loading.dotted_keys(changes, len(setup.planes))
+        setup._origin = Origin(tuple(files), before.carrier, before.unchanged or self, user_keys)
         return setup
 
     def to_toml(self) -> str:
@@ -229,9 +237,10 @@ def _changed(part: Part, changes: Mapping[str, Any]) -> Part:
 def from_dict(data: Mapping[str, Any], origin: str) -> Setup:
     """Validate the keys of a set-up. `origin` names it in errors."""
     try:
-        return Setup.model_validate(data)
+        setup = Setup.model_validate(data)
     except ValidationError as error:
         raise InputError(f"{origin:.500}: {explain(error, Setup)}") from None
+    return without_user_keys(setup)
 
 
 def from_toml(text: str, origin: str) -> Setup:
@@ -244,6 +253,28 @@ def from_toml(text: str, origin: str) -> Setup:
 def origin_of(setup: Setup) -> Origin:
     """Return where a set-up came from."""
     return setup._origin
+
+
+def keys_set_by_user(setup: Setup) -> frozenset[str]:
+    """Return the dotted keys that come from the user, and not from a preset or a stored set-up."""
+    if setup._origin.user_keys is not None:
+        return setup._origin.user_keys
+    return loading.dotted_keys(setup.model_dump(exclude_defaults=True), len(setup.planes))
+
+
+def without_user_keys(setup: Setup) -> Setup:
+    """Return a set-up that the package has put together, of which no key is the user's."""
+    copy = setup.model_copy()
+    copy._origin = dataclasses.replace(setup._origin, user_keys=frozenset())
+    return copy
+
+
+def adjusted(setup: Setup, changes: Mapping[str, Any]) -> Setup:
+    """Return `setup.replace(changes)` for choices that the package makes, and not the user."""
+    changed = setup.replace(changes)
+    user_keys = keys_set_by_user(setup) - loading.dotted_keys(changes, len(changed.planes))
+    changed._origin = dataclasses.replace(changed._origin, user_keys=user_keys)
+    return changed
 
 
 def files_named(setup: Setup) -> list[str]:

@@ -2,12 +2,6 @@
 
 from hepposition.findings import Kind
 
-UPSTREAM_MATERIAL_IGNORED = Kind(
-    "upstream-material-ignored",
-    "note",
-    "`beam.upstream_material` acts by bremsstrahlung, and this particle does not radiate.",
-    "Unset the key, or check `beam.particle`.",
-)
 LARGE_DIVERGENCE = Kind(
     "large-divergence",
     "warning",
@@ -56,12 +50,6 @@ FIELD_OF_NEW_SENSOR = Kind(
     "The fluence sets the trapping alone, not the field, so the charge comes out too high.",
     "Set `sensor.doping` to the effective doping after irradiation, or set `sensor.field`.",
 )
-FIELD_SHAPE_IGNORED = Kind(
-    "field-shape-ignored",
-    "warning",
-    "`sensor.field_slope` or `sensor.field_curvature` is set for a field that has neither.",
-    'Set `sensor.field = "double-peak"`, or unset them.',
-)
 FIELD_TABLE_RESCALED = Kind(
     "field-table-rescaled",
     "warning",
@@ -75,12 +63,6 @@ BULK_MAY_CONDUCT = Kind(
     "An under-depleted sensor has a fluence below 5e12 neq/cm². Its undepleted bulk is simulated "
     "as an insulator, but may still conduct. The signal may come out too low.",
     "Simulate with `sensor.fluence = 0` too. The truth lies between the two.",
-)
-TRAPPING_IGNORED = Kind(
-    "trapping-ignored",
-    "warning",
-    "A trapping model or scale is set, but there is no fluence. A new sensor traps nothing.",
-    "Give `sensor.fluence`, or unset the key.",
 )
 TRAPPING_OUT_OF_RANGE = Kind(
     "trapping-out-of-range",

@@ -12,7 +12,6 @@ from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.simulation import findings
-from hepposition.simulation.beam.bremsstrahlung import photon_trials
 from hepposition.simulation.deposition.collisions import CollisionSpectrum
 from hepposition.simulation.transport.field import thickness_of
 
@@ -24,16 +23,6 @@ _SLOWS_DOWN = 0.1
 _STOPS = 0.5
 # The rms angle in rad up to which a track is straight: it moves by 3 % of the thickness.
 _STRAIGHT = 0.05
-
-
-def check_upstream_material(setup: Setup) -> Iterator[Finding]:
-    """Yield a finding if there is material upstream, and the particle does not radiate."""
-    beam = setup.beam
-    if beam.upstream_material and not photon_trials(beam, 1.0):
-        yield findings.UPSTREAM_MATERIAL_IGNORED(
-            f"beam.upstream_material has no effect on {beam.particle}: only e± radiate.",
-            material=beam.upstream_material,
-        )
 
 
 def check_beam(setup: Setup, spectrum: CollisionSpectrum) -> Iterator[Finding]:

@@ -12,6 +12,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.detector import Sensor, Setup
 from hepposition.detector.geometry import incidence
+from hepposition.detector.ignored import check_description
 from hepposition.detector.material import scatterers
 from hepposition.detector.pixel_edges import wide_lines
 from hepposition.detector.setup import sensitive
@@ -72,7 +73,7 @@ def build(setup: Setup, spectrum: CollisionSpectrum | None) -> SimulationTables:
     planes = sorted(sensitive(setup))
     for plane in planes:
         _check_plane(setup, plane, has_spectrum=spectrum is not None)
-    record(*limits.check_upstream_material(setup))
+    record(*check_description(setup))
     if any(setup.sensor_of(plane).model == "drift" for plane in planes):
         spectrum = spectrum_for(setup, spectrum)
         record(*limits.check_beam(setup, spectrum))

@@ -11,10 +11,8 @@ import hepposition as hp
 @pytest.mark.parametrize(
     "changes",
     [
-        {"sensor.delta_cut": "50 keV"},
         {"sensor.delta_rays": True, "sensor.delta_cut": 100},
         {"sensor.carriers": "holes"},
-        {"readout.pattern": 7},
         {"readout.crosstalk_odd": 0},
     ],
 )

@@ -86,7 +86,9 @@ def test_bremsstrahlung_softens_electrons_by_the_bethe_heitler_spectrum(position
         photons = 0.02 * integrate.quad(lambda y: (4 / 3 - 4 / 3 * y + y * y) / y, share, 1)[0]
         assert np.mean(1 - kept > share) == pytest.approx(photons, abs=4 * math.sqrt(photons / 1e5))
     pions = {"beam.particle": "pion"}
-    assert (positions(radiating | pions, 1000) == positions(changes | pions, 1000)).all()
+    with pytest.warns(AnalysisWarning, match="bremsstrahlung is ignored"):
+        of_pions = positions(radiating | pions, 1000)
+    assert (of_pions == positions(changes | pions, 1000)).all()
 
 
 @pytest.mark.parametrize("material", [0.05, 0.5])
@@ -107,6 +109,6 @@ def test_material_upstream_softens_the_beam_as_a_thick_radiator(positions, mater
 
 def test_material_upstream_leaves_heavy_particles_alone(positions):
     pions = {"beam.particle": "pion", "beam.divergence": "1 mrad"}
-    with pytest.warns(AnalysisWarning, match="no effect on pion"):
+    with pytest.warns(AnalysisWarning, match="upstream_material is ignored"):
         behind = positions(pions | {"beam.upstream_material": 0.5}, 1000)
     assert (behind == positions(pions, 1000)).all()

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from functools import cache
 from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from hepposition.common.text import read_text
 from hepposition.detector.field_table import FIELD_MODELS, read_field_tables
@@ -41,12 +41,20 @@ def presets() -> list[str]:
     return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir())
 
 
-def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) -> dict[str, Any]:
+class LoadedKeys(NamedTuple):
+    """A set-up's plain keys, and the dotted names of those that come from no preset."""
+
+    data: dict[str, Any]
+    user_keys: frozenset[str]
+
+
+def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) -> LoadedKeys:
     """Return the keys of a preset or file, merged with those of its `base`."""
     name = os.fspath(source)
     path = path_of(name, folder)
     if depth > MAX_BASES:
         raise InputError(f"{path}: the set-ups name each other as base. Remove one 'base'.")
+    user_keys: frozenset[str] = frozenset()
     if name.lower() in presets() and (isinstance(source, str) or not os.path.isfile(path)):  # noqa: PTH113
         data = parse((_PRESETS / f"{name.lower()}.toml").read_text("utf-8"), name)
     elif not os.path.exists(path):  # noqa: PTH110 (Path.exists raises for an over-long name)
@@ -54,11 +62,45 @@ def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) 
         raise InputError(f"{path!s:.500}: no such set-up file or preset. {hint}")
     else:
         data = _read(path)
-    base = data.pop("base", None)
-    merged = _merged({} if base is None else load(str(base), path.parent, depth + 1), data)
+        user_keys = dotted_keys(data, planes=0)
+    merged = data
+    if (base := data.pop("base", None)) is not None:
+        inherited = load(str(base), path.parent, depth + 1)
+        merged = _merged(inherited.data, data)
+        user_keys |= inherited.user_keys
     own = [key for key in _ALIGNED_KEYS if _holder(data, key) is not None]
     _apply_alignment(merged, unless=own)
-    return merged
+    return LoadedKeys(merged, user_keys)
+
+
+def dotted_keys(data: Mapping[str, Any], planes: int) -> frozenset[str]:
+    """Return the keys that nested tables or `--set` give, as in `planes.2.sensor.bias`.
+
+    `planes.*` stands for each of so many `planes`.
+    """
+    keys: set[str] = set()
+    for path in _paths([], data):
+        # An index after a key, as in `selection.planes.0`, changes an item of that key.
+        while len(path) > 2 and (path[-1] == "*" or path[-1].isdecimal()):
+            path = path[:-1]
+        if path[:2] == ["planes", "*"]:
+            keys.update(".".join(["planes", str(index), *path[2:]]) for index in range(planes))
+        else:
+            keys.add(".".join(path))
+    return frozenset(keys)
+
+
+def _paths(path: list[str], node: Any) -> Iterator[list[str]]:
+    """Yield the split key of each value below `path`, in lower case."""
+    if isinstance(node, BaseModel):
+        node = node.model_dump(exclude_defaults=True)
+    if path == ["planes"] and isinstance(node, list | tuple):
+        node = dict(enumerate(node))
+    if not isinstance(node, Mapping) or len(path) >= MAX_LEVELS:
+        yield path
+        return
+    for key, value in node.items():
+        yield from _paths([*path, *(part.strip() for part in str(key).lower().split("."))], value)
 
 
 def _read(path: Path) -> dict[str, Any]:

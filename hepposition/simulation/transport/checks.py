@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from hepposition.detector import Sensor, Setup
 from hepposition.detector.setup import sensitive
@@ -58,7 +58,6 @@ def check_sensors(setup: Setup) -> Iterator[Finding]:
         where = f"Plane{'s' * (len(own) > 1)} {', '.join(map(str, own))}: " * (len(planes) > 1)
         for finding in (
             *_check_field(sensor, own[0]),
-            *_check_trapping_acts(sensor, planes, own[0]),
             *_check_trapping(sensor, own[0]),
             *_check_statistics(sensor, setup.readout_of(own[0]).noise, own[0]),
         ):
@@ -67,12 +66,6 @@ def check_sensors(setup: Setup) -> Iterator[Finding]:
 
 def _check_field(sensor: Sensor, plane: int) -> Iterator[Finding]:
     thickness, bias = field.thickness_of(sensor), sensor.bias or 0.0
-    if sensor.field != "double-peak" and (sensor.field_slope or sensor.field_curvature):
-        yield findings.FIELD_SHAPE_IGNORED(
-            "sensor.field_slope and sensor.field_curvature have no effect. "
-            'Set sensor.field = "double-peak", or unset them.',
-            plane=plane,
-        )
     if field.is_under_depleted(sensor):
         needed = field.depletion_voltage(sensor.doping, thickness)
         yield findings.UNDER_DEPLETED(
@@ -109,25 +102,6 @@ def _check_field(sensor: Sensor, plane: int) -> Iterator[Finding]:
             "simulated as an insulator. The signal lies between this one and that of fluence 0.",
             plane=plane,
             lowest=_RESISTIVE_FLUENCE,
-        )
-
-
-def _check_trapping_acts(
-    sensor: Sensor, sensors: Collection[Sensor], plane: int
-) -> Iterator[Finding]:
-    """Report keys of the trapping that no irradiated sensor uses. New planes may share them."""
-    unused = [
-        f"sensor.{key}"
-        for key in ("trapping", "trapping_scale", "trapping_scale_holes")
-        if (value := getattr(sensor, key)) != Sensor.model_fields[key].default
-        and not any(other.fluence and getattr(other, key) == value for other in sensors)
-    ]
-    if unused:
-        yield findings.TRAPPING_IGNORED(
-            f"Without sensor.fluence nothing is trapped, whatever {' and '.join(unused)} may be. "
-            "Give the fluence in neq/cm².",
-            plane=plane,
-            keys=unused,
         )
 
 

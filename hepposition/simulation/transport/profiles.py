@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from hepposition.common.ragged import Array
 from hepposition.detector import Sensor, Setup
 from hepposition.detector.geometry import incidence
+from hepposition.detector.ignored import check_description
 from hepposition.detector.setup import require_setup
 from hepposition.errors import InputError
 from hepposition.findings import record, warns
@@ -34,6 +35,7 @@ def _checked_sensor(setup: Setup, plane: int) -> Sensor:
     if sensor.model == "drift":
         require(setup, plane, "sensor.thickness", "sensor.bias")
         require_field(setup, plane)
+        record(*check_description(setup))
         record(*(f for f in check_sensors(setup) if setup.sensor_of(f.plane or 0) == sensor))
     return sensor
 

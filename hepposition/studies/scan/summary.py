@@ -7,10 +7,10 @@ import json
 from collections.abc import Iterator, Sequence
 
 from hepposition.common.scipy import special
+from hepposition.detector import findings as setup_kinds
 from hepposition.detector.keys import Key
 from hepposition.errors import InputError
 from hepposition.findings import Finding, prefixed, record
-from hepposition.simulation import findings as simulation_kinds
 from hepposition.studies import findings as kinds
 from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
 from hepposition.studies.dut import THREE_PLANES
@@ -55,7 +55,7 @@ def summarise(
     expected = set(_ABOUT_HIGHLAND) if momentum else set()
     if key.name.endswith("fluence"):
         # Its new sensor is there for comparison.
-        expected.add(simulation_kinds.TRAPPING_IGNORED.code)
+        expected.add(setup_kinds.TRAPPING_IGNORED.code)
     record(*(found for found in findings if found.code not in expected))
     if len({outcome.simulated for outcome in measured}) > 1:
         text = "Some of the runs are simulated and some are not. The scan is labelled simulated."

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import hepposition as hp
+from hepposition.detector.ignored import check_description
 from hepposition.simulation import Simulator
-from hepposition.simulation.transport.checks import check_sensors
 
 PIXEL = hp.Setup.load("pixel")
 IRRADIATED = {"fluence": 2e15, "bias": 800, "temperature": "-20 °C"}
@@ -142,5 +142,5 @@ def test_a_bad_file_is_named_with_its_cause(text, cause, tmp_path):
 def test_new_planes_may_share_the_trapping_model_of_an_irradiated_one():
     setup = hp.Setup.load("3master").replace({"sensor.trapping": "dortmund"})
     keys = {f"planes.1.sensor.{key}": x for key, x in (IRRADIATED | {"fluence": 5e14}).items()}
-    assert not list(check_sensors(setup.replace(keys)))
-    assert [found.figures["keys"] for found in check_sensors(setup)] == [["sensor.trapping"]]
+    assert not list(check_description(setup.replace(keys)))
+    assert [found.figures["keys"] for found in check_description(setup)] == [["sensor.trapping"]]
