@@ -68,6 +68,7 @@ class ResidualFiles:
                 f"{files[0]}: charge_res has the residual along the short pitch, but the set-up "
                 f"measures along {frame.pitch:g} µm. Change selection.direction or the pitches."
             )
+        record(*io.check_unused_keys(files[0], setup))
         # Halving what is kept, and what is taken from then on, spreads it over the whole input.
         kept, stride = np.empty((0, 5)), 1
         for chunk in io.read_charge_res(files):

@@ -1,8 +1,8 @@
 """Files in and out. Every format yields the same `Events`.
 
 `expand` names the input files, `plan` splits them into parts, and `read_part` reads one part on
-any thread or worker. `read_table` does the same for data in memory. `atomic` guards whatever is
-written.
+any thread or worker. Both ask the file's `reader.Reader`, which they find in `registry`.
+`read_table` does the same for data in memory. `atomic` guards whatever is written.
 """
 
 from typing import TYPE_CHECKING
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from hepposition.io.inspection import Inspection, inspect
     from hepposition.io.parts import Part
     from hepposition.io.reading import (
+        check_unused_keys,
+        files_read_with,
         is_simulated,
         plan,
         read_part,
@@ -34,8 +36,10 @@ __all__ = [
     "NtupleWriter",
     "Part",
     "atomic",
+    "check_unused_keys",
     "created",
     "expand",
+    "files_read_with",
     "inspect",
     "is_charge_res",
     "is_root",

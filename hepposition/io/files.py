@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import errno
+import functools
 import glob
 import os
 import re
 import secrets
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import Concatenate, ParamSpec, TypeAlias, TypeVar
 
 from hepposition.errors import InputError
 
 Name: TypeAlias = str | os.PathLike[str]
 Names: TypeAlias = Name | Iterable[Name]
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -30,6 +33,43 @@ def locate(file: Name) -> str:
     """Return a name that holds in any working folder."""
     name = os.fspath(file)
     return name if is_url(name) else str(Path(name).absolute())
+
+
+def first_bytes(file: str, count: int) -> bytes:
+    """Return the start of a local file. One that is empty or cannot be read is refused."""
+    try:
+        if Path(file).exists() and not Path(file).is_file():
+            raise InputError(f"{file}: this is a folder, a device or a pipe. Give a file.")
+        with Path(file).open("rb") as stream:
+            head = stream.read(count)
+    except OSError as error:
+        raise InputError(f"{file}: cannot read it: {error.strerror}. Check the name.") from None
+    if not head:
+        raise InputError(f"{file}: the file is empty. Copy or write it again.")
+    return head
+
+
+def cached_per_file(
+    function: Callable[Concatenate[str, _Arguments], _Result], files: int = 16
+) -> Callable[Concatenate[str, _Arguments], _Result]:
+    """Return `function` with a cache of its results for the last few files, until a file changes.
+
+    The function's first argument is a local path. The default size suits a file for each plane.
+    """
+
+    def of_version(
+        version: Hashable, file: str, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs
+    ) -> _Result:
+        return function(file, *args, **kwargs)
+
+    cached: Callable[..., _Result] = functools.lru_cache(maxsize=files)(of_version)
+
+    def call(file: str, /, *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        status = Path(file).stat()
+        version = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        return cached(version, file, *args, **kwargs)
+
+    return call
 
 
 def expand(files: Names) -> list[str]:

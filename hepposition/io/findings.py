@@ -5,8 +5,9 @@ from hepposition.findings import Kind
 INPUT_KEYS_UNUSED = Kind(
     "input-keys-unused",
     "warning",
-    "A file was recognised by its contents, and keys of `[input]` do not apply to its format.",
-    "To read it through `[input]`, name a tree and a position branch that the file has.",
+    "Keys of `[input]` have no effect on this input: its format does not use them, it lacks the "
+    "tree or the columns that they name, or they depend on a key that is not set.",
+    "Remove them. To read a file through `[input]`, name a tree and a position branch that it has.",
 )
 UNEQUAL_LENGTHS = Kind(
     "unequal-lengths",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import PurePath
@@ -16,13 +16,8 @@ import tomli_w
 from hepposition.common.ragged import Array
 from hepposition.detector.sensor import MAX_PIXELS
 from hepposition.errors import InputError
-from hepposition.io import plane_files
-from hepposition.io.formats import rce, silab
-from hepposition.io.formats.corryvreckan import file_writer, tree_writer_dut
-from hepposition.io.formats.ntuple import layout as ntuple
 from hepposition.io.nested import Nested
-from hepposition.io.root.file import RootFile
-from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, FileTables
+from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable
 from hepposition.io.tables import names
 
 MOST_PLANES = 32
@@ -34,7 +29,6 @@ _SAMPLE_PLACES = 12
 _PLANE_SHARE = 0.01
 # Pixel indices may have so many negative values, such as -1 and -999, for "no hit".
 _MOST_PLACEHOLDERS = 2
-_MIMOSA26 = {"pitch_x": 18.4, "pitch_y": 18.4, "columns": 1152, "rows": 576}
 # For each key, the words that a branch's name may have, the likeliest first.
 _WORDS = {
     "col": ("col", "column", "strip", "channel", "chan", "ch", "x", "ix", "position", "pos"),
@@ -48,7 +42,7 @@ _POSITIONS = {"col": "x", "row": "y"}
 
 
 @dataclass
-class _Guess:
+class SetupGuess:
     """The tables of hits, their columns along x and y, the planes' names, and `[input]`."""
 
     tables: Sequence[ColumnTable]
@@ -58,17 +52,19 @@ class _Guess:
     first_index: int = 0
     # Of ready-made clusters: µm per unit of the file, or NaN if it does not say.
     unit: float | None = None
+    # Sections of the set-up that the format fixes, with `sensor` among them, and their keys.
+    known_sections: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
 
 
-def starting_setup(tables: FileTables, kind: str) -> str:
+def starting_setup(file: str, guess: SetupGuess) -> str:
     """Return TOML that loads, with every guess and placeholder marked."""
-    guess = _recognised(tables, kind) or _unknown(tables, kind)
     unchecked = {f"planes.{plane}.z": GAP * plane for plane in range(1, len(guess.planes))}
     lines = ["# Check each line marked GUESS, and replace each PLACEHOLDER."]
-    lines += [_pair("name", f"{PurePath(tables.name).stem}, unchecked"), "", "[sensor]"]
-    if kind == "pymosa":
-        lines += [*(_pair(*pair) for pair in _MIMOSA26.items()), "", "[readout]", "binary = true"]
-    else:
+    lines.append(_pair("name", f"{PurePath(file).stem}, unchecked"))
+    for section, keys in guess.known_sections.items():
+        lines += ["", f"[{section}]", *(_pair(key, value) for key, value in keys.items())]
+    if not guess.known_sections:
+        lines += ["", "[sensor]"]
         unchecked = {"sensor.pitch_x": PITCH, "sensor.pitch_y": PITCH} | unchecked
         lines += [f'pitch_{axis} = "{PITCH} um"  # PLACEHOLDER' for axis in "xy"]
         for key, column in zip(("columns", "rows"), guess.axes, strict=True):
@@ -87,9 +83,9 @@ def starting_setup(tables: FileTables, kind: str) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _pixels(guess: _Guess, column: str | None) -> int:
+def _pixels(guess: SetupGuess, column: str | None) -> int:
     """Return the number of pixels along one side that holds the sample."""
-    values = np.concatenate([_numbers(table, column) for table in guess.tables])
+    values = np.concatenate([sampled_numbers(table, column) for table in guess.tables])
     if guess.unit is None:
         needed = values.max(initial=0) + 1 - guess.first_index
     else:
@@ -98,35 +94,9 @@ def _pixels(guess: _Guess, column: str | None) -> int:
     return int(np.clip(needed, 1, MAX_PIXELS))
 
 
-def _recognised(tables: FileTables, kind: str) -> _Guess | None:
-    if kind in ("silab", "pymosa"):
-        table = tables.tree(silab.TABLE)
-        if kind == "pymosa":
-            count = int(_numbers(table, "plane").max(initial=1))
-        else:
-            count = plane_files.count_siblings(tables.name)
-        return _Guess([table], ("column", "row"), [None] * min(count, MOST_PLANES), first_index=1)
-    if not isinstance(tables, RootFile):
-        return None
-    if kind == "rce":
-        planes = rce.planes_of(tables)
-        source: dict[str, Any] = {"charge": "Value + 1"} if rce.has_zero_values(tables) else {}
-        source |= {"plane_values": planes} if planes != list(range(len(planes))) else {}
-        trees = [tables.tree(f"Plane{plane}/Hits") for plane in planes]
-        return _Guess(trees, ("PixX", "PixY"), [None] * len(planes), source)
-    if kind == file_writer.FORMAT:
-        detectors = file_writer.detectors(tables)
-        return _Guess(list(detectors.values()), ("m_column", "m_row"), list(detectors))
-    if kind == tree_writer_dut.FORMAT:
-        return _Guess(
-            [tables.tree(tree_writer_dut.tree_of(tables) or "")], ("pixelX", "pixelY"), [None]
-        )
-    return None
-
-
-def _unknown(tables: FileTables, kind: str) -> _Guess:
-    every = map(tables.tree, [ntuple.TREE] if kind == "ntuple" else tables.trees)
-    candidates = [(table, _roles(table)) for table in every]
+def guess_from_columns(tables: Sequence[ColumnTable]) -> SetupGuess:
+    """Return the table that most likely holds the hits, with the `[input]` that would read it."""
+    candidates = [(table, _roles(table)) for table in tables]
     if not candidates:
         raise InputError("The file has no tree, so it holds no hits.")
     table, roles = max(candidates, key=lambda c: ("col" in c[1], len(c[1]), c[0].entries))
@@ -143,7 +113,7 @@ def _unknown(tables: FileTables, kind: str) -> _Guess:
     if "event" in roles and index is not None and not index.levels:
         source["event"] = names.quoted(roles["event"])
     planes = [None] * len(source.get("plane_values", alike))
-    guess = _Guess(alike, (roles.get("col"), roles.get("row")), planes, source)
+    guess = SetupGuess(alike, (roles.get("col"), roles.get("row")), planes, source)
     if "col" in roles and _are_positions(table, roles["col"]):
         roles = {_POSITIONS.get(key, key): name for key, name in roles.items()}
         guess.source = {_POSITIONS.get(key, key): text for key, text in source.items()}
@@ -154,14 +124,12 @@ def _unknown(tables: FileTables, kind: str) -> _Guess:
     unit = guess.source.get("unit", 1.0)
     unlike = {key: name for key, name in roles.items() if names.unit_of(name) not in (None, unit)}
     guess.source |= names.expressions_of(unlike, unit)
-    if kind == "ntuple":
-        guess.source = {}
     return guess
 
 
 def _are_positions(table: ColumnTable, column: str) -> bool:
     """Return whether a column holds lengths, and not pixel indices."""
-    values = _numbers(table, column)
+    values = sampled_numbers(table, column)
     has_negatives = len(set(values[values < 0])) > _MOST_PLACEHOLDERS
     return bool(names.unit_of(column) or (values % 1).any() or has_negatives)
 
@@ -218,7 +186,8 @@ def _sample(table: ColumnTable, name: str | None) -> Array:
     return np.concatenate([head.values for head in heads if head is not None] or [np.zeros(0)])
 
 
-def _numbers(table: ColumnTable, name: str | None) -> Array:
+def sampled_numbers(table: ColumnTable, name: str | None) -> Array:
+    """Return the finite numbers in a sample that is spread over a column."""
     sample = _sample(table, name)
     values = np.zeros(0) if sample.dtype.kind == "U" else sample.astype(np.float64)
     return np.asarray(values[np.isfinite(values)])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,52 +12,9 @@ from rich.table import Table
 from rich.text import Text
 
 from hepposition.errors import InputError
-from hepposition.io import guess, reading
 from hepposition.io.files import Name, atomic, locate
-from hepposition.io.formats import allpix, roi, silab
-from hepposition.io.formats.ntuple import layout as ntuple
-from hepposition.io.opening import container_of, tables_in
-from hepposition.io.root.file import RootFile
-from hepposition.io.table import FileTables
-
-_COMPLETE = "Save the set-up below with -o, and fix its marked lines."
-_ADVICE = {
-    "ntuple": "Hits in hepposition's ntuple, which needs no [input].",
-    "rce": f"An RCE ntuple, which has no geometry. {_COMPLETE}",
-    "allpix": "Objects simulated by Allpix Squared, with their geometry: no --setup is needed.",
-    "charge_res": "The 3-Master's residuals, with no hits: for `resolution` and `compare` only.",
-    "roi": "ROI text of one plane. The other planes' files are read from the folders beside it.",
-    "unknown": f"No known format. {_COMPLETE}",
-    "corryvreckan": "Objects of Corryvreckan's FileWriter. Give its geometry file as --setup, or "
-    "complete the set-up below.",
-    "treewriterdut": "Corryvreckan's TreeWriterDUT: tracks at one DUT, with their pixels. Give its "
-    "geometry file as --setup, or complete the set-up below.",
-    "silab": f"SiLab's hits of one plane. Commands take a file for each plane. {_COMPLETE}",
-    "pymosa": f"Mimosa26 hits of pymosa, which have no geometry. {_COMPLETE}",
-    "parquet": f"A Parquet table. {_COMPLETE}",
-    "hdf5": f"Tables in HDF5. {_COMPLETE}",
-    "csv": f"A table of delimited text. {_COMPLETE}",
-}
-_ROI_SETUP = """\
-# Check each line marked GUESS. ROI text says nothing of the sensor, the beam or the alignment.
-base = "3master"  # GUESS
-
-[beam]
-momentum = "4.44 GeV"  # PLACEHOLDER
-
-# Commands warn of each key that still has the value listed here.
-[input.unchecked]
-"beam.momentum" = 4.44
-"""
-
-
-@dataclass(frozen=True)
-class TreeSummary:
-    """A tree's name, its number of entries, and the C++ type of each branch."""
-
-    name: str
-    entries: int
-    branches: Mapping[str, str]
+from hepposition.io.reader import TreeSummary, open_input
+from hepposition.io.registry import reader_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -152,7 +108,8 @@ def inspect(file: Name, output: Name | None = None, *, overwrite: bool = False) 
     >>> found.format, found.entries
     ('ntuple', 100)
     """
-    found = _inspected(locate(file))
+    with open_input(locate(file)) as opened:
+        found = Inspection(opened.name, **vars(reader_of(opened).describe(opened)))
     if output is None:
         return found
     if found.setup is None:
@@ -160,37 +117,3 @@ def inspect(file: Name, output: Name | None = None, *, overwrite: bool = False) 
     with atomic(output, overwrite=overwrite, inputs=[file]) as path:
         path.write_text(found.setup, "utf-8")
     return dataclasses.replace(found, output=os.fspath(output))
-
-
-def _inspected(name: str) -> Inspection:
-    if (container := container_of(name)) == "roi":
-        return Inspection(name, "roi", _ADVICE["roi"], roi.count_events(name), setup=_ROI_SETUP)
-    with tables_in(name) as tables:
-        trees = tuple(
-            TreeSummary(tree.name, tree.entries, tree.types())
-            for tree in map(tables.tree, tables.trees)
-        )
-        entries = max((tree.entries for tree in trees), default=0)
-        if not isinstance(tables, RootFile):
-            kind = silab.recognise(tables) or container
-        elif (written := tables.header("kind")) not in (None, ntuple.KIND):
-            advice = f"Written by hepposition {tables.header('package_version')}."
-            return Inspection(name, str(written), advice, entries, trees)
-        else:
-            kind = reading.recognise(tables) or "unknown"
-        try:
-            setup, advice = _setup(tables, kind), _ADVICE[kind]
-        except InputError as error:
-            setup, advice = None, str(error)
-        return Inspection(name, kind, advice, entries, trees, setup)
-
-
-def _setup(tables: FileTables, kind: str) -> str | None:
-    if kind == "charge_res":
-        return None
-    if isinstance(tables, RootFile):
-        if kind == "allpix":
-            return allpix.stored_setup(tables).to_toml()
-        if stored := tables.header("setup"):
-            return stored
-    return guess.starting_setup(tables, kind)

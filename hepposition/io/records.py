@@ -11,7 +11,7 @@ import awkward as ak
 import numpy as np
 
 from hepposition.common.ragged import Array, Flat, offsets_of, pack
-from hepposition.io.nested import positions
+from hepposition.io.nested import Nested, positions
 
 NO_PLANE = "hits of no plane in the set-up"
 # The trigger number of an event that has none, among events that do.
@@ -91,18 +91,18 @@ class Records:
 
     def typed(self, types: Mapping[str, Any], dropped: Counter[str], what: str) -> Records:
         """Convert to `types`. Records whose indices or positions these cannot hold are counted."""
-        sound = np.ones(self.offsets[-1], bool)
+        usable = np.ones(self.offsets[-1], bool)
         columns = {}
         with np.errstate(invalid="ignore", over="ignore"):
             for key, dtype in types.items():
                 given = self.columns[key]
                 columns[key] = given.astype(dtype, copy=False)
                 if key in ("x", "y"):
-                    sound &= np.isfinite(given)
+                    usable &= np.isfinite(given)
                 elif np.dtype(dtype).kind != "f" and not np.can_cast(given.dtype, dtype):
-                    sound &= columns[key] == given
+                    usable &= columns[key] == given
         flaw = "position or size is no number" if "x" in types else "index is no usable integer"
-        return Records(self.offsets, columns).select(sound, dropped, f"{what} whose {flaw}")
+        return Records(self.offsets, columns).select(usable, dropped, f"{what} whose {flaw}")
 
     def array(self) -> ak.Array:
         """Return the records as `events * var * record`."""
@@ -118,3 +118,8 @@ def plane_index(values: Array, known: Sequence[Any]) -> Array:
     ordered = np.asarray(known)[order]
     place = np.searchsorted(ordered, values).clip(max=len(known) - 1)
     return np.where(ordered[place] == values, order[place], -1).astype(np.int16)
+
+
+def first_triggers(triggers: Nested) -> Array:
+    """Return the first number in each event's list of triggers, or `NO_TRIGGER` if it is empty."""
+    return np.asarray(np.nan_to_num(triggers.item(0, 0).values, nan=NO_TRIGGER).astype(np.int64))

@@ -12,7 +12,6 @@ from hepposition.detector.setup import files_named, origin_of, require_setup
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.io.files import Name
-from hepposition.io.formats import roi
 from hepposition.reconstruction.calibration import Calibration
 
 
@@ -40,12 +39,11 @@ class Inputs:
             yield self.calibration
 
     def _read_with(self, file: str) -> Sequence[Name]:
-        """Return the files that a carried set-up names, or the other planes' ROI text."""
+        """Return the other files of this file's run, or those that its stored set-up names."""
+        if self.setup is not None:
+            return io.files_read_with(file, self.setup)
         # A file that cannot be read is refused by the job, before anything is replaced.
         with suppress(InputError), collect(mute=True):
-            if self.setup is None:
-                carried = io.stored_setup(file, fitted=False)
-                return files_named(carried) if carried else ()
-            if not io.is_root(file) and roi.recognises(file):
-                return roi.files_of(file, self.setup)
+            if carried := io.stored_setup(file, fitted=False):
+                return files_named(carried)
         return ()

@@ -64,7 +64,8 @@ def test_one_run_gives_one_result(frame, setup, expected, tmp_path):
     saved = own.sort_values("det", kind="stable").rename(columns=str.upper)
     text = saved.to_csv(sep=";", decimal=",", index=False, lineterminator="\r\n")
     (tmp_path / "saved.csv").write_bytes(f"Run 17;;;;\r\n;;;;\r\n{text}".encode("utf-16"))
-    described = setup.replace({"input": DAQ})
+    # Each input has one table, which so needs no name.
+    described = setup.replace({"input": DAQ | {"tree": None}})
     with collect(mute=True):
         for path in tmp_path.iterdir():
             assert_same(hp.jobs.resolution(path, described), expected)
@@ -109,7 +110,8 @@ def test_what_uproot_returns(hits, setup, tmp_path):
 
 def test_hits_that_were_read_are_not_converted_again(frame, hits, setup):
     for source in (DAQ, {"charge": "Value + 1"}):
-        assert ak.array_equal(hp.read(frame, setup.replace({"input": source})).hits, hits)
+        with pytest.warns(match=r"without .*input\.charge"):
+            assert ak.array_equal(hp.read(frame, setup.replace({"input": source})).hits, hits)
     shifted = setup.replace({"input": {"plane": "plane", "col": "col - 1"}})
     assert ak.array_equal(hp.read(hits, shifted).hits, hits)
     with collect(mute=True) as findings:

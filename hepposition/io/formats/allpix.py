@@ -20,7 +20,12 @@ from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io.formats.tabular import (
+    describe_tables,
+    is_described,
+)
 from hepposition.io.parts import PART_EVENTS, Part, cuts
+from hepposition.io.reader import FileDescription, InputFile, Reader
 from hepposition.io.records import Records
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import LayoutError, Objects
@@ -31,9 +36,80 @@ PART_BYTES = 2**25
 _SOURCE = "config/DepositionGeant4"
 
 
-def recognises(root: RootFile) -> bool:
-    """Return whether the file has the folders that the writer always makes."""
-    return {"config/Allpix", "detectors"} <= root.classes.keys()
+class AllpixReader(Reader):
+    """Reads the pixel hits, the true particles and the detectors of an object file."""
+
+    name = "allpix"
+
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file has the folders that the writer always makes."""
+        return file.is_root and {"config/Allpix", "detectors"} <= file.root.classes.keys()
+
+    def accepts(self, file: InputFile, setup: Setup) -> bool:
+        """Decline a file whose trees the user has described."""
+        return not is_described(file.root, setup, setup.input)
+
+    def plan(self, file: InputFile, setup: Setup, size: int | None) -> list[Part]:
+        """Compare the detectors with the set-up, and return the parts."""
+        root = file.root
+        if "PixelHit" not in root.trees:
+            raise InputError(
+                f"{root.name}: this file of Allpix Squared has no PixelHit, only "
+                f"{', '.join(root.trees) or 'its settings'}. Add a digitiser, and write its hits."
+            )
+        planes = _planes(root, setup)
+        if unread := [detector for detector in _detectors(root) if detector not in planes]:
+            text = (
+                f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
+            )
+            record(kinds.PLANES_NOT_READ(text, detectors=unread))
+        for detector, plane in planes.items():
+            own = _sensor(root, detector)
+            pitch = [own["pitch_x"], own["pitch_y"]]
+            given = setup.sensor_of(plane)
+            if not np.allclose(pitch, given.pitch, rtol=1e-4):
+                text = (
+                    f"{root.name}: {detector} has pixels of {pitch[0]:g} × {pitch[1]:g} µm, but "
+                    f"the set-up says {given.pitch_x:g} × {given.pitch_y:g} µm. Leave out --setup "
+                    "to take the file's own."
+                )
+                record(kinds.PITCH_DIFFERS(text, plane=plane, pitch=pitch))
+        entries = root.tree("PixelHit").entries
+        branches = [_branch(root, kind, d) for kind in ("PixelHit", "MCParticle") for d in planes]
+        total = sum(branch.uncompressed_bytes for branch in branches if branch is not None)
+        step = size or max(1, min(PART_EVENTS, PART_BYTES * entries // max(total, 1)))
+        pairs = itertools.pairwise(cuts(entries, step))
+        return [Part(root.name, self.name, stop - start, ((start, stop),)) for start, stop in pairs]
+
+    def read(self, file: InputFile, part: Part, setup: Setup, *, truth: bool) -> Events:
+        """Read a part. The truth is that of the particles with no parent in their sensor."""
+        root = file.root
+        dropped = Counter[str]()
+        planes = _planes(root, setup)
+        hits = [Records.empty(part.entries, HIT_TYPES)]
+        tracks = [Records.empty(part.entries, TRUTH_TYPES)]
+        truth = truth and "MCParticle" in root.trees
+        with _explained(root):
+            for detector, plane in planes.items():
+                hits.append(_hits(root, part, detector, plane).typed(HIT_TYPES, dropped, "hits"))
+                if truth:
+                    own = _tracks(root, part, detector, plane)
+                    tracks.append(own.typed(TRUTH_TYPES, dropped, "true tracks"))
+        true = Records.merge(tracks).array() if truth else None
+        return Events(Records.merge(hits).array(), truth=true, dropped=dict(dropped))
+
+    def describe(self, file: InputFile) -> FileDescription:
+        """List the trees, and give the file's geometry as the set-up."""
+        advice = "Objects simulated by Allpix Squared, with their geometry: no --setup is needed."
+        return describe_tables(file.root, self.name, advice, lambda: _geometry(file.root).to_toml())
+
+    def stored_setup(self, file: InputFile, *, fitted: bool) -> Setup:
+        """Return the simulated detectors and beam."""
+        return _geometry(file.root)
+
+    def is_simulated(self, file: InputFile) -> bool:
+        """Return True, since Allpix Squared is a simulation."""
+        return True
 
 
 def _detectors(root: RootFile) -> list[str]:
@@ -66,9 +142,10 @@ def _sensor(root: RootFile, detector: str) -> dict[str, Any]:
     return dict(zip(("columns", "rows", "pitch_x", "pitch_y", "thickness"), values, strict=True))
 
 
-def stored_setup(root: RootFile) -> Setup:
+def _geometry(root: RootFile) -> Setup:
     """Return the detectors in the file's order, with z along the beam, and the beam's particle."""
-    frame, devices = _beam_frame(root), []
+    frame = _beam_frame(root)
+    devices = []
     for name in _detectors(root):
         with _explained(root):
             point, turn = (
@@ -133,50 +210,6 @@ def _branch(root: RootFile, kind: str, detector: str) -> Any:
     return branches[named[0]] if named else None
 
 
-def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """Return the parts of an object file."""
-    if "PixelHit" not in root.trees:
-        raise InputError(
-            f"{root.name}: this file of Allpix Squared has no PixelHit, only "
-            f"{', '.join(root.trees) or 'its settings'}. Add a digitiser, and write its hits."
-        )
-    planes = _planes(root, setup)
-    if unread := [detector for detector in _detectors(root) if detector not in planes]:
-        text = f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
-        record(kinds.PLANES_NOT_READ(text, detectors=unread))
-    for detector, plane in planes.items():
-        own, given = _sensor(root, detector), setup.sensor_of(plane)
-        if not np.allclose([own["pitch_x"], own["pitch_y"]], given.pitch, rtol=1e-4):
-            text = (
-                f"{root.name}: {detector} has pixels of {own['pitch_x']:g} × {own['pitch_y']:g} "
-                f"µm, but the set-up says {given.pitch_x:g} × {given.pitch_y:g} µm. Leave out "
-                "--setup to take the file's own."
-            )
-            record(kinds.PITCH_DIFFERS(text, plane=plane, pitch=[own["pitch_x"], own["pitch_y"]]))
-    entries = root.tree("PixelHit").entries
-    branches = [_branch(root, kind, d) for kind in ("PixelHit", "MCParticle") for d in planes]
-    total = sum(branch.uncompressed_bytes for branch in branches if branch is not None)
-    step = size or max(1, min(PART_EVENTS, PART_BYTES * entries // max(total, 1)))
-    pairs = itertools.pairwise(cuts(entries, step))
-    return [Part(root.name, "allpix", stop - start, ((start, stop),)) for start, stop in pairs]
-
-
-def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """Read a part. The truth is that of the particles with no parent in their sensor."""
-    dropped, planes = Counter[str](), _planes(root, setup)
-    hits = [Records.empty(part.entries, HIT_TYPES)]
-    tracks = [Records.empty(part.entries, TRUTH_TYPES)]
-    truth = truth and "MCParticle" in root.trees
-    with _explained(root):
-        for detector, plane in planes.items():
-            hits.append(_hits(root, part, detector, plane).typed(HIT_TYPES, dropped, "hits"))
-            if truth:
-                own = _tracks(root, part, detector, plane)
-                tracks.append(own.typed(TRUTH_TYPES, dropped, "true tracks"))
-    true = Records.merge(tracks).array() if truth else None
-    return Events(Records.merge(hits).array(), truth=true, dropped=dict(dropped))
-
-
 def _hits(root: RootFile, part: Part, detector: str, plane: int) -> Records:
     offsets, hits = _vectors(root, "PixelHit", detector, part)
     col, row = (hits[f"pixel_.index_.fCoordinates.f{axis}"] for axis in "XY")
@@ -186,7 +219,8 @@ def _hits(root: RootFile, part: Part, detector: str, plane: int) -> Records:
 
 def _tracks(root: RootFile, part: Part, detector: str, plane: int) -> Records:
     offsets, particles = _vectors(root, "MCParticle", detector, part)
-    sensor, columns = _sensor(root, detector), {"plane": np.full(offsets[-1], plane)}
+    sensor = _sensor(root, detector)
+    columns = {"plane": np.full(offsets[-1], plane)}
     for axis, count in (("x", "columns"), ("y", "rows")):
         start, end = (
             particles[f"local_{point}_point_.fCoordinates.f{axis.upper()}"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +14,14 @@ from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
-from hepposition.io.formats import silab
+from hepposition.io.formats.tabular import (
+    COMPLETE_THE_SETUP,
+    TabularReader,
+    is_described,
+)
+from hepposition.io.reader import FileDescription, InputFile
 from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, FileTables
 from hepposition.io.tables import names, streams
-from hepposition.io.tables.reader import named_setup
 
 # The keys of an [input] without positions that apply to a table that is recognised.
 _HIT_KEYS = ("plane", "plane_values", "charge", "keep", "tables", "event", "size_x", "size_y")
@@ -27,69 +32,118 @@ _ENOUGH_INDICES = 100
 
 @dataclass(frozen=True)
 class TableLayout:
-    """How some tables are read: `general` by `[input]`, `named` by names, `silab` or `pymosa`."""
+    """The `[input]` that reads some tables: the user's, or one made from the columns' names."""
 
-    kind: str
     source: InputSection
+    by_names: bool
 
 
-def applies(
-    tables: FileTables, setup: Setup, source: InputSection, *, wholly: bool = False
-) -> bool:
-    """Return whether `[input]` is meant for these tables: one has a branch that gives a position.
+class AnyTableReader(TabularReader):
+    """Reads the tables of a container, such as HDF5, whatever their layout."""
 
-    With `wholly`, they must have all branches that it names.
-    """
-    if not streams.describes_trees(source):
+    def accepts(self, file: InputFile, setup: Setup) -> bool:
+        """Accept every file, since this is the reader that follows `[input]`."""
+        return True
+
+    def layout(self, file: InputFile, setup: Setup) -> TableLayout:
+        """Return how the file's tables are read."""
+        return layout_of(self.tables(file, setup), setup)
+
+    def input_section(self, file: InputFile, setup: Setup) -> InputSection:
+        """Return the user's `[input]`, or the one that the columns' names give."""
+        return self.layout(file, setup).source
+
+    def check(self, file: InputFile, setup: Setup) -> list[Finding]:
+        """Return the findings about columns whose names may mislead."""
+        return check_layout(self.tables(file, setup), setup, self.layout(file, setup))
+
+    def holds_one_plane(self, file: InputFile, setup: Setup) -> bool:
+        """Return whether the table has event numbers, but nothing that tells the planes apart."""
+        try:
+            self.table_reader(file, setup)
+        except streams.PlanesUnknown:
+            source = self.input_section(file, setup)
+            table = table_named_in(source, self.tables(file, setup))
+            return bool(source.event) and "plane" not in names.columns_of(table)
         return False
-    # Which rows belong to which plane does not matter here, and may be told by the files.
-    loose = source.model_copy(update={"plane": source.plane or "0"})
-    with named_setup(setup):
-        found = streams.hit_streams(loose, setup, "".join(tables.trees[:1]))
-    held = [(tables.tree(s.tree), s) for s in found if s.tree in tables.trees]
-    if wholly:
-        return len(held) == len(found) and not any(table.lacks(s.branches) for table, s in held)
-    return any(len(table.lacks(s.origin[1:])) < len(s.origin[1:]) for table, s in held)
 
 
-def without_trees(source: InputSection) -> InputSection:
-    """Return `[input]` for a single table, so that one set-up serves for it and for a tree."""
+class AnyTreeReader(AnyTableReader):
+    """Reads the TTrees and RNTuples of a ROOT file that has no known format."""
+
+    name = "tree"
+    advice = f"No known format. {COMPLETE_THE_SETUP}"
+
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether this is a ROOT file."""
+        return file.is_root
+
+    def layout(self, file: InputFile, setup: Setup) -> TableLayout:
+        """Follow an `[input]` that gives positions, or else the names of the branches."""
+        if streams.describes_trees(setup.input):
+            return TableLayout(setup.input, by_names=False)
+        table = table_of_hits(file.root)
+        if table is None or not _has_positions(table):
+            trees = ", ".join(file.root.trees[:50]) or "no tree"
+            raise InputError(
+                f"{file.name}: this format is not recognised, and the set-up has no input.col. The "
+                f"file has {trees}. `hepposition inspect` prints a set-up to start from."
+            )
+        return super().layout(file, setup)
+
+    def describe(self, file: InputFile) -> FileDescription:
+        """List the trees, and guess a set-up for them."""
+        return dataclasses.replace(super().describe(file), format="unknown")
+
+
+def table_named_in(source: InputSection, tables: FileTables) -> ColumnTable:
+    """Return the table that `input.tree` names, or the first one if that key is unset."""
+    return tables.tree(str(source.tree or tables.trees[0]).strip("/"))
+
+
+def with_default_tree(source: InputSection, tables: FileTables) -> InputSection:
+    """Return `[input]` with the tree of these tables.
+
+    A single table is read whatever tree is named, so that one set-up serves for it and for a tree.
+    """
+    if len(tables.trees) != 1:
+        likeliest = table_of_hits(tables) if source.tree is None else None
+        return source.model_copy(update={"tree": likeliest.name}) if likeliest else source
     view = source.y_strips and source.y_strips.model_copy(update={"tree": None})
-    return source.model_copy(update={"tree": None, "track_tree": None, "y_strips": view})
+    return source.model_copy(update={"tree": tables.trees[0], "track_tree": None, "y_strips": view})
 
 
 def layout_of(tables: FileTables, setup: Setup, *, in_memory: bool = False) -> TableLayout:
-    """Return how to read tables that are not in a ROOT file. One error names all that is missing.
+    """Return how to read some tables. One error names all that is missing.
 
     Data in memory may have been read from a file before, so `[input]` must fit it wholly.
     """
-    given = setup.input
-    if len(tables.trees) == 1:
-        given = without_trees(given)
-    elif given.tree is None and (likeliest := table_of_hits(tables)):
-        given = given.model_copy(update={"tree": likeliest.name})
-    if applies(tables, setup, given, wholly=in_memory):
-        return TableLayout("general", given)
-    if not in_memory and (kind := silab.recognise(tables)):
-        keys = silab.keys_of(tables, kind, setup)
-        return TableLayout(kind, streams.with_open_keys(keys, setup, OPEN_KEYS))
+    given = with_default_tree(setup.input, tables)
+    if is_described(tables, setup, given, wholly=in_memory):
+        return TableLayout(given, by_names=False)
     named = str(given.tree).strip("/")
     table = tables.tree(named) if named in tables.trees else table_of_hits(tables)
     unit = 1.0 if streams.describes_trees(given) else given.unit
     keys = names.expressions_of(names.columns_of(table), unit) if table else {}
     if table is None or not keys.keys() & set(streams.POSITIONS):
         if streams.describes_trees(given):
-            return TableLayout("general", given)
+            return TableLayout(given, by_names=False)
         raise _lacking(tables, table, setup, keys)
     if "event" in keys:
         keys["event"] = (keys["event"],)
     fitting = [key for key in OPEN_KEYS if not in_memory or _fits(table, given, key)]
     source = streams.with_open_keys(keys | {"tree": table.name}, setup, fitting)
-    if _missing(table, setup, dict(source)).keys() - {"plane"} or (
-        in_memory and _missing(table, setup, dict(source))
-    ):
+    missing = _missing(table, setup, dict(source))
+    if not in_memory:
+        # A file may hold one plane, and be joined with the files of the others.
+        missing.pop("plane", None)
+    if missing:
         raise _lacking(tables, table, setup, dict(source))
-    return TableLayout("named", source)
+    return TableLayout(source, by_names=True)
+
+
+def _has_positions(table: ColumnTable) -> bool:
+    return bool(names.columns_of(table).keys() & set(streams.POSITIONS))
 
 
 def _fits(table: ColumnTable, source: InputSection, key: str) -> bool:
@@ -107,7 +161,7 @@ def _fits(table: ColumnTable, source: InputSection, key: str) -> bool:
 def table_of_hits(tables: FileTables) -> ColumnTable | None:
     """Return the only table, or the only one whose columns' names give positions."""
     every = [tables.tree(name) for name in tables.trees]
-    likely = [each for each in every if names.columns_of(each).keys() & set(streams.POSITIONS)]
+    likely = [each for each in every if _has_positions(each)]
     chosen = every if len(every) == 1 else likely
     return chosen[0] if len(chosen) == 1 else None
 
@@ -152,11 +206,10 @@ def _lacking(
 
 def check_layout(tables: FileTables, setup: Setup, layout: TableLayout) -> list[Finding]:
     """Return the findings about tables that are read by the names of their columns."""
-    source, sensors = layout.source, sensitive(setup)
-    if layout.kind == "pymosa" and not source.keep:
-        return silab.check_status(tables)
-    if layout.kind != "named":
+    if not layout.by_names:
         return []
+    source = layout.source
+    sensors = sensitive(setup)
     table = tables.tree(str(source.tree))
     used = names.columns_of(table)
     if source.col or source.row:
@@ -168,7 +221,8 @@ def check_layout(tables: FileTables, setup: Setup, layout: TableLayout) -> list[
             f"{', '.join(others[:20])} holds it, set input.charge; if none, readout.binary."
         )
         return [kinds.CHARGE_NOT_FOUND(text)]
-    sample, are_indices = min(table.entries, SAMPLE_ENTRIES), []
+    sample = min(table.entries, SAMPLE_ENTRIES)
+    are_indices = []
     for axis, key in enumerate(("x", "y")):
         if key in used:
             values = table.read(used[key], 0, sample).values

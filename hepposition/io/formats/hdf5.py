@@ -14,13 +14,37 @@ from typing import Any
 
 import numpy as np
 
+from hepposition.detector import Setup
 from hepposition.errors import InputError
+from hepposition.io.files import cached_per_file
+from hepposition.io.formats.general import AnyTableReader
+from hepposition.io.formats.tabular import (
+    COMPLETE_THE_SETUP,
+)
 from hepposition.io.nested import Nested
+from hepposition.io.reader import InputFile
 from hepposition.io.table import ColumnTable, NamedTables, damage_named, missing_extra, numbers_of
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
+# HDF5 lets a user's own header of 512 · 2^n bytes come first.
+_MAGIC_POSITIONS = (0, 512, 1024, 2048, 4096)
 # Rows of a compound table that are unpacked at once, with all their fields.
 _BATCH_ROWS = 2**16
+
+
+class Hdf5Reader(AnyTableReader):
+    """Reads the tables of any HDF5 file."""
+
+    name = "hdf5"
+    advice = f"Tables in HDF5. {COMPLETE_THE_SETUP}"
+
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file has the signature of HDF5."""
+        return any(file.head.startswith(MAGIC, start) for start in _MAGIC_POSITIONS)
+
+    def tables(self, file: InputFile, setup: Setup | None = None) -> NamedTables:
+        """Return the file's tables by their paths."""
+        return open_tables(file.name)
 
 
 @dataclass(frozen=True)
@@ -53,6 +77,7 @@ def _opened(file: str) -> Iterator[Any]:
             yield opened
 
 
+@cached_per_file
 def open_tables(file: str) -> NamedTables:
     """Return the file's tables by their paths. Links to other files are not followed."""
     found: dict[str, ColumnTable] = {}

@@ -35,7 +35,9 @@ def open_tables(given: Any) -> NamedTables:
             f"of arrays or a structured array, not {given!r:.60}. For a file, call read first."
         )
     if isinstance(given, uproot.TTree | uproot.behaviors.RNTuple.RNTuple):
-        return NamedTables(NAME, {"table": Tree(NAME, "table", given)})
+        # The name is that of `input.tree`: the path within the file, without the cycle.
+        name = (getattr(given, "object_path", None) or given.name).partition(";")[0].strip("/")
+        return NamedTables(NAME, {name: Tree(NAME, name, given)})
     if isinstance(given, uproot.ReadOnlyDirectory):
         raise InputError("This is an open ROOT file. Give one of its trees, or the file's name.")
     columns = _columns(given)

@@ -11,8 +11,15 @@ import awkward as ak
 import numpy as np
 
 from hepposition.common.ragged import Array
+from hepposition.detector import Setup
 from hepposition.errors import InputError
+from hepposition.io.files import cached_per_file
+from hepposition.io.formats.general import AnyTableReader
+from hepposition.io.formats.tabular import (
+    COMPLETE_THE_SETUP,
+)
 from hepposition.io.nested import Nested
+from hepposition.io.reader import InputFile
 from hepposition.io.table import ColumnTable, NamedTables, damage_named, missing_extra, numbers_of
 
 MAGIC = b"PAR1"
@@ -22,6 +29,23 @@ _BUFFER_BYTES = 2**16
 _MOST_CURSORS = 12
 
 
+class ParquetReader(AnyTableReader):
+    """Reads the table of a Parquet file."""
+
+    name = "parquet"
+    advice = f"A Parquet table. {COMPLETE_THE_SETUP}"
+
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file starts with the signature of Parquet."""
+        return file.head.startswith(MAGIC)
+
+    def tables(self, file: InputFile, setup: Setup | None = None) -> NamedTables:
+        """Return the file's one table."""
+        with damage_named(file.name):
+            return open_tables(file.name)
+
+
+@cached_per_file
 def open_tables(file: str) -> NamedTables:
     """Return the file's one table."""
     try:
@@ -34,7 +58,7 @@ def open_tables(file: str) -> NamedTables:
             raise InputError(
                 f"{file}: the file is truncated: its footer is missing. Copy it again."
             )
-    with damage_named(file), pyarrow.OSFile(file) as source:
+    with pyarrow.OSFile(file) as source:
         opened = pyarrow.parquet.ParquetFile(source)
         return NamedTables(
             file, {"table": ParquetTable(file, opened.metadata, opened.schema_arrow)}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import itertools
 import os
 import re
@@ -15,16 +14,20 @@ from typing import TypeVar
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.common.text import Line, encoding_of, lines_of
+from hepposition.common.text import Line, lines_of
 from hepposition.detector import Sensor, Setup
 from hepposition.detector.files.named import check_size
+from hepposition.detector.source import Roi
 from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io.files import cached_per_file
 from hepposition.io.formats import roi_text as kernels
 from hepposition.io.parts import Part, cuts
+from hepposition.io.reader import FileDescription, InputFile, Reader
 from hepposition.io.records import Records
+from hepposition.io.text_file import TextFile
 
 # An event takes about a hundred times the memory as text that it takes as hits.
 PART_EVENTS = 10_000
@@ -51,30 +54,87 @@ _FAULTS = {
     kernels.BAD_NUMBER: "expected triples of a whole column, a whole row and a pulse height",
     kernels.BAD_TRIPLES: "the numbers are no whole triples of column, row and pulse height",
 }
+_STARTING_SETUP = """\
+# Check each line marked GUESS. ROI text says nothing of the sensor, the beam or the alignment.
+base = "3master"  # GUESS
+
+[beam]
+momentum = "4.44 GeV"  # PLACEHOLDER
+
+# Commands warn of each key that still has the value listed here.
+[input.unchecked]
+"beam.momentum" = 4.44
+"""
 
 Item = TypeVar("Item")
 
 
-class _Text:
-    """A text file of any size as one byte for each character, whatever its encoding."""
+class RoiReader(Reader):
+    """Reads a run from the files of all its planes, of which any one may be given."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        try:
-            with path.open("rb") as stream:
-                head = stream.read(4)
-        except OSError as error:
-            raise InputError(f"{path}: cannot read it: {error.strerror}.") from None
-        encoding = encoding_of(head)
-        width = {"utf-16": 2, "utf-32": 4}.get(encoding[:6], 1)
-        order = ">" if head.startswith((b"\0", b"\xfe")) else "<"
-        self._unit = np.dtype(f"{order}u{width}")
-        self.length = path.stat().st_size // width
+    name = "roi"
+
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file has events after a line START."""
+        return not file.is_root and _is_roi_text(file.name)
+
+    def run_files(self, file: InputFile, setup: Setup) -> list[str]:
+        """Return the file of each plane."""
+        return [str(path) for path in files_of(file.name, setup)]
+
+    def used_keys(self, file: InputFile, setup: Setup) -> list[str]:
+        """Return the keys of `[input.roi]`."""
+        return [f"roi.{key}" for key in Roi.model_fields]
+
+    def plan(self, file: InputFile, setup: Setup, size: int | None) -> list[Part]:
+        """Check the set-up and the gain files, and return the parts of the whole run."""
+        texts = [_RoiFile(path) for path in files_of(file.name, setup)]
+        for plane in range(len(texts)):
+            _calibrated(setup, plane, np.zeros((0, 3)), warns=True)
+            _on_sensor(setup.sensor_of(plane), np.zeros(0), np.zeros(0))
+        step = size or PART_EVENTS
+        while True:
+            edges, lengths = zip(*(text.ranges(step) for text in texts), strict=True)
+            longest = max(stop - start for ranges in edges for start, stop in ranges)
+            if longest <= PART_BYTES or step == 1:
+                break
+            step = max(step * PART_BYTES // (2 * longest), 1)
+        if len(set(lengths)) > 1:
+            message = (
+                f"{file.name}: the planes differ in their number of events "
+                f"({', '.join(map(str, lengths))}). The first {min(lengths)} are read. If a plane "
+                "missed events before its end, it is out of step from there on."
+            )
+            record(kinds.UNEQUAL_LENGTHS(message, entries=list(lengths)))
+        sizes = np.diff(cuts(min(lengths), step)).tolist()
+        return [
+            Part(file.name, self.name, n, tuple(ranges))
+            for n, *ranges in zip(sizes, *edges, strict=False)
+        ]
+
+    def read(self, file: InputFile, part: Part, setup: Setup, *, truth: bool) -> Events:
+        """Return the events of a part. The planes are matched by the order of their events."""
+        dropped = Counter[str]()
+        paths = files_of(file.name, setup)
+        hits = [_read_plane(path, plane, part, setup, dropped) for plane, path in enumerate(paths)]
+        return Events(Records.merge(hits).array(), dropped=dict(+dropped))
+
+    def describe(self, file: InputFile) -> FileDescription:
+        """Count the events of this plane, and give the 3-Master's set-up."""
+        advice = (
+            "ROI text of one plane. The other planes' files are read from the folders beside it."
+        )
+        events = sum(map(len, _RoiFile(file.name).event_starts()))
+        return FileDescription(self.name, advice, events, setup=_STARTING_SETUP)
+
+
+class _RoiFile(TextFile):
+    """The ROI text of one plane."""
 
     def read(self, start: int, stop: int) -> Array:
-        offset = start * self._unit.itemsize
-        units = np.fromfile(self.path, self._unit, max(stop - start, 0), offset=offset)
-        return units if self._unit.itemsize == 1 else units.clip(max=255).astype(np.uint8)
+        """Return one byte for each character, whatever the encoding."""
+        units = self.units(start, stop)
+        return units if units.itemsize == 1 else units.clip(max=255).astype(np.uint8)
 
     def body(self) -> int | None:
         """Return where the events start, if this is ROI text."""
@@ -112,14 +172,9 @@ class _Text:
         return Line(self.path, int(np.max(breaks)) + 1, re.split(r"[\r\n]", text)[0])
 
 
-def recognises(file: str) -> bool:
-    """Return whether a file is ROI text."""
-    return _Text(Path(file)).body() is not None
-
-
-def count_events(file: str) -> int:
-    """Return the number of events in one plane's file."""
-    return sum(map(len, _Text(Path(file)).event_starts()))
+@cached_per_file
+def _is_roi_text(file: str) -> bool:
+    return _RoiFile(file).body() is not None
 
 
 def files_of(file: str, setup: Setup) -> list[Path]:
@@ -149,52 +204,26 @@ def _in_any_case(path: Path) -> Path:
     raise InputError(f"{path}: this is missing, and a run needs the ROI text of every plane.")
 
 
-def plan(file: str, setup: Setup, size: int | None) -> list[Part]:
-    """Return the parts of a run, of which `file` is any one plane's."""
-    texts = [_Text(path) for path in files_of(file, setup)]
-    for plane in range(len(texts)):
-        _calibrated(setup, plane, np.zeros((0, 3)), warns=True)
-        _on_sensor(setup.sensor_of(plane), np.zeros(0), np.zeros(0))
-    step = size or PART_EVENTS
-    while True:
-        edges, lengths = zip(*(text.ranges(step) for text in texts), strict=True)
-        longest = max(stop - start for ranges in edges for start, stop in ranges)
-        if longest <= PART_BYTES or step == 1:
-            break
-        step = max(step * PART_BYTES // (2 * longest), 1)
-    if len(set(lengths)) > 1:
-        message = (
-            f"{file}: the planes differ in their number of events ({', '.join(map(str, lengths))})."
-            f" The first {min(lengths)} are read. If a plane missed events before its end, it is "
-            "out of step from there on."
-        )
-        record(kinds.UNEQUAL_LENGTHS(message, entries=list(lengths)))
-    sizes = np.diff(cuts(min(lengths), step)).tolist()
-    return [Part(file, "roi", n, tuple(ranges)) for n, *ranges in zip(sizes, *edges, strict=False)]
-
-
-def read(part: Part, setup: Setup) -> Events:
-    """Return the events of a part. The planes are matched by the order of their events."""
-    dropped, planes, roi = Counter[str](), [], setup.input.roi
-    for plane, path in enumerate(files_of(part.file, setup)):
-        text, (start, stop) = _Text(path), part.ranges[plane]
-        cut, tsunami = (
-            _own(setup, key, getattr(roi, key), plane) for key in ("threshold", "tsunami")
-        )
-        offsets, counts = np.zeros(part.entries + 1, np.int64), np.zeros(len(_COUNTED), np.int64)
-        hits = np.empty((part.entries * kernels.MAX_HITS, 3))
-        fault, at = kernels.parse(text.read(start, stop), cut, tsunami, offsets, hits, counts)
-        if fault:
-            line = text.line(start + at)
-            comma = ". If it has a decimal comma, write a point" if "," in line.text else ""
-            raise line.error(_FAULTS[fault] + comma)
-        dropped.update({reason: int(counts[index]) for index, reason in _COUNTED.items()})
-        hits = hits[: offsets[-1]]
-        col, row = _on_sensor(setup.sensor_of(plane), hits[:, 0], hits[:, 1])
-        columns = {"plane": np.full(len(hits), plane), "col": col, "row": row}
-        columns["charge"] = _calibrated(setup, plane, hits)
-        planes.append(Records(offsets, columns).typed(HIT_TYPES, dropped, "hits"))
-    return Events(Records.merge(planes).array(), dropped=dict(+dropped))
+def _read_plane(path: Path, plane: int, part: Part, setup: Setup, dropped: Counter[str]) -> Records:
+    """Return one plane's hits in a part, and count what is left out."""
+    text = _RoiFile(path)
+    start, stop = part.ranges[plane]
+    threshold = _own(setup, "threshold", setup.input.roi.threshold, plane)
+    tsunami = _own(setup, "tsunami", setup.input.roi.tsunami, plane)
+    offsets = np.zeros(part.entries + 1, np.int64)
+    counts = np.zeros(len(_COUNTED), np.int64)
+    hits = np.empty((part.entries * kernels.MAX_HITS, 3))
+    fault, at = kernels.parse(text.read(start, stop), threshold, tsunami, offsets, hits, counts)
+    if fault:
+        line = text.line(start + at)
+        comma = ". If it has a decimal comma, write a point" if "," in line.text else ""
+        raise line.error(_FAULTS[fault] + comma)
+    dropped.update({reason: int(counts[index]) for index, reason in _COUNTED.items()})
+    hits = hits[: offsets[-1]]
+    col, row = _on_sensor(setup.sensor_of(plane), hits[:, 0], hits[:, 1])
+    columns = {"plane": np.full(len(hits), plane), "col": col, "row": row}
+    columns["charge"] = _calibrated(setup, plane, hits)
+    return Records(offsets, columns).typed(HIT_TYPES, dropped, "hits")
 
 
 def _own(setup: Setup, key: str, values: Sequence[Item], plane: int) -> Item:
@@ -229,7 +258,7 @@ def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -
     path, ke = Path(_own(setup, "gain", roi.gain, plane)), _own(setup, "ke", roi.ke, plane)
     if not os.path.isfile(path):  # noqa: PTH113 (pathlib raises for a forbidden folder)
         raise InputError(f"{path}: no such gain file. Name each plane's in input.roi.gain.")
-    gain = _read_gain(path, path.stat().st_mtime_ns, path.stat().st_size)
+    gain = _read_gain(str(path))
     if warns and (missing := np.isnan(gain).any(axis=2).sum()):
         text = f"{path}: {missing} pixels have no gain, so their hits have no charge."
         record(kinds.GAIN_MISSING(text, plane=plane, pixels=missing))
@@ -241,9 +270,10 @@ def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -
         return np.asarray(1000 * ke * (signal - zero))
 
 
-@functools.lru_cache(maxsize=16)
-def _read_gain(path: Path, *stamp: int) -> Array:
-    """p0 to p3 of each pixel; NaN where the file has none, or a fit that failed."""
+@cached_per_file
+def _read_gain(file: str) -> Array:
+    """Return p0 to p3 of each pixel; NaN where the file has none, or a fit that failed."""
+    path = Path(file)
     gain = np.full((kernels.COLUMNS, kernels.ROWS, 4), np.nan)
     check_size(path, "gain file", MAX_GAIN_BYTES)
     lines = lines_of(path, "gain file")

@@ -2,54 +2,112 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from hepposition.detector import Setup
+from hepposition.detector.source import InputSection
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
+from hepposition.io.formats import general
+from hepposition.io.formats.hdf5 import Hdf5Reader
+from hepposition.io.formats.tabular import COMPLETE_THE_SETUP, is_described
+from hepposition.io.guess import MOST_PLANES, SetupGuess, sampled_numbers
 from hepposition.io.parts import PART_HITS
-from hepposition.io.table import FileTables
-from hepposition.io.tables.streams import counted_sensors
+from hepposition.io.plane_files import count_siblings
+from hepposition.io.reader import InputFile
+from hepposition.io.table import ColumnTable
+from hepposition.io.tables.streams import counted_sensors, with_open_keys
 
 TABLE = "Hits"
-_PER_PLANE = ("event_number", "frame", "column", "row", "charge")
-_PYMOSA = ("plane", "event_number", "column", "row", "event_status")
+_KEYS = {"tree": TABLE, "event": ("event_number",)}
+_MIMOSA26 = {"pitch_x": 18.4, "pitch_y": 18.4, "columns": 1152, "rows": 576}
 # Of pymosa's status bits, these mark a wrong trigger number, no trigger, a protocol error and an
 # overflowing row. The others only mark that a counter has wrapped.
 PYMOSA_ERRORS = 0x01 | 0x02 | 0x10 | 0x80
 
 
-def recognise(tables: FileTables) -> str | None:
-    """Return `silab` or `pymosa` if the file has such a table."""
-    if TABLE not in tables.trees:
-        return None
-    table = tables.tree(TABLE)
-    if not table.lacks(_PYMOSA):
-        return "pymosa"
-    return "silab" if not table.lacks(_PER_PLANE) and table.lacks(["plane"]) else None
+class _HitTableReader(Hdf5Reader):
+    """What both layouts share: the table `Hits`, which is recognised by its `columns`."""
+
+    columns: tuple[str, ...]
+
+    def hits(self, file: InputFile) -> ColumnTable:
+        return self.tables(file).tree(TABLE)
+
+    def recognises(self, file: InputFile) -> bool:
+        has_table = super().recognises(file) and TABLE in self.tables(file).trees
+        return has_table and not self.hits(file).lacks(self.columns)
+
+    def accepts(self, file: InputFile, setup: Setup) -> bool:
+        tables = self.tables(file)
+        return not is_described(tables, setup, general.with_default_tree(setup.input, tables))
+
+    def guess_planes(self, file: InputFile, count: int) -> SetupGuess:
+        planes = [None] * min(count, MOST_PLANES)
+        return SetupGuess([self.hits(file)], ("column", "row"), planes, first_index=1)
 
 
-def keys_of(tables: FileTables, kind: str, setup: Setup) -> dict[str, Any]:
-    """Return the keys of `[input]` that read such a table."""
-    keys: dict[str, Any] = {"tree": TABLE, "event": ("event_number",)}
-    if kind == "pymosa":
-        keys |= {"plane": "plane", "plane_values": counted_sensors(setup, 1)}
-        return keys | {"col": "column", "row": "row"}
-    # A whole number is a code from 0, such as FE-I4's time over threshold, and 0 is a hit too.
-    is_code = tables.tree(TABLE).read("charge", 0, 0).values.dtype.kind in "iu"
-    return keys | {"col": "column - 1", "row": "row - 1", "charge": "charge" + " + 1" * is_code}
+class SilabReader(_HitTableReader):
+    """Reads the hits of one plane, as beam_telescope_analysis and pyBAR write them."""
+
+    name = "silab"
+    advice = f"SiLab's hits of one plane. Commands take a file for each plane. {COMPLETE_THE_SETUP}"
+    columns = ("event_number", "frame", "column", "row", "charge")
+    counts_from_zero = True
+
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file has the table, with no column for the plane."""
+        return super().recognises(file) and self.hits(file).find("plane") is None
+
+    def input_section(self, file: InputFile, setup: Setup) -> InputSection:
+        """Return the keys for pixels that are counted from 1."""
+        # A whole number is a code from 0, such as FE-I4's time over threshold, and 0 is a hit too.
+        is_code = self.hits(file).read("charge", 0, 0).values.dtype.kind in "iu"
+        charge = "charge + 1" if is_code else "charge"
+        keys = _KEYS | {"col": "column - 1", "row": "row - 1", "charge": charge}
+        return with_open_keys(keys, setup, general.OPEN_KEYS)
+
+    def check(self, file: InputFile, setup: Setup) -> list[Finding]:
+        """Return no finding, since the meaning of each column is known."""
+        return []
+
+    def guess(self, file: InputFile) -> SetupGuess:
+        """Count the planes by the files beside this one."""
+        return self.guess_planes(file, count_siblings(file.name))
 
 
-def check_status(tables: FileTables) -> list[Finding]:
-    """Return a finding if pymosa has marked some hits with a read-out error."""
-    table, marked = tables.tree(TABLE), 0
-    for start in range(0, table.entries, PART_HITS):
-        status = table.read("event_status", start, min(start + PART_HITS, table.entries)).values
-        marked += int(np.count_nonzero(status.astype(np.int64) & PYMOSA_ERRORS))
-    text = (
-        f"{tables.name}: {marked} of {table.entries} hits have an error bit in event_status, and "
-        f'are kept. To drop them, set input.keep = "(event_status & {PYMOSA_ERRORS:#x}) == 0".'
-    )
-    return [kinds.READOUT_ERRORS(text, hits=marked)] if marked else []
+class PymosaReader(_HitTableReader):
+    """Reads the hits of all Mimosa26 planes, as pymosa writes them."""
+
+    name = "pymosa"
+    advice = f"Mimosa26 hits of pymosa, which have no geometry. {COMPLETE_THE_SETUP}"
+    columns = ("plane", "event_number", "column", "row", "event_status")
+
+    def input_section(self, file: InputFile, setup: Setup) -> InputSection:
+        """Return the keys for planes that are counted from 1."""
+        planes = {"plane": "plane", "plane_values": counted_sensors(setup, 1)}
+        keys = _KEYS | planes | {"col": "column", "row": "row"}
+        return with_open_keys(keys, setup, general.OPEN_KEYS)
+
+    def check(self, file: InputFile, setup: Setup) -> list[Finding]:
+        """Return a finding if hits are marked with a read-out error, and no cut is set."""
+        if self.input_section(file, setup).keep:
+            return []
+        table = self.hits(file)
+        marked = 0
+        for start in range(0, table.entries, PART_HITS):
+            status = table.read("event_status", start, min(start + PART_HITS, table.entries)).values
+            marked += int(np.count_nonzero(status.astype(np.int64) & PYMOSA_ERRORS))
+        text = (
+            f"{file.name}: {marked} of {table.entries} hits have an error bit in event_status, and "
+            f'are kept. To drop them, set input.keep = "(event_status & {PYMOSA_ERRORS:#x}) == 0".'
+        )
+        return [kinds.READOUT_ERRORS(text, hits=marked)] if marked else []
+
+    def guess(self, file: InputFile) -> SetupGuess:
+        """Count the planes in a sample of the hits. The sensor is known."""
+        guess = self.guess_planes(
+            file, int(sampled_numbers(self.hits(file), "plane").max(initial=1))
+        )
+        guess.known_sections = {"sensor": _MIMOSA26, "readout": {"binary": True}}
+        return guess

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import queue
 import threading
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +14,7 @@ import uproot
 
 from hepposition.common.ragged import Array
 from hepposition.errors import InputError
-from hepposition.io.files import Name, is_url
+from hepposition.io.files import Name, cached_per_file, first_bytes, is_url
 from hepposition.io.root.baskets import ZSTD_LEVEL
 from hepposition.io.root.tree import Tree
 from hepposition.io.table import damage_named, no_such_table
@@ -23,6 +22,7 @@ from hepposition.version import __version__
 
 # The folder of strings that marks our own files.
 HEADER = "hepposition"
+_MAGIC = b"root\0"
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple", "ROOT::Experimental::RNTuple")
 # uproot makes classes as it reads metadata, which threads must not do at once.
 _metadata_lock = threading.RLock()
@@ -116,18 +116,7 @@ class RootFile:
 
 def is_root(file: str) -> bool:
     """Return whether a file starts as ROOT files do. A URL is taken for one."""
-    if is_url(file):
-        return True
-    try:
-        if Path(file).exists() and not Path(file).is_file():
-            raise InputError(f"{file}: this is a folder, a device or a pipe. Give a file.")
-        with Path(file).open("rb") as stream:
-            head = stream.read(5)
-    except OSError as error:
-        raise InputError(f"{file}: cannot read it: {error.strerror}. Check the name.") from None
-    if not head:
-        raise InputError(f"{file}: the file is empty. Copy or write it again.")
-    return head == b"root\0"
+    return is_url(file) or first_bytes(file, len(_MAGIC)) == _MAGIC
 
 
 @contextmanager
@@ -143,17 +132,13 @@ def opened(file: str) -> Iterator[RootFile]:
             with uproot.open({file: None}, array_cache=None, **options) as directory:
                 yield RootFile(file, directory)
         else:
-            status = Path(file).stat()
-            stamp = status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
             with _metadata_lock:
-                root = _open_local(file, stamp)
+                root = _open_cached(file)
             yield root
 
 
-@functools.lru_cache(maxsize=4)
-def _open_local(file: str, stamp: tuple[int, ...]) -> RootFile:
-    """Open a local file. `stamp` tells a file from an earlier one of the same name."""
-    size = stamp[1]
+def _open_local(file: str) -> RootFile:
+    size = Path(file).stat().st_size
     directory = uproot.ReadOnlyFile(file, handler=_LocalSource, array_cache=None, object_cache=None)
     if directory.fEND > size:
         raise InputError(
@@ -167,6 +152,10 @@ def _open_local(file: str, stamp: tuple[int, ...]) -> RootFile:
             "Write it again, or recover it with ROOT."
         )
     return root
+
+
+# The metadata of a file with many baskets is large, so only a few files are kept.
+_open_cached = cached_per_file(_open_local, files=4)
 
 
 @contextmanager

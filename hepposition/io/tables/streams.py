@@ -20,8 +20,8 @@ TRACK_KEYS = (
     *(key for key in InputSection.model_fields if key.startswith("track_")),
     "matched_only",
 )
-# The keys that say how to read, and not where, and so apply to every format.
-ALWAYS_OPEN = ("event_order", "unwrap", "fix_jumps", "common_events", "decimal", "unchecked")
+# These keys say how events are built, and not where hits are, so they suit every table.
+EVENT_BUILDING_KEYS = ("event_order", "unwrap", "fix_jumps", "common_events")
 _HITS = {"col": "0", "row": "0", "charge": "1"}
 _CLUSTERS = {"x": "0", "y": "0", "charge": "1", "size_x": "1", "size_y": "1"}
 # A plane that a file calls by a word gets a number from here on, which no detector has.
@@ -46,10 +46,15 @@ class Stream:
         return list(dict.fromkeys(b for each in self.columns.values() for b in each.branches))
 
     @property
+    def position_branches(self) -> tuple[str, ...]:
+        """The branches that the expressions for the position name."""
+        positions = (self.columns[key] for key in POSITIONS if key in self.columns)
+        return tuple(sorted({branch for each in positions for branch in each.branches}))
+
+    @property
     def origin(self) -> tuple[str, ...]:
-        """What streams have in common that pick from the very same records."""
-        places = (self.columns[key] for key in POSITIONS if key in self.columns)
-        return self.tree, *sorted({branch for each in places for branch in each.branches})
+        """The tree and the position's branches. With the same origin, the records are the same."""
+        return self.tree, *self.position_branches
 
 
 def describes_trees(source: InputSection) -> bool:
@@ -64,7 +69,7 @@ def with_open_keys(
 
     An `[input]` that gives positions is about another format, and changes none.
     """
-    allowed = (*ALWAYS_OPEN, *(() if describes_trees(setup.input) else open_keys))
+    allowed = (*EVENT_BUILDING_KEYS, *(() if describes_trees(setup.input) else open_keys))
     given = setup.input.model_dump(exclude_defaults=True, include=set(allowed))
     return InputSection().model_copy(update={**keys, **given})
 

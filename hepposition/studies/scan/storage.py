@@ -21,9 +21,7 @@ from hepposition.detector import Setup
 from hepposition.detector.files.loading import PATH_KEYS
 from hepposition.detector.keys import Key
 from hepposition.findings import Finding
-from hepposition.io import is_root
 from hepposition.io.files import is_url, locate
-from hepposition.io.formats import roi
 from hepposition.studies import findings as kinds
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
 from hepposition.studies.scan.points import COLUMNS, Point, PointOutcome, Row
@@ -98,8 +96,7 @@ def hashed_keys(node: Any, dumped: Any, section: str = "") -> Any:
 def _files_read(point: Point) -> Iterator[str]:
     yield from point.files
     for file in point.files:
-        if not is_root(file) and roi.recognises(file):
-            yield from map(str, roi.files_of(file, point.setup))
+        yield from io.files_read_with(file, point.setup)
     for key in (Key.of(point.setup, name) for name in PATH_KEYS):
         if key.value != key.default:
             yield from [key.value] if isinstance(key.value, str) else key.value

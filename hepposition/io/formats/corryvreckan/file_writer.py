@@ -5,18 +5,22 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Collection, Sequence
 
-import numpy as np
-
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label, sensitive
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io.formats.tabular import (
+    TabularReader,
+)
+from hepposition.io.guess import SetupGuess
 from hepposition.io.nested import Nested
 from hepposition.io.parts import Part
-from hepposition.io.records import NO_TRIGGER
+from hepposition.io.reader import InputFile
+from hepposition.io.records import first_triggers
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import LayoutError
 from hepposition.io.root.vectors import read_vectors
@@ -24,7 +28,6 @@ from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, NamedTables
 from hepposition.io.tables.reader import TableReader
 from hepposition.io.tables.streams import with_open_keys
 
-FORMAT = "corryvreckan"
 OPEN_KEYS = ("plane_values", "charge", "keep", "tables")
 TREE = "Pixel"
 _CLASS = "corryvreckan::Pixel"
@@ -35,10 +38,65 @@ _TRIGGERS = "trigger_list_.first"
 _BYTES_PER_HIT = 16
 
 
-def recognises(root: RootFile) -> bool:
-    """Return whether the file has trees of Corryvreckan's objects."""
-    trees = (root.tree(name) for name in (TREE, "Cluster", "Track") if name in root.trees)
-    return any("corryvreckan::" in kind for tree in trees for kind in tree.types().values())
+class FileWriterReader(TabularReader):
+    """Reads the Pixel objects of each detector."""
+
+    name = "corryvreckan"
+    advice = (
+        "Objects of Corryvreckan's FileWriter. Give its geometry file as --setup, or complete the "
+        "set-up below."
+    )
+
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file has trees of Corryvreckan's objects."""
+        if not file.is_root:
+            return False
+        names = [name for name in (TREE, "Cluster", "Track") if name in file.root.trees]
+        types = (kind for name in names for kind in file.root.tree(name).types().values())
+        return any("corryvreckan::" in kind for kind in types)
+
+    def input_section(self, file: InputFile, setup: Setup) -> InputSection:
+        """Return the keys that read each plane from the table of its detector."""
+        chosen = _chosen(file.root, setup, detectors(file.root))
+        keys = {"tree": tuple(chosen), "col": "m_column", "row": "m_row", "charge": "m_charge"}
+        return with_open_keys(keys, setup, OPEN_KEYS)
+
+    def used_keys(self, file: InputFile, setup: Setup) -> set[str]:
+        """Return the keys that apply to any table, and the one that chooses the detectors."""
+        return super().used_keys(file, setup) | {"plane_values"}
+
+    def table_reader(self, file: InputFile, setup: Setup) -> TableReader:
+        """Return the reader of a table for each detector."""
+        tables = NamedTables(file.name, detectors(file.root))
+        return TableReader(tables, setup, self.input_section(file, setup))
+
+    def plan(self, file: InputFile, setup: Setup, size: int | None) -> list[Part]:
+        """Compare the file's detectors with the set-up, and return the parts."""
+        root = file.root
+        present = list(detectors(root))
+        chosen = _chosen(root, setup, present)
+        if unread := [name for name in present if name not in chosen]:
+            text = (
+                f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
+            )
+            record(kinds.PLANES_NOT_READ(text, detectors=unread))
+        for plane in (plane for plane in sensitive(setup) if not chosen[plane]):
+            text = (
+                f"{root.name}: {plane_label(setup, plane)} has no pixels in this file, which has "
+                f"those of {', '.join(present)}. Check the plane's name."
+            )
+            record(kinds.PLANE_NOT_IN_FILE(text, plane=plane))
+        return super().plan(file, setup, size)
+
+    def read(self, file: InputFile, part: Part, setup: Setup, *, truth: bool) -> Events:
+        """Read a part's hits, with the first trigger number of each event."""
+        events = super().read(file, part, setup, truth=truth)
+        return dataclasses.replace(events, trigger=_trigger(file.root, *part.ranges[0]))
+
+    def guess(self, file: InputFile) -> SetupGuess:
+        """Return a plane for each detector."""
+        tables = detectors(file.root)
+        return SetupGuess(list(tables.values()), ("m_column", "m_row"), list(tables))
 
 
 def detectors(root: RootFile) -> dict[str, ColumnTable]:
@@ -95,34 +153,6 @@ def _chosen(root: RootFile, setup: Setup, present: Collection[str]) -> list[str]
     return chosen
 
 
-def _reader(root: RootFile, setup: Setup) -> TableReader:
-    tables = detectors(root)
-    keys = {"tree": tuple(_chosen(root, setup, tables)), "col": "m_column", "row": "m_row"}
-    source = with_open_keys(keys | {"charge": "m_charge"}, setup, OPEN_KEYS)
-    return TableReader(NamedTables(root.name, tables), setup, source)
-
-
-def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """Return the parts of an object file."""
-    chosen = _chosen(root, setup, present := list(detectors(root)))
-    if unread := [name for name in present if name not in chosen]:
-        text = f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
-        record(kinds.PLANES_NOT_READ(text, detectors=unread))
-    for plane in (plane for plane in sensitive(setup) if not chosen[plane]):
-        text = (
-            f"{root.name}: {plane_label(setup, plane)} has no pixels in this file, which has those "
-            f"of {', '.join(present)}. Check the plane's name."
-        )
-        record(kinds.PLANE_NOT_IN_FILE(text, plane=plane))
-    return _reader(root, setup).plan(FORMAT, size)
-
-
-def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """Read a part's hits, with the first trigger number of each event."""
-    events = _reader(root, setup).read(part)
-    return dataclasses.replace(events, trigger=_trigger(root, *part.ranges[0]))
-
-
 def _trigger(root: RootFile, start: int, stop: int) -> Array | None:
     if "Event" not in root.trees or (tree := root.tree("Event")).lacks([_TRIGGERS]):
         return None
@@ -130,5 +160,4 @@ def _trigger(root: RootFile, start: int, stop: int) -> Array | None:
         return None
     if not len(tree.read(_TRIGGERS, 0, min(tree.entries, SAMPLE_ENTRIES)).values):
         return None
-    first = tree.read(_TRIGGERS, start, stop).item(0, 0).values
-    return np.asarray(np.nan_to_num(first, nan=NO_TRIGGER).astype(np.int64))
+    return first_triggers(tree.read(_TRIGGERS, start, stop))

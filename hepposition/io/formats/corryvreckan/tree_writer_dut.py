@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 
-import numpy as np
-
 from hepposition.detector import Setup
+from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
 from hepposition.events import Events
+from hepposition.io.formats.tabular import (
+    TabularReader,
+)
+from hepposition.io.guess import SetupGuess
 from hepposition.io.parts import Part
-from hepposition.io.records import NO_TRIGGER, Records
+from hepposition.io.reader import InputFile
+from hepposition.io.records import Records, first_triggers
 from hepposition.io.root.file import RootFile
-from hepposition.io.tables.reader import TableReader
 from hepposition.io.tables.streams import only_dut, with_open_keys
 
-FORMAT = "treewriterdut"
 OPEN_KEYS = (
     "plane",
     "charge",
@@ -36,35 +38,40 @@ def tree_of(root: RootFile) -> str | None:
     return next((name for name in root.trees if not root.tree(name).lacks(_BRANCHES)), None)
 
 
-def recognises(root: RootFile) -> bool:
-    """Return whether the file has such a tree."""
-    return tree_of(root) is not None
+class TreeWriterDutReader(TabularReader):
+    """Reads the pixels of one DUT, and the intercepts of Corryvreckan's tracks with it."""
 
-
-def _reader(root: RootFile, setup: Setup) -> TableReader:
-    keys = {"tree": tree_of(root), "col": "pixelX", "row": "pixelY", "charge": "pixelToT"}
-    source = with_open_keys(keys | {"matched_only": True}, setup, OPEN_KEYS)
-    if source.plane is None and only_dut(setup) is None:
-        raise InputError(
-            f"{root.name}: TreeWriterDUT writes one sensor, and the set-up does not say which of "
-            f'its {len(setup.planes)} planes. Give that plane alone role = "dut", or set '
-            "input.plane to its index."
-        )
-    tracks = {f"track_{a}": f"{_INTERCEPT}{a.upper()} * {_MM / source.unit!r}" for a in "xy"}
-    return TableReader(
-        root, setup, source.model_copy(update=tracks | {"track_plane": source.plane})
+    name = "treewriterdut"
+    advice = (
+        "Corryvreckan's TreeWriterDUT: tracks at one DUT, with their pixels. Give its geometry "
+        "file as --setup, or complete the set-up below."
     )
 
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file has such a tree."""
+        return file.is_root and tree_of(file.root) is not None
 
-def plan(root: RootFile, setup: Setup, size: int | None) -> list[Part]:
-    """Return the parts of the tree."""
-    return _reader(root, setup).plan(FORMAT, size)
+    def input_section(self, file: InputFile, setup: Setup) -> InputSection:
+        """Return the keys that read the pixels, and the intercepts in mm."""
+        keys = {"tree": tree_of(file.root), "col": "pixelX", "row": "pixelY", "charge": "pixelToT"}
+        source = with_open_keys(keys | {"matched_only": True}, setup, OPEN_KEYS)
+        if source.plane is None and only_dut(setup) is None:
+            raise InputError(
+                f"{file.name}: TreeWriterDUT writes one sensor, and the set-up does not say which "
+                f'of its {len(setup.planes)} planes. Give that plane alone role = "dut", or set '
+                "input.plane to its index."
+            )
+        tracks = {f"track_{a}": f"{_INTERCEPT}{a.upper()} * {_MM / source.unit!r}" for a in "xy"}
+        return source.model_copy(update=tracks | {"track_plane": source.plane})
 
+    def read(self, file: InputFile, part: Part, setup: Setup, *, truth: bool) -> Events:
+        """Read a part. A cluster is written once for each of its tracks, and read once."""
+        events = super().read(file, part, setup, truth=truth)
+        hits = Records.of(events.hits).distinct(("col", "row")).array()
+        tree = file.root.tree(tree_of(file.root) or "")
+        trigger = first_triggers(tree.read("EventID", *part.ranges[0]))
+        return dataclasses.replace(events, hits=hits, trigger=trigger)
 
-def read(root: RootFile, part: Part, setup: Setup, truth: bool) -> Events:
-    """Read a part. A cluster is written once for each of its tracks, and read once."""
-    events = _reader(root, setup).read(part)
-    hits = Records.of(events.hits).distinct(("col", "row")).array()
-    first = root.tree(tree_of(root) or "").read("EventID", *part.ranges[0]).item(0, 0).values
-    trigger = np.nan_to_num(first, nan=NO_TRIGGER).astype(np.int64)
-    return dataclasses.replace(events, hits=hits, trigger=trigger)
+    def guess(self, file: InputFile) -> SetupGuess:
+        """Return the one plane."""
+        return SetupGuess([file.root.tree(tree_of(file.root) or "")], ("pixelX", "pixelY"), [None])

@@ -8,13 +8,14 @@ import operator
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.common.text import Line, decoded, encoding_of
+from hepposition.common.text import Line
+from hepposition.detector import Setup
 from hepposition.errors import InputError
+from hepposition.io.files import cached_per_file
 from hepposition.io.formats.delimited import cells
 from hepposition.io.formats.delimited.dialect import (
     BLANKS,
@@ -23,8 +24,14 @@ from hepposition.io.formats.delimited.dialect import (
     find_dialect,
     split,
 )
+from hepposition.io.formats.general import AnyTableReader
+from hepposition.io.formats.tabular import (
+    COMPLETE_THE_SETUP,
+)
 from hepposition.io.nested import Nested
-from hepposition.io.table import ColumnTable, NamedTables
+from hepposition.io.reader import InputFile
+from hepposition.io.table import ColumnTable, NamedTables, damage_named
+from hepposition.io.text_file import TextFile
 
 # Characters that are parsed at once. No row may be longer.
 BLOCK = 2**19
@@ -35,26 +42,23 @@ _EXACT_DIGITS = 15
 _LF, _CR, _QUOTE = b'\n\r"'
 
 
-class _Text:
-    """A file's characters by position, whatever its encoding."""
+class TextTableReader(AnyTableReader):
+    """Reads CSV and other tables of delimited text."""
 
-    def __init__(self, file: str) -> None:
-        self.path = Path(file)
-        with self.path.open("rb") as stream:
-            head = stream.read(4)
-        family = encoding_of(head)[:6]
-        width, is_big = {"utf-16": 2, "utf-32": 4}.get(family, 1), head.startswith((b"\0", b"\xfe"))
-        self._unit = np.dtype(f"{'>' if is_big else '<'}u{width}")
-        self._encoding = "utf-8" if width == 1 else f"{family}-{'be' if is_big else 'le'}"
-        self.length, self.stray_bytes = divmod(self.path.stat().st_size, width)
+    name = "csv"
+    advice = f"A table of delimited text. {COMPLETE_THE_SETUP}"
 
-    def units(self, start: int, stop: int) -> Array:
-        """Return the code units between two positions."""
-        return np.fromfile(self.path, self._unit, stop - start, offset=start * self._unit.itemsize)
+    def recognises(self, file: InputFile) -> bool:
+        """Return whether the file starts with a header that names its columns."""
+        return not file.is_root and _has_header(file.name)
 
-    def lines(self, units: Array) -> list[str]:
-        """Return the lines in some code units. The last is what follows the last line end."""
-        return decoded(units.tobytes(), self._encoding).replace("\ufeff", "").split("\n")
+    def tables(self, file: InputFile, setup: Setup | None = None) -> NamedTables:
+        """Return the file's one table, read with the set-up's decimal mark if it has one."""
+        return _open_tables(file.name, setup.input.decimal if setup else None)
+
+    def used_keys(self, file: InputFile, setup: Setup) -> set[str]:
+        """Return the keys that apply to any table, and the decimal mark."""
+        return super().used_keys(file, setup) | {"decimal"}
 
 
 def _line_ends(units: Array) -> Array:
@@ -64,23 +68,24 @@ def _line_ends(units: Array) -> Array:
     return np.flatnonzero(is_end) + 1
 
 
-def recognises(file: str) -> bool:
-    """Return whether a file starts with a table of text."""
-    return _dialect(_Text(file)) is not None
+@cached_per_file
+def _has_header(file: str) -> bool:
+    return _dialect(TextFile(file)) is not None
 
 
-def _dialect(text: _Text) -> Dialect | None:
+def _dialect(text: TextFile) -> Dialect | None:
     lines = text.lines(text.units(0, min(text.length, BLOCK)))[:HEAD_LINES]
     return find_dialect(list(itertools.takewhile(lambda line: "\0" not in line, lines)))
 
 
-def open_tables(file: str, decimal: str | None) -> NamedTables:
-    """Return the file's one table. `decimal` is its decimal mark, if the user gives it."""
-    return NamedTables(file, {"table": TextTable(file, decimal)})
+@cached_per_file
+def _open_tables(file: str, decimal: str | None) -> NamedTables:
+    with damage_named(file):
+        return NamedTables(file, {"table": TextTable(file, decimal)})
 
 
 @dataclass(frozen=True)
-class _Block:
+class _LineBlock:
     """Whole lines: their first position, their end, and the number of the first."""
 
     start: int
@@ -92,13 +97,16 @@ class TextTable(ColumnTable):
     """Making one reads the file once, and refuses a row whose cells do not fit the header."""
 
     def __init__(self, file: str, decimal: str | None) -> None:
-        self._text = _Text(file)
+        self._text = TextFile(file)
         if (dialect := _dialect(self._text)) is None:
             raise InputError(f"{file}: no header names the columns. Add one.")
         if self._text.stray_bytes:
             raise InputError(f"{file}: the file is truncated within a character. Copy it again.")
-        self._dialect, self._blocks = dialect, list(self._find_blocks(dialect))
-        counts, marks, grouped = [0], set[str](), False
+        self._dialect = dialect
+        self._blocks = list(self._find_blocks(dialect))
+        counts = [0]
+        marks: set[str] = set()
+        grouped = False
         for block in self._blocks:
             numbers, rows = self._rows(block)
             self._check(numbers, rows)
@@ -106,10 +114,8 @@ class TextTable(ColumnTable):
             text = "\n".join(rows)
             if dialect.delimiter == ",":
                 text = " ".join(text.split('"')[1::2])
-            marks, grouped = (
-                marks or cells.decimal_marks(text),
-                grouped or cells.groups_thousands(text),
-            )
+            marks = marks or cells.decimal_marks(text)
+            grouped = grouped or cells.groups_thousands(text)
             if block is self._blocks[-1]:
                 self._check_end(numbers, rows)
         self._borders = np.cumsum(counts)
@@ -129,7 +135,7 @@ class TextTable(ColumnTable):
         """Return the rows at which blocks start."""
         return self._borders
 
-    def _find_blocks(self, dialect: Dialect) -> Iterator[_Block]:
+    def _find_blocks(self, dialect: Dialect) -> Iterator[_LineBlock]:
         text, line = self._text, dialect.line + 2
         head = np.append(_line_ends(text.units(0, min(text.length, BLOCK))), text.length)
         start = int(head[dialect.line])
@@ -144,10 +150,10 @@ class TextTable(ColumnTable):
                         f"a row may have {BLOCK} characters"
                     )
                 length = int(outside[-1] if len(outside) else ends[-1])
-            yield _Block(start, start + length, line)
+            yield _LineBlock(start, start + length, line)
             start, line = start + length, line + int((ends <= length).sum())
 
-    def _rows(self, block: _Block) -> tuple[Sequence[int], list[str]]:
+    def _rows(self, block: _LineBlock) -> tuple[Sequence[int], list[str]]:
         """Return the number of each row's first line, and the rows."""
         lines = self._text.lines(self._text.units(block.start, block.stop))
         numbers: Sequence[int] = range(block.line, block.line + len(lines))
@@ -197,9 +203,8 @@ class TextTable(ColumnTable):
 
     def _check_end(self, numbers: Sequence[int], rows: Sequence[str]) -> None:
         """Refuse a last row with no line end, if its last cell is shorter than any before it."""
-        if len(rows) < _ENOUGH_ROWS or self._text.units(self._text.length - 1, self._text.length)[
-            0
-        ] in (_LF, _CR):
+        (last_unit,) = self._text.units(self._text.length - 1, self._text.length)
+        if len(rows) < _ENOUGH_ROWS or last_unit in (_LF, _CR):
             return
         *before, last = (len(split(row, self._dialect.delimiter)[-1]) for row in rows)
         if last < min(before):
