@@ -15,17 +15,23 @@ from hepposition.testbeam.widths import groups_of, reduced_rms, robust_width
 Axis: TypeAlias = hist.axis.Regular | hist.axis.Variable
 # Up to so many distinct charges, each gets its own bin.
 _FEW_CODES = 32
-# With more distinct values than this, or than this in one bin, a quantity counts as continuous.
-_CONTINUOUS, _CONTINUOUS_PER_BIN = 2000, 50
+# A quantity counts as continuous if it has more distinct values than this, in all or in one bin.
+_CONTINUOUS = 2000
+_CONTINUOUS_PER_BIN = 50
 # With fewer distinct in-pixel positions, 12 bins would show a comb.
 _COARSE = 300
 # A dip lies below both neighbours by so many standard deviations, and by this share of them.
-_DIP_SIGMAS, _DIP_DEPTH = 3, 0.1
-# A gap has under this share of the peaks beside it. A peak has at least so many entries, and
+_DIP_SIGMAS = 3
+_DIP_DEPTH = 0.1
+# A gap has under this share of the peaks beside it. A peak has at min_width so many entries, and
 # this share of the highest bin, so that chance in the tails makes none.
-_GAP_SHARE, _PEAK_ENTRIES, _PEAK_SHARE = 0.2, 20, 0.05
-# In rms: wider bins would hide the core, and bins below the second are merged for the tails.
-_WIDEST_BIN, _FINE_BIN = 2.5, 0.25
+_GAP_SHARE = 0.2
+_PEAK_ENTRIES = 20
+_PEAK_SHARE = 0.05
+# Bins wider than so many rms would hide the core.
+_WIDEST_BIN = 2.5
+# Bins narrower than so many rms are merged to show the tails.
+_FINE_BIN = 0.25
 
 
 def filled(axes: Iterable[Axis], *values: Array) -> Hist:
@@ -51,8 +57,9 @@ def residual_axes(overlaid: Sequence[Hist], pitch: float, label: str) -> tuple[A
     Bins are a simple fraction of the pitch, and one is centred on the median.
     """
     residuals = overlaid[0]
-    centre, rms = robust_width(residuals)[0], max(reduced_rms(residuals).value, pitch / 100)
-    least = rms * max(0.1, 3 / np.cbrt(residuals.counts(flow=True).sum()))
+    centre, _ = robust_width(residuals)
+    rms = max(reduced_rms(residuals).value, pitch / 100)
+    min_width = rms * max(0.1, 3 / np.cbrt(residuals.counts(flow=True).sum()))
     widths = sorted(pitch * share * 2.0**power for share in (1, 2 / 3) for power in range(-12, 16))
 
     def axis(width: float, reach: float = 5) -> Axis:
@@ -60,29 +67,32 @@ def residual_axes(overlaid: Sequence[Hist], pitch: float, label: str) -> tuple[A
         ends = centre - half * width, centre + half * width
         return hist.axis.Regular(int(2 * half), *ends, name="residual", label=label)
 
-    widths = [width for width in widths if least <= width <= max(_WIDEST_BIN * rms, 2 * least)]
+    widths = [
+        width for width in widths if min_width <= width <= max(_WIDEST_BIN * rms, 2 * min_width)
+    ]
     width = _without_comb(widths, lambda width: [rebinned(each, axis(width)) for each in overlaid])
     return axis(width), axis(3 * width if width < _FINE_BIN * rms else width, reach=12)
 
 
 def charge_axis(charges: Array, label: str) -> Axis:
     """Return an axis from 0 to beyond most charges. Each bin has a whole number of ADC codes."""
-    if 1 < len(codes := np.unique(charges)) <= _FEW_CODES:
+    codes = np.unique(charges)
+    if 1 < len(codes) <= _FEW_CODES:
         padded = np.r_[2 * codes[0] - codes[1], codes, 2 * codes[-1] - codes[-2]]
         return hist.axis.Variable((padded[1:] + padded[:-1]) / 2, name="charge", label=label)
     top = 1.25 * float(np.quantile(charges, 0.99)) or 1.0
-    least = top / min(60, 2 * math.sqrt(len(charges)))
+    min_width = top / min(60, 2 * math.sqrt(len(charges)))
     codes = codes[codes <= top]
     step = float(np.diff(codes).min(initial=top))
-    if len(codes) > _CONTINUOUS or step < least / _CONTINUOUS_PER_BIN:
-        return hist.axis.Regular(round(top / least), 0, top, name="charge", label=label)
+    if len(codes) > _CONTINUOUS or step < min_width / _CONTINUOUS_PER_BIN:
+        return hist.axis.Regular(round(top / min_width), 0, top, name="charge", label=label)
 
     def axis(width: float) -> Axis:
         start = (codes[0] - step / 2) % width - width
         bins = math.ceil((top - start) / width)
         return hist.axis.Regular(bins, start, start + bins * width, name="charge", label=label)
 
-    fewest = math.ceil(least / step)
+    fewest = math.ceil(min_width / step)
     widths = [step * count for count in range(fewest, 2 * fewest + 1)]
     return axis(_without_comb(widths, lambda width: [filled([axis(width)], charges)]))
 
@@ -119,11 +129,13 @@ def _without_comb(widths: list[float], binned: Callable[[float], list[Hist]]) ->
 
     def dips(width: float) -> int:
         counts = np.array([histogram.values() for histogram in binned(width)]).T
-        here, beside = counts[1:-1], np.minimum(counts[:-2], counts[2:])
+        here = counts[1:-1]
+        beside = np.minimum(counts[:-2], counts[2:])
         single = beside - here > np.maximum(
             _DIP_SIGMAS * np.sqrt(beside + here), _DIP_DEPTH * beside
         )
-        left, right = np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1]
+        left = np.maximum.accumulate(counts)
+        right = np.maximum.accumulate(counts[::-1])[::-1]
         peaks = np.minimum(left, right)[1:-1]
         high = peaks > np.maximum(_PEAK_ENTRIES, _PEAK_SHARE * counts.max(axis=0))
         gap = (here < _GAP_SHARE * peaks) & high

@@ -18,7 +18,8 @@ def input_rows(hits: int, dropped: Mapping[str, int]) -> list[Row]:
     rows: list[Row] = [
         (why, "input", n, None) for why, n in sorted(dropped.items()) if why not in screened
     ]
-    rows += [("hits", "hits", 0, hits)] if hits else []
+    if hits:
+        rows.append(("hits", "hits", 0, hits))
     for reason in screened:
         hits -= dropped[reason]
         rows.append((reason, "hits", dropped[reason], hits))
@@ -27,15 +28,16 @@ def input_rows(hits: int, dropped: Mapping[str, int]) -> list[Row]:
 
 def cut_rows(unit: str, passed: Mapping[str, int]) -> list[Row]:
     """Return the rows of cuts that follow each other, from how many passed each."""
-    counts = list(passed.values())
-    return [
-        (step, unit, before - count, count)
-        for step, count, before in zip(passed, counts, counts[:1] + counts, strict=False)
-    ]
+    rows: list[Row] = []
+    before = next(iter(passed.values()), 0)
+    for step, count in passed.items():
+        rows.append((step, unit, before - count, count))
+        before = count
+    return rows
 
 
 def as_cutflow(rows: Iterable[Row]) -> tuple[dict[str, Any], ...]:
-    """Return the rows as results carry them."""
+    """Return the rows as dictionaries, which is the form that results and JSON have."""
     return tuple(dict(zip(("step", "unit", "removed", "passed"), row, strict=True)) for row in rows)
 
 

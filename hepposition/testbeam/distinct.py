@@ -1,4 +1,4 @@
-"""The refusal of a plane that is a copy of another."""
+"""The check that no plane's data are a copy of another plane's."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from hepposition.detector.setup import plane_label
 from hepposition.errors import InputError
 
 # Coarse binary pixels can agree in a few events. They differ somewhere among so many clusters.
-_FEWEST = 200
+_MIN_CLUSTERS = 200
 
 
 def require_distinct(setup: Setup, clusters: Flat, planes: Sequence[int]) -> None:
     """Refuse two planes with the same clusters throughout, as from a file that is named twice."""
     own = {plane: np.flatnonzero(clusters["plane"] == plane) for plane in planes}
     for first, plane in itertools.combinations(planes, 2):
-        if len(own[first]) == len(own[plane]) >= _FEWEST and all(
+        if len(own[first]) == len(own[plane]) >= _MIN_CLUSTERS and all(
             np.array_equal(clusters[name][own[first]], clusters[name][own[plane]])
             for name in ("x_cog", "y_cog", "charge")
         ):

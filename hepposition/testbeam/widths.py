@@ -115,12 +115,16 @@ def reduced_rms(values: ArrayLike | Hist, *, cut: float = RMS_CUT) -> ReducedRms
     for _ in range(1000):
         if rms <= _ROUNDING * abs(mean):
             return ReducedRms(0.0, 0.0, mean, int(count[kept].sum()))
-        before, (kept, mean, rms) = kept, within(mean, cut * rms)
+        before = kept
+        kept, mean, rms = within(mean, cut * rms)
         if kept == before:
             break
     n = count[kept].sum()
     fourth = count[kept] @ ((value[kept] - mean) ** 2) ** 2 / n
-    feedback = (within(mean, 1.15 * cut * rms)[2] - within(mean, 0.85 * cut * rms)[2]) / (0.3 * rms)
+    # The feedback is d ln rms / d ln cut, from cuts that are 15 % wider and narrower.
+    *_, wider_rms = within(mean, 1.15 * cut * rms)
+    *_, narrower_rms = within(mean, 0.85 * cut * rms)
+    feedback = (wider_rms - narrower_rms) / (0.3 * rms)
     error = math.sqrt(max(fourth - rms**4, 0) / n) / (2 * rms) / (1 - min(feedback, 0.8))
     return ReducedRms(rms, error, mean, int(n))
 

@@ -20,17 +20,17 @@ _STEP = 1e-3
 
 
 class Parameter(NamedTuple):
-    """A key of `[[planes]]`, such as `offset_x` or `orientation.2`, in µm or degrees."""
+    """A key of `[[planes]]`, such as `offset_x` or `orientation.2`, of one plane."""
 
     plane: int
     key: str
 
     @property
     def is_angle(self) -> bool:
-        return self.key not in (*OFFSETS, "z")
+        return self.key.startswith(("rotation", "tilt", "orientation"))
 
     def value(self, setup: Setup) -> float:
-        """Return the key's value in this set-up."""
+        """Return the key's value in this set-up. Lengths are in µm and angles in degrees."""
         name, _, index = self.key.partition(".")
         value = getattr(setup.planes[self.plane], name)
         return float(value[int(index)] if index else value)

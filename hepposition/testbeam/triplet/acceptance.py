@@ -1,8 +1,7 @@
-"""Which scattered tracks pass the cuts that the measured triplets passed."""
+"""The acceptance of the triplet cuts, which is applied to simulated scattered tracks."""
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,7 @@ from hepposition.testbeam.triplet.matching import TripletWindows, match
 from hepposition.testbeam.widths import RMS_CUT, reduced_rms, robust_width
 
 # So many tracks give the beam's spread to 0.5 %.
-_FOR_SPREAD = 20_000
+_TRACKS_FOR_SPREAD = 20_000
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class TripletAcceptance:
     points, indices
         `[role, direction, triplet]`: the centres of gravity as (u, v) in µm, and in pixels.
     low, high
-        `[row]`: the range of the selected triplets in µm. It holds automatic cuts too.
+        `[row]`: the range of the selected triplets in µm. It includes the automatic cuts.
     step_mean, step_rms
         `[direction]`: of the last minus the first plane before any cut on the slope, in µm.
     """
@@ -44,14 +43,15 @@ class TripletAcceptance:
 
     @classmethod
     def of(cls, clusters: Flat, index: Array, setup: Setup) -> TripletAcceptance:
-        frame, grid, cuts = TripletFrame.of(setup), Grid.of(setup), setup.selection
+        frame = TripletFrame.of(setup)
+        grid = Grid.of(setup)
+        cuts = setup.selection
         points = frame.points(clusters, index, "_cog")
         rows = uncut = frame.differences(points)
         low, high = rows.min(axis=1), rows.max(axis=1)
         if isinstance(cuts.slope, float) or isinstance(cuts.cross_slope, float):
-            centre, width = np.array([robust_width(row) for row in rows]).T
-            windows = TripletWindows.around(centre, width, frame)
-            windows = dataclasses.replace(windows, limit=windows.limit * [1, 1, np.inf, np.inf])
+            windows = TripletWindows.of(points, frame)
+            windows = windows.with_limit(windows.limit * [1, 1, np.inf, np.inf])
             found = match(
                 clusters, frame, windows, single=cuts.single_cluster, isolation=cuts.isolation
             )
@@ -65,11 +65,12 @@ class TripletAcceptance:
         return cls(frame, points, np.stack(indices, axis=1), low, high, mean, rms)
 
     def passes(self, tracks: Array) -> Array:
-        """Tell which of these tracks pass. They are `[role, direction, track]`, in µm.
+        """Return which of these tracks pass. They are `[role, direction, track]`, in µm.
 
-        The tracks come in along the beam's axis. Each gets the beam's spread, and goes where a
-        measured one went. A plane measures it by the quantiles of its own in-pixel positions: with
-        coarse pixels, even a small kink changes the chance to pass a cut.
+        The tracks come in along the beam's axis. Each gets a slope from the beam's spread, and the
+        position of a measured track. Each plane then reconstructs it with the distribution of
+        in-pixel positions that it has in the data. That matters for coarse pixels, where even a
+        small kink changes the chance to pass a cut.
         """
         tracks = tracks - np.median(tracks, axis=2, keepdims=True)
         measured = np.stack([self._measured(tracks[:, at], at) for at in range(2)], axis=1)
@@ -80,14 +81,15 @@ class TripletAcceptance:
 
     def _measured(self, tracks: Array, direction: int) -> Array:
         """Return `[role, track]`: the positions along one direction that the planes would give."""
-        points, indices = self.points[:, direction], self.indices[:, direction]
-        pitch, count = self.frame.pitches[:, [direction]], tracks.shape[1]
-        random, chosen = np.random.default_rng(direction), np.arange(count) % points.shape[1]
+        points = self.points[:, direction]
+        indices = self.indices[:, direction]
+        pitch = self.frame.pitches[:, [direction]]
+        count = tracks.shape[1]
+        random = np.random.default_rng(direction)
+        chosen = np.arange(count) % points.shape[1]
         lever = np.array([[-self.frame.weight], [0], [1 - self.frame.weight]])
-        quantiles, shift = (
-            np.sort(in_pixel_of(indices), axis=1),
-            (indices * pitch - points)[:, chosen],
-        )
+        quantiles = np.sort(in_pixel_of(indices), axis=1)
+        shift = (indices * pitch - points)[:, chosen]
         start = points[1, chosen] + random.uniform(-0.5, 0.5, count) * pitch[1]
         start = start + tracks + lever * self.step_mean[direction] + shift
         slopes = lever * random.standard_normal(count)
@@ -99,10 +101,12 @@ class TripletAcceptance:
             return np.asarray((pixel + in_pixel) * pitch - shift[:, some])
 
         def excess(spread: float) -> float:
-            first, _, last = positions(spread, slice(_FOR_SPREAD))
+            first, _, last = positions(spread, slice(_TRACKS_FOR_SPREAD))
             return float(reduced_rms(last - first).value - self.step_rms[direction])
 
-        most, spread = 2 * self.step_rms[direction], 0.0
+        # Find the beam's spread at which last − first plane has its measured rms.
+        most = 2 * self.step_rms[direction]
+        spread = 0.0
         if excess(0) < 0 < excess(most):
             spread = optimize.brentq(excess, 0, most, xtol=most / 500)
         return positions(spread, slice(None))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -17,39 +16,46 @@ from hepposition.errors import InputError
 from hepposition.findings import Finding, record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.findings import ALIGNMENT_NOT_CONVERGED
+from hepposition.testbeam.alignment.parameters import OFFSETS, Parameter, moved
 from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import TripletFrame
-from hepposition.testbeam.triplet.matching import RELIABLE_MATCH_RATE, TripletWindows, match
+from hepposition.testbeam.triplet.matching import TripletWindows, is_desynchronised, match
 from hepposition.testbeam.triplet.prealignment import prealign_outer_plane
-from hepposition.testbeam.widths import robust_width
 
 ALIGNED_KEYS = ("offset_x", "offset_y", "rotation", "scale_x", "scale_y")
-# Fewer triplets give neither a width nor offsets worth the name.
+# Fewer triplets give no useful width or offsets.
 MIN_TRIPLETS = 20
-# With fewer, rotation and scale would take up a noticeable part of the residual itself.
+# With fewer, rotation and scale would absorb a noticeable part of the residual itself.
 _MIN_FOR_SLOPES = 200
-# So many clusters align far better than any residual needs.
-_MOST_CLUSTERS = 200_000
+# So many clusters give a far better alignment than any residual needs.
+_ENOUGH_CLUSTERS = 200_000
 # The step of numerical derivatives, in µm, degrees or scale.
 _STEP = 1e-4
-# Blocks of events that match at under this share of the best rate may be out of synchronisation.
+# Blocks of events that match at under this fraction of the best rate may be desynchronised.
 _POOR_RATE = 0.6
-# The fit has converged when a step moves the residuals by under the first share of their width.
-# A last step above the second is reported.
-_CONVERGED, _NOT_CONVERGED = 0.02, 0.2
-_MOST_ITERATIONS = 25
-# In the first iterations, the fit goes on while the windows shrink below this share.
-_EARLY_ITERATIONS, _SHRINKING = 5, 0.8
-# A scale further from 1 than this is a wrong pitch or tilt, and beyond these bounds no fit at all.
-_LARGE_SCALE, _SCALE_BOUNDS = 0.05, (0.1, 10)
-# Fitted scales explain a dependence on the slope up to this multiple of their own effect.
+# The fit has converged when a step moves the residuals by less than this fraction of their width.
+_CONVERGED = 0.02
+# A last step above this fraction is reported.
+_NOT_CONVERGED = 0.2
+_MAX_ITERATIONS = 25
+# In the first iterations, the fit also goes on while the windows shrink below this fraction.
+_EARLY_ITERATIONS = 5
+_SHRINKING = 0.8
+# A scale that differs from 1 by more than this points to a wrong pitch or tilt.
+_LARGE_SCALE = 0.05
+# A scale outside this range means that the fit has failed.
+_MIN_SCALE = 0.1
+_MAX_SCALE = 10
+# Fitted scales can explain a dependence on the slope of up to this multiple of their own effect.
 _SCALE_EXPLAINS = 1.5
-# A trend of the slope is followed if it has so many σ, or its noise is below this share of the
-# residual. It also needs a beam spot of so many times the slopes' spread.
-_TREND_SIGMAS, _HARMLESS_NOISE, _LEAST_SPOT = 3, 0.2, 3
-# A rotation or scale is fitted if this share of its effect is in a direction with a lever arm.
-_LEAST_LEVER_SHARE = 0.4
+# A trend of the slope with the position is fitted if it has so many σ, or if its noise is below
+# this fraction of the residual. It also needs a beam spot of so many times the slopes' spread.
+_TREND_SIGMAS = 3
+_HARMLESS_NOISE = 0.2
+_MIN_SPOT = 3
+# A rotation or scale is fitted if this fraction of its effect is in a direction with a lever arm.
+_MIN_LEVER_FRACTION = 0.4
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,54 +95,65 @@ class Alignment:
 def align(clusters: ak.Array, setup: Setup) -> Alignment:
     """Fit what `setup.alignment` selects, from a start that may be millimetres off.
 
-    Peaks in the planes' differences give the start. Then matching and a least-squares fit to the
-    core of the residuals and slopes take turns. Only a bounded sample of the events is used.
+    The peaks of the correlations between the planes give the start. Then triplet matching
+    alternates with a least-squares fit to the core of the residuals and slopes. Only a bounded
+    sample of the events is used.
     """
     total = len(Flat(clusters)["x_cog"])
     needed = clusters[["plane", "x_cog", "y_cog", "charge"]]
-    flat = Flat(needed if total <= _MOST_CLUSTERS else needed[:: total // _MOST_CLUSTERS + 1])
+    flat = Flat(needed if total <= _ENOUGH_CLUSTERS else needed[:: total // _ENOUGH_CLUSTERS + 1])
     require_distinct(setup, flat, triplet(setup))
-    setup, first = prealign_outer_plane(flat, setup, 0)
-    setup, last = prealign_outer_plane(flat, setup, 2)
+    setup, windows = _prealign(flat, setup)
     frame = TripletFrame.of(setup)
-    centres = np.array([[p.centre for p in first], [0, 0], [p.centre for p in last]])
-    width = np.tile([max(a.width, c.width) / 2 for a, c in zip(first, last, strict=True)], 2)
-    windows = TripletWindows.around(frame.differences(centres), width, frame)
-    windows = dataclasses.replace(windows, limit=windows.scale * [4, 4, 6, 6])
+    # If there are many wrong matches, windows that followed the width would grow without end.
+    max_limit = 2 * windows.limit
 
-    widest = windows.limit
-
-    for iteration in range(_MOST_ITERATIONS):
-        matches = match(flat, frame, windows)
-        # Stretches in which the planes are out of synchronisation would pull the fit.
-        events, rates = matches.block_rates()
-        best = rates.max()
-        poor = np.repeat((rates < _POOR_RATE * best) & (best >= RELIABLE_MATCH_RATE), events)
-        index = matches.index[:, ~poor[matches.event]]
-        if index.shape[1] < MIN_TRIPLETS:
-            raise InputError(
-                f"Too few triplets: {index.shape[1]} in {len(flat.offsets) - 1} events, and "
-                f"{MIN_TRIPLETS} are needed. Give more events, and check the planes' z."
-            )
-        points = frame.points(flat, index, "_cog")
-        setup, moved = _fit_step(setup, points, _windows(frame, points))
-        frame, before = TripletFrame.of(setup), windows.scale
-        windows = _windows(frame, frame.points(flat, index, "_cog"))
-        # Where wrong matches abound, windows that followed the width would grow without end.
-        windows = dataclasses.replace(windows, limit=np.minimum(windows.limit, 2 * widest))
-        steady = iteration > _EARLY_ITERATIONS or np.all(windows.scale > _SHRINKING * before)
-        if moved < _CONVERGED and steady:
+    for iteration in range(_MAX_ITERATIONS):
+        index = _synchronised_triplets(flat, frame, windows)
+        setup, step_size = _fit_step(setup, frame.points(flat, index, "_cog"))
+        frame = TripletFrame.of(setup)
+        previous_scale = windows.scale
+        windows = TripletWindows.of(frame.points(flat, index, "_cog"), frame)
+        windows = windows.with_limit(np.minimum(windows.limit, max_limit))
+        is_steady = np.all(windows.scale > _SHRINKING * previous_scale)
+        if step_size < _CONVERGED and (is_steady or iteration > _EARLY_ITERATIONS):
             break
-    if moved > _NOT_CONVERGED:
+    if step_size > _NOT_CONVERGED:
         text = "The alignment has not converged. Look at the correlations in a report (--report)."
-        record(ALIGNMENT_NOT_CONVERGED(text, last_step=moved))
+        record(ALIGNMENT_NOT_CONVERGED(text, last_step=step_size))
     for _ in range(4):
-        if (undone := _undo_false_scales(setup, frame.points(flat, index, "_cog"))) is setup:
+        corrected = _undo_false_scales(setup, frame.points(flat, index, "_cog"))
+        if corrected is None:
             break
-        setup, frame = undone, TripletFrame.of(undone)
-    points = frame.points(flat, index, "_cog")
+        setup = corrected
+        frame = TripletFrame.of(setup)
     record(*_check_fitted_keys(setup, index.shape[1]))
-    return Alignment(setup, _windows(frame, points))
+    return Alignment(setup, TripletWindows.of(frame.points(flat, index, "_cog"), frame))
+
+
+def _prealign(clusters: Flat, setup: Setup) -> tuple[Setup, TripletWindows]:
+    """Return the set-up with its orientations corrected, and windows on the correlation peaks."""
+    setup, first = prealign_outer_plane(clusters, setup, 0)
+    setup, last = prealign_outer_plane(clusters, setup, 2)
+    frame = TripletFrame.of(setup)
+    centres = np.array([[peak.centre for peak in first], [0, 0], [peak.centre for peak in last]])
+    widths = [max(one.width, other.width) / 2 for one, other in zip(first, last, strict=True)]
+    windows = TripletWindows.around(frame.differences(centres), np.tile(widths, 2), frame)
+    return setup, windows.with_limit(windows.scale * [4, 4, 6, 6])
+
+
+def _synchronised_triplets(clusters: Flat, frame: TripletFrame, windows: TripletWindows) -> Array:
+    """Return `[role, triplet]`: the triplets' flat indices, without desynchronised events."""
+    matches = match(clusters, frame, windows)
+    events, rates = matches.block_rates()
+    is_poor = np.repeat(is_desynchronised(rates, rates.max(), _POOR_RATE), events)
+    index: Array = matches.index[:, ~is_poor[matches.event]]
+    if index.shape[1] < MIN_TRIPLETS:
+        raise InputError(
+            f"Too few triplets: {index.shape[1]} in {len(clusters.offsets) - 1} events, and "
+            f"{MIN_TRIPLETS} are needed. Give more events, and check the planes' z."
+        )
+    return index
 
 
 def matched_triplets(clusters: Flat, alignment: Alignment) -> Array:
@@ -163,15 +180,6 @@ def _check_fitted_keys(setup: Setup, triplets: int) -> Iterator[Finding]:
             )
 
 
-def _windows(frame: TripletFrame, points: Array) -> TripletWindows:
-    centre, width = np.array([robust_width(row) for row in frame.differences(points)]).T
-    return TripletWindows.around(centre, width, frame)
-
-
-def _core(differences: Array, windows: TripletWindows) -> Array:
-    return dataclasses.replace(windows, limit=4 * windows.scale).holds(differences)
-
-
 def _slope_dependence(frame: TripletFrame, points: Array) -> float:
     """Return the part of d(residual)/d(last − first) that hit errors and kinks do not explain.
 
@@ -179,67 +187,96 @@ def _slope_dependence(frame: TripletFrame, points: Array) -> float:
     residual's variance. Anything beyond is a wrong w.
     """
     differences = frame.differences(points)
-    core = differences[::2, _core(differences, _windows(frame, points))]
-    (variance, covariance), (_, steps) = np.cov(core)
-    if not variance * steps > 0 or core.shape[1] < _MIN_FOR_SLOPES:
+    in_core = TripletWindows.of(points, frame).in_core(differences)
+    residual, step = differences[::2, in_core]
+    (variance, covariance), (_, step_variance) = np.cov(residual, step)
+    if not variance * step_variance > 0 or len(residual) < _MIN_FOR_SLOPES:
         return 0
-    chance = 3 * np.sqrt(variance * steps / core.shape[1])
-    low, high = -variance / (1 - frame.weight) - chance, variance / frame.weight + chance
+    chance = 3 * np.sqrt(variance * step_variance / len(residual))
+    low = -variance / (1 - frame.weight) - chance
+    high = variance / frame.weight + chance
     excess = covariance - np.clip(covariance, low, high)
-    return float(excess / steps)
+    return float(excess / step_variance)
 
 
-def _undo_false_scales(setup: Setup, points: Array) -> Setup:
-    """Undo opposite scales of the outer planes, as far as the residual contradicts them.
+def _undo_false_scales(setup: Setup, points: Array) -> Setup | None:
+    """Undo opposite scales of the outer planes if the residual contradicts them, or return None.
 
-    A diverging beam looks like such scales in the slopes, but they would change the weight w.
+    In the slopes, a diverging beam looks like such scales. But they would change the weight w.
     """
     frame = TripletFrame.of(setup)
-    excess, w = _slope_dependence(frame, points), frame.weight
-    keys = [f"scale_{DIRECTIONS[frame.local_axis(role)]}" for role in range(3)]
-    scales = [getattr(setup.planes[p], key) for p, key in zip(frame.planes, keys, strict=True)]
-    opposite = w * (1 - w) * (scales[2] - scales[0])
-    if (
-        setup.alignment.scale
-        and excess * opposite > 0
-        and abs(excess) < _SCALE_EXPLAINS * abs(opposite)
-    ):
-        steps = {0: excess / (1 - w), 2: -excess / w}
-        return _moved(
-            setup, {(frame.planes[r], keys[r]): step * scales[r] for r, step in steps.items()}
-        )
+    w = frame.weight
+    first, last = (
+        Parameter(frame.planes[role], f"scale_{DIRECTIONS[frame.local_axis(role)]}")
+        for role in (0, 2)
+    )
+    observed = _slope_dependence(frame, points)
+    from_scales = w * (1 - w) * (last.value(setup) - first.value(setup))
+    is_explained = observed * from_scales > 0 and abs(observed) < _SCALE_EXPLAINS * abs(from_scales)
+    if not (setup.alignment.scale and is_explained):
+        return None
+    relative_steps = {first: observed / (1 - w), last: -observed / w}
+    return _checked_move(setup, {p: step * p.value(setup) for p, step in relative_steps.items()})
+
+
+def _checked_move(setup: Setup, steps: dict[Parameter, float]) -> Setup:
+    """Return the set-up with these steps added to its keys, and refuse an absurd scale."""
+    setup = moved(setup, steps)
+    for p in steps:
+        if p.key.startswith("scale") and not _MIN_SCALE < p.value(setup) < _MAX_SCALE:
+            raise InputError(
+                f"No triplets: {plane_label(setup, p.plane)} cannot be aligned with the middle "
+                "plane. They are out of synchronisation, or the set-up's pitches are wrong."
+            )
     return setup
 
 
-def _moved(setup: Setup, changes: dict[tuple[int, str], float]) -> Setup:
-    planes, (low, high) = list(setup.planes), _SCALE_BOUNDS
-    for (index, key), step in changes.items():
-        if key.startswith("scale") and not low < getattr(planes[index], key) + step < high:
-            raise InputError(
-                f"No triplets: {plane_label(setup, index)} cannot be aligned with the middle "
-                "plane. They are out of synchronisation, or the set-up's pitches are wrong."
-            )
-        planes[index] = planes[index].model_copy(update={key: getattr(planes[index], key) + step})
-    return setup.model_copy(update={"planes": tuple(planes)})
-
-
 def _trends(differences: Array, basis: Array, gram: Array) -> Array:
-    """Fit each difference as linear in `basis` (1, u, v), without trends that divergence gives.
+    """Fit each difference as linear in `basis` (1, u, v), without the trends that divergence gives.
 
-    Slopes that spread over much of the spot grow with the position even in aligned planes, and
-    their trends are so noisy that following them would mix the slope into the residual.
+    If the slopes spread the tracks over much of the beam spot, they grow with the position even in
+    aligned planes. Such trends are so noisy that a fit would mix the slope into the residual.
     """
     count = basis.shape[1]
     trends: Array = differences @ basis.T @ np.linalg.pinv(gram, hermitian=True) / count
-    rest, spot = (differences - trends @ basis).std(axis=1), np.sqrt(np.diag(gram)[1:])
-    noise = rest[2:, None] / np.maximum(spot * np.sqrt(count), 1e-300)
-    harmful = noise * rest[2:] > _HARMLESS_NOISE * rest[:2, None]
-    harmful &= abs(trends[2:, 1:]) < _TREND_SIGMAS * noise
-    trends[2:, 1:][harmful | np.diag(spot < _LEAST_SPOT * rest[2:])] = 0
+    residual_rms, step_rms = np.split((differences - trends @ basis).std(axis=1), 2)
+    spot = np.sqrt(np.diag(gram)[1:])
+    # This is a view of `trends`: last − first plane along u and v, against u and v.
+    step_trends = trends[2:, 1:]
+    noise = step_rms[:, None] / np.maximum(spot * np.sqrt(count), 1e-300)
+    is_harmful = noise * step_rms > _HARMLESS_NOISE * residual_rms[:, None]
+    is_insignificant = abs(step_trends) < _TREND_SIGMAS * noise
+    is_divergence = np.diag(spot < _MIN_SPOT * step_rms)
+    step_trends[(is_harmful & is_insignificant) | is_divergence] = 0
     return trends
 
 
-def _fit_step(setup: Setup, points: Array, windows: TripletWindows) -> tuple[Setup, float]:
+def _effects(setup: Setup, centre: Array, has_lever: Array) -> dict[Parameter, Array]:
+    """Return `[row, term]` for each key to fit: its derivative of `TripletFrame.differences`.
+
+    The terms are 1, u and v, with u and v counted from `centre`.
+    """
+    frame = TripletFrame.of(setup)
+    effects = {}
+    for role in (0, 2):
+        inverse = np.linalg.inv(frame.matrix[role])
+        local = np.column_stack([inverse @ (centre - frame.shift[role]), inverse])
+        for key in ALIGNED_KEYS:
+            parameter = Parameter(frame.planes[role], key)
+            nudged = TripletFrame.of(_checked_move(setup, {parameter: _STEP}))
+            change = np.zeros((3, 2, 3))
+            change[role] = (nudged.matrix[role] - frame.matrix[role]) @ local / _STEP
+            change[role, :, 0] += (nudged.shift[role] - frame.shift[role]) / _STEP
+            slopes = abs(change[role, :, 1:])
+            is_enabled = setup.alignment.rotation if key == "rotation" else setup.alignment.scale
+            is_measurable = (slopes * has_lever).sum() > _MIN_LEVER_FRACTION * slopes.sum()
+            # Offsets are fitted even if they are to stay, so that they do not bias the other keys.
+            if key in OFFSETS or (is_enabled and is_measurable):
+                effects[parameter] = frame.differences(change)
+    return effects
+
+
+def _fit_step(setup: Setup, points: Array) -> tuple[Setup, float]:
     """Take one Gauss-Newton step. Also return how far it moves the differences, in their widths.
 
     Each difference is linear in the track's position (1, u, v). That is taken in the first plane:
@@ -247,46 +284,34 @@ def _fit_step(setup: Setup, points: Array, windows: TripletWindows) -> tuple[Set
     """
     frame = TripletFrame.of(setup)
     differences = frame.differences(points)
-    width = windows.scale
-    core = _core(differences, windows)
+    windows = TripletWindows.of(points, frame)
+    width = windows.scale[:, None]
+    core = windows.in_core(differences)
     track = points[0][:, core]
     centre = track.mean(axis=1)
-    # `lever[residual, position]`: a beam little wider than a residual gives it no lever arm. With
-    # long pixels, the fine residual then measures a rotation, and the coarse one would spoil it.
+    # `has_lever[residual, position]`: a beam little wider than a residual gives it no lever arm.
+    # With long pixels, only the fine residual then measures a rotation.
     pitch = frame.pitches.max(axis=0)
-    least = np.maximum(10 * np.minimum(windows.width[:2], pitch / 3)[:, None], pitch / 10)
-    lever = (track.std(axis=1) > least) & (core.size >= _MIN_FOR_SLOPES)
-    used = np.tile(np.column_stack([[True, True], lever]), (2, 1))
+    min_spot = np.maximum(10 * np.minimum(windows.width[:2], pitch / 3)[:, None], pitch / 10)
+    has_lever = (track.std(axis=1) > min_spot) & (core.size >= _MIN_FOR_SLOPES)
+    # `used[row, term]`: which of the terms 1, u and v are fitted in each row of the differences.
+    used = np.tile(np.column_stack([[True, True], has_lever]), (2, 1))
     basis = np.vstack([np.ones(track.shape[1]), track - centre[:, None]])
-    basis *= np.any(used, axis=0, keepdims=True).T
+    basis[~used.any(axis=0)] = 0
+    gram = basis @ basis.T / basis.shape[1]
 
-    parameters, effects = [], []
-    for role in (0, 2):
-        inverse = np.linalg.inv(frame.matrix[role])
-        local = np.column_stack([inverse @ (centre - frame.shift[role]), inverse])
-        for key in ALIGNED_KEYS:
-            nudged = TripletFrame.of(_moved(setup, {(frame.planes[role], key): _STEP}))
-            change = np.zeros((3, 2, 3))
-            change[role] = (nudged.matrix[role] - frame.matrix[role]) @ local / _STEP
-            change[role, :, 0] += (nudged.shift[role] - frame.shift[role]) / _STEP
-            slopes = abs(change[role, :, 1:])
-            chosen = setup.alignment.rotation if key == "rotation" else setup.alignment.scale
-            has_lever = (slopes * lever).sum() > _LEAST_LEVER_SHARE * slopes.sum()
-            if key.startswith("offset") or (chosen and has_lever):
-                parameters.append((frame.planes[role], key))
-                effects.append(frame.differences(change) * used / width[:, None])
-
-    effect, gram = np.array(effects), basis @ basis.T / basis.shape[1]
-    moments = (_trends(differences[:, core], basis, gram) * used) @ gram / width[:, None]
+    effects = _effects(setup, centre, has_lever)
+    effect = np.where(used, list(effects.values()), 0) / width
+    moments = np.where(used, _trends(differences[:, core], basis, gram), 0) @ gram / width
     normal = np.einsum("poi,ij,qoj->pq", effect, gram, effect)
     norm = np.sqrt(np.diag(normal))
     gradient = np.einsum("poi,oi->p", effect, moments)
     step = -np.linalg.lstsq(normal / np.outer(norm, norm), gradient / norm, rcond=1e-12)[0] / norm
-    # Offsets that are not to be aligned are still fitted, so that they do not pull on the rest.
-    offset = np.array([key.startswith("offset") for _, key in parameters])
-    changes = dict(
-        zip(parameters, (step * (setup.alignment.offsets | ~offset)).tolist(), strict=True)
-    )
-    moved = np.einsum("p,poi->oi", step, effect)
-    moved[:, 0] *= setup.alignment.offsets
-    return _moved(setup, changes), float(np.sqrt(np.einsum("oi,ij,oj->", moved, gram, moved)))
+
+    steps = dict(zip(effects, step.tolist(), strict=True))
+    change = np.einsum("p,poi->oi", step, effect)
+    if not setup.alignment.offsets:
+        steps = {p: value for p, value in steps.items() if p.key not in OFFSETS}
+        change[:, 0] = 0
+    step_size = np.sqrt(np.einsum("oi,ij,oj->", change, gram, change))
+    return _checked_move(setup, steps), float(step_size)

@@ -20,7 +20,7 @@ from hepposition.testbeam.triplet.prealignment import cluster_pairs
 Variables: TypeAlias = dict[str, Array]
 
 # More hit maps do not fit on a page.
-_MOST_MAPS = 12
+_MAX_MAPS = 12
 _INDEX_NAMES = ("column", "row")
 
 
@@ -29,7 +29,8 @@ def variables(clusters: Flat, index: Array, setup: Setup) -> Variables:
 
     `in_pixel` and `asymmetry` are of the centre of gravity, whatever the estimator.
     """
-    frame, grid = TripletFrame.of(setup), Grid.of(setup)
+    frame = TripletFrame.of(setup)
+    grid = Grid.of(setup)
     found = {"residual": frame.residuals(clusters, index)}
     for role, chosen in enumerate(index):
         axis = frame.local_axis(role)
@@ -60,7 +61,7 @@ def hit_maps(hits: Flat, setup: Setup) -> dict[int, Hist]:
     """Return hit maps by plane, for the triplet and as many other planes as fit on a page."""
     planes = list(dict.fromkeys([*TripletFrame.of(setup).planes, *range(len(setup.planes))]))
     maps = {}
-    for plane in sorted(planes[:_MOST_MAPS]):
+    for plane in sorted(planes[:_MAX_MAPS]):
         mine = hits["plane"] == plane
         for name, size in zip(INDICES, setup.sensor_of(plane).shape, strict=True):
             mine &= (hits[name] >= 0) & (hits[name] < size)
@@ -71,15 +72,19 @@ def hit_maps(hits: Flat, setup: Setup) -> dict[int, Hist]:
 
 def correlations(clusters: Flat, setup: Setup) -> dict[str, Hist]:
     """Return each outer plane's pixel against the middle plane's, for all pairs of clusters."""
-    frame, grid, found = TripletFrame.of(setup), Grid.of(setup), {}
+    frame = TripletFrame.of(setup)
+    grid = Grid.of(setup)
+    found = {}
     members = {
         role: cluster_pairs(clusters, frame.planes[role], frame.planes[1]) for role in (0, 2)
     }
     for across, word in enumerate(("along", "across")):
         for role, (outer, middle, _) in members.items():
-            axes, values = [], []
+            axes = []
+            values = []
             for own, chosen, name in ((1, middle, "middle"), (role, outer, "outer")):
-                axis, plane = frame.local_axis(own) ^ across, frame.planes[own]
+                plane = frame.planes[own]
+                axis = 1 - frame.local_axis(own) if across else frame.local_axis(own)
                 position = clusters[f"{DIRECTIONS[axis]}_cog"][chosen]
                 values.append(np.floor(grid.index(position, plane, axis) + 0.5))
                 label = f"{_INDEX_NAMES[axis]} in {plane_label(setup, plane)}"
@@ -91,15 +96,19 @@ def correlations(clusters: Flat, setup: Setup) -> dict[str, Hist]:
 
 def residual_maps(clusters: Flat, index: Array, setup: Setup, axis: Axis) -> dict[str, Hist]:
     """Return the residual against the track's column, row and in-pixel position."""
-    frame, grid, found = TripletFrame.of(setup), Grid.of(setup), {}
-    points, residuals = frame.points(clusters, index), frame.residuals(clusters, index)
+    frame = TripletFrame.of(setup)
+    grid = Grid.of(setup)
+    found = {}
+    points = frame.points(clusters, index)
+    residuals = frame.residuals(clusters, index)
     for across, word in enumerate(("along", "across")):
-        own = frame.axis ^ across
+        own = 1 - frame.axis if across else frame.axis
         # The mean of the three points fluctuates independently of the residual.
         track = grid.index(points[:, across].mean(axis=0), frame.planes[1], own)
         pixel = np.floor(track + 0.5)
         label = f"{_INDEX_NAMES[own]} in the middle plane"
-        if (pixels := binning.pixel_axis(pixel, "pixel", label, most=24)).size > 1:
+        pixels = binning.pixel_axis(pixel, "pixel", label, most=24)
+        if pixels.size > 1:
             found[word] = filled([pixels, axis], pixel, residuals)
     predicted = in_pixel_of(grid.index(points[1, 0] + residuals, frame.planes[1], frame.axis))
     in_pixel = binning.in_pixel_axis(predicted, "prediction − pixel's centre [pitch]", most=12)

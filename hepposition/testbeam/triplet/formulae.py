@@ -89,9 +89,10 @@ def fit_momentum_scan(momentum: ArrayLike, resolution: ArrayLike, error: ArrayLi
             f"σ² against 1/p² has the slope {line[0]:.3g} and the intercept {line[1]:.3g}, and "
             "both must be above 0. Scan a wider range of momenta, or with more events."
         )
-    value, spread = np.sqrt(line).tolist(), np.sqrt(np.diag(covariance) / (4 * line)).tolist()
+    scattering, intrinsic = np.sqrt(line).tolist()
+    scattering_error, intrinsic_error = np.sqrt(np.diag(covariance) / (4 * line)).tolist()
     chi2 = float(np.sum(((np.polyval(line, p**-2.0) - sigma**2) * weight) ** 2))
-    return MomentumFit(value[1], spread[1], value[0], spread[0], chi2, len(p) - 2)
+    return MomentumFit(intrinsic, intrinsic_error, scattering, scattering_error, chi2, len(p) - 2)
 
 
 def add_scattering(

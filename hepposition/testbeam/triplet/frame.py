@@ -1,4 +1,4 @@
-"""Three planes seen from the middle one."""
+"""The coordinates of a triplet: three planes in the frame of the middle one."""
 
 from __future__ import annotations
 
@@ -16,11 +16,27 @@ from hepposition.reconstruction.grid import DIRECTIONS
 
 @dataclass(frozen=True)
 class TripletFrame:
-    """Takes local positions to (u, v): the middle plane's measured direction, and the other.
+    """The transform from local positions to (u, v), in µm.
 
-    Planes are counted by their role: 0, 1, 2 along the beam. `(u, v) = matrix[role] @ (x, y) +
-    shift[role]`. `length` is between the outer planes along the beam, and `depth` along z.
-    `tilts[role]` is each plane's `depth_of`.
+    u is the middle plane's measured direction, and v its other one. A plane's role is its place
+    along the beam: 0, 1 or 2.
+
+    Attributes
+    ----------
+    planes, role
+        The index in `[[planes]]` of each role, and the role of each plane or -1.
+    matrix, shift
+        `(u, v) = matrix[role] @ (x, y) + shift[role]`.
+    axis
+        The middle plane's local axis that is u.
+    weight
+        w: the middle plane's fraction of the way from the first plane to the last.
+    length, depth
+        The distance between the outer planes along the beam, and along z.
+    pitches
+        `[role, direction]`: the pitches along u and v.
+    tilts
+        `[role]`: each plane's `depth_of`.
     """
 
     planes: tuple[int, int, int]
@@ -36,28 +52,32 @@ class TripletFrame:
 
     @classmethod
     def of(cls, setup: Setup) -> TripletFrame:
-        planes, axis = triplet(setup), DIRECTIONS.index(setup.selection.direction)
+        planes = triplet(setup)
+        axis = DIRECTIONS.index(setup.selection.direction)
         matrices, shifts = map(np.array, zip(*(placement(setup, p) for p in planes), strict=True))
-        back = np.linalg.inv(matrices[1])[[axis, 1 - axis]]
-        matrix = back @ matrices
+        to_middle = np.linalg.inv(matrices[1])[[axis, 1 - axis]]
+        matrix = to_middle @ matrices
         role = np.full(len(setup.planes), -1, np.int64)
         role[list(planes)] = range(3)
         first, middle, last = (path_to(setup, plane) for plane in planes)
-        local = np.array([setup.sensor_of(plane).pitch for plane in planes])
-        pitches = np.take_along_axis(local, abs(matrix).argmax(axis=2), axis=1)
-        weight = (middle - first) / (last - first)
+        local_pitches = np.array([setup.sensor_of(plane).pitch for plane in planes])
         return cls(
-            planes,
-            role,
-            matrix,
-            (shifts - shifts[1]) @ back.T,
-            axis,
-            weight,
-            last - first,
-            setup.planes[planes[2]].z - setup.planes[planes[0]].z,
-            pitches,
-            np.array([depth_of(setup, plane) for plane in planes]),
+            planes=planes,
+            role=role,
+            matrix=matrix,
+            shift=(shifts - shifts[1]) @ to_middle.T,
+            axis=axis,
+            weight=(middle - first) / (last - first),
+            length=last - first,
+            depth=setup.planes[planes[2]].z - setup.planes[planes[0]].z,
+            pitches=np.take_along_axis(local_pitches, abs(matrix).argmax(axis=2), axis=1),
+            tilts=np.array([depth_of(setup, plane) for plane in planes]),
         )
+
+    @property
+    def residual_weights(self) -> Array:
+        """Each plane's factor in the residual: Δx_3M = (1 − w) u₀ − u₁ + w u₂."""
+        return np.array([1 - self.weight, -1, self.weight])
 
     @property
     def divisor(self) -> float:
@@ -70,27 +90,27 @@ class TripletFrame:
         return float(self.pitches[1, 0])
 
     def local_axis(self, role: int) -> int:
-        """Which of a plane's own directions lies along u."""
+        """Return the local axis of a plane that lies along u."""
         return int(abs(self.matrix[role, 0]).argmax())
 
     def points(self, clusters: Flat, index: Array, suffix: str = "") -> Array:
-        """`[role, direction, triplet]`: (u, v) of the clusters `index[role]`."""
+        """Return `[role, direction, triplet]`: the (u, v) in µm of the clusters `index[role]`."""
         x, y = (clusters[name + suffix][index][:, None] for name in DIRECTIONS)
         points: Array = self.matrix[:, :, :1] * x + self.matrix[:, :, 1:] * y
         points += self.shift[:, :, None]
         return points
 
     def differences(self, points: Array) -> Array:
-        """Rows: residual along u and v, then last minus first plane along u and v."""
+        """Return four rows in µm: the residuals in u and v, and last − first plane in u and v."""
         step = points[2] - points[0]
         return np.concatenate([points[0] + self.weight * step - points[1], step])
 
     def residuals(self, clusters: Flat, index: Array) -> Array:
-        """Return Δx_3M in µm: the first row of `differences`, with true crossings.
+        """Return Δx_3M in µm: the first row of `differences`, corrected for the planes' tilts.
 
         A hit on a tilted plane lies up- or downstream of its centre, where the track has moved on.
         """
-        factors = np.array([1 - self.weight, -1, self.weight])
+        factors = self.residual_weights
         total: Array = np.full(index.shape[1], factors @ self.shift[:, 0])
         for name, shares in zip(DIRECTIONS, factors * self.matrix[:, 0].T, strict=True):
             position = clusters[name]
@@ -99,8 +119,7 @@ class TripletFrame:
         if self.tilts.any():
             local = np.array([clusters[name][index] for name in DIRECTIONS])
             ahead = np.einsum("rd,drt->rt", self.tilts, local)
-            slope = self.differences(self.points(clusters, index))[2] / (
-                self.length + ahead[2] - ahead[0]
-            )
+            step = self.differences(self.points(clusters, index))[2]
+            slope = step / (self.length + ahead[2] - ahead[0])
             total -= slope * (factors @ ahead)
         return total

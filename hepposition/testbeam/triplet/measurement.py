@@ -22,7 +22,7 @@ from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.intrinsic import with_intrinsic
-from hepposition.testbeam.triplet.matching import STEPS
+from hepposition.testbeam.triplet.matching import IN_EACH_PLANE, NOT_FLOODED, SINGLE_CLUSTER
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.scattering import Scattering, expected_scattering
 from hepposition.testbeam.triplet.selection import (
@@ -71,12 +71,16 @@ class TripletSums:
     def cutflow(self, setup: Setup) -> tuple[dict[str, Any], ...]:
         """Return the cut flow: what the reader dropped, then cuts on hits, events and triplets."""
         rows = input_rows(self.hits, self.dropped)
-        rows += [(CROWDED, "clusters", self.passed[CROWDED], None)] if self.passed[CROWDED] else []
-        # Steps that were not taken would read as if every event had passed them.
-        idle = {STEPS[2]} if not setup.selection.single_cluster else set()
-        idle |= {STEPS[1]} if self.passed[STEPS[1]] == self.passed[STEPS[0]] else set()
+        if self.passed[CROWDED]:
+            rows.append((CROWDED, "clusters", self.passed[CROWDED], None))
+        # A cut that was not applied is left out, or it would read as if every event had passed it.
+        unused = set()
+        if not setup.selection.single_cluster:
+            unused.add(SINGLE_CLUSTER)
+        if self.passed[NOT_FLOODED] == self.passed[IN_EACH_PLANE]:
+            unused.add(NOT_FLOODED)
         for unit, names in (("events", EVENT_STEPS), ("triplets", TRIPLET_STEPS)):
-            taken = (name for name in names if name in self.passed and name not in idle)
+            taken = (name for name in names if name in self.passed and name not in unused)
             rows += cut_rows(unit, {name: self.passed[name] for name in taken})
         return as_cutflow(rows)
 
@@ -95,11 +99,9 @@ def summarise(
 
     A `measured` scattering takes the place of the set-up's.
     """
-    frame, count, cutflow = (
-        TripletFrame.of(setup),
-        sums.passed[TRIPLET_STEPS[-1]],
-        sums.cutflow(setup),
-    )
+    frame = TripletFrame.of(setup)
+    count = sums.passed[TRIPLET_STEPS[-1]]
+    cutflow = sums.cutflow(setup)
     if count < MIN_TRIPLETS:
         steps = ", ".join(
             f"{row['step']}: {row['removed' if row['step'] in sums.dropped else 'passed']}"
@@ -110,7 +112,13 @@ def summarise(
             f"Too few triplets pass the selection: {count}, and {MIN_TRIPLETS} are needed "
             f"({steps}). Loosen [selection], or give more events."
         )
-    rms, width = reduced_rms(sums.residuals), robust_width(sums.residuals)[1]
+    rms = reduced_rms(sums.residuals)
+    _, width = robust_width(sums.residuals)
+    clusters = None
+    sample_residuals = np.zeros(0)
+    if sample is not None:
+        clusters, selected = sample
+        sample_residuals = frame.residuals(clusters, selected.index)
     scattering = measured or expected_scattering(setup, rms.value, simulated=bool(simulated))
     result = Resolution(
         estimator=estimator,
@@ -124,16 +132,16 @@ def summarise(
         divisor=frame.divisor,
         resolution=rms.value / frame.divisor,
         resolution_error=rms.error / frame.divisor,
-        scattering=scattering and scattering.value,
-        scattering_method=scattering and scattering.method,
+        scattering=scattering.value if scattering else None,
+        scattering_method=scattering.method if scattering else None,
         mean_cluster_size=sums.summed_size / count,
         cutflow=cutflow,
         alignment=alignment,
         setup=setup,
         residuals=sums.residuals,
-        _sample=frame.residuals(sample[0], sample[1].index) if sample else np.zeros(0),
+        _sample=sample_residuals,
     )
-    record(*_check_events(sums), *checks.check_result(result, frame, sample and sample[0]))
+    record(*_check_events(sums), *checks.check_result(result, frame, clusters))
     if sample is not None:
         record(*checks.check_sample(*sample, frame, result))
     return with_intrinsic(result, frame, sample, scattering)
@@ -151,7 +159,7 @@ def _check_events(sums: TripletSums) -> Iterator[Finding]:
         )
     if NO_GHOST in sums.passed:
         yield from dropped_ghosts(sums.passed["triplets"] - sums.passed[NO_GHOST], "triplets")
-    if crowded := sums.passed[STEPS[0]] - sums.passed[STEPS[1]]:
+    if crowded := sums.passed[IN_EACH_PLANE] - sums.passed[NOT_FLOODED]:
         yield kinds.TOO_MANY_CLUSTERS(
             f"Events with more than {MAX_CLUSTERS} clusters in a plane are left out: {crowded}.",
             events=crowded,

@@ -1,4 +1,4 @@
-"""The triplets' residuals as the reference that estimators learn from and are judged by."""
+"""The triplets' residuals, as the reference with which estimators are trained and compared."""
 
 from __future__ import annotations
 
@@ -36,10 +36,11 @@ from hepposition.testbeam.triplet.scattering import scattering_width
 from hepposition.testbeam.triplet.selection import on_track
 from hepposition.testbeam.widths import reduced_rms
 
-# Beyond this share of a plane's variance, what the other two repeat of its error would be learned.
+# The other two planes can repeat a part of a plane's error, which hides it in the residual. Above
+# this fraction of the plane's variance, that would bias what an estimator learns.
 _REPEATED = 0.02
-# In simulations, tracks that move by less than these pitches between planes spoil the learned
-# uncertainties; below half of it also the positions, unless clusters are long enough to gain more.
+# In simulations, the learned uncertainties are wrong if tracks move by less than so many pitches
+# between the planes. Below half of it, the positions suffer too, unless the clusters are long.
 _PARALLEL_SPREAD = 0.3
 # The middle plane has the narrowest residuals, so it comes first.
 _ROLES = 1, 0, 2
@@ -58,8 +59,8 @@ class TripletReference:
     @classmethod
     def of(cls, clusters: Flat, alignment: Alignment) -> TripletReference:
         """Match the triplets among these clusters."""
-        index, signal = matched_triplets(clusters, alignment), on_track(clusters, alignment)
-        return cls(clusters, alignment, index, signal)
+        index = matched_triplets(clusters, alignment)
+        return cls(clusters, alignment, index, signal=on_track(clusters, alignment))
 
     @property
     def setup(self) -> Setup:
@@ -92,7 +93,11 @@ class TripletReference:
         *,
         final: bool = False,
     ) -> dict[View, Refit]:
-        return {v: self._roles[v][0].refit(self._roles[v][1], shifts, variances) for v in views}
+        refits = {}
+        for view in views:
+            direction, role = self._roles[view]
+            refits[view] = direction.refit(role, shifts, variances)
+        return refits
 
     def widths(self, *, everywhere: bool = False) -> list[Width]:
         widths = []
@@ -105,7 +110,8 @@ class TripletReference:
         return widths
 
     def is_correlated(self, view: View) -> bool:
-        return self._roles[view][0].is_correlated
+        direction, _ = self._roles[view]
+        return direction.is_correlated
 
     @cached_property
     def _directions(self) -> list[_Direction]:
@@ -136,21 +142,16 @@ class _Direction:
 
     @cached_property
     def index(self) -> Array:
-        """`[role, triplet]` of those that no edge cuts."""
+        """`[role, triplet]`: flat indices of the triplets in which no edge cuts a cluster."""
         rows = zip(self.views, self.triplets, strict=True)
         whole = [is_whole(self.clusters, axis)[row] for (axis, _), row in rows]
         return thinned(self.triplets[:, np.all(whole, axis=0)], MOST_RESIDUALS)
 
     @cached_property
-    def weights(self) -> Array:
-        """Each plane's weight in Δx_3M."""
-        return np.array([1 - self.frame.weight, -1, self.frame.weight])
-
-    @cached_property
     def slopes(self) -> Array:
         """What a local shift of 1 µm in each plane adds to Δx_3M."""
         along = [self.frame.matrix[role, 0, axis] for role, (axis, _) in enumerate(self.views)]
-        return np.asarray(self.weights * along)
+        return np.asarray(self.frame.residual_weights * along)
 
     @cached_property
     def is_correlated(self) -> bool:
@@ -173,7 +174,7 @@ class _Direction:
     def noises(self) -> list[Array]:
         """By role, the variance from scattering and from what the planes' errors have in common."""
         kinks = (self.scattering or 0) ** 2
-        shares = self.weights[:, None] * self.model.residuals
+        shares = self.frame.residual_weights[:, None] * self.model.residuals
         common = shares.sum(axis=0) ** 2 - (shares**2).sum(axis=0)
         noises = []
         for role in range(3):
@@ -184,8 +185,11 @@ class _Direction:
     def residuals(self, role: int) -> ReferenceResiduals:
         """Return Δx_3M as the other two planes' prediction minus this one's local position."""
         residual = self.frame.residuals(self.clusters, self.index)
-        width, slope = reduced_rms(residual), self.slopes[role]
-        values, repeated, known = residual - width.mean, False, self.scattering is not None
+        width = reduced_rms(residual)
+        slope = self.slopes[role]
+        values = residual - width.mean
+        repeated = False
+        known = self.scattering is not None
         if self.is_correlated:
             values = without_in_pixel_mean(values, self._in_pixel(role), width.value)
             repeated = self._is_repeated(role)
@@ -225,10 +229,11 @@ class _Direction:
 
     def _is_repeated(self, role: int) -> bool:
         """Return whether the other planes repeat so much of this one's error that it is hidden."""
-        model, shares = self.model, self.weights[:, None] * self.model.residuals
+        model = self.model
+        shares = self.frame.residual_weights[:, None] * self.model.residuals
         true = model.in_pixel[role] - model.residuals[role] / self.frame.pitches[role, 0]
         true_bin = in_pixel_bin(in_pixel_of(true))
-        echo = means_by(true_bin, shares.sum(axis=0) - shares[role])[true_bin]
-        size = self.clusters[f"size_{DIRECTIONS[self.views[role][0]]}"][self.index[role]]
+        repeated_error = means_by(true_bin, shares.sum(axis=0) - shares[role])[true_bin]
+        size = self.clusters[f"size_{DIRECTIONS[self.frame.local_axis(role)]}"][self.index[role]]
         parallel = size.mean() < LONG_CLUSTERS and model.spread < _PARALLEL_SPREAD / 2
-        return bool(echo.var() > _REPEATED * shares[role].var() or parallel)
+        return bool(repeated_error.var() > _REPEATED * shares[role].var() or parallel)

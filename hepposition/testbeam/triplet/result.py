@@ -19,6 +19,7 @@ from hepposition.plotting.axes import Draw, drawn
 from hepposition.plotting.conditions import conditions
 from hepposition.plotting.histograms import draw_residuals
 from hepposition.plotting.points import WHOLE
+from hepposition.testbeam.alignment.result import row_label
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import cutflow_table
 from hepposition.testbeam.triplet.frame import TripletFrame
@@ -26,6 +27,7 @@ from hepposition.testbeam.widths import RMS_CUT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from mplhep.plot import StairsArtists
 
 _CORRECTIONS = {"fold": "correlation correction", "deconvolution": "deconvolution of tails"}
 
@@ -60,7 +62,7 @@ class Resolution(Result):
         One plane with scattering: `reduced_rms`, less any `pointing_resolution` in quadrature,
         over `divisor`.
     scattering
-        The rms that scattering adds to Δx_3M; None if the set-up cannot tell.
+        The rms that scattering adds to Δx_3M; None if the set-up does not determine it.
     scattering_method
         "highland"; "simulation" if the set-up has tails; "tracks" if more planes measure it.
     intrinsic_resolution, intrinsic_resolution_error
@@ -199,7 +201,7 @@ class Resolution(Result):
             self.residuals.values(flow=True), weight=self.residuals.counts(flow=True)
         )
 
-    def plot(self, ax: Axes | None = None, *, fit_core: bool = False) -> Any:
+    def plot(self, ax: Axes | None = None, *, fit_core: bool = False) -> list[StairsArtists]:
         """Draw the residual Δx_3M, in µm. `hepposition.plots` has this and all other plots.
 
         Parameters
@@ -231,15 +233,16 @@ class Resolution(Result):
         return [StairsArtists(drawn(ax, draw, "Residuals", conditions_of(self))[0], None, None)]
 
     def _tables(self) -> list[Table]:
-        whose, given = f"resolution (÷ {self.divisor:.3f})", []
+        resolution_label = f"resolution (÷ {self.divisor:.3f})"
+        given = []
         if self.pointing_resolution is not None:
-            whose = "middle plane, with scattering"
+            resolution_label = "middle plane, with scattering"
             given = [("outer planes, as given", with_error(self.pointing_resolution, None, "µm"))]
-        average = ", an average of unequal planes" * bool(self.plane_differences)
+        average = ", an average of unequal planes" if self.plane_differences else ""
         planes = ", ".join(
             str(self.setup.planes[p].name or p) for p in TripletFrame.of(self.setup).planes
         )
-        measured = ", measured with all planes" * (self.scattering_method == "tracks")
+        measured = ", measured with all planes" if self.scattering_method == "tracks" else ""
         rows = [
             ("planes", planes),
             ("events", str(self.events)),
@@ -250,7 +253,7 @@ class Resolution(Result):
                 with_error(self.reduced_rms, self.reduced_rms_error, "µm"),
             ),
             *given,
-            (whose, with_error(self.resolution, self.resolution_error, "µm") + average),
+            (resolution_label, with_error(self.resolution, self.resolution_error, "µm") + average),
             (
                 f"scattering in Δ{self.direction}_3M",
                 with_error(self.scattering, None, "µm") + measured,
@@ -263,7 +266,7 @@ class Resolution(Result):
         origin = "simulated " if self.simulated else ""
         aligned = [
             (
-                str(p["name"] or p["plane"]) + " (mirrored)" * (p["mirror_x"] != p["mirror_y"]),
+                row_label(p),
                 *(f"{p[key]:z.1f}" for key in ("offset_x", "offset_y")),
                 f"{p['rotation']:z.4f}",
                 *(f"{p[key]:.5f}" for key in ("scale_x", "scale_y")),
@@ -299,10 +302,10 @@ def quoted(result: Resolution) -> tuple[float, float]:
 
 
 def quoted_name(result: Resolution) -> str:
-    """Return which resolution `quoted` gives."""
+    """Return the name of the resolution that `quoted` returns."""
     is_intrinsic = result.intrinsic_resolution is not None
     name = "intrinsic resolution" if is_intrinsic else "resolution with scattering"
-    return "mean " * bool(result.plane_differences) + name
+    return f"mean {name}" if result.plane_differences else name
 
 
 def distributions_of(result: Resolution) -> Mapping[str, Hist]:
@@ -322,7 +325,8 @@ def conditions_of(result: Resolution) -> tuple[str, ...]:
 
 def binned_residuals(results: Sequence[Resolution]) -> list[list[Hist]]:
     """Return these results' residuals in common bins: first of the core, and then of the tails."""
-    first, residuals = results[0], [result.residuals for result in results]
+    first = results[0]
+    residuals = [result.residuals for result in results]
     axes = residual_axes(
         residuals, TripletFrame.of(first.setup).pitch, f"Δ{first.direction}_3M [µm]"
     )
@@ -332,7 +336,7 @@ def binned_residuals(results: Sequence[Resolution]) -> list[list[Hist]]:
 def residuals_drawing(
     results: Sequence[Resolution], binned: Sequence[Hist], **options: Any
 ) -> Draw:
-    """Return what draws these residuals, each with its reduced rms and its resolution."""
+    """Return a function that draws these residuals, labelled with their rms and resolution."""
     labels = [
         f"{each.estimator}: {with_error(each.reduced_rms, each.reduced_rms_error, 'µm')} → "
         + quoted_name(each).replace("resolution", with_error(*quoted(each), "µm"))

@@ -6,8 +6,6 @@ import dataclasses
 import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 
 import awkward as ak
 import numpy as np
@@ -21,10 +19,10 @@ from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.triplet.alignment import Alignment, align, matched_triplets
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.matching import (
-    RELIABLE_MATCH_RATE,
     STEPS,
     Matches,
     TripletWindows,
+    is_desynchronised,
     match,
 )
 
@@ -32,13 +30,15 @@ IN_SYNC = "planes synchronised"
 EVENT_STEPS = ("events", IN_SYNC, *STEPS)
 NO_WIDE_PIXEL = "away from wide pixels"
 AWAY_FROM_MASKS = "away from masked pixels"
+AWAY_FROM_EDGE = "away from the edge"
+CHARGE_QUANTILE = "charge quantile"
 TRIPLET_STEPS = (
     "triplets",
     NO_GHOST,
-    "away from the edge",
+    AWAY_FROM_EDGE,
     AWAY_FROM_MASKS,
     NO_WIDE_PIXEL,
-    "charge quantile",
+    CHARGE_QUANTILE,
 )
 CROWDED = "clusters near a larger one"
 # Blocks of events that match at under this share of the best rate have lost synchronisation.
@@ -47,7 +47,17 @@ _LOST_RATE = 0.25
 
 @dataclass(frozen=True)
 class SelectedTriplets:
-    """`index[role]` into the flat clusters and `event` of each triplet, and the cut flow."""
+    """The triplets that pass all cuts.
+
+    Attributes
+    ----------
+    index, event
+        `[role, triplet]`: the index into the flat clusters; and each triplet's event.
+    counts
+        How many events or triplets passed each cut.
+    first_lost
+        The first event at which the planes are desynchronised, if there is one.
+    """
 
     index: Array
     event: Array
@@ -68,14 +78,15 @@ class TripletSelector:
     @classmethod
     def of(cls, clusters: ak.Array, alignment: Alignment) -> TripletSelector:
         """Set the cuts of `[selection]` for these clusters."""
-        setup, flat = alignment.setup, Flat(clusters)
+        setup = alignment.setup
+        flat = Flat(clusters)
         frame = TripletFrame.of(setup)
         open_cuts = cls(alignment, frame, _windows(alignment, frame), np.full(3, np.inf), 0)
         if isinstance(setup.selection.slope, float):
             open_cuts = open_cuts._centred(flat)
         matches = open_cuts._match(flat)
-        best = float(matches.block_rates()[1].max())
-        synchronised = dataclasses.replace(open_cuts, match_rate=best)
+        _, rates = matches.block_rates()
+        synchronised = dataclasses.replace(open_cuts, match_rate=float(rates.max()))
         if setup.selection.charge_quantile == 1:
             return synchronised
         charge = flat["charge"][synchronised._cut(flat, matches).index]
@@ -99,7 +110,7 @@ class TripletSelector:
 
     def _centred(self, clusters: Flat) -> TripletSelector:
         """Return the cuts, centred on the median slopes of the triplets before the slope cut."""
-        uncut = dataclasses.replace(self.windows, limit=self.windows.limit * [1, 1, np.inf, 1])
+        uncut = self.windows.with_limit(self.windows.limit * [1, 1, np.inf, 1])
         index = dataclasses.replace(self, windows=uncut)._match(clusters).index
         if not index.size:
             return self
@@ -115,37 +126,22 @@ class TripletSelector:
 
     def _cut(self, clusters: Flat, matches: Matches) -> SelectedTriplets:
         events, rates = matches.block_rates()
-        lost = (rates < _LOST_RATE * self.match_rate) & (self.match_rate >= RELIABLE_MATCH_RATE)
+        lost = is_desynchronised(rates, self.match_rate, _LOST_RATE)
         # The blocks on either side go too, as synchronisation is lost somewhere within them.
         in_sync = ~np.repeat(lost | np.r_[lost[1:], False] | np.r_[False, lost[:-1]], events)
         stages = np.bincount(matches.stage[in_sync], minlength=len(STEPS) + 1)
         passed = [len(in_sync), *np.cumsum(stages[::-1])[::-1].tolist()]
+        counts = Counter(dict(zip(EVENT_STEPS, passed, strict=True)))
 
         keep = in_sync[matches.event]
-        passed.append(int(keep.sum()))
-        if matches_ghosts(self.setup):
-            keep &= real_tracks(clusters, matches.index.T, matches.event)
-        passed.append(int(keep.sum()))
-        flags = clusters["flags"].take(matches.index)
-        flags = reduce(or_, (flags[r] >> self.frame.local_axis(r) for r in range(3)))
-        for bit in (
-            linking.EDGE_X * self.setup.selection.drop_edge,
-            linking.NEAR_MASK_X,
-            linking.WIDE_X,
-        ):
-            keep &= flags & bit == 0
-            passed.append(int(keep.sum()))
-        if np.isfinite(self.charge_limit).any():
-            keep &= (clusters["charge"].take(matches.index) <= self.charge_limit[:, None]).all(
-                axis=0
-            )
-        passed.append(int(keep.sum()))
-
-        counts = Counter(dict(zip(EVENT_STEPS + TRIPLET_STEPS, passed, strict=True)))
+        counts["triplets"] = int(keep.sum())
+        for name, passes in self._triplet_cuts(clusters, matches).items():
+            if passes is not None:
+                keep &= passes
+            counts[name] = int(keep.sum())
+        # These cuts are listed only for a set-up that has masks or wide pixels.
         if not any(self.setup.planes[plane].mask for plane in self.frame.planes):
             del counts[AWAY_FROM_MASKS]
-        if not matches_ghosts(self.setup):
-            del counts[NO_GHOST]
         if not any(Grid.of(self.setup).wide):
             del counts[NO_WIDE_PIXEL]
         counts[CROWDED] = matches.crowded
@@ -154,11 +150,31 @@ class TripletSelector:
             matches.index.compress(keep, axis=1), matches.event[keep], counts, first_lost
         )
 
+    def _triplet_cuts(self, clusters: Flat, matches: Matches) -> dict[str, Array | None]:
+        """Return which triplets pass each cut, in their order. A cut that is off gives None."""
+        cuts: dict[str, Array | None] = {}
+        if matches_ghosts(self.setup):
+            cuts[NO_GHOST] = real_tracks(clusters, matches.index.T, matches.event)
+        # A flag for y is the bit above that for x. So these are the flags along u, of any plane.
+        by_role = clusters["flags"].take(matches.index)
+        first, middle, last = (by_role[role] >> self.frame.local_axis(role) for role in range(3))
+        flags = first | middle | last
+        drop_edge = self.setup.selection.drop_edge
+        cuts[AWAY_FROM_EDGE] = flags & linking.EDGE_X == 0 if drop_edge else None
+        cuts[AWAY_FROM_MASKS] = flags & linking.NEAR_MASK_X == 0
+        cuts[NO_WIDE_PIXEL] = flags & linking.WIDE_X == 0
+        cuts[CHARGE_QUANTILE] = None
+        if np.isfinite(self.charge_limit).any():
+            charges = clusters["charge"].take(matches.index)
+            cuts[CHARGE_QUANTILE] = np.asarray((charges <= self.charge_limit[:, None]).all(axis=0))
+        return cuts
+
 
 def _windows(alignment: Alignment, frame: TripletFrame) -> TripletWindows:
     """Return the automatic windows, with the set-up's own cuts in their place."""
     setup = alignment.setup
-    cuts, per_slope = setup.selection, frame.depth
+    cuts = setup.selection
+    per_slope = frame.depth
     if cuts.slope_momentum is not None:
         if setup.beam.momentum is None:
             raise InputError(f"{setup.name}: selection.slope_momentum needs beam.momentum. Add it.")
@@ -169,11 +185,11 @@ def _windows(alignment: Alignment, frame: TripletFrame) -> TripletWindows:
             limit[row] = np.inf
         elif isinstance(cut, float):
             limit[row] = cut if row < 2 else math.radians(cut) * per_slope
-    return dataclasses.replace(alignment._windows, limit=limit)
+    return alignment._windows.with_limit(limit)
 
 
 def on_track(clusters: Flat, alignment: Alignment) -> Array:
-    """Return a mask without the three planes' clusters that are in no triplet, such as noise."""
+    """Return a mask that is False for the three planes' clusters in no triplet, such as noise."""
     frame = TripletFrame.of(alignment.setup)
     use: Array = frame.role[clusters["plane"]] < 0
     use[matched_triplets(clusters, alignment)] = True
@@ -182,26 +198,29 @@ def on_track(clusters: Flat, alignment: Alignment) -> Array:
 
 def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = None) -> ak.Array:
     """Return the triplets that pass `setup.selection`, as `hepposition.triplets` documents."""
-    selector, flat = TripletSelector.of(clusters, adopt(alignment, clusters, setup)), Flat(clusters)
+    selector = TripletSelector.of(clusters, adopt(alignment, clusters, setup))
+    flat = Flat(clusters)
     selected = selector.select(flat)
     differences = selector.frame.differences(selector.frame.points(flat, selected.index))
-    columns = dict(
-        zip(("first", "middle", "last"), selected.index - flat.offsets[selected.event], strict=True)
-    )
-    columns |= {
+    first, middle, last = selected.index - flat.offsets[selected.event]
+    columns = {
+        "first": first,
+        "middle": middle,
+        "last": last,
         "residual": selector.frame.residuals(flat, selected.index),
         "cross_residual": differences[1],
+        "slope": differences[2] / selector.frame.depth,
     }
-    columns["slope"] = differences[2] / selector.frame.depth
     return pack(offsets_of(np.bincount(selected.event, minlength=len(clusters))), columns)
 
 
 def adopt(alignment: Alignment | None, clusters: ak.Array, setup: Setup) -> Alignment:
-    """Return a given alignment with the other keys of `setup`, or without one a new fit."""
+    """Return the given alignment with all other keys from `setup`. If none is given, fit one."""
     if alignment is None:
         return align(clusters, setup)
     placed = setup.model_copy(update={"planes": alignment.setup.planes})
-    new, old = TripletFrame.of(placed), TripletFrame.of(alignment.setup)
+    new = TripletFrame.of(placed)
+    old = TripletFrame.of(alignment.setup)
     if (new.planes, new.axis) != (old.planes, old.axis):
         raise InputError("The alignment was made for other planes or the other direction. Redo it.")
     return dataclasses.replace(alignment, setup=placed)
