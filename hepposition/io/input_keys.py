@@ -10,7 +10,7 @@ from hepposition.detector import Setup
 from hepposition.detector.source import InputSection
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
-from hepposition.io.tables.streams import EVENT_BUILDING_KEYS, TRACK_KEYS
+from hepposition.io.tables.mappings import EVENT_BUILDING_KEYS, TRACK_KEYS
 
 
 def check_input_keys(name: str, format: str, setup: Setup, used: Collection[str]) -> list[Finding]:

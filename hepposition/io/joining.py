@@ -15,8 +15,8 @@ from hepposition.io.parts import Part
 from hepposition.io.reader import InputFile, Reader, open_input
 from hepposition.io.registry import reader_of
 from hepposition.io.table import NamedTables
+from hepposition.io.tables.mappings import POSITIONS
 from hepposition.io.tables.reader import TableReader
-from hepposition.io.tables.streams import POSITIONS
 
 
 def holds_one_plane(reader: Reader, file: InputFile, setup: Setup) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ PART_HITS = 1_000_000
 
 @dataclass(frozen=True)
 class Part:
-    """A stretch of one input file, which any thread or worker can read alone.
+    """A piece of one input file, which any thread or worker can read alone.
 
     Attributes
     ----------
@@ -31,8 +30,8 @@ class Part:
         Start and stop in each tree (entries) or text file (bytes).
     files
         The file of each plane, if each has its own.
-    window
-        In place of `ranges`, the event numbers whose rows are gathered.
+    details
+        Whatever else the reader needs, such as a range of event numbers. It must pickle.
     numbered
         Whether `input.event` gives the trigger numbers of the events in `ranges`.
     """
@@ -42,7 +41,7 @@ class Part:
     entries: int
     ranges: tuple[tuple[int, int], ...]
     files: tuple[str, ...] = ()
-    window: Any = None
+    details: object = None
     numbered: bool = False
 
 

@@ -21,11 +21,11 @@ from hepposition.io.formats.tabular import (
 )
 from hepposition.io.reader import FileDescription, InputFile
 from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, FileTables
-from hepposition.io.tables import names, streams
+from hepposition.io.tables import mappings, names
 
 # The keys of an [input] without positions that apply to a table that is recognised.
 _HIT_KEYS = ("plane", "plane_values", "charge", "keep", "tables", "event", "size_x", "size_y")
-OPEN_KEYS = (*_HIT_KEYS, "unit", *streams.TRACK_KEYS)
+USER_KEYS = (*_HIT_KEYS, "unit", *mappings.TRACK_KEYS)
 # So many whole numbers within the pixel matrix are indices, and not positions.
 _ENOUGH_INDICES = 100
 
@@ -61,7 +61,7 @@ class AnyTableReader(TabularReader):
         """Return whether the table has event numbers, but nothing that tells the planes apart."""
         try:
             self.table_reader(file, setup)
-        except streams.PlanesUnknown:
+        except mappings.PlanesUnknown:
             source = self.input_section(file, setup)
             table = table_named_in(source, self.tables(file, setup))
             return bool(source.event) and "plane" not in names.columns_of(table)
@@ -80,7 +80,7 @@ class AnyTreeReader(AnyTableReader):
 
     def layout(self, file: InputFile, setup: Setup) -> TableLayout:
         """Follow an `[input]` that gives positions, or else the names of the branches."""
-        if streams.describes_trees(setup.input):
+        if mappings.gives_positions(setup.input):
             return TableLayout(setup.input, by_names=False)
         table = table_of_hits(file.root)
         if table is None or not _has_positions(table):
@@ -123,16 +123,16 @@ def layout_of(tables: FileTables, setup: Setup, *, in_memory: bool = False) -> T
         return TableLayout(given, by_names=False)
     named = str(given.tree).strip("/")
     table = tables.tree(named) if named in tables.trees else table_of_hits(tables)
-    unit = 1.0 if streams.describes_trees(given) else given.unit
+    unit = 1.0 if mappings.gives_positions(given) else given.unit
     keys = names.expressions_of(names.columns_of(table), unit) if table else {}
-    if table is None or not keys.keys() & set(streams.POSITIONS):
-        if streams.describes_trees(given):
+    if table is None or not keys.keys() & set(mappings.POSITIONS):
+        if mappings.gives_positions(given):
             return TableLayout(given, by_names=False)
         raise _lacking(tables, table, setup, keys)
     if "event" in keys:
         keys["event"] = (keys["event"],)
-    fitting = [key for key in OPEN_KEYS if not in_memory or _fits(table, given, key)]
-    source = streams.with_open_keys(keys | {"tree": table.name}, setup, fitting)
+    fitting = [key for key in USER_KEYS if not in_memory or _fits(table, given, key)]
+    source = mappings.with_user_keys(keys | {"tree": table.name}, setup, fitting)
     missing = _missing(table, setup, dict(source))
     if not in_memory:
         # A file may hold one plane, and be joined with the files of the others.
@@ -143,7 +143,7 @@ def layout_of(tables: FileTables, setup: Setup, *, in_memory: bool = False) -> T
 
 
 def _has_positions(table: ColumnTable) -> bool:
-    return bool(names.columns_of(table).keys() & set(streams.POSITIONS))
+    return bool(names.columns_of(table).keys() & set(mappings.POSITIONS))
 
 
 def _fits(table: ColumnTable, source: InputSection, key: str) -> bool:
@@ -153,7 +153,7 @@ def _fits(table: ColumnTable, source: InputSection, key: str) -> bool:
         return True
     texts = [text for text in ([value] if isinstance(value, str) else value) if text]
     return not any(
-        table.lacks(streams.parsed(text.replace("{plane}", "0"), key, source.tables).branches)
+        table.lacks(mappings.parsed(text.replace("{plane}", "0"), key, source.tables).branches)
         for text in texts
     )
 
@@ -170,15 +170,15 @@ def _missing(table: ColumnTable | None, setup: Setup, keys: dict[str, Any]) -> d
     """Return what a table must have and lacks, each with the names that would serve."""
     given = {key for key, value in keys.items() if value}
     missing = {}
-    places = [keys[key] for key in streams.POSITIONS if key in given]
+    places = [keys[key] for key in mappings.POSITIONS if key in given]
     has_lists = table is not None and any(
         table.read(branch, 0, min(table.entries, 1)).levels
         for text in places
-        for branch in streams.parsed(text, "col", {}).branches
+        for branch in mappings.parsed(text, "col", {}).branches
     )
     if "event" not in given and not has_lists:
         missing["event"] = "the event number (event)"
-    has_tracks = given & {"track_x", "track_y"} and streams.only_dut(setup) is not None
+    has_tracks = given & {"track_x", "track_y"} and mappings.only_dut(setup) is not None
     if "plane" not in given and len(sensitive(setup)) > 1 and not has_tracks:
         missing["plane"] = "the plane (plane)"
     if not places:

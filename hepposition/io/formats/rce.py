@@ -24,11 +24,11 @@ from hepposition.io.parts import Part
 from hepposition.io.reader import InputFile
 from hepposition.io.records import NO_TRIGGER, Records
 from hepposition.io.root.file import RootFile
-from hepposition.io.tables.streams import TRACK_KEYS, counted_sensors, with_open_keys
+from hepposition.io.tables.mappings import TRACK_KEYS, sensor_numbers, with_user_keys
 
 _KEYS = {"tree": "Plane{plane}/Hits", "col": "PixX", "row": "PixY", "charge": "Value"}
 # The keys of an [input] without `col` that apply to this format.
-OPEN_KEYS = ("plane_values", "charge", "keep", "tables", "unit", *TRACK_KEYS)
+USER_KEYS = ("plane_values", "charge", "keep", "tables", "unit", *TRACK_KEYS)
 # A code that starts at 0 shows within so many events.
 _SAMPLE_ENTRIES = 2000
 
@@ -45,7 +45,7 @@ class RceReader(TabularReader):
 
     def input_section(self, file: InputFile, setup: Setup) -> InputSection:
         """Return the keys that read the planes in the order of their numbers."""
-        return with_open_keys(_KEYS | {"plane_values": counted_sensors(setup, 0)}, setup, OPEN_KEYS)
+        return with_user_keys(_KEYS | {"plane_values": sensor_numbers(setup, 0)}, setup, USER_KEYS)
 
     def plan(self, file: InputFile, setup: Setup, size: int | None) -> list[Part]:
         """Compare the file's planes with the set-up, and return the parts."""

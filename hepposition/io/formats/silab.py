@@ -16,7 +16,7 @@ from hepposition.io.parts import PART_HITS
 from hepposition.io.plane_files import count_siblings
 from hepposition.io.reader import InputFile
 from hepposition.io.table import ColumnTable
-from hepposition.io.tables.streams import counted_sensors, with_open_keys
+from hepposition.io.tables.mappings import sensor_numbers, with_user_keys
 
 TABLE = "Hits"
 _KEYS = {"tree": TABLE, "event": ("event_number",)}
@@ -65,7 +65,7 @@ class SilabReader(_HitTableReader):
         is_code = self.hits(file).read("charge", 0, 0).values.dtype.kind in "iu"
         charge = "charge + 1" if is_code else "charge"
         keys = _KEYS | {"col": "column - 1", "row": "row - 1", "charge": charge}
-        return with_open_keys(keys, setup, general.OPEN_KEYS)
+        return with_user_keys(keys, setup, general.USER_KEYS)
 
     def check(self, file: InputFile, setup: Setup) -> list[Finding]:
         """Return no finding, since the meaning of each column is known."""
@@ -85,9 +85,9 @@ class PymosaReader(_HitTableReader):
 
     def input_section(self, file: InputFile, setup: Setup) -> InputSection:
         """Return the keys for planes that are counted from 1."""
-        planes = {"plane": "plane", "plane_values": counted_sensors(setup, 1)}
+        planes = {"plane": "plane", "plane_values": sensor_numbers(setup, 1)}
         keys = _KEYS | planes | {"col": "column", "row": "row"}
-        return with_open_keys(keys, setup, general.OPEN_KEYS)
+        return with_user_keys(keys, setup, general.USER_KEYS)
 
     def check(self, file: InputFile, setup: Setup) -> list[Finding]:
         """Return a finding if hits are marked with a read-out error, and no cut is set."""

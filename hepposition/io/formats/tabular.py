@@ -15,8 +15,8 @@ from hepposition.io.input_keys import keys_applied_to_tables
 from hepposition.io.parts import Part
 from hepposition.io.reader import FileDescription, InputFile, Reader, TreeSummary
 from hepposition.io.table import FileTables
-from hepposition.io.tables import streams
-from hepposition.io.tables.reader import TableReader, named_setup
+from hepposition.io.tables import mappings
+from hepposition.io.tables.reader import TableReader, errors_name_setup
 
 COMPLETE_THE_SETUP = "Save the set-up below with -o, and fix its marked lines."
 
@@ -105,12 +105,12 @@ def is_described(
 
     With `wholly`, they must have all branches that it names.
     """
-    if not streams.describes_trees(source):
+    if not mappings.gives_positions(source):
         return False
     # Which rows belong to which plane does not matter here, and may be told by the files.
     any_plane = source.model_copy(update={"plane": source.plane or "0"})
-    with named_setup(setup):
-        wanted = streams.hit_streams(any_plane, setup, "".join(tables.trees[:1]))
+    with errors_name_setup(setup):
+        wanted = mappings.hit_mappings(any_plane, setup, "".join(tables.trees[:1]))
     present = [each for each in wanted if each.tree in tables.trees]
     if wholly:
         lacks_branches = any(tables.tree(each.tree).lacks(each.branches) for each in present)

@@ -1,6 +1,6 @@
 """Arithmetic on branches, in a small part of Python's syntax. No code of the user's is run.
 
-An expression speaks of one entry. Integers are widened to 64 bits and reals to doubles before
+An expression refers to one entry. Integers are widened to 64 bits and reals to doubles before
 any operation, and what has no value (an index past a table, a division by zero) is not finite.
 """
 
@@ -11,7 +11,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,44 +24,49 @@ MAX_LENGTH = 20_000
 MAX_DEPTH = 200
 
 Branches: TypeAlias = Mapping[str, Nested]
-Step: TypeAlias = Callable[[Branches], Nested]
+# Computes one node of an expression from the branches.
+Evaluator: TypeAlias = Callable[[Branches], Nested]
 
 
-def _wide(values: Array) -> Array:
+def _to_64_bits(values: Array) -> Array:
     return values.astype(np.float64 if values.dtype.kind == "f" else np.int64, copy=False)
 
 
-def _true(values: Array) -> Array:
+def _is_true(values: Array) -> Array:
     return np.asarray((values != 0) & (values == values))
 
 
-def _growing(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
-    """Return an operation that goes over to doubles where integers would overflow."""
+def _without_overflow(ufunc: np.ufunc) -> Callable[[Array, Array], Array]:
+    """Return an operation that changes to doubles where integers would overflow."""
 
-    def apply(left: Array, right: Array) -> Any:
+    def apply(left: Array, right: Array) -> Array:
         if left.dtype.kind == right.dtype.kind == "i":
             a, b = (max(-int(v.min(initial=0)), int(v.max(initial=0))) for v in (left, right))
             if (a * b if ufunc is np.multiply else a + b) >= 2**63:
                 left = left.astype(np.float64)
-        return ufunc(left, right)
+        return np.asarray(ufunc(left, right))
 
     return apply
 
 
-def _dividing(ufunc: np.ufunc) -> Callable[[Array, Array], Any]:
+def _dividing(ufunc: np.ufunc) -> Callable[[Array, Array], Array]:
+    """Return a division that changes to doubles if a divisor is 0, so that it gives no number."""
     return lambda left, right: ufunc(left, right if right.all() else right.astype(np.float64))
 
 
-def _on_bits(ufunc: Callable[[Array, Array], Any]) -> Callable[[Array, Array], Any]:
-    def apply(left: Array, right: Array) -> Any:
-        a, b = left.astype(np.int64, copy=False), right.astype(np.int64, copy=False)
+def _on_bits(ufunc: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """Return a bitwise operation that gives NaN for operands that are no whole numbers."""
+
+    def apply(left: Array, right: Array) -> Array:
+        a = left.astype(np.int64, copy=False)
+        b = right.astype(np.int64, copy=False)
         whole = (a == left) & (b == right)
         return ufunc(a, b) if whole.all() else np.where(whole, ufunc(a, b), np.nan)
 
     return apply
 
 
-def _left_shift(values: Array, bits: Array) -> Any:
+def _left_shift(values: Array, bits: Array) -> Array:
     """Return integers, or doubles where a bit would be lost. A negative count gives NaN."""
     shifted = np.left_shift(values, bits)
     if ((bits >= 0) & (np.right_shift(shifted, bits) == values)).all():
@@ -69,19 +74,19 @@ def _left_shift(values: Array, bits: Array) -> Any:
     return np.where(bits >= 0, values * 2.0**bits, np.nan)
 
 
-def _right_shift(values: Array, bits: Array) -> Any:
+def _right_shift(values: Array, bits: Array) -> Array:
     shifted = np.right_shift(values, bits)
     return shifted if (bits >= 0).all() else np.where(bits >= 0, shifted, np.nan)
 
 
 def _where(condition: Array, yes: Array, no: Array) -> Array:
-    return np.where(_true(condition), yes, no)
+    return np.where(_is_true(condition), yes, no)
 
 
-_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
-    ast.Add: _growing(np.add),
-    ast.Sub: _growing(np.subtract),
-    ast.Mult: _growing(np.multiply),
+_OPERATORS: dict[type[ast.AST], Callable[..., Array]] = {
+    ast.Add: _without_overflow(np.add),
+    ast.Sub: _without_overflow(np.subtract),
+    ast.Mult: _without_overflow(np.multiply),
     ast.Div: np.true_divide,
     ast.FloorDiv: _dividing(np.floor_divide),
     ast.Mod: _dividing(np.mod),
@@ -92,9 +97,9 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.RShift: _on_bits(_right_shift),
     ast.USub: np.negative,
     ast.UAdd: np.positive,
-    ast.Not: lambda a: ~_true(a),
-    ast.And: lambda a, b: _true(a) & _true(b),
-    ast.Or: lambda a, b: _true(a) | _true(b),
+    ast.Not: lambda a: ~_is_true(a),
+    ast.And: lambda a, b: _is_true(a) & _is_true(b),
+    ast.Or: lambda a, b: _is_true(a) | _is_true(b),
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
     ast.Lt: np.less,
@@ -103,7 +108,7 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.GtE: np.greater_equal,
 }
 # Each with its number of arguments.
-_FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
+_FUNCTIONS: dict[str, tuple[int, Callable[..., Array]]] = {
     "where": (3, _where),
     "clip": (3, np.clip),
     "xor": (2, _on_bits(np.bitwise_xor)),
@@ -116,7 +121,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "round": (1, lambda a: np.floor(a + 0.5)),
 }
 # With two or more arguments, these are taken of the arguments and not of a list.
-_OF_MANY: dict[str, Callable[[Array, Array], Any]] = {"max": np.maximum, "min": np.minimum}
+_OF_MANY: dict[str, Callable[[Array, Array], Array]] = {"max": np.maximum, "min": np.minimum}
 _OF_MANY |= dict.fromkeys(("sum", "mean"), _OPERATORS[ast.Add])
 _ON_LISTS = ("max", "min", "sum", "mean", "len", "argmax", "index")
 _FIXES = {
@@ -130,7 +135,8 @@ def _on_lists(name: str, lists: Nested) -> Nested:
     """Apply a function to each innermost list. An empty list has the sum 0, and else gives NaN."""
     if not lists.levels:
         raise ShapeError(f"{name}() with one argument needs a branch of lists")
-    offsets, values = lists.levels[-1], _wide(lists.values)
+    offsets = lists.levels[-1]
+    values = _to_64_bits(lists.values)
     counts = np.diff(offsets)
     if name == "index":
         return Nested(positions(offsets), lists.levels)
@@ -156,7 +162,9 @@ class Expression:
     """
 
     def __init__(self, text: str, key: str, tables: Mapping[str, Sequence[float]]) -> None:
-        self.text, self.key, self._tables = text, key, tables
+        self.text = text
+        self.key = key
+        self._tables = tables
         self.branches: list[str] = []
         if len(text) > MAX_LENGTH:
             raise self._refusal(f"it has over {MAX_LENGTH} characters. Use [input.tables]")
@@ -191,14 +199,14 @@ class Expression:
             f"it is nested over {MAX_DEPTH} levels deep. Use [input.tables], or sum(a, b, …)"
         )
 
-    def _compile(self, node: ast.expr, depth: int) -> Step:
+    def _compile(self, node: ast.expr, depth: int) -> Evaluator:
         if depth > MAX_DEPTH:
             raise self._too_deep()
 
-        def apply(function: Callable[..., Any], *nodes: ast.expr) -> Step:
-            return _elementwise(function, steps(*nodes))
+        def apply(function: Callable[..., Array], *nodes: ast.expr) -> Evaluator:
+            return _elementwise(function, operands(*nodes))
 
-        def steps(*nodes: ast.expr) -> list[Step]:
+        def operands(*nodes: ast.expr) -> list[Evaluator]:
             return [self._compile(child, depth + 1) for child in nodes]
 
         if (number := _number(node)) is not None:
@@ -215,16 +223,17 @@ class Expression:
             case ast.UnaryOp(unary, operand) if type(unary) in _OPERATORS:
                 return apply(_OPERATORS[type(unary)], operand)
             case ast.BoolOp(logical, terms):
-                return _folded(_OPERATORS[type(logical)], steps(*terms))
+                return _reduced(_OPERATORS[type(logical)], operands(*terms))
             case ast.IfExp(condition, yes, no):
                 return apply(_where, condition, yes, no)
             case ast.Compare(left, [ast.In() | ast.NotIn() as test], [listed]):
-                members, invert = self._table(listed), isinstance(test, ast.NotIn)
+                members = self._table(listed)
+                invert = isinstance(test, ast.NotIn)
                 return apply(lambda values: np.isin(values, members, invert=invert), left)
             case ast.Compare(left, ops, others) if all(type(op) in _OPERATORS for op in ops):
                 if any(_is_bitwise(middle) for middle in others[:-1]):
                     raise self._refusal("& and | bind before a comparison. Write 'and' or 'or'")
-                return _chain(ops, steps(left, *others))
+                return _chained_comparison(ops, operands(left, *others))
             case ast.Subscript(ast.List() as table, index):
                 return apply(functools.partial(look_up, self._table(table)), index)
             case ast.Subscript(ast.Name(word) as table, index) if word in self._tables:
@@ -240,7 +249,7 @@ class Expression:
                         "two numbers are joined by a comma. If it is a decimal comma, write a "
                         "point, and else put a blank after it"
                     )
-                total = _folded(_OF_MANY[word.lower()], steps(*many))
+                total = _reduced(_OF_MANY[word.lower()], operands(*many))
                 is_mean = word.lower() == "mean"
                 return _elementwise(lambda a: a / len(many), [total]) if is_mean else total
             case ast.Call(ast.Name(word), arguments, []):
@@ -250,7 +259,7 @@ class Expression:
             _FIXES.get(kind, "only numbers, branches, tables, operators and functions may be used")
         )
 
-    def _function(self, name: str, given: int) -> Callable[..., Any]:
+    def _function(self, name: str, given: int) -> Callable[..., Array]:
         if name not in (*_FUNCTIONS, *_ON_LISTS):
             hint = suggest(name, [*_FUNCTIONS, *_ON_LISTS])
             raise self._refusal(f"there is no function '{name}'. {hint}")
@@ -269,7 +278,7 @@ class Expression:
                 return np.array(numbers)
         raise self._refusal("a table is a list of numbers, or a name in [input.tables]")
 
-    def _item(self, lists: Step, index: ast.expr) -> Step:
+    def _item(self, lists: Evaluator, index: ast.expr) -> Evaluator:
         *outer, last = (index.elts if isinstance(index, ast.Tuple) else []) or [index]
         whole = all(isinstance(s, ast.Slice) and not (s.lower or s.upper or s.step) for s in outer)
         if not whole or not isinstance(place := _number(last), int):
@@ -280,24 +289,24 @@ class Expression:
         return lambda branches: lists(branches).item(len(outer), max(min(place, 2**62), -(2**62)))
 
 
-def _elementwise(function: Callable[..., Any], steps: Sequence[Step]) -> Step:
-    return lambda branches: _applied(function, *[step(branches) for step in steps])
+def _elementwise(function: Callable[..., Array], operands: Sequence[Evaluator]) -> Evaluator:
+    return lambda branches: _applied(function, *[operand(branches) for operand in operands])
 
 
-def _applied(function: Callable[..., Any], *given: Nested) -> Nested:
+def _applied(function: Callable[..., Array], *given: Nested) -> Nested:
     operands, levels = broadcast(given)
-    return Nested(np.asarray(function(*map(_wide, operands))), levels)
+    return Nested(np.asarray(function(*map(_to_64_bits, operands))), levels)
 
 
-def _folded(function: Callable[[Array, Array], Any], steps: Sequence[Step]) -> Step:
+def _reduced(function: Callable[[Array, Array], Array], operands: Sequence[Evaluator]) -> Evaluator:
     """Combine the terms one by one, so that memory does not grow with their number."""
     combine = functools.partial(_applied, function)
-    return lambda branches: functools.reduce(combine, (step(branches) for step in steps))
+    return lambda branches: functools.reduce(combine, (operand(branches) for operand in operands))
 
 
-def _chain(ops: Sequence[ast.cmpop], steps: Sequence[Step]) -> Step:
+def _chained_comparison(ops: Sequence[ast.cmpop], operands: Sequence[Evaluator]) -> Evaluator:
     def run(branches: Branches) -> Nested:
-        pairs = zip(ops, itertools.pairwise(step(branches) for step in steps), strict=True)
+        pairs = zip(ops, itertools.pairwise(operand(branches) for operand in operands), strict=True)
         links = (_applied(_OPERATORS[type(op)], *pair) for op, pair in pairs)
         return functools.reduce(functools.partial(_applied, np.logical_and), links)
 

@@ -32,7 +32,7 @@ _LONGEST = 100
 _WITH_UNIT = re.compile(r"(.*?)\s*(?:[\[(/]\s*(.*?)\s*[\])]?|_(um|mm|cm))")
 
 
-def _parts(column: str) -> tuple[str, str]:
+def _name_and_unit(column: str) -> tuple[str, str]:
     """Return a column's name without case, blanks and underscores, and its unit as in `x [mm]`."""
     match = _WITH_UNIT.fullmatch(column := column.strip().lower()[:_LONGEST])
     name, unit = (match[1], match[2] or match[3] or "") if match else (column, "")
@@ -41,8 +41,8 @@ def _parts(column: str) -> tuple[str, str]:
 
 def is_known(column: str) -> bool:
     """Return whether a column has one of the names."""
-    name = _parts(column)[0].removeprefix("hit").removeprefix("cluster")
-    return any(name == _parts(known)[0] for names in NAMES.values() for known in names)
+    name = _name_and_unit(column)[0].removeprefix("hit").removeprefix("cluster")
+    return any(name == _name_and_unit(known)[0] for names in NAMES.values() for known in names)
 
 
 def columns_of(table: ColumnTable) -> dict[str, str]:
@@ -53,10 +53,10 @@ def columns_of(table: ColumnTable) -> dict[str, str]:
     own: dict[str, str] = {}
     # Of `X` and `x`, the one that is spelt as ours counts, whatever the order of the columns.
     for column in sorted(table.branches, key=lambda name: name != name.lower()):
-        own.setdefault(_parts(column)[0], column)
+        own.setdefault(_name_and_unit(column)[0], column)
 
     def first(key: str, prefix: str) -> str | None:
-        wanted = (start + _parts(name)[0] for start in (prefix, "") for name in NAMES[key])
+        wanted = (start + _name_and_unit(name)[0] for start in (prefix, "") for name in NAMES[key])
         return next((own[name] for name in wanted if name in own), None)
 
     has_hits = first("col", "hit") or first("row", "hit")
@@ -71,7 +71,7 @@ def expressions_of(columns: dict[str, str], unit: float) -> dict[str, Any]:
     """
     keys: dict[str, Any] = {}
     for key, column in columns.items():
-        if key not in _LENGTHS or not _parts(column)[1]:
+        if key not in _LENGTHS or not _name_and_unit(column)[1]:
             keys[key] = quoted(column)
         elif stated := unit_of(column):
             keys[key] = f"{quoted(column)} * {stated / unit!r}"
@@ -81,7 +81,7 @@ def expressions_of(columns: dict[str, str], unit: float) -> dict[str, Any]:
 def unit_of(column: str) -> float | None:
     """Return the length in µm that a column's name states as its unit, as `x [mm]` does."""
     with suppress(ValueError):
-        return float(LENGTH(f"1 {word}")) if (word := _parts(column)[1]) else None
+        return float(LENGTH(f"1 {word}")) if (word := _name_and_unit(column)[1]) else None
     return None
 
 

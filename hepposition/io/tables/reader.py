@@ -22,70 +22,80 @@ from hepposition.io.nested import Nested, ShapeError, broadcast
 from hepposition.io.parts import PART_EVENTS, PART_HITS, Part, cuts
 from hepposition.io.records import Records
 from hepposition.io.table import SAMPLE_ENTRIES, FileTables
-from hepposition.io.tables import streams
+from hepposition.io.tables import mappings
 from hepposition.io.tables.assembly import assemble
 from hepposition.io.tables.building import consecutive
 from hepposition.io.tables.building import keys as limits
 from hepposition.io.tables.building.by_number import (
-    Planner,
-    Window,
+    EventRange,
+    EventRangePlanner,
+    SequenceLabel,
     restart_finding,
     short_table_finding,
 )
-from hepposition.io.tables.building.keys import EventKeys, coding_of
-from hepposition.io.tables.building.survey import WHOLE_TABLE, survey
+from hepposition.io.tables.building.jumps import TriggerSequence
+from hepposition.io.tables.building.keys import EventKeys, encoding_of_keys
+from hepposition.io.tables.building.numbering import EntryRange
+from hepposition.io.tables.building.row_order import WHOLE_TABLE, measure_row_order
 from hepposition.io.tables.expression import Expression
-from hepposition.io.tables.streams import Stream
+from hepposition.io.tables.mappings import ColumnMapping
 
 
 class TableReader:
     """Reads the tables of one input. Making one checks that they have all that `source` names."""
 
     def __init__(self, tables: FileTables, setup: Setup, source: InputSection) -> None:
-        self._file, self._setup, self._source = tables.name, setup, source
+        self._file = tables.name
+        self._setup = setup
+        self._source = source
         if source.tree is None and len(tables.trees) != 1:
             listed = ", ".join(tables.trees) or "no tree"
             raise InputError(f"{tables.name}: set input.tree. The file has {listed}.")
-        self._all, only = tables, "".join(tables.trees[:1])
-        with named_setup(setup):
-            self._streams = streams.hit_streams(source, setup, only)
-            event = [streams.parsed(text, "event", source.tables) for text in source.event]
-        self._labels = streams.labels_of(source, setup)
-        self._check(self._streams, event)
+        self._all_tables = tables
+        only = "".join(tables.trees[:1])
+        with errors_name_setup(setup):
+            self._mappings = mappings.hit_mappings(source, setup, only)
+            event = [mappings.parsed(text, "event", source.tables) for text in source.event]
+        self._labels = mappings.plane_numbers_by_name(source, setup)
+        self._select_tables(self._mappings, event)
         if source.track_x or source.track_y:
-            self._streams += self._track_streams(only)
-            self._check(self._streams, event)
+            self._mappings += self._track_mappings(only)
+            self._select_tables(self._mappings, event)
         self._keys = [self._event_keys(name, event) for name in self._tables] if event else []
 
-    def _check(self, found: Sequence[Stream], event: Sequence[Expression]) -> None:
-        self._tables = {stream.tree: self._all.tree(stream.tree) for stream in found}
+    def _select_tables(self, found: Sequence[ColumnMapping], event: Sequence[Expression]) -> None:
+        """Look up the tables of these mappings, and refuse one that lacks a branch."""
+        self._tables = {mapping.tree: self._all_tables.tree(mapping.tree) for mapping in found}
         for name, table in self._tables.items():
-            used = [each for s in found if s.tree == name for each in s.columns.values()]
+            used = [each for m in found if m.tree == name for each in m.columns.values()]
             table.require({branch: str(e) for e in (*used, *event) for branch in e.branches})
 
-    def _track_streams(self, only: str) -> list[Stream]:
-        """Return the streams of tracks. Those that stand beside hits take the hits' planes."""
-        source, plane = self._source, self._source.track_plane
+    def _track_mappings(self, only: str) -> list[ColumnMapping]:
+        """Return the mappings of tracks. Tracks in the rows of hits take the planes of those."""
+        source = self._source
+        plane = source.track_plane
         if plane is None and source.plane is not None and source.track_tree is None:
-            with named_setup(self._setup):
-                beside = streams.track_streams(source, self._setup, only, source.plane)
-            self._check(beside, [])
-            name, columns = beside[0].tree, beside[0].columns
+            with errors_name_setup(self._setup):
+                beside = mappings.track_mappings(source, self._setup, only, source.plane)
+            self._select_tables(beside, [])
+            name = beside[0].tree
+            columns = beside[0].columns
             sample = min(self._tables[name].entries, SAMPLE_ENTRIES)
             branches = self._read(name, beside[0].branches, 0, sample, beside)
-            with self._explained():
+            with self._shape_errors_named():
                 planes, *own = (columns[key](branches).levels for key in ("plane", "x", "y"))
-            places = max(own, key=len)
-            if len(planes) == len(places) and all(map(np.array_equal, planes, places)):
+            positions = max(own, key=len)
+            if len(planes) == len(positions) and all(map(np.array_equal, planes, positions)):
                 return beside
-        with named_setup(self._setup):
-            return streams.track_streams(source, self._setup, only, plane)
+        with errors_name_setup(self._setup):
+            return mappings.track_mappings(source, self._setup, only, plane)
 
     def _event_keys(self, name: str, event: Sequence[Expression]) -> EventKeys:
-        own = [stream for stream in self._streams if stream.tree == name]
-        own = [stream for stream in own if stream.content != "tracks"] or own
+        """Return the reader of one table's event numbers."""
+        own = [mapping for mapping in self._mappings if mapping.tree == name]
+        own = [mapping for mapping in own if mapping.content != "tracks"] or own
         plane = own[0].columns.get("plane")
-        values = list(dict.fromkeys(value for stream in own for value in stream.planes))
+        values = list(dict.fromkeys(value for mapping in own for value in mapping.planes))
         fields = [e for k, e in own[0].columns.items() if k not in ("plane", "keep") and e.branches]
         read = functools.partial(self._read, name)
         return EventKeys(self._tables[name], event, read, plane, values, fields)
@@ -96,13 +106,13 @@ class TableReader:
         names: Sequence[str],
         start: int,
         stop: int,
-        users: Sequence[Stream] | None = None,
+        users: Sequence[ColumnMapping] | None = None,
     ) -> dict[str, Nested]:
         """Read some columns. A plane's name becomes the number that stands for that plane."""
-        planes = [s for s in users or self._streams if s.tree == table and "plane" in s.columns]
-        text = {name for stream in planes for name in stream.columns["plane"].branches}
+        planes = [m for m in users or self._mappings if m.tree == table and "plane" in m.columns]
+        text = {name for mapping in planes for name in mapping.columns["plane"].branches}
         columns = self._tables[table].read_all(names, start, stop, text)
-        has_words = any(value >= streams.FIRST_LABEL for s in planes for value in s.planes)
+        has_words = any(value >= mappings.FIRST_NAMED_PLANE for m in planes for value in m.planes)
         for name in text & columns.keys():
             if (values := columns[name].values).dtype.kind == "U":
                 words, places = np.unique(values, return_inverse=True)
@@ -136,16 +146,17 @@ class TableReader:
             Part, files[0] if files else self._file, format, files=tuple(files)
         )
         lengths = {name: table.entries for name, table in self._tables.items()}
-        with self._explained():
+        with self._shape_errors_named():
             self._check_conditions()
-            step = size or self._step()
-            planner, numbered = (
-                self._planner(step, counts_from_zero) if self._keys else (None, False)
-            )
+            step = size or self._entries_per_part()
+            planner, numbered = self._planner(step, counts_from_zero)
             if planner is not None:
-                cut = bool(files) if (given := self._source.common_events) is None else given
-                windows = planner.windows(cut=cut, dense=counts_from_zero)
-                return [part(window.entries, (), window=window) for window in windows]
+                common_only = self._source.common_events
+                ranges = planner.event_ranges(
+                    common_only=bool(files) if common_only is None else common_only,
+                    counts_from_zero=counts_from_zero,
+                )
+                return [part(each.entries, (), details=each) for each in ranges]
         if len(set(lengths.values())) > 1:
             listed = ", ".join(f"{name} {length}" for name, length in lengths.items())
             text = (
@@ -154,35 +165,38 @@ class TableReader:
                 "before its end, it is out of step from there on."
             )
             record(kinds.UNEQUAL_LENGTHS(text, entries=list(lengths.values())))
-        table = self._tables[name := min(lengths, key=lengths.__getitem__)]
-        branches = [b for stream in self._streams if stream.tree == name for b in stream.branches]
+        shortest = min(lengths, key=lengths.__getitem__)
+        table = self._tables[shortest]
+        branches = self._branches(shortest)
         borders = [] if size else [table.borders(branches), table.borders(branches[:1])]
         return [
             part(stop - start, ((start, stop),) * len(lengths), numbered=numbered)
             for start, stop in itertools.pairwise(cuts(table.entries, step, borders))
         ]
 
-    def _step(self) -> int:
+    def _entries_per_part(self) -> int:
+        """Return the number of entries in a part that bounds its memory."""
         numbers = {
-            s.origin: max(map(self._tables[s.tree].density, s.branches), default=1)
-            for s in self._streams
+            m.origin: max(map(self._tables[m.tree].density, m.branches), default=1)
+            for m in self._mappings
         }
         step = int(PART_HITS / max(sum(numbers.values()), 1))
         # Entries that are split or joined hold an unknown number of events, of some hits each.
         return max(1, step // 2 if self._keys else min(step, PART_EVENTS))
 
     def _check_conditions(self) -> None:
-        """Say so if a position is true or false, where the sensor has more than two pixels."""
-        for stream, key in itertools.product(self._streams, streams.POSITIONS):
-            if (expression := stream.columns.get(key)) is None or not expression.branches:
+        """Record a finding if a position is true or false, on a sensor of over two pixels."""
+        for mapping, key in itertools.product(self._mappings, mappings.POSITIONS):
+            if (expression := mapping.columns.get(key)) is None or not expression.branches:
                 continue
-            table = self._tables[stream.tree]
+            table = self._tables[mapping.tree]
             if "bool" not in table.types().get(expression.text, "bool"):
                 continue  # A plain branch of numbers need not be read.
             sample = min(table.entries, 1)
-            value = expression(self._read(stream.tree, expression.branches, 0, sample)).values
-            sensors = map(self._setup.sensor_of, stream.planes.values())
-            pixels = max(sensor.shape[key in ("row", "y")] for sensor in sensors)
+            value = expression(self._read(mapping.tree, expression.branches, 0, sample)).values
+            sensors = map(self._setup.sensor_of, mapping.planes.values())
+            axis = 1 if key in ("row", "y") else 0
+            pixels = max(sensor.shape[axis] for sensor in sensors)
             if value.dtype == bool and pixels > 2:
                 text = (
                     f"{self._setup.name}: {expression} is a condition, so every position is 0 or "
@@ -190,114 +204,146 @@ class TableReader:
                 )
                 record(kinds.CONDITION_AS_POSITION(text, key=expression.key))
 
-    def _planner(self, step: int, dense: bool) -> tuple[Planner | None, bool]:
-        """Return the plan for events by number, or None if each event's rows stand together.
+    def _planner(self, step: int, counts_from_zero: bool) -> tuple[EventRangePlanner | None, bool]:
+        """Return the planner that gathers rows by number, or None if they need no gathering.
 
-        The second item says whether the keys are trigger numbers.
+        The second item says whether `input.event` gives trigger numbers.
         """
-        order, is_alone = self._source.event_order, len(self._keys) == 1
-        # Small parts are for tests of the borders, and must not change what a survey finds.
-        scan = max(step, SAMPLE_ENTRIES)
-        coding, ascends = coding_of(self._keys, scan)
-        if coding is None:
-            if is_alone and order != "any":
+        if not self._keys:
+            return None, False
+        mode = self._source.event_order
+        is_one_table = len(self._keys) == 1
+        # The order of the rows is judged in blocks, which a small part must not make smaller.
+        block = max(step, SAMPLE_ENTRIES)
+        encoding, ascends = encoding_of_keys(self._keys, block)
+        if encoding is None:
+            if is_one_table and mode != "any":
                 return None, False
             raise ShapeError(
                 "to gather rows by number, the expressions of input.event must be whole numbers "
                 "that fit into 62 bits together"
             )
-        numbered = not coding.fractional
-        if is_alone and not dense and (ascends or order == "consecutive"):
+        numbered = not encoding.fractional
+        if is_one_table and not counts_from_zero and (ascends or mode == "consecutive"):
             return None, numbered
-        surveys = [None if ascends else survey(keys, coding, scan) for keys in self._keys]
-        if order == "auto" and any(found and found.is_too_short for found in surveys):
+        orders = [None if ascends else measure_row_order(k, encoding, block) for k in self._keys]
+        if mode == "auto" and any(order and order.is_too_short for order in orders):
             record(short_table_finding(self._file))
-        if is_alone and order == "auto" and (only := surveys[0]) and only.runs_are_events:
-            counter = only.counters[WHOLE_TABLE]
-            if counter.counts_up and only.has_unlike_runs and (restarts := counter.restarts()):
+        if is_one_table and mode == "auto" and (order := orders[0]) and order.groups_are_events:
+            counter = order.counters[WHOLE_TABLE]
+            if (
+                counter.counts_up
+                and order.repeated_groups_differ
+                and (restarts := counter.restarts())
+            ):
                 record(restart_finding(self._file, len(restarts)))
             return None, numbered
-        arguments = self._file, self._keys, coding, surveys, self._source, step, self._lane_name
-        return Planner(*arguments), numbered
+        planner = EventRangePlanner(
+            self._file, self._keys, encoding, orders, self._source, step, self._label
+        )
+        return planner, numbered
 
-    def _lane_name(self, table: int, lane: int) -> tuple[str, int | None]:
-        name, keys = list(self._tables)[table], self._keys[table]
-        values = keys.plane_values if lane == WHOLE_TABLE else [keys.plane_values[lane]]
-        own = [s for s in self._streams if s.tree == name and s.content != "tracks"]
-        planes = {s.planes[value] for s in own for value in values if value in s.planes}
+    def _label(self, sequence: TriggerSequence) -> SequenceLabel:
+        """Name a trigger sequence by its plane, or by its table if it has several planes."""
+        name = list(self._tables)[sequence.table]
+        values = self._keys[sequence.table].plane_values
+        if sequence.plane != WHOLE_TABLE:
+            values = [values[sequence.plane]]
+        own = [m for m in self._mappings if m.tree == name and m.content != "tracks"]
+        planes = {m.planes[value] for m in own for value in values if value in m.planes}
         if len(planes) != 1:
-            return f"'{name}'", None
-        return plane_label(self._setup, plane := planes.pop()), plane
+            return SequenceLabel(f"'{name}'", None)
+        (plane,) = planes
+        return SequenceLabel(plane_label(self._setup, plane), plane)
 
     def read(self, part: Part) -> Events:
         """Read the events of one part."""
         dropped = Counter[str]()
-        with self._explained():
-            if part.window is not None:
-                found, trigger = self._gathered(part.window)
-                dropped.update(part.window.counts)
+        with self._shape_errors_named():
+            if isinstance(part.details, EventRange):
+                found, trigger = self._read_by_number(part.details)
+                dropped.update(part.details.counts)
             elif self._keys:
-                found, trigger = self._consecutive(part, dropped)
+                found, trigger = self._read_consecutive(part, dropped)
             else:
-                spans = dict(zip(self._tables, part.ranges, strict=True))
-                read = {n: self._read(n, self._branches(n), *span) for n, span in spans.items()}
-                entries = part.ranges[0][1] - part.ranges[0][0]
-                found = [self._evaluate(s, read[s.tree], entries) for s in self._streams]
+                found = self._read_by_entry(part)
                 trigger = None
-        return assemble(self._streams, found, self._setup, self._source, trigger, dropped)
+        return assemble(self._mappings, found, self._setup, self._source, trigger, dropped)
 
     def _branches(self, table: str) -> list[str]:
-        return list(dict.fromkeys(b for s in self._streams if s.tree == table for b in s.branches))
+        return list(dict.fromkeys(b for m in self._mappings if m.tree == table for b in m.branches))
 
-    def _consecutive(self, part: Part, dropped: Counter[str]) -> tuple[list[Records], Array | None]:
-        (name,), ((start, stop),) = self._tables, part.ranges
-        frame = consecutive.frame(self._keys[0], start, stop)
-        dropped[consecutive.SPLIT] += frame.split
-        branches, found = self._read(name, self._branches(name), start, frame.stop), []
-        for stream in self._streams:
-            records = self._evaluate(stream, branches, frame.stop - start, frame.rows)
-            offsets = records.offsets[frame.offsets] if frame.rows is None else frame.offsets
+    def _read_by_entry(self, part: Part) -> list[Records]:
+        """Return each mapping's records, where an entry is an event."""
+        branches = {
+            name: self._read(name, self._branches(name), start, stop)
+            for name, (start, stop) in zip(self._tables, part.ranges, strict=True)
+        }
+        return [self._evaluate(each, branches[each.tree], part.entries) for each in self._mappings]
+
+    def _read_consecutive(
+        self, part: Part, dropped: Counter[str]
+    ) -> tuple[list[Records], Array | None]:
+        """Return each mapping's records and the triggers, where an event's rows are adjacent."""
+        (name,) = self._tables
+        ((start, stop),) = part.ranges
+        events = consecutive.find_events(self._keys[0], start, stop)
+        dropped[consecutive.SPLIT] += events.split
+        branches = self._read(name, self._branches(name), start, events.stop)
+        found = []
+        for mapping in self._mappings:
+            records = self._evaluate(mapping, branches, events.stop - start, events.entry_offsets)
+            has_key_per_entry = events.entry_offsets is None
+            offsets = records.offsets[events.offsets] if has_key_per_entry else events.offsets
             columns = {k: column[offsets[0] : offsets[-1]] for k, column in records.columns.items()}
             found.append(Records(offsets - offsets[0], columns))
-        return found, frame.trigger if part.numbered else None
+        return found, events.trigger if part.numbered else None
 
-    def _gathered(self, window: Window) -> tuple[list[Records], Array | None]:
-        """Return each stream's records in the window's events, in the order of their rows."""
-        seen, rows = [], 0
-        pieces: list[list[tuple[Array, Mapping[str, Array]]]] = [[] for _ in self._streams]
-        for name, keys, numbering, spans in zip(
-            self._tables, self._keys, window.numberings, window.spans, strict=True
+    def _read_by_number(self, wanted: EventRange) -> tuple[list[Records], Array | None]:
+        """Return each mapping's records in a range of events, in row order, and the triggers."""
+        seen = []
+        rows = 0
+        # For each mapping and block: the event number of each record, and the records' columns.
+        pieces: list[list[tuple[Array, Mapping[str, Array]]]] = [[] for _ in self._mappings]
+        for name, keys, numbering, entry_ranges in zip(
+            self._tables, self._keys, wanted.numberings, wanted.entry_ranges, strict=True
         ):
-            own = [
-                (s, held) for s, held in zip(self._streams, pieces, strict=True) if s.tree == name
-            ]
-            used = [each for stream, _ in own for each in stream.columns.values()]
-            for start, stop, first_row in spans or [(0, 0, 0)]:
+            own = {i: mapping for i, mapping in enumerate(self._mappings) if mapping.tree == name}
+            used = [each for mapping in own.values() for each in mapping.columns.values()]
+            # A table that has none of these events still gives its columns, with no record.
+            for start, stop, first_row in entry_ranges or [EntryRange(0, 0, 0)]:
                 block = keys.block(start, stop, first_row, used)
                 numbers = numbering.numbers(keys, block)
-                seen.append(numbers[(numbers >= window.low) & (numbers <= window.high)])
-                if (rows := rows + len(seen[-1])) > limits.MAX_EVENT_HITS + 2 * PART_HITS:
+                seen.append(numbers[wanted.contains(numbers)])
+                rows += len(seen[-1])
+                if rows > limits.MAX_EVENT_HITS + 2 * PART_HITS:
                     raise limits.endless_event()
-                for stream, held in own:
+                for index, mapping in own.items():
                     per_hit = block.levels[0] if block.levels else None
-                    records = self._evaluate(stream, block.branches, stop - start, per_hit)
-                    each = numbers if block.levels else np.repeat(numbers, np.diff(records.offsets))
-                    inside = np.flatnonzero((each >= window.low) & (each <= window.high))
-                    held.append((each[inside], {k: v[inside] for k, v in records.columns.items()}))
-        events = window.events(seen)
-        found = [Records.in_events(events, held) for held in pieces]
-        return found, window.numberings[0].coding.trigger(events)
+                    records = self._evaluate(mapping, block.branches, stop - start, per_hit)
+                    event = (
+                        numbers if block.levels else np.repeat(numbers, np.diff(records.offsets))
+                    )
+                    inside = np.flatnonzero(wanted.contains(event))
+                    columns = {key: column[inside] for key, column in records.columns.items()}
+                    pieces[index].append((event[inside], columns))
+        events = wanted.events(seen)
+        found = [Records.in_events(events, each) for each in pieces]
+        return found, wanted.numberings[0].encoding.trigger(events)
 
     def _evaluate(
         self,
-        stream: Stream,
+        mapping: ColumnMapping,
         branches: Mapping[str, Nested],
         entries: int,
         key_rows: Array | None = None,
     ) -> Records:
-        """Return a stream's fields, entry by entry. `key_rows` are the offsets of keys per hit."""
-        values = [expression(branches) for expression in stream.columns.values()]
-        for expression, value in zip(stream.columns.values(), values, strict=True):
+        """Return a mapping's fields, entry by entry.
+
+        If `input.event` has a value for each hit, `key_rows` has the offsets of its lists.
+        """
+        values = [expression(branches) for expression in mapping.columns.values()]
+        for expression, value in zip(mapping.columns.values(), values, strict=True):
             if len(value.levels) > 1:
                 raise ShapeError(
                     f"{expression} gives a list for each hit; reduce it, as with max(...)"
@@ -305,21 +351,23 @@ class TableReader:
         try:
             columns, levels = broadcast(values)
         except ShapeError as error:
-            raise ShapeError(f"{error} ({', '.join(stream.branches)})") from None
-        plane = dict(zip(stream.columns, values, strict=True)).get("plane")
+            raise ShapeError(f"{error} ({', '.join(mapping.branches)})") from None
+        plane = dict(zip(mapping.columns, values, strict=True)).get("plane")
         is_per_entry = plane is not None and plane.values.ndim and not plane.levels
-        if is_per_entry and not self._keys and len(stream.planes) > 1:
+        if is_per_entry and not self._keys and len(mapping.planes) > 1:
             raise ShapeError(
                 "an entry holds hits of one plane alone, so input.event must name the event number"
             )
         offsets = levels[0] if levels else np.arange(entries + 1)
         if key_rows is not None and not np.array_equal(key_rows, offsets):
-            raise ShapeError(f"input.event and the {stream.content} are lists of different lengths")
+            raise ShapeError(
+                f"input.event and the {mapping.content} are lists of different lengths"
+            )
         full = (column if column.ndim else np.full(offsets[-1], column) for column in columns)
-        return Records(offsets, dict(zip(stream.columns, full, strict=True)))
+        return Records(offsets, dict(zip(mapping.columns, full, strict=True)))
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def _shape_errors_named(self) -> Iterator[None]:
         try:
             yield
         except ShapeError as error:
@@ -329,7 +377,7 @@ class TableReader:
 
 
 @contextmanager
-def named_setup(setup: Setup) -> Iterator[None]:
+def errors_name_setup(setup: Setup) -> Iterator[None]:
     """Put the set-up's name before an error about its keys."""
     try:
         yield

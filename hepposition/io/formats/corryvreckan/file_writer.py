@@ -25,10 +25,10 @@ from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import LayoutError
 from hepposition.io.root.vectors import read_vectors
 from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable, NamedTables
+from hepposition.io.tables.mappings import with_user_keys
 from hepposition.io.tables.reader import TableReader
-from hepposition.io.tables.streams import with_open_keys
 
-OPEN_KEYS = ("plane_values", "charge", "keep", "tables")
+USER_KEYS = ("plane_values", "charge", "keep", "tables")
 TREE = "Pixel"
 _CLASS = "corryvreckan::Pixel"
 _MEMBERS = dict.fromkeys(("m_column", "m_row", "m_raw"), "int32_t")
@@ -59,7 +59,7 @@ class FileWriterReader(TabularReader):
         """Return the keys that read each plane from the table of its detector."""
         chosen = _chosen(file.root, setup, detectors(file.root))
         keys = {"tree": tuple(chosen), "col": "m_column", "row": "m_row", "charge": "m_charge"}
-        return with_open_keys(keys, setup, OPEN_KEYS)
+        return with_user_keys(keys, setup, USER_KEYS)
 
     def used_keys(self, file: InputFile, setup: Setup) -> set[str]:
         """Return the keys that apply to any table, and the one that chooses the detectors."""

@@ -16,9 +16,9 @@ from hepposition.io.parts import Part
 from hepposition.io.reader import InputFile
 from hepposition.io.records import Records, first_triggers
 from hepposition.io.root.file import RootFile
-from hepposition.io.tables.streams import only_dut, with_open_keys
+from hepposition.io.tables.mappings import only_dut, with_user_keys
 
-OPEN_KEYS = (
+USER_KEYS = (
     "plane",
     "charge",
     "keep",
@@ -54,7 +54,7 @@ class TreeWriterDutReader(TabularReader):
     def input_section(self, file: InputFile, setup: Setup) -> InputSection:
         """Return the keys that read the pixels, and the intercepts in mm."""
         keys = {"tree": tree_of(file.root), "col": "pixelX", "row": "pixelY", "charge": "pixelToT"}
-        source = with_open_keys(keys | {"matched_only": True}, setup, OPEN_KEYS)
+        source = with_user_keys(keys | {"matched_only": True}, setup, USER_KEYS)
         if source.plane is None and only_dut(setup) is None:
             raise InputError(
                 f"{file.name}: TreeWriterDUT writes one sensor, and the set-up does not say which "

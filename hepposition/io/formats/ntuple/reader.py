@@ -28,10 +28,10 @@ from hepposition.io.parts import Part
 from hepposition.io.reader import FileDescription, InputFile
 from hepposition.io.records import Records, plane_index
 from hepposition.io.root.file import RootFile
-from hepposition.io.tables.streams import TRACK_KEYS, with_open_keys
+from hepposition.io.tables.mappings import TRACK_KEYS, with_user_keys
 
 # Another program may have put its tracks beside the four branches of hits.
-OPEN_KEYS = (*TRACK_KEYS, "unit")
+USER_KEYS = (*TRACK_KEYS, "unit")
 _HITS = {"tree": TREE} | {key: f"hit_{key}" for key in HIT_TYPES}
 _READY_MADE = InputSection.model_validate(
     {"tree": TREE}
@@ -65,7 +65,7 @@ class NtupleReader(TabularReader):
         """Return the keys that read the hits, or the ready-made clusters."""
         if file.root.header(layout.READY_MADE):
             return _READY_MADE
-        return with_open_keys(_HITS, setup, () if is_ours(file.root) else OPEN_KEYS)
+        return with_user_keys(_HITS, setup, () if is_ours(file.root) else USER_KEYS)
 
     def used_keys(self, file: InputFile, setup: Setup) -> set[str]:
         """Return the keys that are applied now, or were applied when the file was written."""

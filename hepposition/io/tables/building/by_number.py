@@ -1,6 +1,6 @@
 """Events gathered by their number, whatever the order of the rows, in bounded memory.
 
-A part is a window of numbers. It reads the stretches of each table that hold any of them.
+A part is a range of event numbers. It reads those entries of each table that hold any of them.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,16 @@ from hepposition.detector.source import InputSection
 from hepposition.events import Repair
 from hepposition.findings import Finding, record
 from hepposition.io import findings as kinds
-from hepposition.io.tables.building.counters import Offsets, Transition
-from hepposition.io.tables.building.jumps import CHANCE_GAP, Lane, find_jumps, lanes_of
-from hepposition.io.tables.building.keys import Coding, EventKeys
-from hepposition.io.tables.building.numbering import Index, Numbering, Span
-from hepposition.io.tables.building.survey import WHOLE_TABLE, Survey
+from hepposition.io.tables.building.counters import CounterCorrection, Discontinuity
+from hepposition.io.tables.building.jumps import (
+    CHANCE_GAP,
+    TriggerSequence,
+    find_jumps,
+    sequences_of,
+)
+from hepposition.io.tables.building.keys import EventKeys, KeyEncoding
+from hepposition.io.tables.building.numbering import EntryRange, EventNumberIndex, EventNumbering
+from hepposition.io.tables.building.row_order import RowOrder
 
 NO_NUMBER = "rows whose event number is undefined"
 # A counter wraps, and does not restart, if it has come within this share of a power of two.
@@ -29,95 +35,114 @@ _WRAP_SHARE = 7 / 8
 # Empty events are restored up to so many per row. Sparser numbers do not count triggers.
 _MOST_EMPTY_PER_ROW = 10
 
-# From a table's place and a lane of it: how messages call it, and its plane if it has one.
-Namer = Callable[[int, int], tuple[str, int | None]]
+
+class SequenceLabel(NamedTuple):
+    """What messages call a trigger sequence, and its plane in the set-up if it has just one."""
+
+    text: str
+    plane: int | None
 
 
 @dataclass(frozen=True)
-class Window:
-    """The events from the number `low` to `high`, and where each table has their rows.
+class EventRange:
+    """The events with the numbers `low` to `high`, and where each table has their rows.
 
-    With `dense`, a number that has no row is an empty event. `counts` go into the cut flow.
+    Attributes
+    ----------
+    numberings, entry_ranges
+        For each table, how its rows are numbered, and which of its entries to read.
+    entries
+        About how many entries the events have.
+    keeps_empty
+        Whether a number that has no row is an empty event.
+    counts
+        Corrections and dropped rows, for the cut flow. Only the first range has them.
     """
 
     low: int
     high: int
-    numberings: tuple[Numbering, ...]
-    spans: tuple[tuple[Span, ...], ...]
+    numberings: tuple[EventNumbering, ...]
+    entry_ranges: tuple[tuple[EntryRange, ...], ...]
     entries: int
-    dense: bool = False
+    keeps_empty: bool = False
     counts: Mapping[str, int] = field(default_factory=dict)
+
+    def contains(self, numbers: Array) -> Array:
+        """Return for each number whether it is in the range."""
+        return (numbers >= self.low) & (numbers <= self.high)
 
     def events(self, numbers: Sequence[Array]) -> Array:
         """Return the events' numbers in order, from those that the rows have."""
-        if self.dense:
+        if self.keeps_empty:
             return np.arange(self.low, self.high + 1)
         return np.unique(np.concatenate([np.zeros(0, np.int64), *numbers]))
 
 
-class Planner:
-    """Repairs the counters of some tables, and cuts their numbers into windows.
+class EventRangePlanner:
+    """Corrects the trigger counters of some tables, and splits their events into ranges.
 
-    A table whose number never falls needs no survey.
+    `orders` has the order of each table's rows, or None for a table whose number never falls.
+    `label` names a trigger sequence.
     """
 
     def __init__(
         self,
         file: str,
         tables: Sequence[EventKeys],
-        coding: Coding,
-        surveys: Sequence[Survey | None],
+        encoding: KeyEncoding,
+        orders: Sequence[RowOrder | None],
         source: InputSection,
         step: int,
-        name: Namer,
+        label: Callable[[TriggerSequence], SequenceLabel],
     ) -> None:
-        self._file, self._source, self._step, self._name = file, source, step, name
+        self._file = file
+        self._step = step
+        self._label = label
         self._counts = Counter[str]()
-        numberings = [Numbering(coding, bool(found and found.by_plane)) for found in surveys]
-        is_counter = not coding.fractional
-        if source.unwrap and is_counter and source.event_order == "auto":
-            numberings = self._unwrapped(numberings, surveys)
-        self._indices = [Index(*pair, step) for pair in zip(tables, numberings, strict=True)]
-        in_order = all(found is None or _is_in_order(found) for found in surveys)
-        if source.fix_jumps and is_counter and in_order:
-            self._shift_jumps()
+        self._is_counter = not encoding.fractional
+        numberings = [EventNumbering(encoding, bool(order and order.by_plane)) for order in orders]
+        if source.unwrap and self._is_counter and source.event_order == "auto":
+            self._unwrap(numberings, orders)
+        self._indices = [
+            EventNumberIndex(*pair, step) for pair in zip(tables, numberings, strict=True)
+        ]
+        is_chronological = all(order is None or order.is_chronological for order in orders)
+        if source.fix_jumps and self._is_counter and is_chronological:
+            self._correct_jumps()
         self._counts[NO_NUMBER] = sum(index.missing for index in self._indices)
         if source.event_order == "auto":
-            self._count_late(surveys)
+            self._count_late_rows(orders)
 
-    def _unwrapped(
-        self, numberings: list[Numbering], surveys: Sequence[Survey | None]
-    ) -> list[Numbering]:
-        restarts: dict[tuple[int, int], list[Transition]] = {}
-        for table, found in enumerate(surveys):
-            if found is not None and _is_in_order(found):
-                for lane in found.planes if found.by_plane else [WHOLE_TABLE]:
-                    restarts[table, lane] = found.counters[lane].restarts()
+    def _unwrap(self, numberings: list[EventNumbering], orders: Sequence[RowOrder | None]) -> None:
+        """Add to `numberings` the corrections for counters that wrap or restart."""
+        counters = {
+            (table, plane): counter
+            for table, order in enumerate(orders)
+            if order is not None and order.is_chronological
+            for plane, counter in order.sequences.items()
+        }
+        restarts = {sequence: counter.restarts() for sequence, counter in counters.items()}
         if not any(restarts.values()):
-            return numberings
-        lowest = min(found.lowest for found in surveys if found is not None)
+            return
+        measured = [order for order in orders if order is not None]
+        lowest = min(order.lowest for order in measured)
         heights = [each.before - lowest for own in restarts.values() for each in own]
         period = 1 << max(heights).bit_length()
         wraps = min(heights) >= _WRAP_SHARE * period
-        if not wraps and any(
-            found and not found.by_plane and found.has_pieces for found in surveys
-        ):
-            return numberings
-        most = max(map(len, restarts.values()))
-        firsts = {
-            (t, lane): found.counters[lane].first for t, lane in restarts if (found := surveys[t])
-        }
-        for (table, lane), own in restarts.items():
-            # Another plane may have a wider counter, or have started just before a wrap.
-            cycles, rest = divmod(max(firsts.values()) - firsts[table, lane] + period // 2, period)
-            if wraps and cycles and abs(rest - period // 2) < (1 - _WRAP_SHARE) * period:
-                start = Offsets.of([Transition(0, 0, 0, 0)], [cycles * period])
-            else:
-                start = Offsets.of([], [])
-            offsets = Offsets.of(own, [period] * len(own))
-            numberings[table] = (
-                numberings[table].with_offsets(lane, offsets).with_offsets(lane, start)
+        if not wraps and any(not order.by_plane and order.has_fragments for order in measured):
+            return
+        latest_start = max(counter.first for counter in counters.values())
+        for (table, plane), own in restarts.items():
+            numbering = numberings[table].with_correction(
+                plane, CounterCorrection.of(own, [period] * len(own))
             )
+            # Another plane may have a wider counter, or have started just before a wrap.
+            cycles, rest = divmod(latest_start - counters[table, plane].first + period // 2, period)
+            if wraps and cycles and abs(rest - period // 2) < (1 - _WRAP_SHARE) * period:
+                from_start = CounterCorrection.of([Discontinuity(0, 0, 0, 0)], [cycles * period])
+                numbering = numbering.with_correction(plane, from_start)
+            numberings[table] = numbering
+        most = max(map(len, restarts.values()))
         if wraps:
             self._counts[Repair.WRAPS] = most
             bits = period.bit_length() - 1
@@ -126,35 +151,38 @@ class Planner:
         else:
             self._counts[Repair.RESTARTS] = most
             record(restart_finding(self._file, most))
-        return numberings
 
-    def _shift_jumps(self) -> None:
-        lanes = lanes_of(self._indices)
-        for lane in lanes if len(lanes) > 1 else ():
-            if not (jumps := find_jumps(lane, lanes)):
+    def _correct_jumps(self) -> None:
+        """Shift the numbers of each trigger sequence back where it jumps against the others."""
+        sequences = sequences_of(self._indices)
+        for sequence in sequences:
+            if not (jumps := find_jumps(sequence, sequences)):
                 continue
-            where, sizes = zip(*jumps, strict=True)
-            own = lane.index.between(lane.key, lane.extent.first, lane.extent.last)
-            shifted = sum(int((b.first_row + at >= where[0].last_row).sum()) for b, at, _ in own)
+            where = [jump.where for jump in jumps]
+            sizes = [jump.size for jump in jumps]
+            shifted = sum(
+                int((rows.in_table >= where[0].last_row).sum()) for rows in sequence.rows()
+            )
             self._counts[Repair.JUMPS] += shifted
-            name, plane = self._name(lane.table, lane.key)
+            name, plane = self._label(sequence)
             text = (
                 f"{self._file}: the trigger number of {name} jumps {len(sizes)} time(s), first by "
                 f"{sizes[0]:+} after {where[0].before}, while the other planes' numbers go on. "
                 f"Its {shifted} later rows are shifted back (input.fix_jumps)."
             )
             after = [each.before for each in where]
-            record(kinds.COUNTER_JUMPS(text, plane=plane, sizes=list(sizes), after=after))
-            offsets = Offsets.of(where, [-size for size in sizes])
-            numbering = self._indices[lane.table].numbering.with_offsets(lane.key, offsets)
-            self._indices[lane.table] = Index(lane.index.keys, numbering, self._step)
+            record(kinds.COUNTER_JUMPS(text, plane=plane, sizes=sizes, after=after))
+            correction = CounterCorrection.of(where, [-size for size in sizes])
+            index = self._indices[sequence.table]
+            numbering = index.numbering.with_correction(sequence.plane, correction)
+            self._indices[sequence.table] = EventNumberIndex(index.keys, numbering, self._step)
 
-    def _count_late(self, surveys: Sequence[Survey | None]) -> None:
-        """Count the rows that left a table's order. Another order of all rows is no fault."""
+    def _count_late_rows(self, orders: Sequence[RowOrder | None]) -> None:
+        """Count the late rows of chronological tables. A table in another order has no fault."""
         late = sum(
-            lane.extent.rejoined
-            for lane in lanes_of(self._indices)
-            if (found := surveys[lane.table]) is not None and _is_in_order(found)
+            sequence.coverage.late_rows
+            for sequence in sequences_of(self._indices)
+            if (order := orders[sequence.table]) is not None and order.is_chronological
         )
         if late:
             self._counts[Repair.LATE] = late
@@ -164,83 +192,75 @@ class Planner:
             )
             record(kinds.LATE_HITS(text, rows=late))
 
-    def _covered(self, cut: bool) -> tuple[int, int]:
+    def _numbers_to_read(self, common_only: bool) -> tuple[int, int]:
         """Return the first and last number to read, and report planes that cover fewer."""
-        lanes = lanes_of(self._indices)
-        low = first = min((lane.extent.first for lane in lanes), default=0)
-        high = last = max((lane.extent.last for lane in lanes), default=-1)
-        if self._indices[0].numbering.coding.fractional:
+        coverages = [sequence.coverage for sequence in sequences_of(self._indices)]
+        low = first = min((coverage.first for coverage in coverages), default=0)
+        high = last = max((coverage.last for coverage in coverages), default=-1)
+        if not self._is_counter:
             return first, last
-        for extent in (lane.extent for lane in lanes if lane.extent.runs > 1):
-            if extent.first - first > CHANCE_GAP * extent.spacing:
-                low = max(low, extent.first)
+        for coverage in (each for each in coverages if each.groups > 1):
+            if coverage.first - first > CHANCE_GAP * coverage.spacing:
+                low = max(low, coverage.first)
             # A table that was cut off may lack hits of its last event.
-            if last - extent.last > CHANCE_GAP * extent.spacing:
-                high = min(high, extent.last - 1)
+            if last - coverage.last > CHANCE_GAP * coverage.spacing:
+                high = min(high, coverage.last - 1)
         if (low, high) == (first, last):
             return first, last
         outside = sum(
-            len(numbers)
+            len(rows.numbers)
             for index in self._indices
             for ends in ((first, low - 1), (high + 1, last))
-            for _, _, numbers in index.between(None, *ends)
+            for rows in index.between(None, *ends)
         )
-        self._counts[Repair.ENDS_CUT if cut else Repair.ENDS_KEPT] = outside
-        record(self._ends_finding(lanes, low, high, outside, cut))
-        return (low, high) if cut else (first, last)
+        self._counts[Repair.ENDS_CUT if common_only else Repair.ENDS_KEPT] = outside
+        record(self._ends_finding(low, high, outside, common_only))
+        return (low, high) if common_only else (first, last)
 
-    def _ends_finding(
-        self, lanes: Sequence[Lane], low: int, high: int, outside: int, cut: bool
-    ) -> Finding:
+    def _ends_finding(self, low: int, high: int, outside: int, common_only: bool) -> Finding:
+        sequences = sequences_of(self._indices)
         listed = ", ".join(
-            f"{self._name(lane.table, lane.key)[0]} {lane.extent.first} to {lane.extent.last}"
-            for lane in lanes
+            f"{self._label(each).text} {each.coverage.first} to {each.coverage.last}"
+            for each in sequences
         )
         common = f"{low} to {high}" if low <= high else "none"
-        done = "are left out" if cut else "are kept, though their events lack a plane"
+        done = "are left out" if common_only else "are kept, though their events lack a plane"
         text = (
             f"{self._file}: the planes start or end at different event numbers ({listed}). Of "
             f"these, all have {common}. The {outside} rows outside {done} (input.common_events)."
         )
-        first, last = ([getattr(each.extent, end) for each in lanes] for end in ("first", "last"))
-        return kinds.UNEQUAL_ENDS(text, first=first, last=last, rows=outside, cut=cut)
+        first = [each.coverage.first for each in sequences]
+        last = [each.coverage.last for each in sequences]
+        return kinds.UNEQUAL_ENDS(text, first=first, last=last, rows=outside, cut=common_only)
 
-    def windows(self, *, cut: bool, dense: bool) -> list[Window]:
-        """Return windows of about a step of entries each.
+    def event_ranges(self, *, common_only: bool, counts_from_zero: bool) -> list[EventRange]:
+        """Return ranges of events with about `step` entries each.
 
-        With `cut`, they hold only the numbers that all planes cover. With `dense`, the numbers
-        count every trigger from 0, and those with no row are empty events.
+        With `common_only`, they hold only the numbers that all planes cover. With
+        `counts_from_zero`, the numbers count every trigger, and those with no row are empty events.
         """
-        low, high = self._covered(cut)
+        low, high = self._numbers_to_read(common_only)
         sample = np.sort(np.concatenate([index.sample for index in self._indices]))
-        sampled = self._indices[0].sampled
-        dense &= low >= 0 and high < _MOST_EMPTY_PER_ROW * sampled * len(sample)
-        if dense and low == min(lane.extent.first for lane in lanes_of(self._indices)):
+        per_sample = self._indices[0].entries_per_sample
+        is_dense = low >= 0 and high < _MOST_EMPTY_PER_ROW * per_sample * len(sample)
+        keeps_empty = counts_from_zero and is_dense
+        if keeps_empty and low == min(each.coverage.first for each in sequences_of(self._indices)):
             low = 0
-        inner = np.unique(sample[:: max(self._step // sampled, 1)][1:])
+        inner = np.unique(sample[:: max(self._step // per_sample, 1)][1:])
         edges = [low, *inner[(inner > low) & (inner <= high)].tolist(), max(high + 1, low)]
-        numberings = tuple(index.numbering for index in self._indices)
+        counts = {str(reason): count for reason, count in self._counts.items() if count}
         return [
-            Window(
-                start,
-                stop - 1,
-                numberings,
-                tuple(index.spans(start, stop - 1) for index in self._indices),
-                sampled * int(((sample >= start) & (sample < stop)).sum()),
-                dense,
-                {str(why): n for why, n in self._counts.items() if n} if start == low else {},
+            EventRange(
+                low=start,
+                high=stop - 1,
+                numberings=tuple(index.numbering for index in self._indices),
+                entry_ranges=tuple(index.entry_ranges(start, stop - 1) for index in self._indices),
+                entries=per_sample * int(((sample >= start) & (sample < stop)).sum()),
+                keeps_empty=keeps_empty,
+                counts=counts if start == low else {},
             )
             for start, stop in itertools.pairwise(edges)
         ]
-
-
-def _is_in_order(found: Survey) -> bool:
-    """Return whether the rows of each lane follow the time, so that its counter can be repaired."""
-    lanes = found.planes if found.by_plane else [WHOLE_TABLE]
-    counters = [found.counters[lane] for lane in lanes]
-    if found.sorted_by_field and any(counter.restarts() for counter in counters):
-        return False
-    return all(counter.follows_time for counter in counters)
 
 
 def restart_finding(file: str, restarts: int) -> Finding:

@@ -1,4 +1,4 @@
-"""Events whose rows stand together: a new one starts wherever a key changes."""
+"""Events whose rows follow each other: a new one starts wherever `input.event` changes."""
 
 from __future__ import annotations
 
@@ -12,67 +12,85 @@ from hepposition.io.tables.building import keys as limits
 from hepposition.io.tables.building.keys import EventKeys
 
 SPLIT = "events split by hits of another input.event (kept apart)"
+# The search for the end of an event reads this many times more entries with each attempt.
+_GROWTH = 4
 
 
 @dataclass(frozen=True)
-class Frame:
-    """The events that start in some entries, however far they reach.
+class ConsecutiveEvents:
+    """The events that start in a range of entries. The last one may reach beyond that range.
 
     Attributes
     ----------
     stop
         The entry at which to stop reading.
     offsets
-        Those of the events, in rows of keys counted from the first entry.
-    rows
-        Those of the entries in the same rows, if there is a row for each hit.
+        The row at which each event starts, counted from the first entry, and the last one's end.
+    entry_offsets
+        The same for each entry, if `input.event` has a value for each hit and not for each entry.
     trigger
-        Each event's last key.
+        Each event's value of the last expression of `input.event`.
     split
-        How many events have the keys of one of the few before them.
+        How many events have the same keys as the second or third event before them.
     """
 
     stop: int
     offsets: Array
-    rows: Array | None
+    entry_offsets: Array | None
     trigger: Array
     split: int
 
 
-def frame(keys: EventKeys, start: int, stop: int) -> Frame:
-    """Find the events that start between these entries."""
-    before, entries = _last_before(keys, start), keys.table.entries
+def find_events(keys: EventKeys, start: int, stop: int) -> ConsecutiveEvents:
+    """Return the events that start between these entries."""
+    previous = _keys_before(keys, start)
     own = _patterns(keys, start, stop)
-    is_first = np.ones(len(own.values), bool)
-    is_first[1:] = (own.values[1:] != own.values[:-1]).any(axis=1)
-    if len(is_first) and before is not None:
-        is_first[0] = (own.values[0] != before).any()
-    firsts, end = np.flatnonzero(is_first), len(is_first)
-    pieces, window = [own], 1
-    while len(firsts) and stop < entries:
-        ahead = _patterns(keys, stop, reach := min(stop + window, entries))
-        others = np.flatnonzero((ahead.values != own.values[-1]).any(axis=1))
+    starts_event = np.ones(len(own.values), bool)
+    starts_event[1:] = (own.values[1:] != own.values[:-1]).any(axis=1)
+    if len(starts_event) and previous is not None:
+        starts_event[0] = (own.values[0] != previous).any()
+    first_rows = np.flatnonzero(starts_event)
+
+    # Read on until the last event ends.
+    end_row = len(starts_event)
+    pieces = [own]
+    look_ahead = 1
+    while len(first_rows) and stop < keys.table.entries:
+        new_stop = min(stop + look_ahead, keys.table.entries)
+        ahead = _patterns(keys, stop, new_stop)
+        of_other_events = np.flatnonzero((ahead.values != own.values[-1]).any(axis=1))
         pieces.append(ahead)
-        end += int(others[0]) if len(others) else len(ahead.values)
-        stop, window = reach, 4 * window
-        if end - firsts[-1] > limits.MAX_EVENT_HITS:
+        end_row += int(of_other_events[0]) if len(of_other_events) else len(ahead.values)
+        stop = new_stop
+        look_ahead *= _GROWTH
+        if end_row - first_rows[-1] > limits.MAX_EVENT_HITS:
             raise limits.endless_event()
-        if len(others):
+        if len(of_other_events):
             break
-    rows = Nested.join(pieces).levels[0] if own.levels else None
-    found, returns = own.values[firsts], np.zeros(len(firsts), bool)
+
+    event_keys = own.values[first_rows]
+    is_split = np.zeros(len(first_rows), bool)
     for back in (2, 3):
-        returns[back:] |= (found[back:] == found[:-back]).all(axis=1)
-    return Frame(stop, np.append(firsts, end), rows, found[:, -1].copy(), int(returns.sum()))
+        is_split[back:] |= (event_keys[back:] == event_keys[:-back]).all(axis=1)
+    return ConsecutiveEvents(
+        stop=stop,
+        offsets=np.append(first_rows, end_row),
+        entry_offsets=Nested.join(pieces).levels[0] if own.levels else None,
+        trigger=event_keys[:, -1].copy(),
+        split=int(is_split.sum()),
+    )
 
 
-def _last_before(keys: EventKeys, entry: int) -> Array | None:
-    window = 1
+def _keys_before(keys: EventKeys, entry: int) -> Array | None:
+    """Return the keys of the last row before an entry. Entries may be empty, and have no row."""
+    look_back = 1
     while entry > 0:
-        found = _patterns(keys, start := max(0, entry - window), entry).values
+        start = max(0, entry - look_back)
+        found = _patterns(keys, start, entry).values
         if len(found):
             return np.asarray(found[-1])
-        entry, window = start, 4 * window
+        entry = start
+        look_back *= _GROWTH
     return None
 
 

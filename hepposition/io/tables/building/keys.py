@@ -1,4 +1,4 @@
-"""The values of `input.event` along a table, and the plane of each row."""
+"""The event keys of a table, which are the values of `input.event`, and the plane of each row."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +21,20 @@ MISSING = np.iinfo(np.int64).min
 # More would exhaust memory, and means that the key is no event number.
 MAX_EVENT_HITS = 10_000_000
 
-Reader = Callable[[Sequence[str], int, int], Mapping[str, Nested]]
+# Reads some columns of a table, from one entry up to another.
+ColumnReader = Callable[[Sequence[str], int, int], Mapping[str, Nested]]
 
 
 @dataclass(frozen=True)
-class Coding:
-    """How keys become one 64-bit number that ascends with them, the first key weighing most.
+class KeyEncoding:
+    """How a row's keys become one 64-bit number, in which the first key is the most significant.
 
-    Keys with fractions, such as times, are `fractional` and give their bit patterns.
+    Attributes
+    ----------
+    fractional
+        Whether the key has fractions, as a time has. The number is then its bit pattern.
+    lowest, spans
+        Of several keys, the lowest value of each, and how many values it can take.
     """
 
     fractional: bool = False
@@ -56,8 +63,15 @@ class Coding:
         return numbers % self.spans[-1] + self.lowest[-1] if self.spans else numbers
 
 
+class RowSums(NamedTuple):
+    """For each row, the sum of an expression over the row's hits, and the number of these hits."""
+
+    total: Array
+    hits: Array
+
+
 @dataclass(frozen=True)
-class Block:
+class KeyBlock:
     """The keys of some entries. They have a row for each entry, or with `levels` for each hit."""
 
     start: int
@@ -75,15 +89,16 @@ class Block:
         value = expression(self.branches)
         if len(value.levels) > len(self.levels) or not value.values.ndim:
             return None
-        return broadcast([value, Nested(self.columns[0], self.levels)])[0][0]
+        (values, _), _ = broadcast([value, Nested(self.columns[0], self.levels)])
+        return values
 
-    def sums_per_row(self, expression: Expression) -> tuple[Array, Array]:
+    def sums_per_row(self, expression: Expression) -> RowSums:
         """Return the sum of an expression over each row's hits, and how many they are."""
         rows = Nested(np.arange(len(self)), self.levels)
         (values, row), _ = broadcast([expression(self.branches), rows])
         known = np.isfinite(values)
         sums = np.bincount(row[known], values[known].astype(np.float64), len(self))
-        return sums, np.bincount(row[known], minlength=len(self))
+        return RowSums(sums, np.bincount(row[known], minlength=len(self)))
 
 
 class EventKeys:
@@ -94,35 +109,40 @@ class EventKeys:
     plane, plane_values
         The expression for a row's plane, and the values that stand for planes of the set-up.
     fields
-        The expressions for a hit's own numbers, by which the table may have been sorted.
+        The expressions for a hit's position and charge, by which the table may have been sorted.
     """
 
     def __init__(
         self,
         table: ColumnTable,
         expressions: Sequence[Expression],
-        read: Reader,
+        read: ColumnReader,
         plane: Expression | None,
         plane_values: Sequence[float],
         fields: Sequence[Expression],
     ) -> None:
-        self.table, self.expressions, self._read = table, expressions, read
-        self.plane, self.plane_values, self.fields = plane, plane_values, fields
+        self.table = table
+        self.expressions = expressions
+        self._read = read
+        self.plane = plane
+        self.plane_values = plane_values
+        self.fields = fields
 
     def block(
         self, start: int, stop: int, first_row: int = 0, also: Sequence[Expression] = ()
-    ) -> Block:
+    ) -> KeyBlock:
         """Read the keys of these entries, with the branches that the expressions `also` name."""
         names = [name for each in (*self.expressions, *also) for name in each.branches]
         branches = self._read(list(dict.fromkeys(names)), start, stop)
         columns, levels = broadcast([each(branches) for each in self.expressions])
         if len(levels) > 1 or not all(column.ndim for column in columns):
             raise ShapeError("input.event must give one number for each entry or for each hit")
-        return Block(start, stop, first_row, columns, levels, branches)
+        return KeyBlock(start, stop, first_row, columns, levels, branches)
 
-    def blocks(self, step: int, also: Sequence[Expression] = ()) -> Iterator[Block]:
+    def blocks(self, step: int, also: Sequence[Expression] = ()) -> Iterator[KeyBlock]:
         """Read the whole table, `step` entries at a time."""
-        row, entries = 0, self.table.entries
+        row = 0
+        entries = self.table.entries
         for start, stop in itertools.pairwise([*range(0, entries, step), entries]):
             block = self.block(start, stop, row, also)
             row += len(block)
@@ -130,23 +150,25 @@ class EventKeys:
 
     @property
     def with_plane(self) -> list[Expression]:
-        """What `block` must also read for `planes`."""
+        """The expressions that `block` must also read, so that `planes` can be called on it."""
         return [] if self.plane is None else [self.plane]
 
-    def planes(self, block: Block) -> Array | None:
-        """Return each row's place in `plane_values`, or -1; None if rows have no single plane."""
+    def planes(self, block: KeyBlock) -> Array | None:
+        """Return each row's index in `plane_values`, or -1; None if rows have no single plane."""
         values = None if self.plane is None else block.per_row(self.plane)
         return None if values is None else plane_index(values, self.plane_values)
 
 
-def coding_of(tables: Sequence[EventKeys], step: int) -> tuple[Coding | None, bool]:
-    """Return the coding of these tables' keys, and whether a single key is known never to fall.
+def encoding_of_keys(tables: Sequence[EventKeys], step: int) -> tuple[KeyEncoding | None, bool]:
+    """Return the encoding of these tables' keys, and whether a single key is known never to fall.
 
-    Several keys have no coding if they have fractions, or span more than 62 bits together.
+    Several keys have no encoding if they have fractions, or span more than 62 bits together.
     """
     count = len(tables[0].expressions)
-    lowest, highest = [math.inf] * count, [-math.inf] * count
-    fractional, ascends = False, count == 1
+    lowest = [math.inf] * count
+    highest = [-math.inf] * count
+    fractional = False
+    ascends = count == 1
     for keys in tables:
         last = -math.inf
         for block in keys.blocks(step):
@@ -161,11 +183,11 @@ def coding_of(tables: Sequence[EventKeys], step: int) -> tuple[Coding | None, bo
                 ascends = bool(own[0].item() >= last and (own[1:] >= own[:-1]).all())
                 last = own[-1].item()
     if count == 1:
-        return Coding(fractional), ascends
+        return KeyEncoding(fractional), ascends
     spans = [high - low + 1 for low, high in zip(lowest, highest, strict=True)]
     if fractional or min(spans) < 1 or math.prod(spans) >= 2**62:
         return None, False
-    return Coding(False, tuple(map(int, lowest)), tuple(map(int, spans))), False
+    return KeyEncoding(False, tuple(map(int, lowest)), tuple(map(int, spans))), False
 
 
 def endless_event() -> ShapeError:

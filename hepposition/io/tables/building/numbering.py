@@ -1,4 +1,4 @@
-"""The number of each row once its counter is repaired, and where in a table each number stands."""
+"""The corrected event number of each row, and an index of where in a table each number is."""
 
 from __future__ import annotations
 
@@ -6,152 +6,201 @@ import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.io.tables.building.counters import Offsets
-from hepposition.io.tables.building.keys import MISSING, Block, Coding, EventKeys
-from hepposition.io.tables.building.survey import WHOLE_TABLE
+from hepposition.io.tables.building.counters import CounterCorrection
+from hepposition.io.tables.building.keys import MISSING, EventKeys, KeyBlock, KeyEncoding
+from hepposition.io.tables.building.row_order import WHOLE_TABLE, groups_of
 from hepposition.io.tables.expression import Expression
 
-# A part's rows are read in zones of this share of a part, so little is read in vain at its ends.
+# The index divides each part into this many zones, so that little is read in vain at its ends.
 _ZONES_PER_PART = 16
-# Numbers that are sampled per part, to find where parts should start.
+# This many event numbers are sampled for each part, to find where parts should start.
 _SAMPLES_PER_PART = 256
+# A zone's entries and first row, as in an `EntryRange`, and its lowest and highest event number.
+_ZONE = np.dtype([(name, np.int64) for name in ("start", "stop", "first_row", "lowest", "highest")])
 
-# First entry, end, and the first row of keys.
-Span = tuple[int, int, int]
+
+class EntryRange(NamedTuple):
+    """The entries of a table from `start` up to `stop`, and the number of rows before them."""
+
+    start: int
+    stop: int
+    first_row: int
+
+
+class SelectedRows(NamedTuple):
+    """Some rows of a block: their indices in it, and their event numbers."""
+
+    block: KeyBlock
+    in_block: Array
+    numbers: Array
+
+    @property
+    def in_table(self) -> Array:
+        """The rows' indices in the whole table."""
+        return self.block.first_row + self.in_block
 
 
 @dataclass(frozen=True)
-class Numbering:
+class EventNumbering:
     """Gives each row of a table the number of its event.
 
-    A *lane* is the rows that share a counter: a plane if the table is `by_plane`, or else all.
+    With `by_plane` each plane is a trigger sequence of its own. Otherwise there is only one, under
+    the key `WHOLE_TABLE`. `corrections` holds those of each sequence, in the order of their use.
     """
 
-    coding: Coding
+    encoding: KeyEncoding
     by_plane: bool = False
-    offsets: Mapping[int, tuple[Offsets, ...]] = field(default_factory=dict)
+    corrections: Mapping[int, tuple[CounterCorrection, ...]] = field(default_factory=dict)
 
-    def with_offsets(self, lane: int, offsets: Offsets) -> Numbering:
-        """Return the numbering with one more repair of a lane."""
-        own = (*self.offsets.get(lane, ()), offsets)
-        return dataclasses.replace(self, offsets={**self.offsets, lane: own})
+    def with_correction(self, plane: int, correction: CounterCorrection) -> EventNumbering:
+        """Return the numbering with one more correction of a trigger sequence."""
+        own = (*self.corrections.get(plane, ()), correction)
+        return dataclasses.replace(self, corrections={**self.corrections, plane: own})
 
-    def lanes(self, keys: EventKeys, block: Block, numbers: Array) -> Iterator[tuple[int, Array]]:
-        """Yield each lane with the places of its rows in a block that was read `with_plane`."""
+    def rows_by_sequence(
+        self, keys: EventKeys, block: KeyBlock, numbers: Array
+    ) -> dict[int, Array]:
+        """Return the indices of each trigger sequence's rows in a block read `with_plane`."""
         known = numbers != MISSING
         if not self.by_plane or (planes := keys.planes(block)) is None:
-            yield from [(WHOLE_TABLE, np.flatnonzero(known))] * bool(known.any())
-            return
-        for plane in np.unique(planes[known & (planes >= 0)]).tolist():
-            yield plane, np.flatnonzero(known & (planes == plane))
+            return {WHOLE_TABLE: np.flatnonzero(known)} if known.any() else {}
+        present = np.unique(planes[known & (planes >= 0)]).tolist()
+        return {plane: np.flatnonzero(known & (planes == plane)) for plane in present}
 
-    def numbers(self, keys: EventKeys, block: Block) -> Array:
-        """Return the number of each row of a block that was read `with_plane`."""
-        numbers = self.coding.numbers(block.columns)
-        for lane, places in list(self.lanes(keys, block, numbers)) if self.offsets else ():
-            for offsets in self.offsets.get(lane, ()):
-                numbers[places] = offsets.apply(numbers[places], block.first_row + places)
+    def numbers(self, keys: EventKeys, block: KeyBlock) -> Array:
+        """Return the corrected number of each row of a block that was read `with_plane`."""
+        numbers = self.encoding.numbers(block.columns)
+        if self.corrections:
+            for plane, rows in self.rows_by_sequence(keys, block, numbers).items():
+                for correction in self.corrections.get(plane, ()):
+                    numbers[rows] = correction.apply(numbers[rows], block.first_row + rows)
         return numbers
 
 
 @dataclass
-class Extent:
-    """The numbers that a lane covers, with its runs, and its rows that rejoin an earlier run."""
+class NumberCoverage:
+    """The event numbers that a trigger sequence covers.
+
+    Attributes
+    ----------
+    first, last
+        The lowest and the highest number.
+    groups
+        How many groups of consecutive rows with one number there are.
+    late_rows
+        The rows whose number is that of an earlier group.
+    largest_gap
+        The most numbers that the sequence leaves out, or goes back, between two groups.
+    """
 
     first: int
     last: int
-    runs: int = 0
-    rejoined: int = 0
+    groups: int = 0
+    late_rows: int = 0
     largest_gap: int = 0
 
     @property
     def spacing(self) -> float:
-        """The mean step between the lane's events."""
-        return max((self.last - self.first) / max(self.runs - 1, 1), 1)
+        """The mean step between the sequence's events."""
+        return max((self.last - self.first) / max(self.groups - 1, 1), 1)
+
+    def add(self, numbers: Array, earlier: Array) -> Array:
+        """Add a block's rows, and return the numbers of their groups: the next call's `earlier`."""
+        self.first = min(self.first, int(numbers.min()))
+        self.last = max(self.last, int(numbers.max()))
+        starts, lengths = groups_of(numbers)
+        both = np.concatenate([earlier, numbers[starts]])
+        if (both[1:] < both[:-1]).any():
+            _, first_occurrences = np.unique(both, return_index=True)
+            is_new = np.zeros(len(both), bool)
+            is_new[first_occurrences] = True
+            # A group that continues across the border of two blocks is not late.
+            is_new[1:] |= both[1:] == both[:-1]
+            self.late_rows += int(lengths[~is_new[len(earlier) :]].sum())
+        steps = np.diff(both[max(len(earlier) - 1, 0) :])
+        self.largest_gap = max(self.largest_gap, int(np.abs(steps[steps != 0] - 1).max(initial=0)))
+        self.groups += int(np.count_nonzero(steps))
+        if not len(earlier):
+            self.groups += 1
+        return np.asarray(numbers[starts])
 
 
-class Index:
-    """The lowest and highest number in each zone of a table, and a sample of its numbers."""
+class EventNumberIndex:
+    """Knows which entries of a table to read for a range of event numbers.
 
-    def __init__(self, keys: EventKeys, numbering: Numbering, step: int) -> None:
-        self.keys, self.numbering, self.step = keys, numbering, step
-        self.extents: dict[int, Extent] = {}
+    Making one reads the table's keys once, `step` entries at a time.
+
+    Attributes
+    ----------
+    coverages
+        The numbers that each trigger sequence covers.
+    missing
+        How many rows have no number.
+    sample, entries_per_sample
+        The numbers of evenly spaced entries, and the spacing of these.
+    """
+
+    def __init__(self, keys: EventKeys, numbering: EventNumbering, step: int) -> None:
+        self.keys = keys
+        self.numbering = numbering
+        self.step = step
+        self.entries_per_sample = max(step // _SAMPLES_PER_PART, 1)
+        self.coverages: dict[int, NumberCoverage] = {}
         self.missing = 0
-        zones, samples = [], [np.zeros(0, np.int64)]
+        zones = []
+        nothing = np.zeros(0, np.int64)
+        samples = [nothing]
         earlier: dict[int, Array] = {}
         for block in keys.blocks(step, keys.with_plane):
             numbers = numbering.numbers(keys, block)
             self.missing += int((numbers == MISSING).sum())
-            for lane, places in numbering.lanes(keys, block, numbers):
-                earlier[lane] = self._extend(lane, numbers[places], earlier.get(lane))
+            for plane, rows in numbering.rows_by_sequence(keys, block, numbers).items():
+                first = int(numbers[rows[0]])
+                coverage = self.coverages.setdefault(plane, NumberCoverage(first, first))
+                earlier[plane] = coverage.add(numbers[rows], earlier.get(plane, nothing))
             entries = block.stop - block.start
-            rows = block.levels[0] if block.levels else np.arange(entries + 1)
-            samples.append(
-                numbers[rows[:-1][:: self.sampled].clip(max=len(numbers) - 1)]
-                if len(numbers)
-                else numbers
-            )
+            offsets = block.levels[0] if block.levels else np.arange(entries + 1)
+            if len(numbers):
+                sampled_rows = offsets[: -1 : self.entries_per_sample].clip(max=len(numbers) - 1)
+                samples.append(numbers[sampled_rows])
             edges = [*range(0, entries, max(step // _ZONES_PER_PART, 1)), entries]
             for low, high in itertools.pairwise(edges):
-                own = numbers[rows[low] : rows[high]]
-                if len(own := own[own != MISSING]):
-                    span = block.start + low, block.start + high, block.first_row + rows[low]
-                    zones.append((*span, own.min(), own.max()))
-        self._zones = np.array(zones, np.int64).reshape(-1, 5)
+                in_zone = numbers[offsets[low] : offsets[high]]
+                if len(in_zone := in_zone[in_zone != MISSING]):
+                    where = block.start + low, block.start + high, block.first_row + offsets[low]
+                    zones.append((*where, in_zone.min(), in_zone.max()))
+        self._zones = np.array(zones, _ZONE)
         sample = np.concatenate(samples)
         self.sample = sample[sample != MISSING]
 
-    @property
-    def sampled(self) -> int:
-        """The entries that each number of `sample` stands for."""
-        return max(self.step // _SAMPLES_PER_PART, 1)
-
-    def _extend(self, lane: int, numbers: Array, earlier: Array | None) -> Array:
-        """Add rows to a lane's extent, and return their runs' numbers."""
-        extent = self.extents.setdefault(lane, Extent(int(numbers[0]), int(numbers[0])))
-        extent.first = min(extent.first, int(numbers.min()))
-        extent.last = max(extent.last, int(numbers.max()))
-        starts = np.append(0, np.flatnonzero(numbers[1:] != numbers[:-1]) + 1)
-        runs, lengths = numbers[starts], np.diff(starts, append=len(numbers))
-        earlier = runs[:0] if earlier is None else earlier
-        both = np.concatenate([earlier, runs])
-        if (both[1:] < both[:-1]).any():
-            is_new = np.zeros(len(both), bool)
-            is_new[np.unique(both, return_index=True)[1]] = True
-            is_new[1:] |= both[1:] == both[:-1]
-            extent.rejoined += int(lengths[~is_new[len(earlier) :]].sum())
-        steps = np.diff(both[max(len(earlier) - 1, 0) :])
-        extent.largest_gap = max(
-            extent.largest_gap, int(np.abs(steps[steps != 0] - 1).max(initial=0))
-        )
-        extent.runs += int(np.count_nonzero(steps)) + (not len(earlier))
-        return np.asarray(runs)
-
-    def spans(self, low: int, high: int) -> tuple[Span, ...]:
-        """Return the stretches, of at most a step each, that hold the numbers `low` to `high`."""
-        found: list[Span] = []
-        chosen = (self._zones[:, 4] >= low) & (self._zones[:, 3] <= high)
-        for start, stop, row in self._zones[chosen, :3].tolist():
-            if found and found[-1][1] == start and stop - found[-1][0] <= self.step:
-                start, _, row = found.pop()
-            found.append((start, stop, row))
+    def entry_ranges(self, low: int, high: int) -> tuple[EntryRange, ...]:
+        """Return ranges of at most `step` entries each that hold the numbers `low` to `high`."""
+        found: list[EntryRange] = []
+        overlaps = (self._zones["highest"] >= low) & (self._zones["lowest"] <= high)
+        for start, stop, first_row, _, _ in self._zones[overlaps].tolist():
+            if found and found[-1].stop == start and stop - found[-1].start <= self.step:
+                found[-1] = found[-1]._replace(stop=stop)
+            else:
+                found.append(EntryRange(start, stop, first_row))
         return tuple(found)
 
     def between(
-        self, lane: int | None, low: int, high: int, also: Sequence[Expression] = ()
-    ) -> Iterator[tuple[Block, Array, Array]]:
-        """Yield blocks, with the places and numbers of their rows from `low` to `high`.
+        self, plane: int | None, low: int, high: int, also: Sequence[Expression] = ()
+    ) -> Iterator[SelectedRows]:
+        """Yield the rows with the numbers `low` to `high`, block by block.
 
-        The rows are those of one lane, or of all. The blocks have the branches of `also`.
+        They are those of one trigger sequence, or with None of all. The blocks also have the
+        branches that the expressions `also` name.
         """
-        for span in self.spans(low, high):
-            block = self.keys.block(*span, [*self.keys.with_plane, *also])
+        for entries in self.entry_ranges(low, high):
+            block = self.keys.block(*entries, [*self.keys.with_plane, *also])
             numbers = self.numbering.numbers(self.keys, block)
-            for own, places in self.numbering.lanes(self.keys, block, numbers):
-                if lane in (None, own):
-                    places = places[(numbers[places] >= low) & (numbers[places] <= high)]
-                    yield block, places, numbers[places]
+            for own, rows in self.numbering.rows_by_sequence(self.keys, block, numbers).items():
+                if plane in (None, own):
+                    rows = rows[(numbers[rows] >= low) & (numbers[rows] <= high)]
+                    yield SelectedRows(block, rows, numbers[rows])

@@ -1,4 +1,4 @@
-"""From the keys of `[input]` to streams: one table, and one expression for each field."""
+"""From the keys of `[input]` to column mappings: a table, and an expression for each field."""
 
 from __future__ import annotations
 
@@ -25,19 +25,24 @@ EVENT_BUILDING_KEYS = ("event_order", "unwrap", "fix_jumps", "common_events")
 _HITS = {"col": "0", "row": "0", "charge": "1"}
 _CLUSTERS = {"x": "0", "y": "0", "charge": "1", "size_x": "1", "size_y": "1"}
 # A plane that a file calls by a word gets a number from here on, which no detector has.
-FIRST_LABEL = 2**52
+FIRST_NAMED_PLANE = 2**52
 
 
 @dataclass(frozen=True)
-class Stream:
-    """Records that share their branches. `planes` maps the file's values to planes of the set-up.
+class ColumnMapping:
+    """How the hits, clusters or tracks of one or more planes are computed from a table.
 
-    `columns` holds the fields of a hit, cluster or track, and may hold `plane` and `keep`.
+    Attributes
+    ----------
+    columns
+        The expression for each field of a hit, cluster or track, and perhaps `plane` and `keep`.
+    planes
+        For each value by which the file calls a plane, that plane's index in the set-up.
     """
 
     tree: str
     columns: Mapping[str, Expression]
-    planes: Mapping[Any, int]
+    planes: Mapping[float, int]
     content: Content
 
     @property
@@ -57,24 +62,24 @@ class Stream:
         return self.tree, *self.position_branches
 
 
-def describes_trees(source: InputSection) -> bool:
+def gives_positions(source: InputSection) -> bool:
     """Return whether `[input]` says where positions are."""
     return bool(source.col or source.row or source.x or source.y)
 
 
-def with_open_keys(
-    keys: Mapping[str, Any], setup: Setup, open_keys: Collection[str]
+def with_user_keys(
+    keys: Mapping[str, Any], setup: Setup, user_keys: Collection[str]
 ) -> InputSection:
-    """Return a format's own keys, with those that the set-up may change and does.
+    """Return a format's own `[input]`, with the user's values for the keys that may be changed.
 
     An `[input]` that gives positions is about another format, and changes none.
     """
-    allowed = (*EVENT_BUILDING_KEYS, *(() if describes_trees(setup.input) else open_keys))
+    allowed = (*EVENT_BUILDING_KEYS, *(() if gives_positions(setup.input) else user_keys))
     given = setup.input.model_dump(exclude_defaults=True, include=set(allowed))
     return InputSection().model_copy(update={**keys, **given})
 
 
-def counted_sensors(setup: Setup, first: int) -> tuple[int, ...]:
+def sensor_numbers(setup: Setup, first: int) -> tuple[int, ...]:
     """Return the plane values of a file that counts from `first`, leaving out passive planes."""
     sensors = sorted(sensitive(setup))
     return tuple(
@@ -88,29 +93,29 @@ def only_dut(setup: Setup) -> int | None:
     return duts[0] if len(duts) == 1 else None
 
 
-def hit_streams(source: InputSection, setup: Setup, only_tree: str) -> list[Stream]:
-    """Return the streams of hits or clusters. `only_tree` serves if none is named."""
+def hit_mappings(source: InputSection, setup: Setup, only_tree: str) -> list[ColumnMapping]:
+    """Return the mappings of hits or clusters. `only_tree` is read if none is named."""
     keys = dict(source) | {"tree": source.tree or only_tree}
-    streams = _streams(_hit_texts(keys), keys, setup, "hits")
+    mappings = _mappings(_hit_texts(keys), keys, setup, "hits")
     if source.y_strips:
         keys |= {key: value for key, value in source.y_strips if value is not None} | {"col": None}
-        streams += _streams(_hit_texts(keys), keys, setup, "y strips")
-    return streams
+        mappings += _mappings(_hit_texts(keys), keys, setup, "y strips")
+    return mappings
 
 
-def track_streams(
+def track_mappings(
     source: InputSection, setup: Setup, only_tree: str, plane: str | None
-) -> list[Stream]:
-    """Return the streams of another program's tracks. `plane` gives each track's plane."""
+) -> list[ColumnMapping]:
+    """Return the mappings of another program's tracks. `plane` gives each track's plane."""
     texts = {"x": source.track_x or "0", "y": source.track_y or "0", "plane": plane}
     texts |= {"x_err": source.track_x_err, "y_err": source.track_y_err, "keep": source.track_keep}
     texts["tree"] = source.track_tree or source.tree or only_tree
-    return _streams(
+    return _mappings(
         {key: text for key, text in texts.items() if text}, dict(source), setup, "tracks"
     )
 
 
-def labels_of(source: InputSection, setup: Setup) -> dict[str, float]:
+def plane_numbers_by_name(source: InputSection, setup: Setup) -> dict[str, float]:
     """Return the number for each word by which a file may call a plane, in lower case."""
     values = _numbered(source.plane_values or tuple(range(len(setup.planes))))
     words = [*(plane.name for plane in setup.planes), *(source.plane_values or ())]
@@ -132,20 +137,24 @@ def _parsed(text: str, key: str, tables: tuple[tuple[str, tuple[float, ...]], ..
 
 
 def _numbered(values: tuple[int | str, ...], view: int = 0) -> list[int]:
-    first = FIRST_LABEL + view * len(values)
+    """Return plane values with a number in place of each word. Each view has its own numbers."""
+    first = FIRST_NAMED_PLANE + view * len(values)
     return [first + i if isinstance(value, str) else value for i, value in enumerate(values)]
 
 
 def _hit_texts(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the text of each field's expression, with the defaults filled in."""
     defaults = _CLUSTERS if keys["x"] or keys["y"] else _HITS
     texts = {key: keys[key] or default for key, default in defaults.items()}
     return texts | {key: keys[key] for key in ("tree", "plane", "keep") if keys[key]}
 
 
-def _streams(
+def _mappings(
     texts: Mapping[str, Any], keys: Mapping[str, Any], setup: Setup, content: Content
-) -> list[Stream]:
-    prefix, planes = "track_" * (content == "tracks"), len(setup.planes)
+) -> list[ColumnMapping]:
+    """Return a mapping for each set of planes that share their tree and their expressions."""
+    prefix = "track_" if content == "tracks" else ""
+    planes = len(setup.planes)
     values = keys["plane_values"] or tuple(range(planes))
     for key, given in {**{prefix + k: v for k, v in texts.items()}, "plane_values": values}.items():
         if isinstance(given, tuple) and len(given) != planes:
@@ -155,31 +164,37 @@ def _streams(
             )
     has_own_words = content == "y strips" and keys["y_strips"].plane_values is not None
     sensors = set(sensitive(setup))
-    served: dict[tuple[str, ...], dict[Any, int]] = {}
-    for index, number in enumerate(_numbered(values, has_own_words)):
+    planes_by_texts: dict[tuple[str, ...], dict[float, int]] = {}
+    for index, number in enumerate(_numbered(values, view=1 if has_own_words else 0)):
         own = [text if isinstance(text, str) else text[index] for text in texts.values()]
         if all(own) and index in sensors:
             filled = tuple(text.replace("{plane}", str(values[index])) for text in own)
-            served.setdefault(filled, {})[number] = index
-    if "plane" not in texts and any(len(each) > 1 for each in served.values()):
+            planes_by_texts.setdefault(filled, {})[number] = index
+    if "plane" not in texts and any(len(each) > 1 for each in planes_by_texts.values()):
         # Another program's tracks come with the hits of the one sensor that they are about.
-        if len(served) > 1 or not (keys["track_x"] or keys["track_y"]) or only_dut(setup) is None:
+        if (
+            len(planes_by_texts) > 1
+            or not (keys["track_x"] or keys["track_y"])
+            or only_dut(setup) is None
+        ):
             raise PlanesUnknown(
                 f"[input] does not tell the {planes} planes apart. Give input.{prefix}plane, or "
                 "put {plane} into the name of the tree or of the branches."
             )
-        served = {
+        planes_by_texts = {
             own: {v: i for v, i in each.items() if i == only_dut(setup)}
-            for own, each in served.items()
+            for own, each in planes_by_texts.items()
         }
-    if not served:
+    if not planes_by_texts:
         raise InputError(f"[input] gives {content} for no plane. Check its lists for empty texts.")
 
-    def stream(own: Mapping[str, str], served: Mapping[Any, int]) -> Stream:
+    def mapping(own: Mapping[str, str], planes: Mapping[float, int]) -> ColumnMapping:
         columns = {k: parsed(t, prefix + k, keys["tables"]) for k, t in own.items() if k != "tree"}
-        return Stream(own["tree"].strip("/"), columns, served, content)
+        return ColumnMapping(own["tree"].strip("/"), columns, planes, content)
 
-    return [stream(dict(zip(texts, own, strict=True)), each) for own, each in served.items()]
+    return [
+        mapping(dict(zip(texts, own, strict=True)), each) for own, each in planes_by_texts.items()
+    ]
 
 
 class PlanesUnknown(InputError):
