@@ -22,10 +22,10 @@ from hepposition.reconstruction.estimators import estimator_named
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.telescope import require_telescope
 from hepposition.testbeam.tracking.batches import PRIOR
-from hepposition.testbeam.tracking.estimates import check_air
+from hepposition.testbeam.tracking.fit_checks import check_air
+from hepposition.testbeam.tracking.fitting import central_track
 from hepposition.testbeam.tracking.layout import TelescopeLayout, layout_of
 from hepposition.testbeam.tracking.materials import materials_of
-from hepposition.testbeam.tracking.moments import central_track
 from hepposition.testbeam.widths import reduced_rms
 
 # Enough for a plane's resolution to half a per cent.

@@ -7,7 +7,7 @@ from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.testbeam.binning import filled, in_pixel_axis
 
-# Within this share of the pitch, a position is the pixel's centre but for rounding.
+# A position within this share of the pitch of the pixel's centre differs from it by rounding only.
 _CENTRE = 1e-3
 
 
@@ -16,11 +16,12 @@ def in_pixel_histograms(
 ) -> dict[str, Hist]:
     """Return the in-pixel positions of the `chosen` clusters, which are all in one plane.
 
-    `before` has the centres of gravity and `after` the estimator's positions, of the clusters that
-    share their charge. `size_1` has the others. `moved` is what was added to the positions, in µm,
-    to follow a plane that moved.
+    For clusters of two or more pixels, `before` has the centres of gravity and `after` the
+    estimator's positions. `size_1` has the single-pixel clusters. `moved` is what was added to the
+    positions to correct an alignment shift, in µm.
     """
-    grid, name = Grid.of(setup), DIRECTIONS[axis]
+    grid = Grid.of(setup)
+    name = DIRECTIONS[axis]
     before, after = (
         in_pixel_of(grid.index(clusters[field][chosen] - moved, plane, axis))
         for field in (f"{name}_cog", name)

@@ -136,7 +136,7 @@ def _completed(row: Row, setup: Setup, simulated: bool) -> Row:
     if (value := row["intrinsic_resolution"]) is None:
         return row
     if scattering := expected_scattering(setup, row["reduced_rms"], simulated=simulated):
-        least = value**2 - scattering.whole / TripletFrame.of(setup).divisor ** 2
+        least = value**2 - scattering.total_uncertainty / TripletFrame.of(setup).divisor ** 2
         row["intrinsic_resolution_systematic"] = value - math.sqrt(max(least, 0))
     return row
 

@@ -33,8 +33,9 @@ from hepposition.testbeam.alignment.tilts import with_tilts, worst_scale_mismatc
 from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.finding import TrackCandidates
+from hepposition.testbeam.tracking.hit_classes import CLASSES
 from hepposition.testbeam.tracking.layout import directions_of, layout_of
-from hepposition.testbeam.tracking.model import CLASSES, FittedTracks, TrackModel
+from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
     fit_resolutions,

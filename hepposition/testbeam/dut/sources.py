@@ -20,7 +20,7 @@ from hepposition.testbeam.alignment.telescope import refine
 from hepposition.testbeam.dut.crossings import Intercepts, crossings_of
 from hepposition.testbeam.dut.summary import Deconvolution
 from hepposition.testbeam.dut.sums import Sums, track_sums
-from hepposition.testbeam.tracking import estimates
+from hepposition.testbeam.tracking import estimates, fit_checks
 from hepposition.testbeam.tracking.dut_resolution import (
     PlainResiduals,
     plain_residuals,
@@ -190,6 +190,6 @@ class TelescopeTracks:
         yield from check_alignment(self.telescope, self.fitted_tracks)
         yield from check_extrapolation(self.telescope.model)
         yield from check_independence(self.telescope.model, self.fitted_tracks.hits.position)
-        yield from estimates.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
+        yield from fit_checks.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
         if self._scattering[0] is None:
-            yield from estimates.explain_missing_angle(self.telescope.resolutions)
+            yield from fit_checks.explain_missing_angle(self.telescope.resolutions)

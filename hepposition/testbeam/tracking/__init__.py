@@ -1,1 +1,17 @@
-"""Tracks through a telescope: finding, fitting, and the resolutions that they measure."""
+"""Find and fit tracks in a telescope, and measure resolutions and scattering with them.
+
+The way from clusters to the resolution of a device under test (DUT):
+
+1. `layout` sorts the planes along the beam. A *station* is a plane's place in that order. A *node*
+   is a thin scatterer. A *layer* is one or more telescope planes at the same z.
+2. `finding` combines the clusters into `TrackCandidates`. Its kernels are in `search`.
+3. `fitting` fits the candidates. Its kernels are in `batches`.
+4. `association` gives each track its cluster in the DUT. `model` runs steps 3 and 4 with the
+   measured weights, and returns `FittedTracks`.
+5. `resolutions` fits an `ErrorModel` to the tracks' residuals. This gives the scattering, and each
+   telescope plane's resolution. `estimates` decides which of them are quoted.
+6. `dut_resolution` takes the pointing error from that model. `deconvolution` removes it from the
+   DUT's residuals, which leaves the DUT's own resolution.
+
+`validity` and `fit_checks` report where the assumptions of these steps do not hold.
+"""

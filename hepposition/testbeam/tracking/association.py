@@ -13,15 +13,18 @@ from hepposition.testbeam.tracking.search import FAINT_COST, FAINT_SHARE
 # A track belongs to a cluster whose pixels it passes within this many pitches, beside the window
 # of its own uncertainty. Diffusion and a threshold can leave the crossed pixel itself empty.
 _MARGIN = 1.0
+# This many clusters give their typical charge to better than 1 %.
+_ENOUGH_CLUSTERS = 20_000
 
 
 def typical_charge(charges: Array) -> float:
     """Return the charge-weighted median, which faint noise hits do not move."""
-    some = charges[:: len(charges) // 20_000 + 1]
-    if not some.sum() > 0:
+    sample = charges[:: len(charges) // _ENOUGH_CLUSTERS + 1]
+    if not sample.sum() > 0:
         return 0.0
-    weights = np.minimum(some, np.quantile(some, 0.98)) + 1e-30
-    return float(np.quantile(some, 0.5, weights=weights, method="inverted_cdf"))
+    # The cap keeps a few huge clusters from dominating.
+    weights = np.minimum(sample, np.quantile(sample, 0.98)) + 1e-30
+    return float(np.quantile(sample, 0.5, weights=weights, method="inverted_cdf"))
 
 
 def reach_of(variance: Array, pitch: Array, width: float) -> Array:
@@ -45,69 +48,99 @@ def associate(
     nearest pairs are matched first, and no cluster serves two tracks. The window reaches from the
     cluster's pixels, so that a δ-electron that displaces its centre does not lose it.
     """
-    chosen, near = np.full(len(predicted), -1), np.zeros(len(predicted), bool)
-    room = np.diff(clusters.offsets).max(initial=0) + 1
-    _associate(
+    tracks = _TrackWindows(
         offsets,
-        np.array([predicted.T, reach_of(variance, pitch, width).T, (variance + pitch**2 / 12).T]),
-        _Clusters(
-            clusters.offsets,
-            clusters["plane"] == plane,
-            *(clusters.typed(name, np.float64) for name in ("x_cog", "y_cog", "charge")),
-            *(clusters.typed(name, np.int32) for name in ("size_x", "size_y")),
-        ),
-        (float(pitch[0]), float(pitch[1]), float(FAINT_SHARE * typical_charge)),
-        (np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room)),
-        chosen,
-        near,
+        centre=np.array(predicted.T, np.float64, order="C"),
+        reach=np.ascontiguousarray(reach_of(variance, pitch, width).T, np.float64),
+        variance=np.ascontiguousarray((variance + pitch**2 / 12).T, np.float64),
     )
+    candidates = _PlaneClusters(
+        clusters.offsets,
+        in_plane=clusters["plane"] == plane,
+        x=clusters.typed("x_cog", np.float64),
+        y=clusters.typed("y_cog", np.float64),
+        charge=clusters.typed("charge", np.float64),
+        size_x=clusters.typed("size_x", np.int32),
+        size_y=clusters.typed("size_y", np.int32),
+        pitch_x=float(pitch[0]),
+        pitch_y=float(pitch[1]),
+        faint_charge=float(FAINT_SHARE * typical_charge),
+    )
+    room = np.diff(clusters.offsets).max(initial=0) + 1
+    claims = _Claims(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
+    chosen = np.full(len(predicted), -1)
+    near = np.zeros(len(predicted), bool)
+    _match_nearest(tracks, candidates, claims, chosen, near)
     return chosen, near
 
 
-class _Clusters(NamedTuple):
+class _TrackWindows(NamedTuple):
+    """`[axis, track]`: each window's centre and `reach_of` in µm, and the residual's variance."""
+
     offsets: Array
-    is_own: Array
+    centre: Array
+    reach: Array
+    variance: Array
+
+
+class _PlaneClusters(NamedTuple):
+    """All clusters, of which those `in_plane` are matched, and that plane's constants."""
+
+    offsets: Array
+    in_plane: Array
     x: Array
     y: Array
     charge: Array
     size_x: Array
     size_y: Array
+    pitch_x: float
+    pitch_y: float
+    faint_charge: float
+
+
+class _Claims(NamedTuple):
+    """One event's clusters in the plane, each with the track that holds it and that pair's cost."""
+
+    cluster: Array
+    track: Array
+    cost: Array
 
 
 @kernel(allocates=False)
-def _associate(
-    offsets: Array,
-    tracks: Array,
-    clusters: _Clusters,
-    constants: tuple[float, float, float],
-    scratch: tuple[Array, Array, Array],
-    chosen: Array,
-    near: Array,
+def _match_nearest(
+    tracks: _TrackWindows, clusters: _PlaneClusters, claims: _Claims, chosen: Array, near: Array
 ) -> None:
-    """Each track takes its best cluster, and displaces a track that fits that cluster worse."""
-    (pitch_x, pitch_y, faint), (own, owner, owners_cost) = constants, scratch
-    predicted, reach, variance = tracks[0], tracks[1], tracks[2]
-    for event in range(len(offsets) - 1):
+    """Give each track its best cluster. A track that fits that cluster worse must choose again."""
+    for event in range(len(tracks.offsets) - 1):
         count = 0
         for k in range(clusters.offsets[event], clusters.offsets[event + 1]):
-            own[count], owner[count], owners_cost[count] = k, -1, np.inf
-            count += clusters.is_own[k]
-        for track in range(offsets[event], offsets[event + 1]):
+            claims.cluster[count] = k
+            claims.track[count] = -1
+            claims.cost[count] = np.inf
+            count += clusters.in_plane[k]
+        for track in range(tracks.offsets[event], tracks.offsets[event + 1]):
             t = track
             while t >= 0:
-                best, lowest = -1, np.inf
+                best = -1
+                lowest = np.inf
                 for at in range(count):
-                    k = own[at]
-                    du, dv = clusters.x[k] - predicted[0, t], clusters.y[k] - predicted[1, t]
-                    if (abs(du) <= reach[0, t] + (clusters.size_x[k] - 0.5) * pitch_x) & (
-                        abs(dv) <= reach[1, t] + (clusters.size_y[k] - 0.5) * pitch_y
-                    ):
+                    k = claims.cluster[at]
+                    dx = clusters.x[k] - tracks.centre[0, t]
+                    dy = clusters.y[k] - tracks.centre[1, t]
+                    limit_x = tracks.reach[0, t] + (clusters.size_x[k] - 0.5) * clusters.pitch_x
+                    limit_y = tracks.reach[1, t] + (clusters.size_y[k] - 0.5) * clusters.pitch_y
+                    if (abs(dx) <= limit_x) & (abs(dy) <= limit_y):
                         near[t] = True
-                        cost = du * du / variance[0, t] + dv * dv / variance[1, t]
-                        cost += FAINT_COST * (clusters.charge[k] < faint)
-                        if cost < min(lowest, owners_cost[at]):
-                            best, lowest = at, cost
-                chosen[t] = own[best] if best >= 0 else -1
+                        cost = dx * dx / tracks.variance[0, t] + dy * dy / tracks.variance[1, t]
+                        if clusters.charge[k] < clusters.faint_charge:
+                            cost += FAINT_COST
+                        if cost < min(lowest, claims.cost[at]):
+                            best = at
+                            lowest = cost
+                chosen[t] = claims.cluster[best] if best >= 0 else -1
                 if best < 0:
                     break
-                owner[best], owners_cost[best], t = t, lowest, owner[best]
+                displaced = claims.track[best]
+                claims.track[best] = t
+                claims.cost[best] = lowest
+                t = displaced

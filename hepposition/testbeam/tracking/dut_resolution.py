@@ -1,4 +1,4 @@
-"""The resolution of a device under test, from its residuals to our own tracks."""
+"""The resolution of a device under test (DUT), from its residuals to our own tracks."""
 
 from __future__ import annotations
 
@@ -8,28 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.testbeam.tracking import moments
-from hepposition.testbeam.tracking.deconvolution import deconvolved
+from hepposition.testbeam.tracking.deconvolution import without_pointing
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.error_model import (
-    ErrorModel,
-)
+from hepposition.testbeam.tracking.error_model import ErrorModel
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
-from hepposition.testbeam.tracking.resolutions import (
-    MIN_TRACKS,
-    ResolutionFit,
-    kinks_of,
-    patterns_of,
-)
+from hepposition.testbeam.tracking.residuals import is_residual, unbiased_residual, weight_matrix
+from hepposition.testbeam.tracking.resolutions import MIN_TRACKS, ResolutionFit, patterns_of
 
 
 class PlainResiduals(NamedTuple):
-    """A device under test's residuals to tracks whose pointing error the fit describes.
+    """A DUT's residuals to tracks that are all fitted with the same weights.
+
+    Each is then the same sum of hits, so the error model gives its pointing error exactly.
 
     Attributes
     ----------
     tracks
-        The indices of those tracks: the ones through the commonest set of planes.
+        The indices of the tracks with the commonest hit pattern.
     residuals
         `[track]`, in µm.
     coefficients
@@ -41,40 +36,37 @@ class PlainResiduals(NamedTuple):
     coefficients: Array
 
 
-def plain_residuals(
-    error_model: ErrorModel, position: Array, station: int
-) -> dict[int, PlainResiduals]:
-    """Return a station's residuals to a fit with fixed weights, by the axes that it predicts."""
-    layout, kinks, variance = error_model.layout, kinks_of(error_model), error_model.hit_scale**2
-    tracks = np.flatnonzero(np.isfinite(position[:, station]).any(axis=1))
-    if len(tracks) < MIN_TRACKS:
+def plain_residuals(model: ErrorModel, position: Array, station: int) -> dict[int, PlainResiduals]:
+    """Return a DUT's residuals for each axis that the tracks predict, from `TrackHits.position`."""
+    layout = model.layout
+    matched = np.flatnonzero(np.isfinite(position[:, station]).any(axis=1))
+    if len(matched) < MIN_TRACKS:
         return {}
-    hits = TrackHits(position, np.broadcast_to(variance, position.shape))
-    stations, chosen = patterns_of(layout, position[tracks, :, :1])[0]
-    own = hits.of(tracks[chosen])
-    residuals = (
-        own.position[:, station]
-        - fit_tracks(layout, kinks, own, robust=False).predicted[:, station]
-    )
-    weights = moments.weight_matrix(
-        layout, kinks, variance, stations | (np.arange(len(stations)) == station)
-    )
-    found = {}
+    pattern = patterns_of(layout, position[matched, :, :1])[0]
+    tracks = matched[pattern.tracks]
+    hits = TrackHits(position, np.broadcast_to(model.hit_scale**2, position.shape)).of(tracks)
+    fit = fit_tracks(layout, model.kink_variances, hits, robust=False)
+    residuals = hits.position[:, station] - fit.predicted[:, station]
+
+    is_dut = np.arange(len(layout.plane)) == station
+    weights = weight_matrix(model, layout, pattern.stations | is_dut)
+    by_axis = {}
     for axis in np.flatnonzero(layout.measures[station]).tolist():
-        coefficients = moments.unbiased_residual(layout, weights, station, axis)
-        if moments.cancels_lines(layout, coefficients):
-            found[axis] = PlainResiduals(tracks[chosen], residuals[:, axis], coefficients)
-    return found
+        coefficients = unbiased_residual(layout, weights, station, axis)
+        if is_residual(layout, coefficients):
+            by_axis[axis] = PlainResiduals(tracks, residuals[:, axis], coefficients)
+    return by_axis
 
 
 def resolution_beside(
     fit: ResolutionFit, station: int, axis: int, plain: PlainResiduals
 ) -> Estimate:
-    """Return the reduced rms in µm of a DUT's own error, with the pointing removed."""
-    error_model, others = fit.error_model, plain.coefficients.copy()
-    others[station] = 0
-    terms = error_model.terms(others, error_model.levers(plain.coefficients))
-    design = partial(terms.design, parameters=error_model.count)
-    return deconvolved(
-        plain.residuals, error_model.layout.pitch[station, axis], fit.variations, design
-    )
+    """Return the reduced rms in µm of a DUT's own error, with the pointing error removed."""
+    model = fit.error_model
+    # The pointing error is all of the residual except the DUT's own hit.
+    telescope_hits = plain.coefficients.copy()
+    telescope_hits[station] = 0
+    pointing = model.terms(telescope_hits, model.levers(plain.coefficients))
+    design = partial(pointing.design, parameters=model.parameter_count)
+    pitch = model.layout.pitch[station, axis]
+    return without_pointing(plain.residuals, pitch, fit.variations, design)

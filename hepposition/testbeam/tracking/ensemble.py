@@ -1,4 +1,4 @@
-"""A fit with its repeats, from which any function of it gets both its uncertainties."""
+"""Statistical and systematic uncertainties, from repeating a fit with varied inputs."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 
-# The statistical uncertainty is the spread of so many fits to fluctuated statistics.
+# The statistical uncertainty is the spread of this many fits to fluctuated data.
 REPLICAS = 80
 
 
@@ -24,39 +24,42 @@ class Estimate(NamedTuple):
 
     @property
     def uncertainty(self) -> float:
+        """Both uncertainties, added in quadrature."""
         return math.hypot(self.error, self.systematic)
 
 
 @dataclass(frozen=True)
 class FitVariations:
-    """A fit's parameters, and those of its repeats.
+    """The parameters of a fit, and those of its variations.
 
     Attributes
     ----------
     values
-        `[fit, parameter]`: the best fit, its replicas, pairs with a prior moved down and up, and
-        last the fits of other models.
+        `[fit, parameter]`. The rows are, in this order: the best fit; `REPLICAS` fits to
+        fluctuated data; pairs of fits with one prior moved down and up; and fits of other models.
     pairs
         The number of those pairs.
-    misfit
-        The χ² over that of the replicas: about 1 if the model describes the data.
+    chi2_ratio
+        The χ² over the mean χ² of the replicas. It is about 1 if the model describes the data.
     """
 
     values: Array
-    pairs: int
-    chi2_ratio: float
+    pairs: int = 0
+    chi2_ratio: float = 1.0
 
-    def estimate(self, function: Callable[[Array], Array]) -> Estimate:
-        """Return a function of the parameters, which takes them all as rows.
+    def estimate(self, function: Callable[[Array], Array] = np.asarray) -> Estimate:
+        """Return a function of the parameters with its uncertainties. It takes all rows at once.
 
-        The systematic uncertainty has the priors, the largest change with the model, and as much
-        as makes up for a χ² that is too large.
+        Without a function, `values` must hold one number for each fit.
+
+        The systematic uncertainty adds three parts in quadrature: the changes with the priors, the
+        largest change with the model, and what scales the statistical one to a χ² ratio of 1.
         """
-        found = function(self.values)
+        results = function(self.values)
         ends = np.cumsum([REPLICAS, 2 * self.pairs])
-        replicas, moved, others = np.split(found[1:] - found[0], ends)
+        replicas, moved_priors, other_models = np.split(results[1:] - results[0], ends)
         error = float(replicas.std())
-        squares = np.sum(abs(moved).reshape(-1, 2).max(axis=1) ** 2) + np.max(others**2, initial=0)
-        return Estimate(
-            float(found[0]), error, math.sqrt(squares + error**2 * max(self.chi2_ratio - 1, 0))
-        )
+        from_priors = np.sum(abs(moved_priors).reshape(-1, 2).max(axis=1) ** 2)
+        from_model = np.max(other_models**2, initial=0)
+        from_chi2 = error**2 * max(self.chi2_ratio - 1, 0)
+        return Estimate(float(results[0]), error, math.sqrt(from_priors + from_model + from_chi2))

@@ -1,4 +1,4 @@
-"""The parameters of the hit errors and the scattering, and how each enters a residual."""
+"""The parameters of the hit errors and of the scattering, and how each enters a residual."""
 
 from __future__ import annotations
 
@@ -12,40 +12,51 @@ from hepposition.common.scipy import special
 from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
 from hepposition.testbeam.tracking.materials import MaterialShares
 from hepposition.testbeam.tracking.tails import MixtureTerms, TabulatedDistributions
+from hepposition.testbeam.widths import RMS_CUT
 
-# The sizes of a hit's terms, in its own rms: the core, the core's shape, and five tails. The shape
-# has no variance and either sign, so that the flat error of a one-pixel cluster is described too.
+# The sizes of a hit's terms, in units of its rms: the core, the core's shape, and five tails. The
+# shape has no variance and either sign, so it can describe the flat error of a one-pixel cluster.
 HIT_SIZES = np.array([0.0, 1, 2, 4, 8, 16, 32])
-SHAPE = 1
-# The sizes of the scattering's terms, in the rms of the whole angle. After the core come single
-# scatters, and then slow particles, which scatter more in all layers at once.
+CORE_SHAPE = 1
+# The sizes of the scattering's terms, in units of the rms of the total angle. After the core come
+# single scatters, and then slow particles, which scatter more in all layers at once.
 KINK_SIZES = np.array([0.0, 0.5, 1, 2, 4, 8, 16, 1, 2, 4])
-SLOW = slice(7, 10)
-
-# Jumps that are smaller than this, in the rms of the whole, cannot be told from the core.
+SINGLE_SCATTERS = slice(1, 7)
+SLOW_PARTICLES = slice(7, 10)
+# Jumps that are smaller than this, in units of the total rms, cannot be separated from the core.
 _WITHIN_CORE = 0.75
 
 
 def share_within_cut(sizes: Array) -> Array:
-    """Return about how much of the variance of jumps of these sizes a cut at 6 rms keeps."""
-    return np.asarray(special.chdtr(3, 36 / (1 + sizes**2)))
+    """Return roughly the share of the variance of such jumps that the reduced rms keeps."""
+    return np.asarray(special.chdtr(3, RMS_CUT**2 / (1 + sizes**2)))
+
+
+def hit_terms(parameters: Array, scale: Array | float) -> MixtureTerms:
+    """Return the terms of hit errors of about `scale` µm. The last axis is that of `HIT_SIZES`."""
+    variance = np.square(scale)
+    jumps = MixtureTerms.of(parameters, scale * HIT_SIZES, variance)
+    # The shape takes from the core as much variance as its jumps add.
+    from_core = MixtureTerms.of(parameters[..., [CORE_SHAPE]], 0.0, -variance)
+    return MixtureTerms.joined([jumps, from_core])
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The parameters are variances, in units of `hit_scale`² and of `angle`².
+    """A telescope's hit errors and scattering, as a linear function of the fit's parameters.
 
-    First come the `HIT_SIZES` of each station and axis, then the `KINK_SIZES`, and then what each
-    group of `materials` scatters beyond its share.
+    The parameters are variances, in units of `hit_scale`² and of `angle`². First come the
+    `HIT_SIZES` of each station and axis, then the `KINK_SIZES`, and last what each group of
+    `materials` scatters beyond its share.
 
     Attributes
     ----------
     hit_scale
-        `[station, axis]`: about the rms of a hit's error, in µm.
+        `[station, axis]`: the approximate rms of a hit's error, in µm.
     angle
-        About the rms of the whole scattering angle within the telescope, in rad.
+        The approximate rms of the total scattering angle within the telescope, in rad.
     shares
-        `[node]`: the shares of the scattering as they were last fitted.
+        `[node]`: the shares of the scattering, as they were last fitted.
     """
 
     layout: TelescopeLayout
@@ -55,74 +66,78 @@ class ErrorModel:
     shares: Array
 
     @cached_property
-    def hits(self) -> Array:
+    def hit_parameters(self) -> Array:
         """`[station, axis, term]`: the indices of the hits' parameters."""
         return np.arange(self.hit_scale.size * len(HIT_SIZES)).reshape(-1, 2, len(HIT_SIZES))
 
     @cached_property
-    def kinks(self) -> Array:
-        """The indices of the scattering's parameters."""
-        return self.hits.size + np.arange(len(KINK_SIZES))
+    def kink_parameters(self) -> Array:
+        """`[term]`: the indices of the scattering's parameters."""
+        return self.hit_parameters.size + np.arange(len(KINK_SIZES))
 
     @cached_property
-    def groups(self) -> Array:
-        """The indices of the materials' parameters."""
-        return np.asarray(self.kinks[-1] + 1 + np.arange(len(self.materials.widths)))
+    def material_parameters(self) -> Array:
+        """`[group]`: the indices of the materials' parameters. The first is the air's."""
+        return np.asarray(self.kink_parameters[-1] + 1 + np.arange(len(self.materials.groups)))
 
     @property
-    def count(self) -> int:
-        return int(self.groups[-1]) + 1
+    def parameter_count(self) -> int:
+        return int(self.material_parameters[-1]) + 1
+
+    @property
+    def kink_variances(self) -> Array:
+        """`[node]`: the variance of the scattering angle, in rad²."""
+        return self.angle**2 * self.shares
 
     def levers(self, coefficients: Array) -> Array:
-        """Return `[node]`: the µm by which a kink of 1 rad moves a sum over `[station, axis]`."""
+        """Return `[node]`: by how many µm a kink of 1 rad changes a sum of hits."""
         layout = self.layout
-        beyond = (layout.origin[:, 2] - layout.node_s[:, None]).clip(0)
-        across = np.einsum("sa,sad->sd", coefficients, layout.jacobian)
-        return np.asarray(np.linalg.norm(beyond @ across, axis=1))
+        distance = (layout.s - layout.node_s[:, None]).clip(0)
+        per_displacement = np.einsum("sa,sad->sd", coefficients, layout.jacobian)
+        return np.asarray(np.linalg.norm(distance @ per_displacement, axis=1))
 
     def terms(self, coefficients: Array, levers: Array) -> MixtureTerms:
-        """Return the terms of a sum of the hits' errors and of the kinks with these factors."""
+        """Return the terms of Σ coefficient · hit error + Σ lever · kink."""
         used = coefficients != 0
-        spread = abs(coefficients * self.hit_scale)[used][:, None]
-        turned = levers * self.angle
-        whole = self.shares @ turned**2
-        single, shape = slice(1, SLOW.start), self.hits[used][:, [SHAPE]]
+        hit_rms = abs(coefficients * self.hit_scale)[used][:, None]
+        # What each node would add, in µm, if it had all of the scattering.
+        kink_rms = levers * self.angle
+        total = self.shares @ kink_rms**2
+        kinks = self.kink_parameters
         parts = [
-            (self.hits[used], spread * HIT_SIZES, spread**2),
-            (shape, 0.0, -(spread**2)),
-            (self.kinks[0], 0.0, self.materials.shares @ turned**2),
-            (
-                self.kinks[single],
-                np.outer(turned, KINK_SIZES[single]),
-                (self.shares * turned**2)[:, None],
+            hit_terms(self.hit_parameters[used], hit_rms),
+            MixtureTerms.of(kinks[0], 0.0, self.materials.shares @ kink_rms**2),
+            MixtureTerms.of(
+                kinks[SINGLE_SCATTERS],
+                np.outer(kink_rms, KINK_SIZES[SINGLE_SCATTERS]),
+                (self.shares * kink_rms**2)[:, None],
             ),
-            (self.kinks[SLOW], whole**0.5 * KINK_SIZES[SLOW], whole),
-            (self.groups, 0.0, self.materials.groups @ turned**2),
+            MixtureTerms.of(kinks[SLOW_PARTICLES], total**0.5 * KINK_SIZES[SLOW_PARTICLES], total),
+            MixtureTerms.of(self.material_parameters, 0.0, self.materials.groups @ kink_rms**2),
         ]
-        columns = zip(*(np.broadcast_arrays(*part) for part in parts), strict=True)
-        terms = MixtureTerms(
-            *(np.concatenate([each.ravel() for each in column]) for column in columns)
-        )
-        return MixtureTerms(*(column[terms.weight != 0] for column in terms))
+        terms = MixtureTerms.joined(parts)
+        return terms.where(terms.weight != 0)
 
     def distribution(
         self, coefficients: Array, levers: Array, values: Array
     ) -> TabulatedDistributions:
         """Return the distribution of such a sum, for each row of the parameters' `values`."""
         terms = self.terms(coefficients, levers)
-        shaped = np.isin(terms.parameter, self.hits[:, :, SHAPE])
-        terms = MixtureTerms(*(column[~shaped] for column in terms))
-        hits, kinks = coefficients * self.hit_scale, levers * self.angle
-        scale = float(np.sqrt(np.sum(hits**2) + self.shares @ kinks**2)) or 1.0
-        sizes = terms.size * (terms.size > _WITHIN_CORE * scale)
+        # The core's shape has no variance, so it does not matter for a width.
+        terms = terms.where(~np.isin(terms.parameter, self.hit_parameters[:, :, CORE_SHAPE]))
+        from_hits = np.sum((coefficients * self.hit_scale) ** 2)
+        from_kinks = self.shares @ (levers * self.angle) ** 2
+        scale = float(np.sqrt(from_hits + from_kinks)) or 1.0
+        sizes = np.where(terms.size > _WITHIN_CORE * scale, terms.size, 0.0)
         return terms._replace(size=sizes).distributions(values, scale)
 
-    def of_hit(self, station: int, axis: int, values: Array) -> TabulatedDistributions:
+    def hit_distribution(self, station: int, axis: int, values: Array) -> TabulatedDistributions:
         """Return the distribution of one plane's error, in µm."""
-        own = np.zeros(self.hit_scale.shape)
-        own[station, axis] = 1
-        return self.distribution(own, 0 * self.shares, values)
+        coefficients = np.zeros_like(self.hit_scale)
+        coefficients[station, axis] = 1
+        return self.distribution(coefficients, np.zeros_like(self.shares), values)
 
-    def of_angle(self, values: Array) -> TabulatedDistributions:
-        """Return the distribution of the whole scattering angle within the telescope, in rad."""
-        return self.distribution(0 * self.hit_scale, 1.0 * inner_nodes(self.layout), values)
+    def angle_distribution(self, values: Array) -> TabulatedDistributions:
+        """Return the distribution of the total scattering angle within the telescope, in rad."""
+        levers = inner_nodes(self.layout).astype(np.float64)
+        return self.distribution(np.zeros_like(self.hit_scale), levers, values)

@@ -20,10 +20,13 @@ from hepposition.reconstruction.clustering.linking import (
     WIDE_Y,
 )
 from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, stations_of
-from hepposition.testbeam.tracking.search import FAINT_SHARE, SearchPlanes, search
+from hepposition.testbeam.tracking.search import FAINT_SHARE, search
+from hepposition.testbeam.tracking.search_state import SearchPlanes, SearchStages
 
-# Only so many layers keep chance from faking a track in wider windows.
-_ENOUGH_FOR_WIDER = 5
+# With fewer layers than this, chance would fake tracks in the wider windows of the second search.
+_LAYERS_FOR_RETRY = 5
+# A track needs this many hits in each direction to have a χ².
+_HITS_PER_DIRECTION = 3
 
 
 class SearchWindows(NamedTuple):
@@ -38,11 +41,11 @@ class SearchWindows(NamedTuple):
     slope, divergence
         `[direction]`: the mean and the rms of the beam's slopes.
     typical_charge
-        `[station]`.
+        `[station]`: the charge of a typical cluster.
     width
         The windows' half-width, in standard deviations.
-    wider
-        A track through all layers is sought again in windows so many times wider. Else hard
+    retry_factor
+        A track through all layers is sought again in windows this many times wider. Otherwise hard
         scatters would be lost, and the measured scattering would lack its far tail.
     most_missing
         The number of layers in which a track may have no cluster.
@@ -59,18 +62,18 @@ class SearchWindows(NamedTuple):
 
 
 class TrackCandidates(NamedTuple):
-    """Found tracks, in the order of their events.
+    """Combinations of clusters that make a track, in the order of their events.
 
     Attributes
     ----------
     offsets
-        `[event + 1]`: into the tracks.
+        `[event + 1]`: where each event's tracks begin and end.
     clusters
         `[track, station]`: the index among the flat clusters, or -1.
     flooded
-        `[event]`: whether it was skipped.
+        `[event]`: whether it was skipped because it has too many clusters.
     ghosts
-        How many more were dropped, as they share x or y strips with one of these.
+        How many more tracks were dropped because they share x or y strips with one of these.
     """
 
     offsets: Array
@@ -90,50 +93,66 @@ def find_tracks(clusters: Flat, layout: TelescopeLayout, windows: SearchWindows)
     The search uses the centre of gravity, so that every estimator is judged on the same tracks.
     It leaves out the clusters next to a masked pixel, and those that hold a wide one.
     """
-    used = np.flatnonzero(layout.layer >= 0)
+    used = np.flatnonzero(layout.in_telescope)
     station = stations_of(layout, clusters["plane"])
-    faint = clusters["charge"] < FAINT_SHARE * windows.typical_charge[station]
-    if "flags" in clusters.fields and (clusters["flags"] & (NEAR_MASK | WIDE_X | WIDE_Y)).any():
-        # Along the long side of a pixel, a lost neighbour matters less than the pitch itself.
-        bits = (layout.pitch < 2 * layout.pitch[:, ::-1]) @ np.array(
-            [NEAR_MASK_X | WIDE_X, NEAR_MASK_Y | WIDE_Y]
-        )
-        station = np.where(clusters["flags"] & bits[station], -1, station)
-    slot = np.full(len(layout.plane) + 1, -1, np.int16)
-    slot[used] = np.arange(len(used))
+    is_faint = clusters["charge"] < FAINT_SHARE * windows.typical_charge[station]
+    # The search numbers only the telescope's stations. The spare last entry maps -1 to -1.
+    search_plane = np.full(len(layout.plane) + 1, -1, np.int16)
+    search_plane[used] = np.arange(len(used))
     directions = directions_of(layout)[used]
     layers_along = [len(set(layout.layer[used][(directions == d).any(axis=1)])) for d in range(2)]
-
-    # The scattering between one station and the next, as a covariance of position and slope.
-    s, process = layout.origin[used, 2], np.zeros((len(used), 3))
-    node = np.flatnonzero(np.isin(layout.node_station, used))
-    for i in range(1, len(used)):
-        between = slice(node[i - 1], node[i])
-        process[i] = windows.kinks[between] @ (s[i] - layout.node_s[between, None]) ** [2, 1, 0]
-
-    stages = [(windows.width, missing) for missing in range(windows.most_missing + 1)]
-    if windows.retry_factor > 1 and min(filter(None, layers_along)) >= _ENOUGH_FOR_WIDER:
-        stages.insert(1, (windows.retry_factor * windows.width, 0))
-    counts, found, flooded = search(
+    planes = SearchPlanes(
+        origin=layout.origin[used],
+        inverse=layout.inverse[used],
+        jacobian=layout.jacobian[used],
+        direction=directions,
+        variance=windows.hits[used],
+        process_noise=_process_noise(layout, windows.kinks, used),
+        layer=np.append(layout.layer[used], layout.layer_count),
+    )
+    counts, members, flooded = search(
         clusters.offsets,
-        slot[station],
+        search_plane[_without_displaced(clusters, layout, station)],
         clusters.typed("x_cog", np.float64),
         clusters.typed("y_cog", np.float64),
-        faint,
-        SearchPlanes(
-            layout.origin[used],
-            layout.inverse[used],
-            layout.jacobian[used],
-            directions,
-            windows.hits[used],
-            process,
-            np.append(layout.layer[used], layout.layer.max() + 1),
-        ),
-        np.concatenate([windows.slope, windows.divergence**2]),
-        np.minimum(layers_along, 3),
-        np.array([width for width, _ in stages], np.float64),
-        np.array([missing for _, missing in stages], np.int64),
+        is_faint,
+        planes,
+        beam=np.concatenate([windows.slope, windows.divergence**2]),
+        needed=np.minimum(layers_along, _HITS_PER_DIRECTION),
+        stages=_stages(windows, fewest_layers=min(count for count in layers_along if count)),
     )
-    index = np.full((len(found), len(layout.plane)), -1, np.int64, order="F")
-    index[:, used] = found
+    index = np.full((len(members), len(layout.plane)), -1, np.int64, order="F")
+    index[:, used] = members
     return TrackCandidates(offsets_of(counts), index, flooded)
+
+
+def _without_displaced(clusters: Flat, layout: TelescopeLayout, station: Array) -> Array:
+    """Return each cluster's `station`, or -1 if a masked or wide pixel may have displaced it."""
+    any_flag = NEAR_MASK | WIDE_X | WIDE_Y
+    if "flags" not in clusters.fields or not (clusters["flags"] & any_flag).any():
+        return station
+    # Along the long side of a pixel, a lost neighbour matters less than the pitch itself.
+    is_short_side = layout.pitch < 2 * layout.pitch[:, ::-1]
+    flags_that_matter = is_short_side @ np.array([NEAR_MASK_X | WIDE_X, NEAR_MASK_Y | WIDE_Y])
+    return np.asarray(np.where(clusters["flags"] & flags_that_matter[station], -1, station))
+
+
+def _process_noise(layout: TelescopeLayout, kinks: Array, stations: Array) -> Array:
+    """Return `SearchPlanes.process_noise` for these stations."""
+    noise = np.zeros((len(stations), 3))
+    node = np.flatnonzero(np.isin(layout.node_station, stations))
+    for i in range(1, len(stations)):
+        between = slice(node[i - 1], node[i])
+        distance = layout.s[stations[i]] - layout.node_s[between, None]
+        noise[i] = kinks[between] @ distance ** [2, 1, 0]
+    return noise
+
+
+def _stages(windows: SearchWindows, fewest_layers: int) -> SearchStages:
+    """Return the stages of the search, if each direction has at least `fewest_layers`."""
+    missing = list(range(windows.most_missing + 1))
+    widths = [windows.width] * len(missing)
+    if windows.retry_factor > 1 and fewest_layers >= _LAYERS_FOR_RETRY:
+        missing.insert(1, 0)
+        widths.insert(1, windows.retry_factor * windows.width)
+    return SearchStages(np.array(widths, np.float64), np.array(missing, np.int64))

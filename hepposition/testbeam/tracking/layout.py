@@ -15,7 +15,7 @@ from hepposition.detector.setup import with_role, z_order
 
 
 class TelescopeLayout(NamedTuple):
-    """Stations are the planes and nodes the thin scatterers, both in order along the beam.
+    """The planes (*stations*) and the thin scatterers (*nodes*), in order along the beam.
 
     The beam runs along the third coordinate, s. Lengths are in µm.
 
@@ -51,37 +51,86 @@ class TelescopeLayout(NamedTuple):
     node_plane: Array
     node_material: Array
 
+    @property
+    def s(self) -> Array:
+        """`[station]`: the position along the beam."""
+        return self.origin[:, 2]
+
+    @property
+    def in_telescope(self) -> Array:
+        """`[station]`: whether it is a telescope plane."""
+        return self.layer >= 0
+
+    @property
+    def telescope_axes(self) -> Array:
+        """`[station, axis]`: whether a telescope plane measures it."""
+        return np.asarray(self.measures & self.in_telescope[:, None])
+
+    @property
+    def layer_count(self) -> int:
+        return int(self.layer.max()) + 1
+
+    @property
+    def is_outermost(self) -> Array:
+        """`[station]`: whether it is in the telescope's first or last layer."""
+        return np.asarray((self.layer == 0) | (self.layer == self.layer.max()))
+
+
+class StationAxis(NamedTuple):
+    """One axis of one station. It can index an array `[station, axis]`."""
+
+    station: int
+    axis: int
+
+
+class _Node(NamedTuple):
+    s: float
+    station: int
+    plane: int
+    material: float
+
 
 def layout_of(setup: Setup) -> TelescopeLayout:
     """Return the layout of a set-up."""
-    planes, turn = z_order(setup), to_beam_frame(setup)
-    poses = [pose_of(setup, index).turned(turn) for index in range(len(setup.planes))]
+    planes = z_order(setup)
+    to_beam = to_beam_frame(setup)
+    poses = [pose_of(setup, plane).turned(to_beam) for plane in planes]
     groups = layers(setup, with_role(setup, "telescope"))
-    layer = {index: number for number, group in enumerate(groups) for index in group}
-    nodes, before = [], 0.0
+    layer_of_plane = {plane: number for number, group in enumerate(groups) for plane in group}
+    nodes = []
+    previous_s = 0.0
     for scatterer in scatterers(setup):
-        # Between the sensors' centres, which an offset along a turned plane moves along the beam.
-        s = float(poses[scatterer.plane].origin[2])
+        station = planes.index(scatterer.plane)
+        # This is the sensor's centre, which an offset along a turned plane moves along the beam.
+        s = float(poses[station].origin[2])
         for place, material in scatterer.thin_layers:
             if scatterer.length:
-                share = (place - scatterer.start) / scatterer.length
-                nodes.append((before + share * (s - before), -1, -1, scatterer.length / 2 / X0_AIR))
+                share_of_gap = (place - scatterer.start) / scatterer.length
+                air_s = previous_s + share_of_gap * (s - previous_s)
+                nodes.append(_Node(air_s, -1, -1, scatterer.length / 2 / X0_AIR))
             else:
-                station = planes.index(scatterer.plane)
-                nodes.append((s, station, scatterer.plane, material))
-                before = s
-    sensors = [setup.sensor_of(index) for index in planes]
-    is_sensor = np.array([setup.planes[index].role != "passive" for index in planes])
+                nodes.append(_Node(s, station, scatterer.plane, material))
+                previous_s = s
+    sensors = [setup.sensor_of(plane) for plane in planes]
+    is_sensor = np.array([setup.planes[plane].role != "passive" for plane in planes])
     return TelescopeLayout(
-        np.array(planes),
-        np.array([poses[index].origin for index in planes]),
-        np.linalg.inv([poses[index].axes for index in planes]),
-        np.linalg.inv([poses[index].axes[:2, :2] for index in planes]),
-        (np.array([sensor.shape for sensor in sensors]) > 1) & is_sensor[:, None],
-        np.array([sensor.pitch for sensor in sensors], np.float64),
-        np.array([layer.get(index, -1) for index in planes]),
-        *map(np.array, zip(*nodes, strict=True)),
+        plane=np.array(planes),
+        origin=np.array([pose.origin for pose in poses]),
+        inverse=np.linalg.inv([pose.axes for pose in poses]),
+        jacobian=np.linalg.inv([pose.axes[:2, :2] for pose in poses]),
+        measures=(np.array([sensor.shape for sensor in sensors]) > 1) & is_sensor[:, None],
+        pitch=np.array([sensor.pitch for sensor in sensors], np.float64),
+        layer=np.array([layer_of_plane.get(plane, -1) for plane in planes]),
+        node_s=np.array([node.s for node in nodes]),
+        node_station=np.array([node.station for node in nodes]),
+        node_plane=np.array([node.plane for node in nodes]),
+        node_material=np.array([node.material for node in nodes]),
     )
+
+
+def axes_where(mask: Array) -> list[StationAxis]:
+    """Return the entries of `mask[station, axis]` that are true."""
+    return [StationAxis(station, axis) for station, axis in np.argwhere(mask).tolist()]
 
 
 def station_of(layout: TelescopeLayout, plane: int) -> int:
@@ -101,8 +150,8 @@ def directions_of(layout: TelescopeLayout) -> Array:
 
 def inner_nodes(layout: TelescopeLayout) -> Array:
     """Return which nodes lie between the telescope's outermost layers, and so bend its tracks."""
-    s = layout.origin[:, 2]
-    first, last = s[layout.layer == 0].max(), s[layout.layer == layout.layer.max()].min()
+    first = layout.s[layout.layer == 0].max()
+    last = layout.s[layout.layer == layout.layer.max()].min()
     return np.asarray((layout.node_s > first) & (layout.node_s < last))
 
 
@@ -111,10 +160,14 @@ def cross(
     origin: Array, inverse: Array, i: int, x: float, y: float, s: float, tx: float, ty: float
 ) -> tuple[float, float, float]:
     """Return the local x and y at which a line meets station `i`, and how far along s that is."""
-    dx, dy, ds = x - origin[i, 0], y - origin[i, 1], s - origin[i, 2]
+    dx = x - origin[i, 0]
+    dy = y - origin[i, 1]
+    ds = s - origin[i, 2]
     height = inverse[i, 2, 0] * dx + inverse[i, 2, 1] * dy + inverse[i, 2, 2] * ds
     step = -height / (inverse[i, 2, 0] * tx + inverse[i, 2, 1] * ty + inverse[i, 2, 2])
-    dx, dy, ds = dx + tx * step, dy + ty * step, ds + step
+    dx = dx + tx * step
+    dy = dy + ty * step
+    ds = ds + step
     return (
         inverse[i, 0, 0] * dx + inverse[i, 0, 1] * dy + inverse[i, 0, 2] * ds,
         inverse[i, 1, 0] * dx + inverse[i, 1, 1] * dy + inverse[i, 1, 2] * ds,

@@ -1,4 +1,4 @@
-"""What is measured of a telescope so that its tracks can be found, fitted and followed."""
+"""The track model: what is measured of a telescope so that its tracks can be found and fitted."""
 
 from __future__ import annotations
 
@@ -12,36 +12,31 @@ from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.testbeam.tracking import hit_classes
 from hepposition.testbeam.tracking.association import associate
 from hepposition.testbeam.tracking.batches import FitArrays
 from hepposition.testbeam.tracking.error_model import ErrorModel
 from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, layout_of, stations_of
-from hepposition.testbeam.tracking.materials import materials_of
 from hepposition.testbeam.tracking.moments import width_of
-from hepposition.testbeam.tracking.resolutions import kinks_of
+from hepposition.testbeam.tracking.resolutions import initial_error_model
 from hepposition.testbeam.widths import RMS_CUT
 
-# Hits are weighted by class. One without an uncertainty of its own has its projected size up to 4,
-# and whether it has this many typical charges, as a δ-electron gives.
-_SIZES, _LARGE_CHARGE = 4, 2.0
-# The others have their uncertainty, in half octaves from 1/256 of the pitch to 4 pitches.
-_STEPS, _FINEST = 20, 1 / 256
-CLASSES = 2 * _SIZES + _STEPS
-# No class gets less than this share of its expected variance, nor is any judged by fewer hits.
-_LEAST_SHARE, _FEWEST = 0.1, 30
-# However good a plane is, its window must hold a cluster that one more pixel has moved.
+# However good a plane is, its window must hold a cluster that one more pixel has moved. This
+# variance is in pitches².
 _LEAST_WINDOW_VARIANCE = 1 / 24
-# Windows are widened for hard scatters by up to this factor, as long as no more than this share of
-# them hold a stray cluster.
-_WIDEST, _STRAY_CHANCE = 4.0, 0.02
+# The second search, for hard scatters, widens the windows by up to this factor.
+_LARGEST_RETRY_FACTOR = 4.0
+# No more than this share of those windows may contain a cluster that is on no track.
+_STRAY_CHANCE = 0.02
 
 
 class FittedTracks(NamedTuple):
-    """Fitted tracks, with the clusters of the devices under test among `candidates.clusters`.
+    """Fitted tracks. `candidates.clusters` and `hits` now include the devices under test.
 
-    `near[track, station]` says whether a device under test has any cluster in the track's window.
+    `near[track, station]` says whether a device under test has any cluster in the track's window,
+    even if that cluster belongs to another track.
     """
 
     candidates: TrackCandidates
@@ -52,19 +47,20 @@ class FittedTracks(NamedTuple):
 
 @dataclass(frozen=True)
 class TrackModel:
-    """The aligned set-up, and what hits, scattering and beam are like.
+    """The aligned set-up, with the measured properties of hits, scattering and beam.
 
     Attributes
     ----------
-    components
+    error_model
         Its scales are the measured resolutions and scattering.
     factors
-        `[station, axis, class]`: a hit's variance over that of its plane; NaN where not measured.
+        `[station, axis, class]`: the variance of a class of hits over that of its plane. It is NaN
+        where it was not measured.
     slope, divergence
-        `[direction]`: the mean and rms of the tracks' slopes in the beam's frame.
+        `[direction]`: the mean and the rms of the tracks' slopes in the beam's frame.
     typical_charge
-        `[station]`.
-    wider
+        `[station]`: the charge of a typical cluster.
+    retry_factor
         See `SearchWindows`.
     """
 
@@ -82,43 +78,40 @@ class TrackModel:
 
     @property
     def kinks(self) -> Array:
-        """Each node's variance of the scattering angle, in rad²."""
-        return kinks_of(self.error_model)
+        """`[node]`: the variance of the scattering angle, in rad²."""
+        return self.error_model.kink_variances
 
     @property
     def min_layers(self) -> int:
-        """The fewest layers on a track."""
-        layers = int(self.layout.layer.max()) + 1
-        return min(self.setup.tracking.min_planes or layers - min((layers - 2) // 2, 2), layers)
+        """The fewest layers on a track. By default four layers may miss one, and six two."""
+        layers = self.layout.layer_count
+        default = layers - min((layers - 2) // 2, 2)
+        return min(self.setup.tracking.min_planes or default, layers)
 
     @property
     def windows(self) -> SearchWindows:
-        """What the track finding expects."""
+        """What the track finder expects of a track."""
         least = _LEAST_WINDOW_VARIANCE * self.layout.pitch**2
         return SearchWindows(
-            np.maximum(self.error_model.hit_scale**2, least),
-            self.kinks,
-            self.slope,
-            self.divergence,
-            self.typical_charge,
-            self.setup.tracking.window,
-            self.retry_factor,
-            int(self.layout.layer.max()) + 1 - self.min_layers,
+            hits=np.maximum(self.error_model.hit_scale**2, least),
+            kinks=self.kinks,
+            slope=self.slope,
+            divergence=self.divergence,
+            typical_charge=self.typical_charge,
+            width=self.setup.tracking.window,
+            retry_factor=self.retry_factor,
+            most_missing=self.layout.layer_count - self.min_layers,
         )
 
     def placed(self, setup: Setup) -> TrackModel:
         """Return the model with the planes where this set-up has them."""
-        layout, old = layout_of(setup), self.layout
-        order = stations_of(old, layout.plane)
-        materials, shares = materials_of(setup, layout), self.error_model.shares
-        same = np.array_equal(layout.node_plane, old.node_plane)
-        error_model = ErrorModel(
-            layout,
-            materials,
-            self.error_model.hit_scale[order],
-            self.error_model.angle,
-            shares if same else materials.shares,
-        )
+        layout = layout_of(setup)
+        # An alignment along z can change the planes' order.
+        order = stations_of(self.layout, layout.plane)
+        old = self.error_model
+        error_model = initial_error_model(setup, layout, old.hit_scale[order], old.angle)
+        if np.array_equal(layout.node_plane, self.layout.node_plane):
+            error_model = dataclasses.replace(error_model, shares=old.shares)
         return dataclasses.replace(
             self,
             setup=setup,
@@ -128,178 +121,152 @@ class TrackModel:
         )
 
     def variances(self, clusters: Flat) -> Array:
-        """Return `[cluster, axis]`: each hit's own variance in µm²."""
-        plain, found = self.error_model.hit_scale**2, np.empty((2, len(clusters)))
-        for axis in range(2):
-            cell, own = self._classes(clusters, axis)
-            table = plain[:, axis, None] * self.factors[:, axis]
-            unmeasured = np.isnan(table)
-            np.where(unmeasured, plain[:, axis, None], table).take(
-                cell, out=found[axis], mode="clip"
-            )
-            if own is not None and unmeasured.any():
-                np.fmax(found[axis], own**2 * unmeasured.take(cell), out=found[axis])
-        return found.T
+        """Return `[cluster, axis]`: each hit's variance in µm².
 
-    def _classes(self, clusters: Flat, axis: int) -> tuple[Array, Array | None]:
-        """Return each cluster's station · `CLASSES` + class, and the estimator's uncertainties."""
-        name, station = DIRECTIONS[axis], np.argsort(self.layout.plane)
-        own = (
-            clusters.typed(f"{name}_err", np.float32) if f"{name}_err" in clusters.fields else None
-        )
-        cell = np.empty(len(clusters), np.int64)
-        _classify(
-            clusters.typed("plane", np.int16),
-            clusters.typed(f"size_{name}", np.int32),
-            clusters.typed("charge", np.float64),
-            np.zeros(len(clusters), np.float32) if own is None else own,
-            CLASSES * station,
-            _LARGE_CHARGE * self.typical_charge[station].astype(np.float64),
-            1 / (_FINEST * self.layout.pitch[station, axis]),
-            cell,
-        )
-        return cell, own
+        A class that was not measured gets its plane's variance, or the estimator's if larger.
+        """
+        variances = np.empty((2, len(clusters)))
+        for axis, out in enumerate(variances):
+            of_plane = self.error_model.hit_scale[:, axis, None] ** 2
+            is_unmeasured = np.isnan(self.factors[:, axis])
+            of_class = np.where(is_unmeasured, of_plane, of_plane * self.factors[:, axis])
+            classes = hit_classes.classify(clusters, axis, self.layout, self.typical_charge)
+            of_class.take(classes, out=out, mode="clip")
+            stated = hit_classes.stated_uncertainties(clusters, axis)
+            if stated is not None and is_unmeasured.any():
+                np.fmax(out, stated**2, out=out, where=is_unmeasured.take(classes))
+        return variances.T
 
     def hits(self, clusters: Flat, index: Array, variances: Array | None = None) -> TrackHits:
         """Return the hits of tracks that have the clusters `index[track, station]`."""
-        variances = self.variances(clusters) if variances is None else variances
-        found, index = np.empty((2, index.shape[1], 2, len(index))), np.ascontiguousarray(index.T)
+        if variances is None:
+            variances = self.variances(clusters)
+        by_station = np.ascontiguousarray(index.T)
+        position, variance = np.empty((2, len(by_station), 2, len(index)))
         for axis, name in enumerate(DIRECTIONS):
-            for out, values in zip(found, (clusters[name], variances[:, axis]), strict=True):
-                _gather(np.ascontiguousarray(values, np.float64), index, axis, out)
-        return TrackHits(*np.moveaxis(found, -1, 1))
+            for values, out in ((clusters[name], position), (variances[:, axis], variance)):
+                _gather(np.ascontiguousarray(values, np.float64), by_station, axis, out)
+        return TrackHits(np.moveaxis(position, -1, 0), np.moveaxis(variance, -1, 0))
 
     def fit_and_match(self, clusters: Flat, tracks: TrackCandidates) -> FittedTracks:
         """Fit the tracks with the clusters' `x` and `y`, and match the devices under test."""
-        layout, index, variances = self.layout, tracks.clusters.copy("F"), self.variances(clusters)
+        layout = self.layout
+        index = tracks.clusters.copy("F")
+        variances = self.variances(clusters)
         hits = self.hits(clusters, index, variances)
-        fitted, near = fit_tracks(layout, self.kinks, hits), index >= 0
-        for station in np.flatnonzero((layout.layer < 0) & layout.measures.any(axis=1)).tolist():
-            predicted, variance = fitted.predicted[:, station], fitted.variance[:, station]
-            index[:, station], near[:, station] = self.match(
-                clusters, station, tracks.offsets, predicted, variance
+        fit = fit_tracks(layout, self.kinks, hits)
+        near = index >= 0
+        for dut in np.flatnonzero(~layout.in_telescope & layout.measures.any(axis=1)).tolist():
+            index[:, dut], near[:, dut] = self.match(
+                clusters, dut, tracks.offsets, fit.predicted[:, dut], fit.variance[:, dut]
             )
-            own = slice(station, station + 1)
-            hits.position[:, own], hits.variance[:, own] = self.hits(
-                clusters, index[:, own], variances
-            )
-        return FittedTracks(tracks._replace(clusters=index), hits, fitted, near)
+            dut_hits = self.hits(clusters, index[:, dut, None], variances)
+            hits.position[:, dut] = dut_hits.position[:, 0]
+            hits.variance[:, dut] = dut_hits.variance[:, 0]
+        return FittedTracks(tracks._replace(clusters=index), hits, fit, near)
 
     def match(
         self, clusters: Flat, station: int, offsets: Array, predicted: Array, variance: Array
     ) -> tuple[Array, Array]:
-        """Return `associate` for a station."""
-        plane, pitch = int(self.layout.plane[station]), self.layout.pitch[station]
-        charge, width = self.typical_charge[station], self.setup.tracking.window
-        return associate(clusters, plane, offsets, predicted, variance, pitch, charge, width)
-
-    def with_beam(self, fitted: FitArrays) -> TrackModel:
-        """Return the model with the slopes that these tracks have."""
-        slopes = fitted.line[:, 2:].T
-        mean = np.median(slopes, axis=1)
-        return dataclasses.replace(
-            self, slope=mean, divergence=width_of(1e6 * (slopes - mean[:, None])) / 1e6
+        """Return what `associate` returns for this station."""
+        return associate(
+            clusters,
+            int(self.layout.plane[station]),
+            offsets,
+            predicted,
+            variance,
+            self.layout.pitch[station],
+            self.typical_charge[station],
+            self.setup.tracking.window,
         )
 
+    def with_beam(self, fitted: FitArrays) -> TrackModel:
+        """Return the model with the mean and the rms of these tracks' slopes."""
+        slopes = fitted.line[:, 2:].T
+        centre = np.median(slopes, axis=1)
+        # The widths are taken in µrad, because `width_of` has a floor that suits µm.
+        divergence = width_of(1e6 * (slopes - centre[:, None])) / 1e6
+        return dataclasses.replace(self, slope=centre, divergence=divergence)
+
     def with_occupancy(self, clusters: Flat, fitted_tracks: FittedTracks) -> TrackModel:
-        """Return the model with its wider windows as wide as the stray clusters allow."""
-        layout, index, factors = self.layout, fitted_tracks.candidates.clusters, [_WIDEST]
-        whole = index[((index >= 0) & (layout.layer >= 0)).sum(axis=1) > layout.layer.max()]
-        for station in np.flatnonzero((layout.layer >= 0) & layout.measures.any(axis=1)).tolist():
-            own, axes = clusters["plane"] == layout.plane[station], layout.measures[station]
-            strays = (own.sum() - np.sum(whole[:, station] >= 0)) / np.count_nonzero(
-                np.diff(clusters.offsets)
-            )
-            spread = (
-                np.array([clusters[name][own].std() for name in DIRECTIONS]) + layout.pitch[station]
-            )
-            window = self.setup.tracking.window * np.sqrt(
-                np.median(fitted_tracks.fit.variance[:, station], axis=0)
-                + self.windows.hits[station]
-            )
+        """Return the model with the largest `retry_factor` that the stray clusters allow."""
+        layout = self.layout
+        has_hit = (fitted_tracks.candidates.clusters >= 0) & layout.in_telescope
+        on_complete_tracks = has_hit[has_hit.sum(axis=1) >= layout.layer_count].sum(axis=0)
+        events = np.count_nonzero(np.diff(clusters.offsets))
+        factor = _LARGEST_RETRY_FACTOR
+        for station in np.flatnonzero(layout.telescope_axes.any(axis=1)).tolist():
+            in_plane = clusters["plane"] == layout.plane[station]
+            strays_per_event = (in_plane.sum() - on_complete_tracks[station]) / events
+            spot = [clusters[name][in_plane].std() for name in DIRECTIONS] + layout.pitch[station]
+            pointing = np.median(fitted_tracks.fit.variance[:, station], axis=0)
+            window = self.setup.tracking.window * np.sqrt(pointing + self.windows.hits[station])
             # Two points of one Gaussian are within ±w of each other with the chance w / (σ √π).
-            chance = strays * np.prod((window / spread / np.sqrt(np.pi))[axes])
-            factors.append((_STRAY_CHANCE / max(chance, 1e-12)) ** (1 / axes.sum()))
-        return dataclasses.replace(self, retry_factor=max(min(factors), 1.0))
+            axes = layout.measures[station]
+            chance = strays_per_event * np.prod((window / spot / np.sqrt(np.pi))[axes])
+            factor = min(factor, (_STRAY_CHANCE / max(chance, 1e-12)) ** (1 / axes.sum()))
+        return dataclasses.replace(self, retry_factor=max(factor, 1.0))
 
     def with_classes(self, clusters: Flat, fitted_tracks: FittedTracks) -> TrackModel:
         """Return the model with each class's variance measured, and with the DUTs' widths.
 
-        A track's own error is the same for all classes. So where their unbiased residuals differ,
-        their hits do. A difference counts as far as it is significant. A plane with a given
-        resolution keeps the estimator's uncertainties, scaled to it.
+        A telescope plane with a given resolution keeps the estimator's uncertainties, scaled to it.
         """
-        layout, scale = self.layout, self.error_model.hit_scale.copy()
+        layout = self.layout
+        scale = self.error_model.hit_scale.copy()
         factors = np.full(self.factors.shape, np.nan)
         for axis, name in enumerate(DIRECTIONS):
-            cells, own = self._classes(clusters, axis)
-            for at in np.flatnonzero(layout.measures[:, axis]):
-                tracks = np.flatnonzero(fitted_tracks.candidates.clusters[:, at] >= 0)
-                if len(tracks) < _FEWEST:
+            all_classes = hit_classes.classify(clusters, axis, layout, self.typical_charge)
+            stated = hit_classes.stated_uncertainties(clusters, axis)
+            for station in np.flatnonzero(layout.measures[:, axis]).tolist():
+                core = _core_residuals(clusters, fitted_tracks, station, axis)
+                if core is None:
                     continue
-                index, pointing = (
-                    fitted_tracks.candidates.clusters[tracks, at],
-                    fitted_tracks.fit.variance[tracks, at, axis],
-                )
-                residual = clusters[name][index] - fitted_tracks.fit.predicted[tracks, at, axis]
-                residual -= np.median(residual)
-                width = float(width_of(residual[None])[0])
-                core = np.maximum(residual**2, pointing) < (RMS_CUT * width) ** 2
-                if core.sum() < _FEWEST:
-                    continue
-                kind, excess = cells[index[core]] - at * CLASSES, (residual**2 - pointing)[core]
-                if layout.layer[at] < 0:
-                    scale[at, axis] = np.sqrt(max(excess.mean(), _LEAST_SHARE * width**2))
-                counts = np.bincount(kind, minlength=CLASSES)
-                stated = (
-                    np.ones(len(kind)) if own is None else own[index][core].astype(np.float64) ** 2
-                )
-                stated = np.where(
-                    stated > 0, stated, np.mean(stated[stated > 0]) if (stated > 0).any() else 1
-                )
-                means = [
-                    np.bincount(kind, v, CLASSES) / counts.clip(1)
-                    for v in (stated, excess, excess**2)
-                ]
-                expected = means[0] / stated.mean()
-                seen = 1 + (means[1] - excess.mean()) / scale[at, axis] ** 2
-                doubt = (
-                    np.maximum(means[2] - means[1] ** 2, width**4)
-                    / counts.clip(1)
-                    / scale[at, axis] ** 4
-                )
-                trust = (1 - 4 * doubt / ((seen - expected) ** 2).clip(1e-12)).clip(0) * (
-                    counts >= _FEWEST
-                )
-                is_given = layout.layer[at] >= 0 and getattr(
-                    self.setup.planes[layout.plane[at]], f"resolution_{name}"
-                )
-                found = expected + (not is_given) * trust * (seen - expected)
-                factors[at, axis] = np.where(
-                    counts > 0, np.maximum(found, _LEAST_SHARE * expected), np.nan
-                )
+                if not layout.in_telescope[station]:
+                    least = hit_classes.LEAST_VARIANCE_SHARE * core.width**2
+                    scale[station, axis] = np.sqrt(max(core.excess.mean(), least))
+                classes = all_classes[core.clusters] - station * hit_classes.CLASSES
+                uncertainties = None if stated is None else stated[core.clusters]
+                by_class = hit_classes.expected_factors(classes, uncertainties)
+                given = getattr(self.setup.planes[layout.plane[station]], f"resolution_{name}")
+                if not (given and layout.in_telescope[station]):
+                    by_class = hit_classes.measured_factors(
+                        classes, core.excess, by_class, scale[station, axis], core.width
+                    )
+                factors[station, axis] = by_class
         error_model = dataclasses.replace(self.error_model, hit_scale=scale)
         return dataclasses.replace(self, error_model=error_model, factors=factors)
 
 
-@kernel(allocates=False)
-def _classify(
-    plane: Array,
-    size: Array,
-    charge: Array,
-    uncertainty: Array,
-    first: Array,
-    large: Array,
-    scale: Array,
-    cell: Array,
-) -> None:
-    """Write `first[plane]` + class. The half octave is the binary exponent of the square."""
-    for k in range(len(plane)):
-        p = np.uint16(plane[k])
-        exponent = (np.float64((uncertainty[k] * scale[p]) ** 2).view(np.int64) >> 52) - 1023
-        stated = 2 * _SIZES + min(max(int(exponent), 0), _STEPS - 1)
-        by_size = min(size[k], _SIZES) - 1 + _SIZES * (charge[k] > large[p])
-        cell[k] = first[p] + (stated if uncertainty[k] > 0 else by_size)
+class _CoreResiduals(NamedTuple):
+    """The hits within `RMS_CUT` times the residuals' `width`, which is in µm.
+
+    `clusters` has their indices, and `excess` their squared residuals less the track's variance.
+    """
+
+    clusters: Array
+    excess: Array
+    width: float
+
+
+def _core_residuals(
+    clusters: Flat, fitted_tracks: FittedTracks, station: int, axis: int
+) -> _CoreResiduals | None:
+    """Return a station's unbiased residuals without outliers, or None if they are too few."""
+    tracks = np.flatnonzero(fitted_tracks.candidates.clusters[:, station] >= 0)
+    if len(tracks) < hit_classes.MIN_HITS:
+        return None
+    index = fitted_tracks.candidates.clusters[tracks, station]
+    pointing = fitted_tracks.fit.variance[tracks, station, axis]
+    residual = (
+        clusters[DIRECTIONS[axis]][index] - fitted_tracks.fit.predicted[tracks, station, axis]
+    )
+    residual -= np.median(residual)
+    width = float(width_of(residual[None])[0])
+    in_core = np.maximum(residual**2, pointing) < (RMS_CUT * width) ** 2
+    if in_core.sum() < hit_classes.MIN_HITS:
+        return None
+    return _CoreResiduals(index[in_core], (residual**2 - pointing)[in_core], width)
 
 
 @kernel(allocates=False)

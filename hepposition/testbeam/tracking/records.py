@@ -14,24 +14,24 @@ from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 
 def track_records(model: TrackModel, fitted_tracks: FittedTracks) -> ak.Array:
     """Return each track's χ², and its incoming line in the global frame at z = 0, in µm."""
-    fitted, turn = fitted_tracks.fit, to_beam_frame(model.setup)
-    point = (
-        np.pad(fitted.line[:, :2], ((0, 0), (0, 1)), constant_values=model.layout.node_s[0]) @ turn
-    )
-    direction = np.pad(fitted.line[:, 2:], ((0, 0), (0, 1)), constant_values=1) @ turn
+    fit = fitted_tracks.fit
+    to_beam = to_beam_frame(model.setup)
+    ones = np.ones(len(fit.line))
+    point = np.column_stack([fit.line[:, :2], model.layout.node_s[0] * ones]) @ to_beam
+    direction = np.column_stack([fit.line[:, 2:], ones]) @ to_beam
     slopes = direction[:, :2] / direction[:, 2:]
-    columns = fitted.chi2, fitted.ndf, *(point[:, :2] - slopes * point[:, 2:]).T, *slopes.T
-    typed = {
-        key: each.astype(kind)
-        for (key, kind), each in zip(TRACK_TYPES.items(), columns, strict=True)
-    }
+    at_origin = point[:, :2] - slopes * point[:, 2:]
+    columns = dict(zip(TRACK_TYPES, (fit.chi2, fit.ndf, *at_origin.T, *slopes.T), strict=True))
+    typed = {key: columns[key].astype(kind) for key, kind in TRACK_TYPES.items()}
     return pack(fitted_tracks.candidates.offsets, typed)
 
 
 def crossing_records(model: TrackModel, fitted_tracks: FittedTracks, clusters: Flat) -> ak.Array:
     """Return each track's unbiased crossing of each plane, in the order of `[[planes]]`."""
-    tracks, order = fitted_tracks.candidates, np.argsort(model.layout.plane)
-    event, index = tracks.event, tracks.clusters[:, order]
+    tracks = fitted_tracks.candidates
+    order = np.argsort(model.layout.plane)
+    event = tracks.event
+    index = tracks.clusters[:, order]
     columns = {
         "track": np.repeat(np.arange(len(event)) - tracks.offsets[event], len(order)),
         "plane": np.tile(np.arange(len(order)), len(event)),

@@ -25,13 +25,14 @@ from hepposition.reconstruction.reference import (
     thinned,
     without_in_pixel_mean,
 )
+from hepposition.testbeam.correlated_pixels import are_correlated, phases_of
 from hepposition.testbeam.widths import reduced_rms, residual_histogram
 
 # Two planes whose in-pixel positions have this correlation ρ repeat about ρ² = 2 % of each other's
-# variance. It must also be this many standard errors from 0.
-_CORRELATED, _SIGNIFICANT = 0.15, 3.5
-# So many tracks measure a correlation to 0.01.
-_PLENTY = 10_000
+# variance.
+_LEAST_CORRELATION = 0.15
+# This many tracks measure a correlation to 0.01.
+_ENOUGH_TRACKS = 10_000
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Predictions:
         `[direction, cluster]` in local µm. A position is NaN for a cluster on no track, and an
         uncertainty where it is not known.
     accuracy
-        Gives the share by which a view's `uncertainty` may be off, if that is known.
+        Returns the relative uncertainty of a view's `uncertainty`, if that is known.
     """
 
     position: Array
@@ -53,13 +54,14 @@ class Predictions:
 
 
 # Fits the same tracks again, to these positions and variances by `[direction, cluster]`.
-# A variance of NaN stands for the plane's measured one. With the flag, all are measured anew.
+# A variance of NaN stands for the plane's measured one. If the flag is set, the resolutions of
+# all planes are measured again.
 Fit = Callable[[Array, Array, bool], Predictions]
 
 
 @dataclass(frozen=True, eq=False)
 class TrackReference:
-    """Each cluster on a track against that track's unbiased prediction.
+    """Compares each cluster on a track with that track's unbiased prediction.
 
     Attributes
     ----------
@@ -92,7 +94,7 @@ class TrackReference:
 
     @property
     def inputs(self) -> list[View]:
-        return [view for view in self.views if view[1] in self.fitted_planes]
+        return [(axis, plane) for axis, plane in self.views if plane in self.fitted_planes]
 
     def at(self, placed: Flat) -> TrackReference:
         # The predictions stay, so that each plane's estimator is judged by itself.
@@ -107,12 +109,17 @@ class TrackReference:
         return self._matched[view]
 
     def residuals(self, view: View) -> ReferenceResiduals:
-        index, width = self.matched(view), reduced_rms(values := self._residuals(view))
-        values, noise = values - width.mean, self.predictions.uncertainty[view[0], index] ** 2
-        source, unusable = None, None
+        index = self.matched(view)
+        values = self._residuals(view)
+        width = reduced_rms(values)
+        values = values - width.mean
+        axis, _ = view
+        noise = self.predictions.uncertainty[axis, index] ** 2
+        source = None
+        unusable = None
         if self.is_correlated(view):
             values = without_in_pixel_mean(values, self._in_pixel(view, index), width.value)
-            if self.clusters[f"size_{DIRECTIONS[view[0]]}"][index].mean() < LONG_CLUSTERS:
+            if self.clusters[f"size_{DIRECTIONS[axis]}"][index].mean() < LONG_CLUSTERS:
                 unusable = REPEATED_ERRORS
         elif np.isfinite(noise).all():
             source = "learned from tracks, less their pointing resolution"
@@ -128,27 +135,31 @@ class TrackReference:
         *,
         final: bool = False,
     ) -> dict[View, Refit]:
-        now = self.predictions
+        refitted = self.predictions
         if self.fit is not None:
             positions = np.array([self.clusters[name] for name in DIRECTIONS])
-            known = np.full(positions.shape, np.nan)
+            hit_variances = np.full(positions.shape, np.nan)
             for view, shift in shifts.items():
-                positions[view[0], self.matched(view)] += shift
-                known[view[0], self.matched(view)] = variances[view]
-            now = self.fit(positions, known, final)
+                positions[self._cells(view)] += shift
+                hit_variances[self._cells(view)] = variances[view]
+            refitted = self.fit(positions, hit_variances, final)
         refits = {}
         for view in views:
-            cells = view[0], self.matched(view)
-            change = np.nan_to_num(now.position[cells] - self.predictions.position[cells])
-            noise = np.nan_to_num(now.uncertainty[cells] ** 2)
-            systematic = 2 * now.accuracy(view) * float(np.median(noise)) if now.accuracy else 0.0
-            refits[view] = Refit(change - change.mean(), noise, 0 * noise, systematic)
+            cells = self._cells(view)
+            change = np.nan_to_num(refitted.position[cells] - self.predictions.position[cells])
+            noise = np.nan_to_num(refitted.uncertainty[cells] ** 2)
+            systematic = 0.0
+            if refitted.accuracy:
+                # A variance has twice the relative uncertainty of its square root.
+                systematic = 2 * refitted.accuracy(view) * float(np.median(noise))
+            refits[view] = Refit(change - change.mean(), noise, np.zeros_like(noise), systematic)
         return refits
 
     def widths(self, *, everywhere: bool = False) -> list[Width]:
         found = []
         for axis, plane in self.views:
-            values, pitch = self._residuals((axis, plane)), self.setup.sensor_of(plane).pitch[axis]
+            values = self._residuals((axis, plane))
+            pitch = self.setup.sensor_of(plane).pitch[axis]
             # Filling the histogram is several times quicker than sorting the values.
             width = reduced_rms(residual_histogram(values, pitch))
             found.append(Width(((axis, plane),), values, width.value))
@@ -157,29 +168,34 @@ class TrackReference:
     def is_correlated(self, view: View) -> bool:
         if view in self.parallel:
             return True
-        index = thinned(self.matched(view), _PLENTY)
-        mine = self._phase(view, index)
+        _, plane = view
+        index = thinned(self.matched(view), _ENOUGH_TRACKS)
+        phases = self._phases(view, index)
         for other in self.inputs:
-            if other[1] != view[1]:
-                of_track = np.zeros(self.track.max() + 1, complex)
-                of_track[self.track[self.matched(other)]] = self._phase(other, self.matched(other))
-                theirs = of_track[self.track[index]]
-                # The other plane may be mirrored.
-                strength = max(abs(np.mean(mine * theirs)), abs(np.mean(mine * theirs.conj())))
-                if strength > max(_CORRELATED, _SIGNIFICANT / np.sqrt(len(index))):
+            _, other_plane = other
+            if other_plane != plane:
+                by_track = np.zeros(self.track.max() + 1, complex)
+                by_track[self.track[self.matched(other)]] = self._phases(other, self.matched(other))
+                if are_correlated(phases, by_track[self.track[index]], _LEAST_CORRELATION):
                     return True
         return False
 
+    def _cells(self, view: View) -> tuple[int, Array]:
+        """Return where a view's matched clusters are in an array `[direction, cluster]`."""
+        axis, _ = view
+        return axis, self.matched(view)
+
     def _residuals(self, view: View) -> Array:
-        index = self.matched(view)
-        predicted = self.predictions.position[view[0]].take(index)
-        return np.asarray(predicted - self.clusters[DIRECTIONS[view[0]]].take(index))
+        axis, index = self._cells(view)
+        predicted = self.predictions.position[axis].take(index)
+        return np.asarray(predicted - self.clusters[DIRECTIONS[axis]].take(index))
 
     def _in_pixel(self, view: View, index: Array) -> Array:
-        position = self.clusters[DIRECTIONS[view[0]]][index]
-        return in_pixel_of(Grid.of(self.setup).index(position, view[1], view[0]))
+        axis, plane = view
+        position = self.clusters[DIRECTIONS[axis]][index]
+        return in_pixel_of(Grid.of(self.setup).index(position, plane, axis))
 
-    def _phase(self, view: View, index: Array) -> Array:
-        """Return exp(2πi · in-pixel position), about a mean of 0 and with an rms of 1 if any."""
-        phase = np.exp(2j * np.pi * self._in_pixel(view, index))
-        return np.asarray((phase - phase.mean()) / max(phase.std(), 1e-6))
+    def _phases(self, view: View, index: Array) -> Array:
+        """Return `phases_of` scaled to an rms of 1, so that a covariance is a correlation."""
+        phases = phases_of(self._in_pixel(view, index))
+        return np.asarray(phases / max(phases.std(), 1e-6))

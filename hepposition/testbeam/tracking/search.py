@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from hepposition.common.jit import helper, kernel
 from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking.layout import cross
+from hepposition.testbeam.tracking.search_state import (
+    EventClusters,
+    SearchOutput,
+    SearchPlanes,
+    SearchStack,
+    SearchStages,
+)
 
-# An event is flooded with more clusters in one plane, or if its search takes more steps. Either
-# is far beyond the occupancy at which tracks can be told apart.
+# An event is flooded if one plane has more clusters, or if its search takes more steps. Both
+# are far beyond the occupancy at which tracks can be told apart.
 MAX_CLUSTERS = 2000
 _MAX_STEPS = 2_000_000
 # Beyond about this χ² a cluster's cost grows only slowly, and the windows after it widen. So one
@@ -20,80 +26,19 @@ _MAX_STEPS = 2_000_000
 _TAIL_CHI2 = 8.0
 # A noise hit beside a track's cluster can fit better by chance. So a cluster with under this share
 # of its plane's typical charge costs this much more.
-FAINT_SHARE, FAINT_COST = 0.2, 10.0
+FAINT_SHARE = 0.2
+FAINT_COST = 10.0
 # The variance in µm² of the position of a track that has no cluster yet.
 _ANYWHERE = 1e10
-# In place of a widening, which is 1 or more: the track starts here, or has passed a station by.
-_SEED, _PASSED = -1.0, 0.0
-# Among so few clusters, counting is faster than a binary search.
+# After a cluster, the filter's covariance is multiplied by a *widening* of 1 or more. These two
+# values take its place if the track starts here, or if it has skipped the previous station.
+_SEED = -1.0
+_SKIPPED = 0.0
+# Among this few clusters, counting is faster than a binary search.
 _FEW = 8
 
 _step = helper(fastmath={"contract"})
 _inlined = helper(fastmath={"contract"}, forceinline=True)
-
-
-class SearchPlanes(NamedTuple):
-    """The telescope's stations. `layer` ends with the number of layers."""
-
-    origin: Array
-    inverse: Array
-    jacobian: Array
-    direction: Array
-    variance: Array
-    process: Array
-    layer: Array
-
-
-class _Event(NamedTuple):
-    """One event's clusters, by station and sorted along `key`. `start` bounds each station's."""
-
-    start: Array
-    filled: Array
-    member: Array
-    taken: Array
-    key: Array
-    x: Array
-    y: Array
-    cost: Array
-
-
-class _Path(NamedTuple):
-    """The search's stack, by station.
-
-    Attributes
-    ----------
-    state, covariance
-        x, y and the slopes, before the station's cluster is added.
-    gain, weight
-        The covariance of the state with the local x and y; and the inverse covariance of the
-        residual (xx, xy, yy), followed by its rms along `key`.
-    made_with
-        The `widening` that the three above were computed for, or NaN. They do not depend on where
-        the clusters are, so most tracks can use those of the track before.
-    expected
-        The local x and y, and the window's upper end.
-    """
-
-    state: Array
-    covariance: Array
-    gain: Array
-    weight: Array
-    made_with: Array
-    expected: Array
-    cost: Array
-    cursor: Array
-    missing: Array
-    chosen: Array
-
-
-class _Found(NamedTuple):
-    """The candidates of one stage with their costs; all tracks; and what each event has."""
-
-    candidates: Array
-    costs: Array
-    tracks: Array
-    counts: Array
-    flooded: Array
 
 
 def search(
@@ -105,47 +50,40 @@ def search(
     stations: SearchPlanes,
     beam: Array,
     needed: Array,
-    widths: Array,
-    missing: Array,
+    stages: SearchStages,
 ) -> tuple[Array, Array, Array]:
     """Return each event's number of tracks, their clusters, and which events are flooded.
 
-    Each stage of the search has one of the `widths`, and may have so many layers `missing`.
+    `beam` has the mean slopes in x and y, and then their variances. A track must have
+    `needed[direction]` hits. A cluster whose `station` is -1 is left out.
     """
-    count, events = len(stations.origin), len(offsets) - 1
+    count = len(stations.origin)
+    events = len(offsets) - 1
     room = count * MAX_CLUSTERS
-    event = _Event(
-        np.zeros(count + 1, np.int64),
-        np.empty(count, np.int64),
-        np.empty(room, np.int64),
-        np.empty(room, bool),
-        *np.empty((4, room)),
+    fewest_clusters = max(stations.layer[count] - stages.missing[-1], 1)
+    out = SearchOutput(
+        candidates=np.empty((room, count), np.int64),
+        costs=np.empty(room),
+        tracks=np.empty((len(x) // fewest_clusters + 1, count), np.int64),
+        counts=np.zeros(events, np.int64),
+        flooded=np.zeros(events, bool),
     )
-    path = _Path(
-        *(
-            np.full((count + 1, *shape), np.nan)
-            for shape in [[4], [4, 4], [2, 4], [4], [], [3], []]
-        ),
-        *np.empty((3, count + 1), np.int64),
-    )
-    out = _Found(
-        np.empty((room, count), np.int64),
-        np.empty(room),
-        np.empty((len(x) // max(stations.layer[count] - missing[-1], 1) + 1, count), np.int64),
-        np.zeros(events, np.int64),
-        np.zeros(events, bool),
-    )
-    _search_events(
-        offsets, station, x, y, faint, stations, beam, needed, widths, missing, event, path, out
-    )
+    event = EventClusters.empty(count, room)
+    path = SearchStack.empty(count)
+    _search_events(offsets, station, x, y, faint, stations, beam, needed, stages, event, path, out)
     return out.counts, out.tracks[: out.counts.sum()], out.flooded
 
 
 @_step
-def _propagate(stations: SearchPlanes, path: _Path, i: int, widening: float, beam: Array) -> None:
+def _propagate(
+    stations: SearchPlanes, path: SearchStack, i: int, widening: float, beam: Array
+) -> None:
     """Compute the covariance, gain and weight at station `i` from those at the one before."""
-    p, gain, weight = path.covariance, path.gain, path.weight
-    path.made_with[i], path.made_with[i + 1] = widening, np.nan
+    p = path.covariance
+    gain = path.gain
+    weight = path.weight
+    path.cached_widening[i] = widening
+    path.cached_widening[i + 1] = np.nan
     for a in range(4):
         along_u = along_v = 0.0
         if widening >= 1:
@@ -153,7 +91,7 @@ def _propagate(stations: SearchPlanes, path: _Path, i: int, widening: float, bea
             along_v = weight[i - 1, 1] * gain[i - 1, 0, a] + weight[i - 1, 2] * gain[i - 1, 1, a]
         for b in range(4):
             if widening == _SEED:
-                p[i, a, b] = (a == b) * (_ANYWHERE if a < 2 else beam[a])
+                p[i, a, b] = 0.0 if a != b else _ANYWHERE if a < 2 else beam[a]
             else:
                 left = p[i - 1, a, b] - along_u * gain[i - 1, 0, b] - along_v * gain[i - 1, 1, b]
                 p[i, a, b] = left * max(widening, 1.0)
@@ -165,51 +103,67 @@ def _propagate(stations: SearchPlanes, path: _Path, i: int, widening: float, bea
         for a in range(4):
             p[i, a, d] += step * p[i, a, 2 + d]
     for d in range(2):
-        p[i, d, d] += stations.process[i, 0]
-        p[i, d, 2 + d] += stations.process[i, 1]
-        p[i, 2 + d, d] += stations.process[i, 1]
-        p[i, 2 + d, 2 + d] += stations.process[i, 2]
-    j, has_u, has_v = (
-        stations.jacobian[i],
-        stations.direction[i, 0] >= 0,
-        stations.direction[i, 1] >= 0,
-    )
+        p[i, d, d] += stations.process_noise[i, 0]
+        p[i, d, 2 + d] += stations.process_noise[i, 1]
+        p[i, 2 + d, d] += stations.process_noise[i, 1]
+        p[i, 2 + d, 2 + d] += stations.process_noise[i, 2]
+    j = stations.jacobian[i]
+    has_u = stations.direction[i, 0] >= 0
+    has_v = stations.direction[i, 1] >= 0
     for d in range(2):
+        is_measured = has_v if d else has_u
         for a in range(4):
-            gain[i, d, a] = (j[d, 0] * p[i, 0, a] + j[d, 1] * p[i, 1, a]) * (has_v if d else has_u)
+            gain[i, d, a] = j[d, 0] * p[i, 0, a] + j[d, 1] * p[i, 1, a] if is_measured else 0.0
     uu = j[0, 0] * gain[i, 0, 0] + j[0, 1] * gain[i, 0, 1] + stations.variance[i, 0]
     vv = j[1, 0] * gain[i, 1, 0] + j[1, 1] * gain[i, 1, 1] + stations.variance[i, 1]
-    uv = (j[1, 0] * gain[i, 0, 0] + j[1, 1] * gain[i, 0, 1]) * (has_u and has_v)
+    uv = j[1, 0] * gain[i, 0, 0] + j[1, 1] * gain[i, 0, 1] if has_u and has_v else 0.0
     scale = 1 / (uu * vv - uv * uv)
-    weight[i, 0], weight[i, 1], weight[i, 2] = has_u * vv * scale, -uv * scale, has_v * uu * scale
+    weight[i, 0] = vv * scale if has_u else 0.0
+    weight[i, 1] = -uv * scale
+    weight[i, 2] = uu * scale if has_v else 0.0
     weight[i, 3] = math.sqrt(uu if has_u else vv)
 
 
 @_inlined
-def _arrive(stations: SearchPlanes, event: _Event, path: _Path, i: int, width: float) -> None:
+def _open_window(
+    stations: SearchPlanes, event: EventClusters, path: SearchStack, i: int, width: float
+) -> None:
     """Carry the state to station `i`, and put the cursor on the first cluster of its window."""
-    state, s = path.state, stations.origin[i, 2]
-    step, tx, ty = s - stations.origin[max(i - 1, 0), 2], state[i, 2], state[i, 3]
+    state = path.state
+    s = stations.origin[i, 2]
+    step = s - stations.origin[max(i - 1, 0), 2]
+    tx = state[i, 2]
+    ty = state[i, 3]
     state[i, 0] = x = state[i, 0] + step * tx
     state[i, 1] = y = state[i, 1] + step * ty
     u, v, _ = cross(stations.origin, stations.inverse, i, x, y, s, tx, ty)
-    centre, reach = u if stations.direction[i, 0] >= 0 else v, width * path.weight[i, 3]
-    low, high = event.start[i], event.start[i + 1]
+    centre = u if stations.direction[i, 0] >= 0 else v
+    reach = width * path.weight[i, 3]
+    low = event.start[i]
+    high = event.start[i + 1]
     while high - low > _FEW:
         middle = (low + high) >> 1
-        low, high = (middle + 1, high) if event.key[middle] < centre - reach else (low, middle)
+        is_below = event.key[middle] < centre - reach
+        low = middle + 1 if is_below else low
+        high = high if is_below else middle
     for k in range(low, high):
         low += event.key[k] < centre - reach
-    path.cursor[i], path.expected[i, 0], path.expected[i, 1] = low, u, v
+    path.cursor[i] = low
+    path.expected[i, 0] = u
+    path.expected[i, 1] = v
     path.expected[i, 2] = centre + reach
 
 
 @_inlined
-def _take(event: _Event, path: _Path, i: int, k: int) -> float:
+def _add_cluster(event: EventClusters, path: SearchStack, i: int, k: int) -> float:
     """Add cluster `k` to the state, and return its χ²."""
-    weight, gain, state = path.weight, path.gain, path.state
-    du, dv = event.x[k] - path.expected[i, 0], event.y[k] - path.expected[i, 1]
-    pull_u, pull_v = weight[i, 0] * du + weight[i, 1] * dv, weight[i, 1] * du + weight[i, 2] * dv
+    weight = path.weight
+    gain = path.gain
+    state = path.state
+    du = event.x[k] - path.expected[i, 0]
+    dv = event.y[k] - path.expected[i, 1]
+    pull_u = weight[i, 0] * du + weight[i, 1] * dv
+    pull_v = weight[i, 1] * du + weight[i, 2] * dv
     for a in range(4):
         state[i + 1, a] = state[i, a] + gain[i, 0, a] * pull_u + gain[i, 1, a] * pull_v
     chi2: float = du * pull_u + dv * pull_v
@@ -217,10 +171,10 @@ def _take(event: _Event, path: _Path, i: int, k: int) -> float:
 
 
 @_step
-def _follow(
+def _follow_seed(
     stations: SearchPlanes,
-    event: _Event,
-    path: _Path,
+    event: EventClusters,
+    path: SearchStack,
     first: int,
     seed: int,
     beam: Array,
@@ -230,64 +184,90 @@ def _follow(
     best: Array,
 ) -> tuple[float, int]:
     """Write the seed's best candidate into `best`, and return its cost and the steps taken."""
-    count, layer, state = len(stations.origin), stations.layer, path.state
+    count = len(stations.origin)
+    layer = stations.layer
+    state = path.state
     for d in range(2):
-        state[first, d], state[first, 2 + d] = 0, beam[d]
+        state[first, d] = 0
+        state[first, 2 + d] = beam[d]
     for i in range(first):
         path.chosen[i] = -1
-    path.cost[first], path.missing[first] = 0, layer[first]
-    lowest, steps, i, arrived, widening = np.inf, 0, first, False, _SEED
+    path.cost[first] = 0
+    path.missing[first] = layer[first]
+    lowest = np.inf
+    steps = 0
+    i = first
+    arrived = False
+    widening = _SEED
     while (i > first or not arrived) and steps < _MAX_STEPS:
         steps += 1
         if i == count:
+            # The branch is complete, and cheaper than any before.
             along_x = along_y = 0
             for j in range(count):
-                for d in range(2 * (path.chosen[j] >= 0)):
-                    along_x += stations.direction[j, d] == 0
-                    along_y += stations.direction[j, d] == 1
+                if path.chosen[j] >= 0:
+                    for d in range(2):
+                        along_x += stations.direction[j, d] == 0
+                        along_y += stations.direction[j, d] == 1
             if along_x >= needed[0] and along_y >= needed[1]:
                 lowest = path.cost[i]
                 for j in range(count):
                     best[j] = path.chosen[j]
-            i, arrived = i - 1, True
+            i = i - 1
+            arrived = True
             continue
-        end, has_layer, j = event.start[i + 1], False, i - 1
+        # A track has at most one cluster in each layer.
+        end = event.start[i + 1]
+        has_layer = False
+        j = i - 1
         while j >= 0 and layer[j] == layer[i]:
-            has_layer, j = has_layer or path.chosen[j] >= 0, j - 1
+            has_layer = has_layer or path.chosen[j] >= 0
+            j = j - 1
         if not arrived:
-            if path.made_with[i] != widening:
+            if path.cached_widening[i] != widening:
                 _propagate(stations, path, i, widening, beam)
-            _arrive(stations, event, path, i, width)
-            path.cursor[i], arrived = end if has_layer else path.cursor[i], True
+            _open_window(stations, event, path, i, width)
+            path.cursor[i] = end if has_layer else path.cursor[i]
+            arrived = True
+        # Try the next cluster in the window.
         k = seed if i == first else path.cursor[i]
         if i == first or (k < end and event.key[k] <= path.expected[i, 2]):
             path.cursor[i] += 1
             if event.taken[k]:
                 continue
-            chi2 = _take(event, path, i, k)
+            chi2 = _add_cluster(event, path, i, k)
             if i > first and not chi2 <= width * width:
                 continue
             cost = path.cost[i] + _TAIL_CHI2 * math.log(1 + chi2 / _TAIL_CHI2) + event.cost[k]
             if cost < lowest:
-                path.chosen[i], path.missing[i + 1], path.cost[i + 1] = k, path.missing[i], cost
-                i, arrived, widening = i + 1, False, max(1.0, chi2 / _TAIL_CHI2)
+                path.chosen[i] = k
+                path.missing[i + 1] = path.missing[i]
+                path.cost[i + 1] = cost
+                i = i + 1
+                arrived = False
+                widening = max(1.0, chi2 / _TAIL_CHI2)
             continue
-        # After the clusters, once, the branch that passes this station by.
+        # When the clusters are used up, follow the one branch that skips this station.
         missing = path.missing[i] + (layer[i + 1] != layer[i] and not has_layer)
         if k > end or missing > allowed:
             i -= 1
             continue
-        path.cursor[i], path.chosen[i], path.missing[i + 1] = end + 1, -1, missing
+        path.cursor[i] = end + 1
+        path.chosen[i] = -1
+        path.missing[i + 1] = missing
         for a in range(4):
             state[i + 1, a] = state[i, a]
-        path.cost[i + 1], i, arrived, widening = path.cost[i], i + 1, False, _PASSED
+        path.cost[i + 1] = path.cost[i]
+        i = i + 1
+        arrived = False
+        widening = _SKIPPED
     return lowest, steps
 
 
 @_step
-def _load(
+def _load_event(
     stations: SearchPlanes,
-    event: _Event,
+    event: EventClusters,
     first: int,
     last: int,
     station: Array,
@@ -305,34 +285,47 @@ def _load(
     for i in range(len(filled)):
         if filled[i] > MAX_CLUSTERS:
             return False
-        event.start[i + 1], filled[i] = event.start[i] + filled[i], event.start[i]
+        event.start[i + 1] = event.start[i] + filled[i]
+        filled[i] = event.start[i]
     for k in range(first, last):
         own = station[k]
         if own < 0:
             continue
-        key, at = x[k] if stations.direction[own, 0] >= 0 else y[k], filled[own]
+        # Insertion sort, because a station has few clusters.
+        key = x[k] if stations.direction[own, 0] >= 0 else y[k]
+        at = filled[own]
         while at > event.start[own] and event.key[at - 1] > key:
-            event.key[at], event.member[at] = event.key[at - 1], event.member[at - 1]
+            event.key[at] = event.key[at - 1]
+            event.member[at] = event.member[at - 1]
             at -= 1
-        event.key[at], event.member[at], filled[own] = key, k, filled[own] + 1
+        event.key[at] = key
+        event.member[at] = k
+        filled[own] = filled[own] + 1
     for place in range(event.start[len(filled)]):
         member = event.member[place]
-        event.x[place], event.y[place], event.taken[place] = x[member], y[member], False
-        event.cost[place] = FAINT_COST * faint[member]
+        event.x[place] = x[member]
+        event.y[place] = y[member]
+        event.taken[place] = False
+        event.cost[place] = FAINT_COST if faint[member] else 0.0
     return True
 
 
 @_step
-def _accept(
-    event: _Event, candidates: Array, costs: Array, tracks: Array, found: int
+def _accept_best(
+    event: EventClusters, candidates: Array, costs: Array, tracks: Array, found: int
 ) -> tuple[int, int]:
-    """Append the candidates that share no cluster with a better one. Count tracks and clusters."""
+    """Append the candidates that share no cluster with a better one.
+
+    Return the numbers of tracks and of clusters that this adds.
+    """
     accepted = used = 0
     for _ in range(len(costs)):
         best = 0
         for other in range(1, len(costs)):
             best = other if costs[other] < costs[best] else best
-        costs[best], own, shared = np.inf, candidates[best], 0
+        costs[best] = np.inf
+        own = candidates[best]
+        shared = 0
         for k in own:
             if k >= 0:
                 shared += event.taken[k]
@@ -341,7 +334,9 @@ def _accept(
         for i, k in enumerate(own):
             tracks[found + accepted, i] = -1
             if k >= 0:
-                tracks[found + accepted, i], event.taken[k], used = event.member[k], True, used + 1
+                tracks[found + accepted, i] = event.member[k]
+                event.taken[k] = True
+                used = used + 1
         accepted += 1
     return accepted, used
 
@@ -356,36 +351,49 @@ def _search_events(
     stations: SearchPlanes,
     beam: Array,
     needed: Array,
-    widths: Array,
-    missing: Array,
-    event: _Event,
-    path: _Path,
-    out: _Found,
+    stages: SearchStages,
+    event: EventClusters,
+    path: SearchStack,
+    out: SearchOutput,
 ) -> None:
-    count, events = len(stations.origin), len(offsets) - 1
+    """Run the stages of the search on each event, and fill `out`."""
+    count = len(stations.origin)
+    events = len(offsets) - 1
     candidates, costs, tracks, counts, flooded = out
-    layers, found = stations.layer[count], 0
+    layers = stations.layer[count]
+    found = 0
     for e in range(events):
-        flooded[e] = not _load(stations, event, offsets[e], offsets[e + 1], station, x, y, faint)
+        flooded[e] = not _load_event(
+            stations, event, offsets[e], offsets[e + 1], station, x, y, faint
+        )
         left = 0 if flooded[e] else event.start[count]
-        before, stage, steps = found, 0, 0
-        while stage < len(widths) and left >= layers - missing[-1] and steps < _MAX_STEPS:
-            offered, width, allowed = 0, widths[stage], missing[stage]
+        before = found
+        stage = 0
+        steps = 0
+        while (
+            stage < len(stages.width) and left >= layers - stages.missing[-1] and steps < _MAX_STEPS
+        ):
+            offered = 0
+            width = stages.width[stage]
+            allowed = stages.missing[stage]
             for first in range(count):
                 if stations.layer[first] > allowed or left < layers - allowed:
                     break
                 for seed in range(event.start[first], event.start[first + 1]):
                     if not event.taken[seed] and steps < _MAX_STEPS:
                         own = candidates[offered]
-                        cost, taken = _follow(
+                        cost, taken = _follow_seed(
                             stations, event, path, first, seed, beam, needed, width, allowed, own
                         )
-                        costs[offered], steps = cost, steps + taken
+                        costs[offered] = cost
+                        steps = steps + taken
                         offered += cost < np.inf
-            accepted, used = _accept(event, candidates, costs[:offered], tracks, found)
-            found, left = found + accepted, left - used
+            accepted, used = _accept_best(event, candidates, costs[:offered], tracks, found)
+            found = found + accepted
+            left = left - used
             # A seed that lost a cluster to a better track tries again among the rest.
             stage += accepted == offered
         if steps >= _MAX_STEPS:
-            flooded[e], found = True, before
+            flooded[e] = True
+            found = before
         counts[e] = found - before

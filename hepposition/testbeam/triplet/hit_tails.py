@@ -1,49 +1,47 @@
-"""One plane's reduced rms from Δx_3M where the hits have tails.
+"""One plane's reduced rms from Δx_3M, if the hit errors have tails.
 
-The cut at 6 rms of Δx_3M keeps tails that a cut at 6 rms of one plane drops, so reduced rms values
-do not subtract as variances. The logarithms of characteristic functions do.
+The cut at 6 rms of Δx_3M keeps tails that a cut at 6 rms of one plane drops. So reduced rms values
+do not subtract in quadrature, and the residual is deconvolved instead.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from hepposition.common.ragged import Array, Hist
-from hepposition.testbeam.tracking.assumptions import hit_priors
-from hepposition.testbeam.tracking.ensemble import REPLICAS, Estimate, FitVariations
-from hepposition.testbeam.tracking.error_model import HIT_SIZES, SHAPE
-from hepposition.testbeam.tracking.moments import (
-    DOUBLINGS,
-    CharacteristicFunctions,
-    LeastSquares,
-    Prior,
-    width_of,
+from hepposition.testbeam.tracking.deconvolution import (
+    LEAST_SCALE,
+    TERMS,
+    DeconvolvedError,
+    OuterPlane,
+    ResidualDeconvolution,
 )
-from hepposition.testbeam.tracking.tails import MixtureTerms, TabulatedDistributions
+from hepposition.testbeam.tracking.ensemble import REPLICAS, Estimate, FitVariations
+from hepposition.testbeam.tracking.error_model import CORE_SHAPE
+from hepposition.testbeam.tracking.least_squares import Prior
+from hepposition.testbeam.tracking.moments import CharacteristicFunctions, width_about_median
+from hepposition.testbeam.tracking.tails import TabulatedDistributions
 from hepposition.testbeam.widths import RMS_CUT, groups_of
 
 # The logarithm of a characteristic function, against t in 1/µm.
 Logarithm = Callable[[Array], Array]
 
-# So many evenly spaced quantiles stand for the residuals of a longer run.
+# This many evenly spaced quantiles stand for the residuals of a longer run.
 _MOST_RESIDUALS = 100_000
-# The few terms describe a real distribution only as well as so many triplets measure it.
+# The few terms describe a real distribution only as well as this many triplets measure it.
 _MODEL_TRIPLETS = 20_000
-# The terms' sizes follow the plane's error, but no further down than this share of the residual.
-_LEAST_SCALE = 0.1
-# Under scattering, the smallest jumps can stand in for the core. So the priors of these terms have
-# these widths, in the plane's variance: most of that lies in the core.
-_NEAR_CORE = {SHAPE: 0.25, SHAPE + 1: 0.25, SHAPE + 2: 0.5}
+# Under scattering, the smallest jumps can stand in for the core. So these terms get priors of
+# these widths, in units of the plane's variance, most of which lies in the core.
+_NEAR_CORE = {CORE_SHAPE: 0.25, CORE_SHAPE + 1: 0.25, CORE_SHAPE + 2: 0.5}
 # Tails count if they widen the result by this share, which is the accuracy of their model, and by
-# so many standard deviations.
-_NOTABLE, _SIGNIFICANT = 0.03, 2.0
-# The scale and the outer planes' cores settle within so many rounds.
+# this many standard deviations.
+_NOTABLE_SHARE = 0.03
+_SIGNIFICANT = 2.0
+# The scale and the outer planes' cores converge within this many rounds.
 _ROUNDS = 4
-_TERMS = np.arange(len(HIT_SIZES))
 
 
 def deconvolved_hit(
@@ -51,117 +49,81 @@ def deconvolved_hit(
 ) -> Estimate | None:
     """Return the middle plane's reduced rms in µm, or None if tails make no difference.
 
-    `kinks` is the scattering in Δx_3M, whose reduced rms is `rms`. `outer` is the rms that each
-    outer plane adds; without it the three planes are equal. A given rms does not tell a plane's
-    tails. They are taken to be the middle plane's, as δ-electrons are the same in all. That they
-    may be anything down to none is a systematic uncertainty.
+    `rms` is the reduced rms of Δx_3M, and `kinks` the scattering in it. `outer` is the rms that
+    each outer plane adds to it. Without `outer`, the three planes are equal.
+
+    A given rms says nothing about a plane's tails. They are assumed to be the middle plane's,
+    because δ-electrons are the same in all planes. That they may be smaller, down to none, is a
+    systematic uncertainty.
     """
-    values, counts, _ = groups_of(residuals)
-    taken = int(min(counts.sum(), _MOST_RESIDUALS))
-    ranks = (np.random.default_rng(0).permutation(taken) + 0.5) * (counts.sum() / taken)
-    values = values[np.cumsum(counts).searchsorted(ranks)][None]
-    measured = CharacteristicFunctions.of(values, lambda _, t: t[:, None])
-    t, floor = measured.design[:, 0], max(taken / _MODEL_TRIPLETS, 1)
-    hits = measured._replace(
-        values=measured.values - kinks(t),
-        covariance=floor * measured.covariance,
-        own_noise=floor * measured.own_noise,
-    )
-    draws = math.sqrt(taken / counts.sum()) * measured.draws(REPLICAS, 1)
-    factors, width = np.array([1 - weight, weight]), float(width_of(values - np.median(values))[0])
-    data = _Hits(hits, t, draws, rms, width, pitch, factors)
-    if outer is None:
-        found, excess = data.fit(_TERMS >= 0, None)
-    else:
-        found, excess = data.fit(_TERMS > SHAPE, outer / factors)
-    if excess.value < max(_NOTABLE * 2 * found.value**2, _SIGNIFICANT * excess.error):
+    deconvolution = _deconvolution(residuals, pitch, kinks)
+    factors = [1 - weight, weight]
+
+    def fit(shared: Array) -> DeconvolvedError:
+        if outer is None:
+            planes = [OuterPlane(factor, shared) for factor in factors]
+        else:
+            planes = [
+                OuterPlane(factor, shared, given, core=given**2)
+                for factor, given in zip(factors, outer / factors, strict=True)
+            ]
+        return deconvolution.fit(deconvolution.width / 2, _ROUNDS, planes)
+
+    all_terms = np.ones(len(TERMS), bool)
+    error = fit(shared=all_terms if outer is None else TERMS > CORE_SHAPE)
+    middle = error.distributions()
+    result = FitVariations(middle.reduced_rms()).estimate()
+    excess = FitVariations(_excess_variance(error, middle, rms)).estimate()
+    if excess.value < max(2 * _NOTABLE_SHARE * result.value**2, _SIGNIFICANT * excess.error):
         return None
     if outer is not None:
-        doubt = (data.fit(_TERMS < 0, outer / factors)[0].value - found.value) / math.sqrt(3)
-        found = found._replace(systematic=math.hypot(found.systematic, doubt))
-    return found if found.value > _LEAST_SCALE * width else None
+        with_gaussian_outer = fit(shared=~all_terms).distributions().reduced_rms()[0]
+        # This is the rms of a shift that is uniform between 0 and that extreme.
+        from_outer_tails = (with_gaussian_outer - result.value) / math.sqrt(3)
+        result = result._replace(systematic=math.hypot(result.systematic, from_outer_tails))
+    return result if result.value > LEAST_SCALE * deconvolution.width else None
 
 
-@dataclass(frozen=True)
-class _Hits:
-    """The hits' part of the logarithm of Δx_3M's characteristic function at `t`.
+def _deconvolution(residuals: Hist, pitch: float, kinks: Logarithm) -> ResidualDeconvolution:
+    """Return the deconvolution of a histogram of Δx_3M, with the scattering subtracted."""
+    centres, counts, _ = groups_of(residuals)
+    count = int(min(counts.sum(), _MOST_RESIDUALS))
+    # The quantiles are shuffled, because the covariance is measured on a part of them.
+    ranks = (np.random.default_rng(0).permutation(count) + 0.5) * (counts.sum() / count)
+    quantiles = centres[np.cumsum(counts).searchsorted(ranks)]
+    measured = CharacteristicFunctions.of(quantiles[None])
 
-    `draws` are its fluctuations. `rms` and `width` are the reduced rms and `width_of` of Δx_3M in
-    µm, which the outer planes enter with `factors`.
-    """
-
-    statistics: CharacteristicFunctions
-    t: Array
-    draws: Array
-    rms: float
-    width: float
-    pitch: float
-    factors: Array
-
-    def fit(self, shared: Array, given: Array | None) -> tuple[Estimate, Estimate]:
-        """Return the middle plane's reduced rms in µm, and what tails add to its square in Δx_3M.
-
-        The outer planes have its `shared` terms, and Gaussian cores that make up their `given`
-        reduced rms.
-        """
-        scale, least = self.width / 2, _LEAST_SCALE * self.width
-        cores = np.zeros(2) if given is None else given**2
-        for _ in range(_ROUNDS):
-            best = self._solved(scale, shared, cores, np.zeros((1, len(self.t))))
-            if given is not None:
-                outer = [
-                    _errors(best * shared, scale, *each).reduced_rms()[0]
-                    for each in zip(given, cores, strict=True)
-                ]
-                cores = np.maximum(cores + given**2 - np.square(outer), (given / 2) ** 2)
-            scale = max(_errors(best, scale, scale).reduced_rms()[0], least)
-        none = 0 * self.draws[:1]
-        fits = np.vstack(
-            [
-                self._solved(scale, shared, cores, np.vstack([none, self.draws])),
-                self._solved(scale, shared, cores, none, DOUBLINGS - 1),
-            ]
-        )
-        middle = _errors(fits, scale, scale)
-        excess = self._excess(middle, scale)
-        for at, factor in enumerate(self.factors):
-            width = scale if given is None else given[at]
-            errors = middle if given is None else _errors(fits * shared, scale, width, cores[at])
-            excess += factor**2 * self._excess(errors, factor * width)
-        if given is None:
-            excess /= 1 + self.factors @ self.factors
-        variations = FitVariations(np.column_stack([middle.reduced_rms(), excess]), 0, 1.0)
-        return variations.estimate(lambda v: v[:, 0]), variations.estimate(lambda v: v[:, 1])
-
-    def _excess(self, errors: TabulatedDistributions, in_residual: float) -> Array:
-        """Return the variance in µm² between an error's own cut and that of Δx_3M."""
-        cut = RMS_CUT * max(self.rms / in_residual, 1)
-        own = errors.reduced_rms()
-        return np.asarray(errors.reduced_rms(cut) ** 2 - own**2)
-
-    def _solved(
-        self, scale: float, shared: Array, cores: Array, shifts: Array, levels: int = DOUBLINGS
-    ) -> Array:
-        """Return `[shift, term]`: the variances in `scale`², from the lowest `levels` of t."""
-        weights = np.append(np.ones(len(_TERMS)), -1) * scale**2
-        terms = MixtureTerms(np.append(_TERMS, SHAPE), np.append(HIT_SIZES * scale, 0), weights)
-        design = terms.design(self.t, len(_TERMS))
-        for factor in self.factors:
-            design += terms.design(factor * self.t, len(_TERMS)) * shared
-        units, used = np.eye(len(_TERMS)), self.statistics.level < levels
-        priors = hit_priors(units, scale, self.pitch, self.width)
-        priors += [Prior(units[term], 0, width, False) for term, width in _NEAR_CORE.items()]
-        statistics = self.statistics._replace(design=design).where(used)
-        solver = LeastSquares(statistics, priors, _TERMS >= 0, _TERMS == SHAPE)
-        left = self.statistics.values + (self.factors**2 @ cores) * self.t**2 / 2 + shifts
-        return np.array([solver.solve(each[used])[0] for each in left])
+    best = measured.values - kinks(measured.t)
+    fluctuations = math.sqrt(count / counts.sum()) * measured.fluctuations(REPLICAS, seed=1)
+    inflation = max(count / _MODEL_TRIPLETS, 1)
+    return ResidualDeconvolution(
+        measured=measured._replace(
+            covariance=inflation * measured.covariance,
+            added_variance=inflation * measured.added_variance,
+        ),
+        remainders=np.vstack([best, best + fluctuations]),
+        width=width_about_median(quantiles),
+        pitch=pitch,
+        priors=[Prior(np.eye(len(TERMS))[term], 0, width) for term, width in _NEAR_CORE.items()],
+    )
 
 
-def _errors(fits: Array, scale: float, width: float, core: float = 0.0) -> TabulatedDistributions:
-    """Return the distributions of about this `width` with these terms, and a `core` in µm².
+def _excess_variance(error: DeconvolvedError, middle: TabulatedDistributions, rms: float) -> Array:
+    """Return `[fit]`: by how many µm² the tails would raise the plain squared resolution."""
 
-    The core's shape has no variance, and is left out.
-    """
-    tails, t = _TERMS != SHAPE, TabulatedDistributions.frequencies(width)
-    terms = MixtureTerms(_TERMS[tails], HIT_SIZES[tails] * scale, np.full(tails.sum(), scale**2))
-    return TabulatedDistributions(fits @ terms.design(t, len(_TERMS)).T - core * t**2 / 2, width)
+    def between_cuts(distributions: TabulatedDistributions, rms_in_residual: float) -> Array:
+        """Return the variance between a plane's own cut and the cut on Δx_3M."""
+        cut = RMS_CUT * max(rms / rms_in_residual, 1)
+        return np.asarray(distributions.reduced_rms(cut) ** 2 - distributions.reduced_rms() ** 2)
+
+    excess = between_cuts(middle, error.scale)
+    # The plain result shares the residual's variance among all planes that are not given.
+    squared_divisor = 1.0
+    for plane in error.outer_planes:
+        if plane.given is None:
+            excess += plane.factor**2 * between_cuts(middle, plane.factor * error.scale)
+            squared_divisor += plane.factor**2
+        else:
+            distributions = error.distributions(plane)
+            excess += plane.factor**2 * between_cuts(distributions, plane.factor * plane.given)
+    return excess / squared_divisor

@@ -7,7 +7,7 @@ residuals then cancel or add in Δx_3M, and the plain resolution can be off by a
 The correction comes from a model. Each plane measures x = Q(x_true + n), where Q is the quantile
 function of its own measured in-pixel positions and n is Gaussian noise. Model tracks get the fitted
 alignment and the set-up's scattering. The noise and the tracks' spread are fitted to the measured
-widths of the residual and of the slope. The model then tells how far the plain result is from the
+widths of the residual and of the slope. The model then shows how far the plain result is from the
 truth.
 
 Noise hits make some clusters of size 1 look like clusters of size 2. So the zone of the pixel that
@@ -16,8 +16,8 @@ carries no information on the position is wider than Q's step, and the model has
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,15 +26,21 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.common.scipy import optimize, special
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
+from hepposition.testbeam.correlated_pixels import (
+    SPREAD_FOR_TRIPLET,
+    are_correlated,
+    phases_of,
+    track_spread,
+)
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.widths import reduced_rms, robust_width
 
-# So many model tracks give a width to 0.2 %, and so many quantiles resolve far below any residual.
-_TRACKS, _LEVELS = 100_000, 4096
-# A correlation counts from so many standard deviations, and from this strength: less has no effect.
-_SIGNIFICANT, _LEAST_CORRELATION = 3.5, 0.005
-# Tracks that spread by so many pitches keep a correlation of exp(−2π² · 0.45²) = 2 %.
-_PARALLEL_SPREAD = 0.45
+# This many model tracks give a width to 0.2 %.
+_TRACKS = 100_000
+# This many quantiles resolve positions far below any residual.
+_QUANTILES = 4096
+# A smaller covariance of the in-pixel phases has no effect on the resolution.
+_LEAST_COVARIANCE = 0.005
 # Clusters of size 1 whose positions spread by more than this, in pitches, make no step. They are
 # ready-made positions without sizes, which spread by 0.29.
 _WIDEST_STEP = 0.2
@@ -82,51 +88,97 @@ def pixel_indices(
     return np.array(rows)
 
 
-def _steps(
+def _single_pixel_steps(
     clusters: Flat, index: Array, frame: TripletFrame, indices: Array
 ) -> tuple[Array, Array]:
-    """Return centre and width of the step that size-1 clusters make in each plane's cumulative."""
-    steps = []
+    """Return `[role]`: the centre and height of the step that clusters of size 1 make.
+
+    That is a step in the cumulative distribution of the in-pixel position.
+    """
+    centres, heights = np.zeros((2, 3))
     for role, in_pixel in enumerate(in_pixel_of(indices)):
-        single = clusters[f"size_{DIRECTIONS[frame.local_axis(role)]}"][index[role]] == 1
-        if single.any() and in_pixel[single].std() > _WIDEST_STEP:
-            single[:] = False
-        place = np.median(in_pixel[single]) if single.any() else 0
-        steps.append([np.mean(~single & (in_pixel < place)) + single.mean() / 2, single.mean()])
-    centre, width = np.array(steps).T[:, :, None]
-    return centre, width
+        is_single = clusters[f"size_{DIRECTIONS[frame.local_axis(role)]}"][index[role]] == 1
+        if is_single.any() and in_pixel[is_single].std() > _WIDEST_STEP:
+            is_single[:] = False
+        position = np.median(in_pixel[is_single]) if is_single.any() else 0
+        heights[role] = is_single.mean()
+        centres[role] = np.mean(~is_single & (in_pixel < position)) + heights[role] / 2
+    return centres, heights
 
 
 def is_correlated(clusters: Flat, index: Array, frame: TripletFrame, grid: Grid) -> bool:
-    """Tell whether an outer plane's in-pixel position is correlated with the middle plane's."""
-    phase = np.exp(
-        2j * np.pi * in_pixel_of(pixel_indices(clusters, index[:, :_TRACKS], frame, grid))
-    )
-    phase -= phase.mean(axis=1, keepdims=True)
-    products = phase[::2] * phase[1].conj()
-    strength, noise = abs(products.mean(axis=1)), products.std(axis=1) / np.sqrt(products.shape[1])
-    return bool(np.any(strength > np.maximum(_SIGNIFICANT * noise, _LEAST_CORRELATION)))
+    """Return whether an outer plane's in-pixel position is correlated with the middle plane's."""
+    in_pixel = in_pixel_of(pixel_indices(clusters, index[:, :_TRACKS], frame, grid))
+    first, middle, last = (phases_of(row) for row in in_pixel)
+    return any(are_correlated(outer, middle, _LEAST_COVARIANCE) for outer in (first, last))
 
 
 def is_parallel(clusters: Flat, index: Array, frame: TripletFrame) -> bool:
-    """Tell whether tracks spread so little that their in-pixel positions stay correlated."""
-    step = robust_width(frame.differences(frame.points(clusters, index[:, :_TRACKS]))[2])[1]
-    spread = math.sqrt(max(step**2 - frame.pitch**2 / 6, 0))
-    return min(frame.weight, 1 - frame.weight) * spread < _PARALLEL_SPREAD * frame.pitch
+    """Return whether tracks spread so little that their in-pixel positions stay correlated."""
+    _, _, steps, _ = frame.differences(frame.points(clusters, index[:, :_TRACKS]))
+    _, width = robust_width(steps)
+    shorter_gap = min(frame.weight, 1 - frame.weight)
+    return shorter_gap * track_spread((width / frame.pitch) ** 2) < SPREAD_FOR_TRIPLET
 
 
 def needs_correction(clusters: Flat, index: Array, frame: TripletFrame, grid: Grid) -> bool:
-    """Tell whether the in-pixel positions are seen to be correlated, or must be in this beam."""
+    """Return whether the in-pixel positions are seen to be correlated, or must be in this beam."""
     return is_correlated(clusters, index, frame, grid) or is_parallel(clusters, index, frame)
 
 
 def noise_hit_chance(setup: Setup, frame: TripletFrame) -> float | None:
-    """Return the chance that noise widens a size-1 cluster along u, if the set-up can tell."""
-    readout, sensor = setup.readout_of(frame.planes[1]), setup.sensor_of(frame.planes[1])
+    """Return the chance that noise widens a size-1 cluster along u, or None if it is unknown."""
+    readout = setup.readout_of(frame.planes[1])
+    sensor = setup.sensor_of(frame.planes[1])
     if not readout.noise or readout.threshold is None:
         return None
     corners = setup.clustering.connectivity == 8 and sensor.shape[1 - frame.axis] > 1
     return float(1 - special.ndtr(readout.threshold / readout.noise) ** (6 if corners else 2))
+
+
+class _ModelTracks(NamedTuple):
+    """The model's tracks, in µm, and their random numbers. Arrays are `[role, track]`.
+
+    Attributes
+    ----------
+    position
+        The true position of a track with the mean slope, including its kink.
+    grid_shift
+        What turns that position into one on the plane's own pixel grid.
+    slope
+        `[track]`: a standard normal number for the track's own slope.
+    noise, uniform
+        A standard normal number for n, and a number from −1 to 1 for the blind zone.
+    """
+
+    position: Array
+    grid_shift: Array
+    slope: Array
+    noise: Array
+    uniform: Array
+
+
+class _ModelPlanes(NamedTuple):
+    """The model's planes. The first index of each array is the role.
+
+    Attributes
+    ----------
+    pitch
+        In µm.
+    lever
+        Its distance from the middle plane, as a share of the triplet's length.
+    quantiles, mean
+        The table of Q and its mean, in pitches.
+    blind_centre, blind_reach
+        The centre and half-width of the zone of Q's argument that says nothing about the position.
+    """
+
+    pitch: Array
+    lever: Array
+    quantiles: Array
+    mean: Array
+    blind_centre: Array
+    blind_reach: Array
 
 
 def fit_model(
@@ -143,92 +195,112 @@ def fit_model(
     points = frame.points(clusters, index)
     residual, _, step, _ = (reduced_rms(row) for row in frame.differences(points))
     indices = pixel_indices(clusters, index, frame, grid)
-    levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
+    weight = frame.weight
+
+    levels = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
     quantiles = np.quantile(in_pixel_of(indices), levels, axis=1, method="inverted_cdf").T
-    bias = quantiles.mean(axis=1, keepdims=True)
-    pitch, w = frame.pitches[:, :1], frame.weight
+    step_centres, step_heights = _single_pixel_steps(clusters, index, frame, indices)
+    planes = _ModelPlanes(
+        pitch=frame.pitches[:, 0].astype(np.float64),
+        lever=np.array([-weight, 0, 1 - weight]),
+        quantiles=np.ascontiguousarray(quantiles),
+        mean=quantiles.mean(axis=1),
+        blind_centre=step_centres,
+        blind_reach=np.minimum(step_heights / (1 - min(noise_hits, 0.5)), 1) / 2,
+    )
 
     # Model tracks pass where measured ones did, so each meets the pixel grids as the data do.
     random = np.random.default_rng(0)
     chosen = np.arange(_TRACKS) % index.shape[1]
-    grid_shift = (indices * pitch - points[:, 0])[:, chosen]
-    middle = points[1, 0, chosen] + random.uniform(-0.5, 0.5, _TRACKS) * frame.pitch
-    kink, direction = random.standard_normal((2, _TRACKS))
-    noise, anywhere = random.standard_normal((3, _TRACKS)), random.uniform(-1, 1, (3, _TRACKS))
-    step_centre, step_width = _steps(clusters, index, frame, indices)
-    blind = np.minimum(step_width / (1 - min(noise_hits, 0.5)), 1) / 2
-    mean_track = (
-        np.array([[-w], [0], [1 - w]]) * step.mean + np.array([[1], [0], [1]]) * residual.mean
+    along_u = points[:, 0]
+    middle = along_u[1, chosen] + random.uniform(-0.5, 0.5, _TRACKS) * frame.pitch
+    kink, slope = random.standard_normal((2, _TRACKS))
+    mean_track = planes.lever * step.mean + np.array([1, 0, 1]) * residual.mean
+    position = middle + mean_track[:, None]
+    position[2] += scattering / weight * kink
+    tracks = _ModelTracks(
+        position=position,
+        grid_shift=np.ascontiguousarray((indices * planes.pitch[:, None] - along_u)[:, chosen]),
+        slope=slope,
+        noise=random.standard_normal((3, _TRACKS)),
+        uniform=random.uniform(-1, 1, (3, _TRACKS)),
     )
-    tracks = middle + mean_track + np.array([[0], [0], [scattering / w]]) * kink
-
-    levers = np.array([-w, 0, 1 - w])
-    planes = np.hstack([pitch, bias, step_centre, blind])
-    drawn = np.ascontiguousarray(grid_shift), noise, anywhere, np.ascontiguousarray(quantiles)
     residuals, in_pixel = np.empty((2, 3, _TRACKS))
 
-    def model(noise_width: float, spread: float, *, keep: bool = False) -> Array:
-        """Return the widths of Δx_3M and of the step. `keep` fills `residuals` and `in_pixel`."""
-        straight = tracks, levers * spread, direction
-        kept = residuals, in_pixel, keep
-        return np.sqrt(_variances(*straight, planes, noise_width, w, *drawn, *kept))
+    def widths(noise_rms: float, step_rms: float, *, keep: bool = False) -> Array:
+        return np.sqrt(
+            _model_variances(tracks, planes, noise_rms, step_rms, weight, residuals, in_pixel, keep)
+        )
 
+    # The two unknowns are fitted in units of the two measured widths.
     measured = np.maximum([residual.value, step.value], frame.pitch / 1000)
-    fitted = optimize.least_squares(
-        lambda x: model(*(x * measured)) / measured - 1,
+    fit = optimize.least_squares(
+        lambda x: widths(*(x * measured)) / measured - 1,
         [0.3, 0.7],
         bounds=([0.01, 0.01], [2, 2]),
         diff_step=0.03,
         xtol=3e-3,
         max_nfev=12,
     )
-    widths = model(*(fitted.x * measured), keep=True)
-    plain = (widths[0] ** 2 - scattering**2) / frame.divisor**2
-    spread = min(w, 1 - w) * fitted.x[1] * measured[1] / frame.pitch
-    apart = np.square([1 - w, 1, w]) @ residuals.var(axis=1)
-    correction, shared = residuals[1].var() - plain, plain * frame.divisor**2 - apart
-    return CorrelationModel(residuals, in_pixel, float(correction), float(shared), float(spread))
+    noise_rms, step_rms = fit.x * measured
+    residual_rms, _ = widths(noise_rms, step_rms, keep=True)
+    from_hits = residual_rms**2 - scattering**2
+    if_independent = np.square([1 - weight, 1, weight]) @ residuals.var(axis=1)
+    return CorrelationModel(
+        residuals,
+        in_pixel,
+        correction=float(residuals[1].var() - from_hits / frame.divisor**2),
+        shared=float(from_hits - if_independent),
+        spread=float(min(weight, 1 - weight) * step_rms / frame.pitch),
+    )
 
 
 @kernel(allocates=False)
-def _variances(
-    tracks: Array,
-    spreads: Array,
-    direction: Array,
-    planes: Array,
-    noise_width: float,
-    w: float,
-    grid_shift: Array,
-    noise: Array,
-    anywhere: Array,
-    quantiles: Array,
+def _model_variances(
+    tracks: _ModelTracks,
+    planes: _ModelPlanes,
+    noise_rms: float,
+    step_rms: float,
+    weight: float,
     residuals: Array,
     in_pixel: Array,
     keep: bool,
 ) -> tuple[float, float]:
     """Return the variances of Δx_3M and of the step, if each plane measures x = Q(x_true + n).
 
-    `planes[role]` has the pitch, the mean of Q, and the centre and half-width of its blind zone.
+    The step is the last plane's position minus the first's. `step_rms` is its true rms in µm. With
+    `keep`, this fills `residuals` and `in_pixel`.
     """
-    count, sums = len(direction), (0.0, 0.0, 0.0, 0.0)
+    count = len(tracks.slope)
+    delta_sum = delta_squares = step_sum = step_squares = 0.0
     for t in range(count):
         first = middle = last = 0.0
         for role in range(3):
-            pitch, bias = planes[role, 0], planes[role, 1]
-            centre, blind = planes[role, 2], planes[role, 3]
-            true = tracks[role, t] + spreads[role] * direction[t]
-            place = (true + grid_shift[role, t]) / pitch
-            smeared = place + noise_width * noise[role, t] / pitch - bias + 0.5
+            pitch = planes.pitch[role]
+            true = tracks.position[role, t] + planes.lever[role] * step_rms * tracks.slope[t]
+            on_grid = (true + tracks.grid_shift[role, t]) / pitch
+            smeared = on_grid + noise_rms * tracks.noise[role, t] / pitch - planes.mean[role] + 0.5
             pixel = np.floor(smeared)
-            rank, hidden = smeared - pixel, centre + blind * anywhere[role, t]
-            rank = hidden if abs(rank - centre) < blind else rank
-            inside = quantiles[role, min(max(int(rank * _LEVELS), 0), _LEVELS - 1)]
-            residual = (pixel + inside - place) * pitch
-            first, middle, last = middle, last, true + residual
+            rank = smeared - pixel
+            centre = planes.blind_centre[role]
+            reach = planes.blind_reach[role]
+            random_rank = centre + reach * tracks.uniform[role, t]
+            rank = random_rank if abs(rank - centre) < reach else rank
+            inside = planes.quantiles[role, min(max(int(rank * _QUANTILES), 0), _QUANTILES - 1)]
+            residual = (pixel + inside - on_grid) * pitch
+            # After three roles, these hold the three measured positions.
+            first = middle
+            middle = last
+            last = true + residual
             if keep:
-                residuals[role, t], in_pixel[role, t] = residual, inside
+                residuals[role, t] = residual
+                in_pixel[role, t] = inside
         step = last - first
-        bend = first + w * step - middle
-        sums = sums[0] + bend, sums[1] + bend * bend, sums[2] + step, sums[3] + step * step
-    bend, step = sums[0] / count, sums[2] / count
-    return max(sums[1] / count - bend * bend, 0.0), max(sums[3] / count - step * step, 0.0)
+        delta = first + weight * step - middle
+        delta_sum += delta
+        delta_squares += delta * delta
+        step_sum += step
+        step_squares += step * step
+    delta_variance = delta_squares / count - (delta_sum / count) ** 2
+    step_variance = step_squares / count - (step_sum / count) ** 2
+    return max(delta_variance, 0.0), max(step_variance, 0.0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.findings import record
@@ -29,8 +30,19 @@ _MOST_HIGHLAND_SHARE = 0.25
 # errors, and steps of a pixel would pass for tails.
 _MOST_CORRELATED = 0.3
 
-# A sample's clusters, and `index[role]` of its selected triplets.
-Triplets = tuple[Flat, Array]
+
+class _SampleTriplets(NamedTuple):
+    """A sample's clusters, and `members[role, triplet]`: those of its selected triplets."""
+
+    clusters: Flat
+    members: Array
+
+
+class _CorrelationCorrection(NamedTuple):
+    """What correlated in-pixel positions add to the squared resolution, in µm²."""
+
+    value: float = 0.0
+    uncertainty: float = 0.0
 
 
 def with_intrinsic(
@@ -45,7 +57,11 @@ def with_intrinsic(
     planes. The `sample` shows the cuts, whether the planes are equal, and whether their in-pixel
     positions are correlated.
     """
-    triplets = (sample[0], sample[1].index) if sample and len(sample[1].event) > 1 else None
+    triplets = None
+    if sample is not None:
+        clusters, selected = sample
+        if len(selected.event) > 1:
+            triplets = _SampleTriplets(clusters, selected.index)
     if known and triplets:
         known = after_cuts(known, result.setup, result.reduced_rms, *triplets)
         result = dataclasses.replace(result, scattering=known.value)
@@ -66,9 +82,9 @@ def with_intrinsic(
 
 
 def _with_differences(
-    result: Resolution, frame: TripletFrame, triplets: Triplets | None
+    result: Resolution, frame: TripletFrame, triplets: _SampleTriplets | None
 ) -> Resolution:
-    """Return the result with what its planes differ in, and record what to give if they do."""
+    """Return the result with its planes' differences, and record which keys would resolve them."""
     stated = likeness.setup_differences(result.setup)
     seen = likeness.cluster_differences(*triplets, frame, Grid.of(result.setup)) if triplets else {}
     if not (differences := [*stated, *seen]):
@@ -113,22 +129,25 @@ def _without_pointing(result: Resolution, pointing: float) -> Resolution:
 def _without_scattering(
     result: Resolution,
     frame: TripletFrame,
-    triplets: Triplets | None,
+    triplets: _SampleTriplets | None,
     known: Scattering,
     outer: Array | None,
 ) -> Resolution:
     """Return the result with the scattering removed, allowing for tails and correlations."""
-    scattering, estimator = known.value, result.estimator
+    scattering = known.value
+    estimator = result.estimator
+    # `plain`, `independent` and `variance` are squared resolutions: by subtraction in quadrature,
+    # then allowing for tails, and then for correlations too.
     plain = result.resolution**2 - (scattering / result.divisor) ** 2
     correction = _correction(result, frame, scattering, triplets) if triplets else None
-    shift, doubt = correction or (0.0, 0.0)
+    shift, shift_uncertainty = correction or _CorrelationCorrection()
+    deconvolved = None
     # Scattering that tracks have measured allows for the hits' tails already.
-    own = None
     if known.method != "tracks" and abs(shift) < _MOST_CORRELATED * plain:
-        own = deconvolved_hit(
+        deconvolved = deconvolved_hit(
             result.residuals, result.reduced_rms, frame.pitch, frame.weight, known.logarithm, outer
         )
-    independent = own.value**2 if own else plain
+    independent = deconvolved.value**2 if deconvolved else plain
     if (variance := independent + shift) <= 0:
         beside = "" if outer is None else " less the outer planes' given resolutions"
         text = (
@@ -137,51 +156,68 @@ def _without_scattering(
         )
         record(kinds.SCATTERING_EXCEEDS(text, scattering=scattering))
         return result
-    value, uncorrected = math.sqrt(variance), math.sqrt(max(independent, 0))
+    value = math.sqrt(variance)
     highland, systematic = (
-        value - math.sqrt(max(variance - more / result.divisor**2, 0))
-        for more in (known.highland, known.whole)
+        value - math.sqrt(max(variance - uncertainty / result.divisor**2, 0))
+        for uncertainty in (known.highland_uncertainty, known.total_uncertainty)
     )
     if not _is_determined(result, known, value, highland, systematic):
         return result
-    spread = own.value * own.uncertainty if own else result.resolution * result.resolution_error
-    uncertainty = math.hypot(
-        spread / value, doubt / (2 * value), _CORRECTION_ACCURACY * (value - uncorrected)
-    )
-    if own:
-        text = (
-            f"The hits have tails, so reduced rms values do not subtract in quadrature. For "
-            f"{estimator} that would give {math.sqrt(plain):.3g} µm, and a deconvolution gives one "
-            f"plane's reduced rms as {own.value:.3g} µm."
-        )
-        figures = {"uncorrected": math.sqrt(plain), "corrected": own.value, "estimator": estimator}
-        record(kinds.HIT_TAILS(text, plane=None, **figures))
+
+    method = "plain"
+    from_residual = result.resolution * result.resolution_error / value
+    if deconvolved:
+        method = "deconvolution"
+        from_residual = deconvolved.value * deconvolved.uncertainty / value
+        _record_tails(estimator, math.sqrt(plain), deconvolved.value)
+    if correction:
+        method = "fold"
+    uncorrected = math.sqrt(max(independent, 0))
     if abs(uncorrected / value - 1) > _NOTABLE_BIAS:
-        text = (
-            "The planes' in-pixel positions are correlated, which biases the reduced rms and "
-            f"the resolution. For {estimator} the intrinsic resolution is corrected "
-            f"from {uncorrected:.3g} to {value:.3g} µm, with a model of the aligned planes."
-        )
-        record(
-            kinds.IN_PIXEL_CORRECTED(
-                text, uncorrected=uncorrected, corrected=value, estimator=estimator
-            )
-        )
+        _record_correction(estimator, uncorrected, value)
+    from_noise_hits = shift_uncertainty / (2 * value)
+    from_model = _CORRECTION_ACCURACY * (value - uncorrected)
     return dataclasses.replace(
         result,
         intrinsic_resolution=value,
-        intrinsic_resolution_error=uncertainty,
+        intrinsic_resolution_error=math.hypot(from_residual, from_noise_hits, from_model),
         intrinsic_resolution_plain=math.sqrt(max(plain, 0)),
-        intrinsic_method="fold" if correction else "deconvolution" if own else "plain",
+        intrinsic_method=method,
         highland_error=highland,
         intrinsic_resolution_systematic=systematic,
+    )
+
+
+def _record_tails(estimator: str, plain: float, deconvolved: float) -> None:
+    text = (
+        f"The hits have tails, so reduced rms values do not subtract in quadrature. For "
+        f"{estimator} that would give {plain:.3g} µm, and a deconvolution gives one "
+        f"plane's reduced rms as {deconvolved:.3g} µm."
+    )
+    record(
+        kinds.HIT_TAILS(
+            text, plane=None, uncorrected=plain, corrected=deconvolved, estimator=estimator
+        )
+    )
+
+
+def _record_correction(estimator: str, uncorrected: float, corrected: float) -> None:
+    text = (
+        "The planes' in-pixel positions are correlated, which biases the reduced rms and "
+        f"the resolution. For {estimator} the intrinsic resolution is corrected "
+        f"from {uncorrected:.3g} to {corrected:.3g} µm, with a model of the aligned planes."
+    )
+    record(
+        kinds.IN_PIXEL_CORRECTED(
+            text, uncorrected=uncorrected, corrected=corrected, estimator=estimator
+        )
     )
 
 
 def _is_determined(
     result: Resolution, known: Scattering, value: float, highland: float, systematic: float
 ) -> bool:
-    """Record how the scattering limits an intrinsic resolution, and tell whether one is left."""
+    """Record how the scattering limits an intrinsic resolution, and return whether one is left."""
     if result.setup.beam.upstream_material and known.method != "tracks":
         text = (
             "Scattering is removed for beam.momentum alone. The slower particles of "
@@ -196,25 +232,26 @@ def _is_determined(
         record(kinds.SCATTERING_EXCEEDS(text, scattering=known.value))
         return False
     if highland > _MOST_HIGHLAND_SHARE * value:
-        advice = "Measure it with a momentum scan, or with more planes."
         text = (
             f"Scattering dominates for {result.estimator}: its uncertainty alone moves the "
-            f"intrinsic resolution by {systematic:.2g} µm. {advice * (known.method != 'tracks')}"
+            f"intrinsic resolution by {systematic:.2g} µm."
         )
+        if known.method != "tracks":
+            text += " Measure it with a momentum scan, or with more planes."
         figures = {
             "highland_error": highland,
             "systematic": systematic,
             "estimator": result.estimator,
         }
-        record(kinds.SCATTERING_DOMINATES(text.strip(), plane=None, **figures))
+        record(kinds.SCATTERING_DOMINATES(text, plane=None, **figures))
     return True
 
 
-def _modelled(
+def _model_correction(
     result: Resolution,
     frame: TripletFrame,
     scattering: float,
-    triplets: Triplets,
+    triplets: _SampleTriplets,
     noise_hits: float,
 ) -> float:
     """Return what the correlation model adds to the square of this resolution, in µm²."""
@@ -225,9 +262,9 @@ def _modelled(
 
 
 def _correction(
-    result: Resolution, frame: TripletFrame, scattering: float, triplets: Triplets
-) -> tuple[float, float] | None:
-    """Return the correlation correction of the variance and its uncertainty, in µm², if needed.
+    result: Resolution, frame: TripletFrame, scattering: float, triplets: _SampleTriplets
+) -> _CorrelationCorrection | None:
+    """Return the correction for correlated in-pixel positions, or None if none is needed.
 
     The uncertainty is half of what the model's noise hits change.
     """
@@ -235,17 +272,21 @@ def _correction(
         return None
     chance = in_pixel_correlation.noise_hit_chance(result.setup, frame)
     without, noisy = (
-        _modelled(result, frame, scattering, triplets, hits)
+        _model_correction(result, frame, scattering, triplets, hits)
         for hits in (0, _MOST_NOISE_HITS if chance is None else chance)
     )
-    return (without + noisy) / 2 if chance is None else noisy, abs(noisy - without) / 2
+    value = (without + noisy) / 2 if chance is None else noisy
+    return _CorrelationCorrection(value, abs(noisy - without) / 2)
 
 
-def _record_uncorrected_bias(result: Resolution, frame: TripletFrame, triplets: Triplets) -> None:
+def _record_uncorrected_bias(
+    result: Resolution, frame: TripletFrame, triplets: _SampleTriplets
+) -> None:
+    """Record the bias from correlated in-pixel positions, if it is notable."""
     if not in_pixel_correlation.is_correlated(*triplets, frame, Grid.of(result.setup)):
         return
     noise_hits = in_pixel_correlation.noise_hit_chance(result.setup, frame) or 0
-    shift = _modelled(result, frame, 0, triplets, noise_hits)
+    shift = _model_correction(result, frame, 0, triplets, noise_hits)
     true = math.sqrt(max(result.resolution**2 + shift, 0))
     if abs(result.resolution - true) <= _NOTABLE_BIAS * true or not true:
         return

@@ -16,15 +16,15 @@ from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.testbeam.alignment.telescope import align_telescope, refine, with_cog
 from hepposition.testbeam.tracking.error_model import ErrorModel
-from hepposition.testbeam.tracking.estimates import check_air
-from hepposition.testbeam.tracking.layout import stations_of
+from hepposition.testbeam.tracking.fit_checks import check_air
+from hepposition.testbeam.tracking.layout import axes_where, stations_of
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.scattering import Scattering
 
-# A triplet's cuts are not those of the tracks, and keep more or less of the tails. This share of
-# them is more than the four triplets of a measured Mimosa26 run differ by.
-_TAILS_KEPT = 0.3
+# A triplet's cuts are not those of the tracks, and keep more or less of the tails. So this share
+# of the tails is an uncertainty. The four triplets of a measured Mimosa26 run differ by less.
+_TAILS_UNCERTAINTY = 0.3
 
 
 def measured_scattering(clusters: ak.Array, setup: Setup) -> Scattering | None:
@@ -32,7 +32,8 @@ def measured_scattering(clusters: ak.Array, setup: Setup) -> Scattering | None:
 
     It is None too if the planes give no tracks. Either way, a finding points to `analyse`.
     """
-    count, found = len(layers(setup, with_role(setup, "telescope"))), None
+    count = len(layers(setup, with_role(setup, "telescope")))
+    found = None
     if len(with_role(setup, "telescope")) + len(with_role(setup, "dut")) <= 3:
         return None
     how = "The scattering is not measured, as the telescope has only three planes."
@@ -53,29 +54,31 @@ def measured_scattering(clusters: ak.Array, setup: Setup) -> Scattering | None:
 
 def _measured(clusters: ak.Array, setup: Setup) -> Scattering:
     with collect(mute=True):
-        telescope, flat = align_telescope(clusters, setup), with_cog(Flat(clusters))
+        telescope = align_telescope(clusters, setup)
+        flat = with_cog(Flat(clusters))
         telescope = refine(telescope, flat, telescope.find(flat))
-    fit, frame = telescope.resolutions, TripletFrame.of(telescope.model.setup)
-    error_model = fit.error_model
-    record(*check_air(setup, error_model.layout, error_model.materials))
-    coefficients = np.zeros(error_model.hit_scale.shape)
-    stations = stations_of(error_model.layout, np.array(frame.planes))
-    coefficients[stations] = frame.matrix[:, 0] * np.array(
-        [[1 - frame.weight], [-1], [frame.weight]]
-    )
-    whole = fit.variations.estimate(partial(_added_variance, error_model, coefficients))
-    kinks = error_model.distribution(0 * coefficients, error_model.levers(coefficients), fit.best)
-    tails = max(whole.value - float(kinks.core_width()[0]) ** 2, 0)
-    variance, doubt = max(whole.value, 0), math.hypot(whole.uncertainty, _TAILS_KEPT * tails)
-    return Scattering(math.sqrt(variance), doubt, doubt, "tracks")
+    fit = telescope.resolutions
+    model = fit.error_model
+    record(*check_air(setup, model.layout, model.materials))
+    # Δx_3M as a sum of the hits' local x and y.
+    frame = TripletFrame.of(telescope.model.setup)
+    stations = stations_of(model.layout, np.array(frame.planes))
+    factors = np.array([1 - frame.weight, -1, frame.weight])
+    coefficients = np.zeros_like(model.hit_scale)
+    coefficients[stations] = factors[:, None] * frame.matrix[:, 0]
+
+    variance = fit.variations.estimate(partial(_added_variance, model, coefficients))
+    no_hits = np.zeros_like(coefficients)
+    kinks = model.distribution(no_hits, model.levers(coefficients), fit.solution.parameters)
+    from_tails = max(variance.value - float(kinks.core_width()[0]) ** 2, 0)
+    uncertainty = math.hypot(variance.uncertainty, _TAILS_UNCERTAINTY * from_tails)
+    return Scattering(math.sqrt(max(variance.value, 0)), uncertainty, uncertainty, "tracks")
 
 
-def _added_variance(error_model: ErrorModel, coefficients: Array, values: Array) -> Array:
+def _added_variance(model: ErrorModel, coefficients: Array, values: Array) -> Array:
     """Return the residual's squared reduced rms less that of its hits alone, in µm²."""
-    levers = error_model.levers(coefficients)
-    added = error_model.distribution(coefficients, levers, values).reduced_rms() ** 2
-    for station, axis in np.argwhere(coefficients).tolist():
-        added -= (
-            coefficients[station, axis] * error_model.of_hit(station, axis, values).reduced_rms()
-        ) ** 2
+    added = model.distribution(coefficients, model.levers(coefficients), values).reduced_rms() ** 2
+    for station, axis in axes_where(coefficients != 0):
+        resolution = model.hit_distribution(station, axis, values).reduced_rms()
+        added -= (coefficients[station, axis] * resolution) ** 2
     return added

@@ -20,21 +20,29 @@ from hepposition.testbeam.triplet.acceptance import TripletAcceptance
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.widths import reduced_rms
 
-# So many simulated tracks give the scattering to 0.2 %, and fewer than so many do not give it.
-_TRACKS, _LEAST_TRACKS = 200_000, 1000
+# This many simulated tracks give the scattering to 0.2 %.
+_TRACKS = 200_000
+# If fewer of them pass the cuts, they do not give it.
+_LEAST_TRACKS = 1000
 
 
 class Scattering(NamedTuple):
     """What scattering adds in quadrature to the reduced rms of Δx_3M, in µm.
 
-    `highland` and `whole` are uncertainties of its square: from the accuracy of Highland's
-    formula, and from all that is open. `method` is "highland", "simulation" or "tracks".
-    `kinks` are the simulated tracks' Δx_3M, if it is from those.
+    Attributes
+    ----------
+    highland_uncertainty, total_uncertainty
+        Uncertainties of its square, in µm²: from the accuracy of Highland's formula, and from all
+        sources.
+    method
+        "highland", "simulation" or "tracks".
+    kinks
+        The simulated tracks' Δx_3M, if it comes from a simulation.
     """
 
     value: float
-    highland: float
-    whole: float
+    highland_uncertainty: float
+    total_uncertainty: float
     method: str
     kinks: Array | None = None
 
@@ -46,30 +54,28 @@ class Scattering(NamedTuple):
 
 
 def expected_scattering(setup: Setup, rms: float, *, simulated: bool) -> Scattering | None:
-    """Return the scattering that the set-up gives within a measured reduced `rms`, if it gives any.
+    """Return the scattering that the set-up predicts within a measured reduced `rms`, if any.
 
-    Beside its 11 %, Highland's formula leaves open what material its logarithm takes, and the tails
-    that a real beam has.
+    Highland's formula is accurate to 11 %. For measured data two more things are uncertain: which
+    material enters its logarithm, and the tails of a real beam.
     """
     if (value := scattering_width(setup)) is None:
         return None
     if setup.telescope.scattering_tails or setup.telescope.bremsstrahlung:
-        return _of_kinks(_true_tracks(setup)[1], rms)
-    highland = _highland_doubt(value)
+        return _from_simulated(_true_tracks(setup).residuals, rms)
+    highland = _highland_uncertainty(value)
     if simulated:
         return Scattering(value, highland, highland, "highland")
     layers = between(setup, TripletFrame.of(setup).planes)
-    apart = sum(
-        (
-            scattering_angle(setup.beam, material, layer.material)
-            * triplet_levers(setup, np.array(place))
-        )
-        ** 2
-        for layer in layers
-        for place, material in layer.thin_layers
-    )
-    tails = max(_with_tails(setup, rms, value) ** 2 - value**2, 0)
-    return Scattering(value, highland, highland + math.hypot(value**2 - apart, tails), "highland")
+    # This is the variance if the logarithm takes each layer's own material.
+    layer_by_layer = 0.0
+    for layer in layers:
+        for place, material in layer.thin_layers:
+            angle = scattering_angle(setup.beam, material, layer.material)
+            layer_by_layer += float(angle * triplet_levers(setup, np.array(place))) ** 2
+    from_tails = max(_with_tails(setup, rms, value) ** 2 - value**2, 0)
+    total = highland + math.hypot(value**2 - layer_by_layer, from_tails)
+    return Scattering(value, highland, total, "highland")
 
 
 def after_cuts(
@@ -81,24 +87,27 @@ def after_cuts(
     that scatters much across the measured direction does so along it, and every cut counts.
     """
     if known.kinks is not None:
-        passed = TripletAcceptance.of(clusters, index, setup).passes(_true_tracks(setup)[0])
-        return _of_kinks(known.kinks[passed], rms) if passed.sum() >= _LEAST_TRACKS else known
+        passed = TripletAcceptance.of(clusters, index, setup).passes(_true_tracks(setup).points)
+        return _from_simulated(known.kinks[passed], rms) if passed.sum() >= _LEAST_TRACKS else known
     if known.method == "tracks" or not (known.value and isinstance(setup.selection.slope, float)):
         return known
-    cuts, (places, angles) = TripletAcceptance.of(clusters, index, setup), _kink_angles(setup)
-    if not (width := cuts.step_rms[0]):
+    cuts = TripletAcceptance.of(clusters, index, setup)
+    step_rms = cuts.step_rms[0]
+    if not step_rms:
         return known
-    # Gaussian kinks lose the share ρ² of what the cut takes from the variance of the slope.
-    to_last = (path_to(setup, cuts.frame.planes[2]) - places) * _stretch(setup)
-    correlation = min(
-        angles**2 @ (triplet_levers(setup, places) * to_last) / known.value / width, 1
-    )
-    ends = (np.array([cuts.low[2], cuts.high[2]]) - cuts.step_mean[0]) / width
-    kept = 1 - correlation**2 * (1 - (stats.truncnorm.var(*ends) if ends[1] > ends[0] else 0))
+    # The step is the last plane's position minus the first's. If it has the correlation ρ with
+    # the kinks' Δx_3M, those lose ρ² times the share of variance that the cut takes from the step.
+    places, angles = _kink_angles(setup)
+    step_levers = (path_to(setup, cuts.frame.planes[2]) - places) * _tilt_factor(setup)
+    covariance = angles**2 @ (triplet_levers(setup, places) * step_levers)
+    correlation = min(covariance / known.value / step_rms, 1)
+    low, high = (np.array([cuts.low[2], cuts.high[2]]) - cuts.step_mean[0]) / step_rms
+    kept_of_step = stats.truncnorm.var(low, high) if high > low else 0
+    kept = 1 - correlation**2 * (1 - kept_of_step)
     return known._replace(value=known.value * math.sqrt(kept))
 
 
-def _highland_doubt(value: float) -> float:
+def _highland_uncertainty(value: float) -> float:
     """Return the uncertainty in µm² of a scattering's square, from Highland's formula."""
     return ((1 + HIGHLAND_ACCURACY) ** 2 - 1) * value**2
 
@@ -108,17 +117,20 @@ def _with_tails(setup: Setup, rms: float, gaussian: float) -> float:
 
     A layer adds χ_c² / χ_a² · (χ_a t K₁(χ_a t) − 1) to the characteristic function's logarithm.
     """
-    scale, hits = max(rms, gaussian) or 1.0, max(rms**2 - gaussian**2, 0.01 * rms**2)
+    scale = max(rms, gaussian) or 1.0
+    hit_variance = max(rms**2 - gaussian**2, 0.01 * rms**2)
     t = TabulatedDistributions.frequencies(scale)
-    logarithm = -hits * t**2 / 2
+    logarithm = -hit_variance * t**2 / 2
     for layer in between(setup, TripletFrame.of(setup).planes):
-        for place, material in layer.thin_layers if layer.material else ():
-            strength, screening = moliere_angles(
-                setup.beam, material, AIR if layer.length else SILICON
-            )
+        if not layer.material:
+            continue
+        medium = AIR if layer.length else SILICON
+        for place, material in layer.thin_layers:
+            strength, screening = moliere_angles(setup.beam, material, medium)
             x = (math.sqrt(screening) * triplet_levers(setup, np.array(place)) * t).clip(1e-12)
             logarithm += strength / screening * (x * special.k1(x) - 1)
-    return math.sqrt(max(TabulatedDistributions(logarithm, scale).reduced_rms()[0] ** 2 - hits, 0))
+    with_tails = TabulatedDistributions(logarithm, scale).reduced_rms()[0]
+    return math.sqrt(max(with_tails**2 - hit_variance, 0))
 
 
 def triplet_levers(setup: Setup, places: Array) -> Array:
@@ -130,10 +142,10 @@ def triplet_levers(setup: Setup, places: Array) -> Array:
     frame = TripletFrame.of(setup)
     first, middle, last = (path_to(setup, plane) for plane in frame.planes)
     levers = (np.minimum(places, middle) - first) * (last - np.maximum(places, middle))
-    return np.asarray(levers.clip(0) * _stretch(setup) / frame.length)
+    return np.asarray(levers.clip(0) * _tilt_factor(setup) / frame.length)
 
 
-def _stretch(setup: Setup) -> float:
+def _tilt_factor(setup: Setup) -> float:
     """Return how much longer a step across the beam is in the turned middle plane."""
     frame = TripletFrame.of(setup)
     return math.hypot(1, incidence(setup, frame.planes[1])[frame.axis])
@@ -159,7 +171,7 @@ def _kink_angles(setup: Setup) -> tuple[Array, Array]:
     return places, np.array(angles)
 
 
-def _of_kinks(kinks: Array, rms: float) -> Scattering:
+def _from_simulated(kinks: Array, rms: float) -> Scattering:
     """Return what these simulated Δx_3M add in quadrature to a measured reduced `rms`.
 
     How much of their tails lies within 6 rms depends on the rms, so they are smeared until they
@@ -174,14 +186,20 @@ def _of_kinks(kinks: Array, rms: float) -> Scattering:
             xtol=1e-3 * rms,
         )
         value = math.sqrt(max(rms**2 - hits**2, 0))
-    return Scattering(value, _highland_doubt(value), _highland_doubt(value), "simulation", kinks)
+    return Scattering(
+        value, _highland_uncertainty(value), _highland_uncertainty(value), "simulation", kinks
+    )
 
 
-def _true_tracks(setup: Setup) -> tuple[Array, Array]:
-    """Return simulated tracks' true (u, v) as `TripletFrame.points`, and their Δx_3M, in µm.
+class _TrueTracks(NamedTuple):
+    """Simulated tracks' true (u, v) as `TripletFrame.points`, and their Δx_3M, in µm."""
 
-    Only beam and geometry are the set-up's.
-    """
+    points: Array
+    residuals: Array
+
+
+def _true_tracks(setup: Setup) -> _TrueTracks:
+    """Return tracks that are simulated with the set-up's beam and geometry, and huge sensors."""
     pixel = Setup.load("pixel")
     keys = {"z", "tilt_x", "tilt_y", "rotation", "orientation", "orientation_mode", "material"}
     bare = Setup(
@@ -197,14 +215,16 @@ def _true_tracks(setup: Setup) -> tuple[Array, Array]:
 
 
 @lru_cache(maxsize=1)
-def _simulated(setup_json: str) -> tuple[Array, Array]:
+def _simulated(setup_json: str) -> _TrueTracks:
     """Return `_true_tracks`, which all estimators of a run share."""
     bare = Setup.model_validate_json(setup_json)
-    truth, frame = (
-        Flat(simulation.Simulator(bare).run(0, _TRACKS, 2**63 + 2).truth),
-        TripletFrame.of(bare),
+    truth = Flat(simulation.Simulator(bare).run(0, _TRACKS, 2**63 + 2).truth)
+    frame = TripletFrame.of(bare)
+    crossings = np.diff(truth.offsets)
+    in_all_planes = np.repeat(crossings == len(bare.planes), crossings)
+    index = np.array(
+        [np.flatnonzero(in_all_planes & (truth["plane"] == plane)) for plane in frame.planes]
     )
-    whole = np.repeat(np.diff(truth.offsets) == len(bare.planes), np.diff(truth.offsets))
-    index = np.array([np.flatnonzero(whole & (truth["plane"] == plane)) for plane in frame.planes])
-    points, residuals = frame.points(truth, index), frame.residuals(truth, index)
-    return points - points[1], residuals - np.median(residuals)
+    points = frame.points(truth, index)
+    residuals = frame.residuals(truth, index)
+    return _TrueTracks(points - points[1], residuals - np.median(residuals))

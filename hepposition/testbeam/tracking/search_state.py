@@ -1,0 +1,153 @@
+"""The inputs and the working memory of the track finder's kernels."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hepposition.common.ragged import Array
+
+
+class SearchPlanes(NamedTuple):
+    """The telescope's stations. The first index of each array is the station.
+
+    Attributes
+    ----------
+    origin, inverse, jacobian
+        As in `TelescopeLayout`.
+    direction
+        `[axis]`: the direction across the beam that it measures, or -1.
+    variance
+        `[axis]`: that of a hit, in µm².
+    process_noise
+        What the scattering since the previous station adds to the variance of the position, to
+        its covariance with the slope, and to the variance of the slope.
+    layer
+        Its layer. One more entry at the end has the number of layers.
+    """
+
+    origin: Array
+    inverse: Array
+    jacobian: Array
+    direction: Array
+    variance: Array
+    process_noise: Array
+    layer: Array
+
+
+class SearchStages(NamedTuple):
+    """`[stage]`: the windows' half-width in standard deviations, and the most missing layers."""
+
+    width: Array
+    missing: Array
+
+
+class EventClusters(NamedTuple):
+    """One event's clusters, grouped by station and sorted by `key`.
+
+    Attributes
+    ----------
+    start, filled
+        `[station]`: where its clusters begin, and where they end so far.
+    member, taken
+        A cluster's index among all clusters, and whether an accepted track has it.
+    key
+        Its x, or its y if the station does not measure x.
+    cost
+        What it adds to a candidate's cost, beside its χ².
+    """
+
+    start: Array
+    filled: Array
+    member: Array
+    taken: Array
+    key: Array
+    x: Array
+    y: Array
+    cost: Array
+
+    @classmethod
+    def empty(cls, stations: int, clusters: int) -> EventClusters:
+        """Return room for this many clusters."""
+        return cls(
+            start=np.zeros(stations + 1, np.int64),
+            filled=np.empty(stations, np.int64),
+            member=np.empty(clusters, np.int64),
+            taken=np.empty(clusters, bool),
+            key=np.empty(clusters),
+            x=np.empty(clusters),
+            y=np.empty(clusters),
+            cost=np.empty(clusters),
+        )
+
+
+class SearchStack(NamedTuple):
+    """The Kalman filter along the branch that is being followed. The first index is the station.
+
+    Attributes
+    ----------
+    state, covariance
+        x, y and the slopes, before the station's cluster is added.
+    gain
+        The covariance of the state with the local x and y.
+    weight
+        The inverse covariance of the residual (xx, xy, yy), and then its rms along `key`.
+    cached_widening
+        The `widening` for which the three above were computed, or NaN. They do not depend on where
+        the clusters are, so most tracks can use those of the previous track.
+    expected
+        The predicted local x and y, and the window's upper end.
+    cost, missing
+        The branch's cost and its number of layers without a cluster, before this station.
+    cursor, chosen
+        The next cluster to try, and the branch's cluster or -1.
+    """
+
+    state: Array
+    covariance: Array
+    gain: Array
+    weight: Array
+    cached_widening: Array
+    expected: Array
+    cost: Array
+    missing: Array
+    cursor: Array
+    chosen: Array
+
+    @classmethod
+    def empty(cls, stations: int) -> SearchStack:
+        """Return a stack for this many stations. One more entry holds the finished track."""
+        depth = stations + 1
+        return cls(
+            state=np.full((depth, 4), np.nan),
+            covariance=np.full((depth, 4, 4), np.nan),
+            gain=np.full((depth, 2, 4), np.nan),
+            weight=np.full((depth, 4), np.nan),
+            cached_widening=np.full(depth, np.nan),
+            expected=np.full((depth, 3), np.nan),
+            cost=np.full(depth, np.nan),
+            missing=np.empty(depth, np.int64),
+            cursor=np.empty(depth, np.int64),
+            chosen=np.empty(depth, np.int64),
+        )
+
+
+class SearchOutput(NamedTuple):
+    """What the search has found.
+
+    Attributes
+    ----------
+    candidates, costs
+        `[candidate, station]` and `[candidate]`: the current stage's, in the current event.
+    tracks
+        `[track, station]`: the clusters of all accepted tracks.
+    counts, flooded
+        `[event]`: its number of tracks, and whether it was skipped.
+    """
+
+    candidates: Array
+    costs: Array
+    tracks: Array
+    counts: Array
+    flooded: Array
