@@ -21,8 +21,10 @@ from hepposition.io.table import SAMPLE_ENTRIES, ColumnTable
 from hepposition.io.tables import names
 
 MOST_PLANES = 32
-# Placeholders in µm. No real set-up has them, so any true value ends the warning.
-PITCH, GAP = 44.4, 44_400.0
+# Placeholders for the pitch and for the distance between planes, in µm.
+# No real set-up has them, so any true value ends the warning.
+PITCH = 44.4
+GAP = 44_400.0
 # The sample is spread, since a table may be sorted by plane.
 _SAMPLE_PLACES = 12
 # A value with a smaller share of the hits is taken for a corrupt one, and not for a plane.
@@ -106,7 +108,8 @@ def guess_from_columns(tables: Sequence[ColumnTable]) -> SetupGuess:
     }
     alike = [other for other, own in candidates if own == roles][:MOST_PLANES]
     if "plane" in roles:
-        alike, source["plane_values"] = [table], _plane_values(table, roles["plane"])
+        alike = [table]
+        source["plane_values"] = _plane_values(table, roles["plane"])
     elif alike[1:]:
         source["tree"] = [each.name for each in alike]
     index = _head(table, roles.get("col"))
@@ -165,7 +168,8 @@ def _roles(table: ColumnTable) -> dict[str, str]:
 
 
 def _fits(table: ColumnTable, name: str, role: str, col: str | None) -> bool:
-    own, index = _head(table, name), _head(table, col)
+    own = _head(table, name)
+    index = _head(table, col)
     if own is None or (own.values.dtype.kind == "U" and role != "plane"):
         return False
     return index is None or all(map(np.array_equal, own.levels, index.levels))
@@ -195,7 +199,8 @@ def sampled_numbers(table: ColumnTable, name: str | None) -> Array:
 
 def _expression(table: ColumnTable, name: str, roles: dict[str, str]) -> str:
     """Return the branch, or its largest sample if it has several for each hit."""
-    own, index = _head(table, name), _head(table, roles.get("col"))
+    own = _head(table, name)
+    index = _head(table, roles.get("col"))
     is_deeper = own is not None and index is not None and len(own.levels) > len(index.levels)
     return f"max({names.quoted(name)})" if is_deeper else names.quoted(name)
 

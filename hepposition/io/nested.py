@@ -64,7 +64,8 @@ class Nested:
         levels = []
         for offsets in self.levels:
             levels.append(offsets[start : stop + 1] - offsets[start])
-            start, stop = offsets[start], offsets[stop]
+            start = offsets[start]
+            stop = offsets[stop]
         return Nested(self.values[start:stop], tuple(levels))
 
     def item(self, depth: int, index: int) -> Nested:

@@ -42,7 +42,8 @@ def count_siblings(file: str) -> int:
 def _ways_to_group(files: Sequence[str], planes: int) -> list[list[list[str]]]:
     """Return the groupings in which each run's names differ in one number alone."""
     pieces = {file: re.split(r"(\d+)", file) for file in files}
-    ways, named = [], []
+    ways = []
+    named = []
     for back in range(2, min(map(len, pieces.values())), 2):
         runs: dict[tuple[str, ...], list[str]] = {}
         for file, own in pieces.items():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Number
@@ -22,21 +23,25 @@ SAMPLE_ENTRIES = 5000
 class ColumnTable:
     """Named columns with the same number of entries. A column may hold a list per entry.
 
-    A format gives `branches`, `types` and `_read_all`.
+    A subclass passes its columns as `branches`, and defines `_read_all`.
     """
 
     # What messages call the table and its columns.
-    words = ("table", "column")
+    table_word = "table"
+    column_word = "column"
 
     def __init__(self, file: str, name: str, entries: int, branches: Mapping[str, Any]) -> None:
-        self.file, self.name, self.entries, self.branches = file, name, entries, branches
+        self.file = file
+        self.name = name
+        self.entries = entries
+        self.branches = branches
 
     def types(self) -> dict[str, str]:
         """Return the type of each column."""
         return {name: str(kind) for name, kind in self.branches.items()}
 
     def find(self, name: str) -> str | None:
-        """Return the column of this name, in any letter case if none has the very name."""
+        """Return the column of this name, in any letter case if there is no exact match."""
         if name in self.branches:
             return name
         alike = [own for own in self.branches if own.casefold() == name.casefold()]
@@ -51,11 +56,11 @@ class ColumnTable:
     def require(self, users: Mapping[str, str]) -> None:
         """Refuse a table that lacks columns, naming all. `users` says what asks for each."""
         if missing := self.lacks(users):
-            table, column = self.words
+            column = self.column_word
             named = " and ".join(f"no {column} '{name}' ({users[name]})" for name in missing)
             hint = suggest(missing[0], self.branches)
             raise InputError(
-                f"{self.file}: the {table} '{self.name}' has {named}. "
+                f"{self.file}: the {self.table_word} '{self.name}' has {named}. "
                 f"It has {', '.join(list(self.branches)[:200])}. "
                 + (hint if hint.endswith("?") else "Name one of these in [input].")
             )
@@ -85,8 +90,9 @@ class ColumnTable:
         for name, own in found.items():
             if columns[own].values.dtype.kind == "U" and name not in text:
                 raise InputError(
-                    f"{self.file}: the {self.words[1]} '{own}' of '{self.name}' holds text, such "
-                    f"as {columns[own].values[:1].tolist()}, but numbers are needed. Convert it."
+                    f"{self.file}: the {self.column_word} '{own}' of '{self.name}' holds text, "
+                    f"such as {columns[own].values[:1].tolist()}, but numbers are needed. "
+                    "Convert it."
                 )
         return {name: columns[own] for name, own in found.items()}
 
@@ -94,6 +100,11 @@ class ColumnTable:
         self, names: Sequence[str], start: int, stop: int, text: Collection[str]
     ) -> Mapping[str, Nested]:
         raise NotImplementedError
+
+
+def blocks_between(borders: Array | Sequence[int], start: int, stop: int) -> range:
+    """Return the indices of the blocks that hold these entries. Block i starts at `borders[i]`."""
+    return range(bisect.bisect_right(borders, start) - 1, bisect.bisect_left(borders, stop))
 
 
 def numbers_of(column: Array | ak.Array, table: ColumnTable, name: str) -> Nested:
@@ -150,10 +161,12 @@ class FileTables(Protocol):
 
 
 class NamedTables:
-    """`FileTables` that are all at hand."""
+    """`FileTables` whose tables are all open already."""
 
     def __init__(self, name: str, tables: Mapping[str, ColumnTable]) -> None:
-        self.name, self.trees, self._tables = name, list(tables), tables
+        self.name = name
+        self.trees = list(tables)
+        self._tables = tables
 
     def tree(self, name: str) -> ColumnTable:
         """Return the table of this name."""

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from hepposition.detector import Setup
+from hepposition.detector.keys import Key
+from hepposition.errors import InputError
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
 
@@ -20,14 +20,9 @@ def check_guesses(setup: Setup) -> list[Finding]:
     return [kinds.UNCHECKED_SETUP(text, keys=left)] if left else []
 
 
-def _value(setup: Setup, key: str) -> Any:
+def _value(setup: Setup, key: str) -> object:
     """Return the value of a dotted key, or None if the set-up has no such key."""
-    found: Any = setup
-    for part in key.split("."):
-        if isinstance(found, tuple):
-            found = found[int(part)] if part.isdecimal() and int(part) < len(found) else None
-        else:
-            found = (
-                getattr(found, part) if part in getattr(type(found), "model_fields", ()) else None
-            )
-    return found
+    try:
+        return Key.of(setup, key).value
+    except InputError:
+        return None

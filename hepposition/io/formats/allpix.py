@@ -20,6 +20,7 @@ from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io.checks import check_unread_detectors
 from hepposition.io.formats.tabular import (
     describe_tables,
     is_described,
@@ -58,11 +59,7 @@ class AllpixReader(Reader):
                 f"{', '.join(root.trees) or 'its settings'}. Add a digitiser, and write its hits."
             )
         planes = _planes(root, setup)
-        if unread := [detector for detector in _detectors(root) if detector not in planes]:
-            text = (
-                f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
-            )
-            record(kinds.PLANES_NOT_READ(text, detectors=unread))
+        record(*check_unread_detectors(root.name, _detectors(root), planes))
         for detector, plane in planes.items():
             own = _sensor(root, detector)
             pitch = [own["pitch_x"], own["pitch_y"]]

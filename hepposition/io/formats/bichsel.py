@@ -23,7 +23,8 @@ _FEWEST_ROWS = 10
 # A table may be thinned out, but a step of its index of so many usual ones is a gap.
 _GAP = 10
 # In eV. Silicon takes nothing below its band gap, and most collisions are at its plasmon of 17 eV.
-_BAND_GAP, _BELOW_PLASMON = 1.0, 10.0
+_BAND_GAP = 1.0
+_BELOW_PLASMON = 10.0
 # The share of the collisions that a model's tail may put below the gap.
 _BELOW_GAP = 0.01
 # E² dΣ/dE of hard collisions in silicon is this, in eV/cm, times z²/β².

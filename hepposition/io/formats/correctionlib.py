@@ -50,7 +50,9 @@ def write(
     path: Name, directions: Mapping[str, Sequence[CorrectionTables]], description: str
 ) -> list[str]:
     """Write the tables of each direction's planes, and return the names to evaluate."""
-    corrections, compounds, names = [], [], []
+    corrections = []
+    compounds = []
+    names = []
     for name, planes in directions.items():
         size = _variable(f"size_{name}", "int", f"The cluster's extent along {name}, in pixels.")
         cog = _variable(f"{name}_cog", "real", "Centre of gravity, in µm from the sensor's centre.")

@@ -48,7 +48,7 @@ class Hdf5Reader(AnyTableReader):
 
 
 @dataclass(frozen=True)
-class _Place:
+class _ColumnLocation:
     """Where a column is: a dataset, a field of it if it is compound, and one of several columns."""
 
     dataset: str
@@ -82,10 +82,10 @@ def open_tables(file: str) -> NamedTables:
     """Return the file's tables by their paths. Links to other files are not followed."""
     found: dict[str, ColumnTable] = {}
 
-    def add(path: str, entries: int, places: Mapping[str, _Place]) -> None:
-        if places:
+    def add(path: str, entries: int, locations: Mapping[str, _ColumnLocation]) -> None:
+        if locations:
             name = path.strip("/") or "root"
-            found[name] = Hdf5Table(file, name, entries, places)
+            found[name] = Hdf5Table(file, name, entries, locations)
 
     with _opened(file) as opened:
         datasets: dict[str, list[Any]] = {}
@@ -102,7 +102,7 @@ def open_tables(file: str) -> NamedTables:
             for table in (each for each in members if each.dtype.names):
                 add(group if is_frame else table.name, len(table), _fields(table))
             plain = [each for each in members if not each.dtype.names]
-            add(group, *(_frame(opened[group], plain) if is_frame else _columns(plain)))
+            add(group, *(_dataframe_columns(opened[group], plain) if is_frame else _columns(plain)))
     if not found:
         raise InputError(
             f"{file}: this HDF5 file has no table, so it holds no hits. Give one with a compound "
@@ -111,9 +111,9 @@ def open_tables(file: str) -> NamedTables:
     return NamedTables(file, found)
 
 
-def _fields(table: Any) -> dict[str, _Place]:
+def _fields(table: Any) -> dict[str, _ColumnLocation]:
     """Return the fields of a compound dataset. pandas packs columns of one type into one field."""
-    places = {}
+    locations = {}
     for field in table.dtype.names:
         dtype = table.dtype[field]
         if field.startswith("values_block_") and f"{field}_kind" in table.attrs:
@@ -121,40 +121,43 @@ def _fields(table: Any) -> dict[str, _Place]:
             codes = pickletools.genops(bytes(table.attrs[f"{field}_kind"]))
             names = [word for _, word, _ in codes if isinstance(word, str)]
             for column, name in enumerate(names if (len(names),) == dtype.shape else ()):
-                places[name] = _Place(table.name, field, column, str(dtype.base))
+                locations[name] = _ColumnLocation(table.name, field, column, str(dtype.base))
         else:
-            places[field] = _Place(table.name, field, None, str(dtype))
-    return places
+            locations[field] = _ColumnLocation(table.name, field, None, str(dtype))
+    return locations
 
 
-def _columns(datasets: Sequence[Any]) -> tuple[int, dict[str, _Place]]:
+def _columns(datasets: Sequence[Any]) -> tuple[int, dict[str, _ColumnLocation]]:
     """Return the commonest length among a group's datasets, and those that have it."""
     if not datasets:
         return 0, {}
     lengths = Counter(map(len, datasets))
     entries = max(lengths, key=lambda length: (lengths[length], length))
     return entries, {
-        each.name.rpartition("/")[2]: _Place(each.name, None, None, str(each.dtype))
+        each.name.rpartition("/")[2]: _ColumnLocation(each.name, None, None, str(each.dtype))
         for each in datasets
         if len(each) == entries
     }
 
 
-def _frame(group: Any, datasets: Sequence[Any]) -> tuple[int, dict[str, _Place]]:
+def _dataframe_columns(
+    group: Any, datasets: Sequence[Any]
+) -> tuple[int, dict[str, _ColumnLocation]]:
     """Return the length and the columns of a DataFrame in pandas' fixed format."""
-    entries, places = 0, {}
+    entries = 0
+    locations = {}
     for block in datasets:
         if block.name.endswith("_values") and block.ndim == 2:
             entries = len(block)
             for column, name in enumerate(group[block.name.removesuffix("values") + "items"][:]):
                 word = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
-                places[word] = _Place(block.name, None, column, str(block.dtype))
+                locations[word] = _ColumnLocation(block.name, None, column, str(block.dtype))
     # An index with no name has a pickled None in its place.
     index = group["axis1"].attrs.get("name", b"N.") if "axis1" in group else b"N."
     if isinstance(index, bytes) and index != b"N.":
-        place = _Place(group["axis1"].name, None, None, str(group["axis1"].dtype))
-        places.setdefault(index.decode(errors="replace"), place)
-    return entries, places
+        location = _ColumnLocation(group["axis1"].name, None, None, str(group["axis1"].dtype))
+        locations.setdefault(index.decode(errors="replace"), location)
+    return entries, locations
 
 
 class Hdf5Table(ColumnTable):
@@ -173,10 +176,10 @@ class Hdf5Table(ColumnTable):
             for low in range(start, max(stop, start + 1), _BATCH_ROWS):
                 rows = {k: each[low : min(low + _BATCH_ROWS, stop)] for k, each in datasets.items()}
                 for name, held in pieces.items():
-                    place = self.branches[name]
-                    values = rows[place.dataset]
-                    values = values if place.field is None else values[place.field]
+                    location = self.branches[name]
+                    values = rows[location.dataset]
+                    values = values if location.field is None else values[location.field]
                     held.append(
-                        (values if place.column is None else values[:, place.column]).copy()
+                        (values if location.column is None else values[:, location.column]).copy()
                     )
         return {name: numbers_of(np.concatenate(held), self, name) for name, held in pieces.items()}

@@ -20,7 +20,14 @@ from hepposition.io.formats.tabular import (
 )
 from hepposition.io.nested import Nested
 from hepposition.io.reader import InputFile
-from hepposition.io.table import ColumnTable, NamedTables, damage_named, missing_extra, numbers_of
+from hepposition.io.table import (
+    ColumnTable,
+    NamedTables,
+    blocks_between,
+    damage_named,
+    missing_extra,
+    numbers_of,
+)
 
 MAGIC = b"PAR1"
 _BATCH_ROWS = 2**15
@@ -69,7 +76,9 @@ class _Cursor:
     """A place in one column of one row group, with the last two batches before it."""
 
     def __init__(self, batches: Iterator[Any], group: int, row: int) -> None:
-        self.group, self._batches, self._row = group, batches, row
+        self.group = group
+        self._batches = batches
+        self._row = row
         self._held: deque[tuple[int, Any]] = deque(maxlen=2)
 
     @property
@@ -93,7 +102,8 @@ class ParquetTable(ColumnTable):
     """A member of a struct, or of a list of structs, is the column `parent.member`."""
 
     def __init__(self, file: str, metadata: Any, schema: Any) -> None:
-        self._metadata, self._schema = metadata, schema
+        self._metadata = metadata
+        self._schema = schema
         self._paths = {
             ".".join(path): (path, kind)
             for field in schema
@@ -130,16 +140,14 @@ class ParquetTable(ColumnTable):
         return columns
 
     def _pieces(self, field: str, start: int, stop: int) -> Iterator[Any]:
-        first = int(np.searchsorted(self._borders, start, "right")) - 1
-        for group in range(first, int(np.searchsorted(self._borders, stop))):
-            low, high = max(start, self._borders[group]), min(stop, self._borders[group + 1])
+        for group in blocks_between(self._borders, start, stop):
+            low = max(start, self._borders[group])
+            high = min(stop, self._borders[group + 1])
             cursor = self._cursor(field, group, int(low))
             yield from cursor.read(int(low), int(high))
-            with self._lock:
-                held = self._cursors[field]
-                held[:] = (
-                    [*held, cursor][-_MOST_CURSORS:] if high < self._borders[group + 1] else held
-                )
+            if high < self._borders[group + 1]:
+                with self._lock:
+                    self._cursors[field] = [*self._cursors[field], cursor][-_MOST_CURSORS:]
 
     def _cursor(self, field: str, group: int, row: int) -> _Cursor:
         """Take the open cursor that is nearest before a row, or else a new one."""

@@ -22,6 +22,7 @@ from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io.checks import check_equal_lengths
 from hepposition.io.files import cached_per_file
 from hepposition.io.formats import roi_text as kernels
 from hepposition.io.parts import Part, cuts
@@ -99,13 +100,7 @@ class RoiReader(Reader):
             if longest <= PART_BYTES or step == 1:
                 break
             step = max(step * PART_BYTES // (2 * longest), 1)
-        if len(set(lengths)) > 1:
-            message = (
-                f"{file.name}: the planes differ in their number of events "
-                f"({', '.join(map(str, lengths))}). The first {min(lengths)} are read. If a plane "
-                "missed events before its end, it is out of step from there on."
-            )
-            record(kinds.UNEQUAL_LENGTHS(message, entries=list(lengths)))
+        record(*check_equal_lengths(file.name, "events", lengths))
         sizes = np.diff(cuts(min(lengths), step)).tolist()
         return [
             Part(file.name, self.name, n, tuple(ranges))
@@ -158,7 +153,8 @@ class _RoiFile(TextFile):
 
     def ranges(self, step: int) -> tuple[list[tuple[int, int]], int]:
         """Return the start and stop of each `step` events, and the number of events."""
-        starts, events = [], 0
+        starts = []
+        events = 0
         for block in self.event_starts():
             starts += block[-events % step :: step].tolist()
             events += len(block)
@@ -179,7 +175,8 @@ def _is_roi_text(file: str) -> bool:
 
 def files_of(file: str, setup: Setup) -> list[Path]:
     """Return the file of each plane of the run that `file` belongs to."""
-    path, folders = Path(file), setup.input.roi.folders
+    path = Path(file)
+    folders = setup.input.roi.folders
     if len(setup.planes) == 1:
         return [path]
     if len(folders) != len(setup.planes):
@@ -237,7 +234,8 @@ def _own(setup: Setup, key: str, values: Sequence[Item], plane: int) -> Item:
 
 def _on_sensor(sensor: Sensor, col: Array, row: Array) -> tuple[Array, Array]:
     """Return the sensor's pixel on the chip's, whose pitch is 50 × 50 µm."""
-    short, long = 2 * row + 1 - col % 2, (col + 1) // 2
+    short = 2 * row + 1 - col % 2
+    long = (col + 1) // 2
     layouts = {(50.0, 50.0): (col, row), (25.0, 100.0): (short, long), (100.0, 25.0): (long, short)}
     if sensor.pitch not in layouts:
         raise InputError(
@@ -255,7 +253,8 @@ def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -
     roi = setup.input.roi
     if roi.weight == "pulse_height":
         return hits[:, 2]
-    path, ke = Path(_own(setup, "gain", roi.gain, plane)), _own(setup, "ke", roi.ke, plane)
+    path = Path(_own(setup, "gain", roi.gain, plane))
+    ke = _own(setup, "ke", roi.ke, plane)
     if not os.path.isfile(path):  # noqa: PTH113 (pathlib raises for a forbidden folder)
         raise InputError(f"{path}: no such gain file. Name each plane's in input.roi.gain.")
     gain = _read_gain(str(path))

@@ -70,7 +70,8 @@ def _flag(text: Array, at: int) -> int:
 @kernel()
 def event_starts(text: Array) -> Array:
     """Return where each event's first line starts."""
-    starts, found = np.empty(len(text) // 4 + 1, np.int64), 0
+    starts = np.empty(len(text) // 4 + 1, np.int64)
+    found = 0
     at = _next_word(text, 0)
     while at < len(text):
         if _flag(text, at):
@@ -100,14 +101,20 @@ def _number(text: Array, start: int) -> tuple[float, int]:
     """Return a decimal number, or NaN, and where it ends."""
     sign, start = _sign(text, start)
     value, at = _digits(text, start, 0.0)
-    digits, power = at - start, 0.0
+    digits = at - start
+    power = 0.0
     if at < len(text) and text[at] == _POINT:
         value, end = _digits(text, at + 1, value)
-        digits, power, at = digits + end - at - 1, at + 1.0 - end, end
+        digits += end - at - 1
+        power = at + 1.0 - end
+        at = end
     if at < len(text) and text[at] | 32 == _E:
         direction, at = _sign(text, at + 1)
         exponent, end = _digits(text, at, 0.0)
-        digits, power, at = digits * (end > at), power + direction * exponent, end
+        if end == at:
+            digits = 0  # An exponent with no digit makes the whole word no number.
+        power += direction * exponent
+        at = end
     if digits == 0 or (at < len(text) and text[at] > _SPACE):
         return np.nan, at
     # Beyond 10³⁰⁰ the power would be 0, and the division an error.
@@ -146,7 +153,8 @@ def _hits(pixels: Array, threshold: float, tsunami: float, edges: Array, hits: A
             edges[col, 0], edges[col, 2] = row, height
         if row > edges[col, 1]:
             edges[col, 1], edges[col, 3] = row, height
-    found, before = 0, 0.0
+    found = 0
+    before = 0.0
     for i in range(len(pixels)):
         col, row, height = int(pixels[i, 0]), pixels[i, 1], pixels[i, 2]
         signal = height - tsunami * before - (edges[col, 2] + edges[col, 3]) / 2
@@ -171,7 +179,8 @@ def parse(
     text: Array, threshold: float, tsunami: float, offsets: Array, hits: Array, counts: Array
 ) -> tuple[int, int]:
     """Fill `offsets` and `hits` with the first events of `text`. Return a fault and its place."""
-    flat, edges = np.empty(3 * MAX_PIXELS), np.empty((COLUMNS, 4))
+    flat = np.empty(3 * MAX_PIXELS)
+    edges = np.empty((COLUMNS, 4))
     at = _next_word(text, 0)
     for event in range(len(offsets) - 1):
         used = offsets[event + 1] = offsets[event]

@@ -27,10 +27,12 @@ def compressed_basket(tree: str, branch: str, values: Array, offsets: Array | No
     plain = bytearray(values.nbytes + (0 if offsets is None else 4 + 4 * len(offsets)))
     np.frombuffer(plain, values.dtype.newbyteorder(">"), len(values))[:] = values
     if offsets is not None:
-        table, starts = np.frombuffer(plain, ">i4", offset=values.nbytes), offsets.astype(np.int32)
+        table = np.frombuffer(plain, ">i4", offset=values.nbytes)
+        starts = offsets.astype(np.int32)
         starts *= values.itemsize
         starts += _KEY_BYTES + len(tree) + len(branch)
-        table[0], table[1:] = len(starts), starts
+        table[0] = len(starts)
+        table[1:] = starts
     return Basket(plain, uproot.ZSTD(ZSTD_LEVEL).compress(plain))
 
 

@@ -63,7 +63,8 @@ class RootFile:
     """The contents of an open ROOT file. Metadata is parsed once."""
 
     def __init__(self, name: str, directory: Any) -> None:
-        self.name, self._directory = name, directory
+        self.name = name
+        self._directory = directory
         self.classes: dict[str, str] = directory.classnames(cycle=False)
         self.trees = [key for key, kind in self.classes.items() if kind in _TREE_CLASSES]
         self._trees: dict[str, Tree] = {}

@@ -26,7 +26,8 @@ _STORAGES = ("Double", "Int64", "Weight")
 
 def write_objects(path: Name, objects: Mapping[str, Stored], *, kind: str, version: int) -> None:
     """Write a file of this `kind` and format `version`. A "/" in a name makes a folder."""
-    contents, plain = {}, {}
+    contents = {}
+    plain = {}
     for name, item in objects.items():
         plain[name], contents[name] = _encode(item)
     header = {"contents": json.dumps(contents)}
@@ -95,7 +96,8 @@ def _describe(axis: Any) -> dict[str, Any]:
     elif kind == "Regular" and not axis.transform:
         arguments = [axis.size, edges[0], edges[-1]]
     else:
-        kind, arguments = "Variable", [edges]
+        kind = "Variable"
+        arguments = [edges]
     return {"kind": kind, "arguments": arguments, "options": options}
 
 
@@ -113,7 +115,8 @@ def _decode(stored: Any, about: Mapping[str, Any]) -> Any:
         name=about["name"],
         label=about["label"],
     )
-    bins, view = _own_bins(histogram), histogram.view(flow=True)
+    bins = _own_bins(histogram)
+    view = histogram.view(flow=True)
     if about["storage"] == "Weight":
         view.value, view.variance = (
             stored.values(flow=True)[bins],

@@ -55,13 +55,15 @@ class Objects:
         cls, data: Array, starts: Array, name: str, streamers: Mapping[str, Mapping[int, Any]]
     ) -> tuple[Array, Objects]:
         """Return the offsets and objects of each `vector<name*>` that begins at `starts`."""
-        ends, counts = _ends(data, starts), _numbers(data, starts + 6, ">u4").astype(np.int64)
+        ends = _ends(data, starts)
+        counts = _numbers(data, starts + 6, ">u4").astype(np.int64)
         # These bound the time and memory by the size of the data.
         if (ends > np.append(starts[1:], len(data))).any():
             raise LayoutError("a vector reaches past its entry")
         if (counts * 8 > ends - starts).any():
             raise LayoutError("a vector is shorter than its length says")
-        offsets, cursors = offsets_of(counts), starts + 10
+        offsets = offsets_of(counts)
+        cursors = starts + 10
         positions = np.empty(offsets[-1], np.int64)
         active = np.arange(len(starts))
         for item in range(counts.max(initial=0)):
@@ -81,9 +83,11 @@ class Objects:
         if self.name == "TRef":
             return _numbers(self.data, self.positions + 2, ">u4") & 0xFFFFFF
         first, _, rest = path.partition(".")
-        ends, (elements, cursors) = _ends(self.data, self.positions), self._layout()
+        ends = _ends(self.data, self.positions)
+        elements, cursors = self._layout()
         for element in elements:
-            code, length = element.member("fType"), element.member("fArrayLength")
+            code = element.member("fType")
+            length = element.member("fArrayLength")
             dtype = _BASIC.get(code - _ARRAY if length and code > _ARRAY else code)
             width = np.dtype(dtype).itemsize if dtype else 0
             if length < 0 or (cursors + width * max(length, 1) > ends).any():
@@ -109,9 +113,11 @@ class Objects:
             raise LayoutError(f"several versions of {self.name} are mixed")
         known = self.streamers.get(self.name, {})
         if versions[0]:
-            key, header = int(versions[0]), 6
+            key = int(versions[0])
+            header = 6
         else:
-            key, header = int(_numbers(self.data, self.positions[:1] + 6, ">u4")[0]), 10
+            key = int(_numbers(self.data, self.positions[:1] + 6, ">u4")[0])
+            header = 10
             known = {info.member("fCheckSum"): info for info in known.values()}
         if key not in known:
             raise LayoutError(f"the file does not describe its class {self.name}")

@@ -14,7 +14,7 @@ import uproot
 from hepposition.common.ragged import Array
 from hepposition.errors import InputError
 from hepposition.io.nested import Nested, ShapeError
-from hepposition.io.table import ColumnTable
+from hepposition.io.table import ColumnTable, blocks_between
 
 # Up to so many baskets are read one by one. More are left to uproot, which fetches them together.
 _FEW_BASKETS = 8
@@ -23,7 +23,8 @@ _FEW_BASKETS = 8
 class Tree(ColumnTable):
     """A TTree or RNTuple. `branches` maps each name to uproot's branch or field."""
 
-    words = ("tree", "branch")
+    table_word = "tree"
+    column_word = "branch"
 
     def __init__(self, file: str, name: str, source: Any) -> None:
         self._source = source
@@ -79,7 +80,8 @@ class Tree(ColumnTable):
             sample = min(self.entries, 10_000)
             return len(self.read(name, 0, sample).values) / max(sample, 1)
         branch = self._branch(name)[0]
-        kind, overhead = branch.interpretation, 0
+        kind = branch.interpretation
+        overhead = 0
         if isinstance(kind, uproot.AsJagged):
             kind, overhead = kind.content, 4 + kind.header_bytes
         width = kind.from_dtype.base.itemsize if isinstance(kind, uproot.AsDtype) else 4
@@ -94,17 +96,17 @@ class Tree(ColumnTable):
         """Read entries of one branch. A block far larger than the request is kept for the next."""
         if (borders := self._borders.get(name)) is None:
             borders = self._borders[name] = self.borders([name])
-        first = int(np.searchsorted(borders, start, "right")) - 1
-        last = int(np.searchsorted(borders, stop))
-        if start == stop or last >= len(borders):
+        blocks = blocks_between(borders, start, stop)
+        if start == stop or blocks.stop >= len(borders):
             return self._read(name, start, stop)
-        if borders[last] - borders[first] <= 2 * (stop - start):
+        if borders[blocks.stop] - borders[blocks.start] <= 2 * (stop - start):
             return self._read(name, start, stop)
         pieces = []
         with self._lock:
             kept = self._blocks.setdefault(name, {})
-            for block in range(first, last):
-                low, high = int(borders[block]), int(borders[block + 1])
+            for block in blocks:
+                low = int(borders[block])
+                high = int(borders[block + 1])
                 if block not in kept:
                     if len(kept) > 1:
                         del kept[next(iter(kept))]
@@ -145,8 +147,10 @@ def _whole_baskets(branch: Any, start: int, stop: int) -> Nested | None:
 
     That is how the parts of our own ntuple lie.
     """
-    kind, borders = branch.interpretation, branch.entry_offsets
-    first, last = bisect.bisect_left(borders, start), bisect.bisect_left(borders, stop)
+    kind = branch.interpretation
+    borders = branch.entry_offsets
+    first = bisect.bisect_left(borders, start)
+    last = bisect.bisect_left(borders, stop)
     count = last - first
     if not 0 < count <= _FEW_BASKETS or borders[first : last + 1 : count] != [start, stop]:
         return None

@@ -9,6 +9,7 @@ import numpy as np
 from hepposition.common.ragged import Array
 from hepposition.io.root.file import RootFile
 from hepposition.io.root.streamed import Objects
+from hepposition.io.table import blocks_between
 
 
 def read_vectors(
@@ -18,12 +19,15 @@ def read_vectors(
     if branch is None or start == stop:
         nothing = Objects(np.zeros(0, np.uint8), np.zeros(0, np.int64), name, {})
         return np.zeros(stop - start + 1, np.int64), nothing
-    borders, blocks, starts, filled = branch.entry_offsets, [], [], 0
-    first = int(np.searchsorted(borders, start, "right")) - 1
-    for index in range(first, int(np.searchsorted(borders, stop))):
+    borders = branch.entry_offsets
+    blocks = []
+    starts = []
+    filled = 0
+    baskets = blocks_between(borders, start, stop)
+    for index in baskets:
         basket = branch.basket(index)
         blocks.append(basket.data)
         starts.append(basket.byte_offsets[:-1].astype(np.int64) + filled)
         filled += len(basket.data)
-    own = np.concatenate(starts)[start - borders[first] : stop - borders[first]]
+    own = np.concatenate(starts)[start - borders[baskets.start] : stop - borders[baskets.start]]
     return Objects.in_vectors(np.concatenate(blocks), own, name, root.streamers)

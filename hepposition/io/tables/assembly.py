@@ -37,7 +37,8 @@ def assemble(
     if source.x or source.y:
         scaled = [_scaled(records, source.unit) for records in by_content["hits"]]
         merged = Records.merge([each.typed(CLUSTER_TYPES, dropped, "clusters") for each in scaled])
-        clusters, hits = merged.array(), Records.empty(len(merged.offsets) - 1, HIT_TYPES)
+        clusters = merged.array()
+        hits = Records.empty(len(merged.offsets) - 1, HIT_TYPES)
     else:
         hits, *second = (
             Records.merge([records.typed(HIT_TYPES, dropped, "hits") for records in view])

@@ -18,6 +18,7 @@ from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io.checks import check_equal_lengths
 from hepposition.io.nested import Nested, ShapeError, broadcast
 from hepposition.io.parts import PART_EVENTS, PART_HITS, Part, cuts
 from hepposition.io.records import Records
@@ -157,14 +158,7 @@ class TableReader:
                     counts_from_zero=counts_from_zero,
                 )
                 return [part(each.entries, (), details=each) for each in ranges]
-        if len(set(lengths.values())) > 1:
-            listed = ", ".join(f"{name} {length}" for name, length in lengths.items())
-            text = (
-                f"{self._file}: the planes differ in their number of entries ({listed}). "
-                f"The first {min(lengths.values())} are read. If a plane missed events "
-                "before its end, it is out of step from there on."
-            )
-            record(kinds.UNEQUAL_LENGTHS(text, entries=list(lengths.values())))
+        record(*check_equal_lengths(self._file, "entries", list(lengths.values()), list(lengths)))
         shortest = min(lengths, key=lengths.__getitem__)
         table = self._tables[shortest]
         branches = self._branches(shortest)

@@ -105,7 +105,8 @@ def _paired(
     mismatch = np.where(is_even, abs(x_strips.charge_rank[i] - y_strips.charge_rank[j]), mismatch)
     # Ranks break ties between pairs, and are the same for all crossings of one pair.
     order = np.lexsort((*members, mismatch))
-    rank, keep = np.empty(len(i)), np.zeros(len(i), bool)
+    rank = np.empty(len(i))
+    keep = np.zeros(len(i), bool)
     rank[order] = np.cumsum(np.diff(np.array(members)[:, order], prepend=-1).any(axis=0))
     while np.isfinite(rank).any():
         keep |= np.isfinite(rank) & (rank == best(rank).min(axis=0))

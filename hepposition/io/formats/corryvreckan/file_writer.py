@@ -13,6 +13,7 @@ from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
+from hepposition.io.checks import check_unread_detectors
 from hepposition.io.formats.tabular import (
     TabularReader,
 )
@@ -75,11 +76,7 @@ class FileWriterReader(TabularReader):
         root = file.root
         present = list(detectors(root))
         chosen = _chosen(root, setup, present)
-        if unread := [name for name in present if name not in chosen]:
-            text = (
-                f"{root.name}: the set-up has no plane for {', '.join(unread)}, so it is not read."
-            )
-            record(kinds.PLANES_NOT_READ(text, detectors=unread))
+        record(*check_unread_detectors(root.name, present, chosen))
         for plane in (plane for plane in sensitive(setup) if not chosen[plane]):
             text = (
                 f"{root.name}: {plane_label(setup, plane)} has no pixels in this file, which has "
@@ -113,10 +110,12 @@ def detectors(root: RootFile) -> dict[str, ColumnTable]:
 class _Pixels(ColumnTable):
     """One detector's pixels, with a column for each member of the class."""
 
-    words = ("detector", "member")
+    table_word = "detector"
+    column_word = "member"
 
     def __init__(self, root: RootFile, detector: str) -> None:
-        self._root, self._branch = root, root.tree(TREE).branches[detector]
+        self._root = root
+        self._branch = root.tree(TREE).branches[detector]
         super().__init__(root.name, detector, root.tree(TREE).entries, _MEMBERS)
 
     def density(self, name: str) -> float:

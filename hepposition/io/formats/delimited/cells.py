@@ -31,7 +31,7 @@ _PROOF = {
     )
     for mark in _OTHER
 }
-# Numbers with both marks, which show that the other one parts thousands.
+# Numbers with both marks, which show that the other one separates thousands.
 _BOTH = {
     mark: re.compile(rf"(?<![\w.,])\d{{1,3}}(?:\{_OTHER[mark]}\d{{3}})+\{mark}\d+(?![\w.,])")
     for mark in _OTHER
@@ -65,7 +65,7 @@ def number(cell: str, decimal: str | None, *, has_thousands: bool) -> int | floa
     """Return a cell's number, or NaN if it is empty.
 
     `decimal` is the file's decimal mark, if it is known. Only with `has_thousands` is the other
-    mark in a cell such as 1,234 taken to part thousands.
+    mark in a cell such as 1,234 taken to separate thousands.
     """
     word = cell.strip().lower().replace("−", "-").replace("\u202f", " ").removeprefix("'")
     if len(word) > _LONGEST:
@@ -81,12 +81,12 @@ def number(cell: str, decimal: str | None, *, has_thousands: bool) -> int | floa
             f"'{cell.strip()}' could have a decimal mark or a thousands separator. Set "
             'input.decimal to "." or ","'
         )
-    for mark in (
-        [decimal] if decimal and has_thousands else [decimal or ".", _OTHER[decimal or "."]]
-    ):
+    likelier = decimal or "."
+    marks = [likelier] if decimal and has_thousands else [likelier, _OTHER[likelier]]
+    for mark in marks:
         grouped = _GROUPED[mark].fullmatch(word)
         plain = word.replace(grouped[1], "") if grouped else word
         if _OTHER[mark] not in plain and _PLAIN.fullmatch(plain := plain.replace(mark, ".")):
             return int(plain) if _is_int64(plain) else float(plain)
-    with_mark = f' with the decimal mark "{decimal}"' * has_thousands
+    with_mark = f' with the decimal mark "{decimal}"' if has_thousands else ""
     raise CellError(f"'{cell.strip():.40}' is no number{with_mark}. Fix or remove the line")

@@ -13,8 +13,10 @@ from hepposition.io.tables.names import is_known
 BLANKS = " "
 # Of two that fit equally well, the earlier is taken.
 _DELIMITERS = ("\t", ";", ",", "|", BLANKS)
-# Lines in which the header is sought, and rows below it that are held against it.
-HEAD_LINES, _TRIAL_ROWS = 1000, 20
+# The header is sought in this many lines.
+HEAD_LINES = 1000
+# This many rows below a candidate for the header are compared with it.
+_TRIAL_ROWS = 20
 # A line of a set-up or geometry file that was given in place of data.
 _SETTING = re.compile(r"[#\s]*[\w.]+\s*=")
 _EMPTY = re.compile(r'[\s;,|"\ufeff]*')
@@ -58,7 +60,8 @@ def find_dialect(lines: Sequence[str]) -> Dialect | None:
 
     A header has two names or more, no number, and may start with `#`.
     """
-    best: tuple[tuple[float, ...], Dialect] | None = None
+    best: Dialect | None = None
+    best_score: tuple[int, ...] = ()
     rows = [i for i, line in enumerate(lines) if not (_is_blank(line) or _is_comment(line))]
     for delimiter in _DELIMITERS:
         cells = {i: split(lines[i], delimiter) for i in rows}
@@ -78,6 +81,7 @@ def find_dialect(lines: Sequence[str]) -> Dialect | None:
             fitting = sum(len(names) <= count <= len(names) + 1 for count in below)
             exact = sum(count == len(names) for count in below)
             score = (2 * fitting > len(below), known, exact, len(named), -above)
-            if (fitting or known > 1) and (best is None or score > best[0]):
-                best = score, Dialect(delimiter, line, tuple(names), index)
-    return None if best is None else best[1]
+            if (fitting or known > 1) and score > best_score:
+                best = Dialect(delimiter, line, tuple(names), index)
+                best_score = score
+    return best

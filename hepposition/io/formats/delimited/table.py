@@ -30,7 +30,7 @@ from hepposition.io.formats.tabular import (
 )
 from hepposition.io.nested import Nested
 from hepposition.io.reader import InputFile
-from hepposition.io.table import ColumnTable, NamedTables, damage_named
+from hepposition.io.table import ColumnTable, NamedTables, blocks_between, damage_named
 from hepposition.io.text_file import TextFile
 
 # Characters that are parsed at once. No row may be longer.
@@ -136,12 +136,14 @@ class TextTable(ColumnTable):
         return self._borders
 
     def _find_blocks(self, dialect: Dialect) -> Iterator[_LineBlock]:
-        text, line = self._text, dialect.line + 2
+        text = self._text
+        line = dialect.line + 2
         head = np.append(_line_ends(text.units(0, min(text.length, BLOCK))), text.length)
         start = int(head[dialect.line])
         while start < text.length:
             units = text.units(start, min(start + BLOCK, text.length))
-            ends, length = _line_ends(units), len(units)
+            ends = _line_ends(units)
+            length = len(units)
             if start + length < text.length:
                 # A line end between quotes is part of a cell.
                 outside = ends[np.searchsorted(np.flatnonzero(units == _QUOTE), ends) % 2 == 0]
@@ -151,14 +153,16 @@ class TextTable(ColumnTable):
                     )
                 length = int(outside[-1] if len(outside) else ends[-1])
             yield _LineBlock(start, start + length, line)
-            start, line = start + length, line + int((ends <= length).sum())
+            start = start + length
+            line = line + int((ends <= length).sum())
 
     def _rows(self, block: _LineBlock) -> tuple[Sequence[int], list[str]]:
         """Return the number of each row's first line, and the rows."""
         lines = self._text.lines(self._text.units(block.start, block.stop))
         numbers: Sequence[int] = range(block.line, block.line + len(lines))
         if not lines[-1]:
-            lines, numbers = lines[:-1], numbers[:-1]
+            lines = lines[:-1]
+            numbers = numbers[:-1]
         whole = "".join(lines)
         if "\0" in whole:
             at = next(i for i, line in enumerate(lines) if "\0" in line)
@@ -182,7 +186,8 @@ class TextTable(ColumnTable):
         return Line(self._text.path, number, row)
 
     def _check(self, numbers: Sequence[int], rows: Sequence[str]) -> None:
-        delimiter, wanted = self._dialect.delimiter, len(self._dialect.names)
+        delimiter = self._dialect.delimiter
+        wanted = len(self._dialect.names)
         counts = set(map(operator.methodcaller("count", delimiter), rows))
         if delimiter != BLANKS and counts <= {wanted - 1} and not any('"' in row for row in rows):
             return
@@ -219,10 +224,9 @@ class TextTable(ColumnTable):
         if twice := [name for name in names if self._dialect.names.count(name) > 1]:
             header = self._line(self._dialect.line + 1, self._dialect.header)
             raise header.error(f"the column '{twice[0]}' is there twice. Rename one")
-        first = int(np.searchsorted(self._borders, start, "right")) - 1
-        last = int(np.searchsorted(self._borders, stop)) if stop > start and names else first
+        blocks = blocks_between(self._borders, start, stop) if stop > start and names else ()
         pieces: list[list[Array]] = [[] for _ in names]
-        for block in range(first, last):
+        for block in blocks:
             low = int(self._borders[block])
             columns = self._parsed(block, tuple(names), frozenset(text))
             for held, column in zip(pieces, columns, strict=True):
@@ -239,7 +243,8 @@ class TextTable(ColumnTable):
         table = [split(row, self._dialect.delimiter) for row in rows]
         columns = []
         for name, place in zip(names, places, strict=True):
-            words, known = [row[place] for row in table], {}
+            words = [row[place] for row in table]
+            known = {}
             for word in dict.fromkeys(words):
                 try:
                     known[word] = cells.number(

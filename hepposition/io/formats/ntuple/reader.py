@@ -178,7 +178,8 @@ def _has(root: RootFile, branch: str) -> bool:
 def _first_pixels(hits: Flat, index: Array, clusters: Records) -> dict[str, Array]:
     """Return each cluster's lowest column and row, which are not stored, from its hits."""
     used = index >= 0
-    cluster, lowest = (clusters.offsets[hits.event()] + index)[used], {}
+    cluster = (clusters.offsets[hits.event()] + index)[used]
+    lowest = {}
     for key in ("col", "row"):
         lowest[key] = np.full(clusters.offsets[-1], np.iinfo(np.int32).max, np.int32)
         np.minimum.at(lowest[key], cluster, hits[key][used])
@@ -187,7 +188,8 @@ def _first_pixels(hits: Flat, index: Array, clusters: Records) -> dict[str, Arra
 
 def _group(root: RootFile, part: Part, group: str) -> Records:
     """Read those branches of a group that the file has."""
-    tree, (start, stop) = root.tree(TREE), part.ranges[0]
+    tree = root.tree(TREE)
+    start, stop = part.ranges[0]
     keys = [key for key in layout.GROUPS[group] if not tree.lacks([f"{group}_{key}"])]
     try:
         columns, levels = broadcast([tree.read(f"{group}_{key}", start, stop) for key in keys])

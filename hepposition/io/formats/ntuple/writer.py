@@ -105,7 +105,8 @@ class NtupleWriter:
             )
         self._matched_only |= events.matched_only
         lost = [name for name in given if name not in self._types]
-        lost += [layout.TRIGGER] * (events.trigger is not None and not self._has_trigger)
+        if events.trigger is not None and not self._has_trigger:
+            lost.append(layout.TRIGGER)
         for name in lost:
             what = _IN_WORDS.get(name, f"{name}s")
             text = f"The first input has no {what}, so later inputs are written without."
@@ -125,7 +126,8 @@ class NtupleWriter:
             self._tree.extend(basket)
 
     def _start(self, given: Mapping[str, Flat], *, ready_made: bool, has_trigger: bool) -> None:
-        self._ready_made, self._has_trigger = ready_made, has_trigger
+        self._ready_made = ready_made
+        self._has_trigger = has_trigger
         if ready_made:
             self._file[f"{HEADER}/{layout.READY_MADE}"] = "The input held clusters and no hits."
         for name, flat in given.items():
@@ -158,7 +160,8 @@ def compressed_ahead(events: Events) -> list[Basket]:
 
 def _basket_ranges(offsets: Sequence[Array]) -> Iterator[tuple[int, int]]:
     """Return each basket's first event and the one after its last, from each group's offsets."""
-    events, largest = len(offsets[0]) - 1, max(each[-1] for each in offsets)
+    events = len(offsets[0]) - 1
+    largest = max(each[-1] for each in offsets)
     baskets = math.ceil(max(events / BASKET_EVENTS, largest / BASKET_HITS))
     return itertools.pairwise(np.linspace(0, events, min(baskets, events) + 1, dtype=int))
 
@@ -174,6 +177,7 @@ def _groups(events: Events, clusters: ak.Array | None) -> dict[str, Flat]:
 
 
 def _cut(records: Records, start: int, stop: int) -> Records:
-    low, high = records.offsets[start], records.offsets[stop]
+    low = records.offsets[start]
+    high = records.offsets[stop]
     columns = {key: column[low:high] for key, column in records.columns.items()}
     return Records(records.offsets[start : stop + 1] - low, columns)
