@@ -4,11 +4,11 @@ from hepposition import jobs
 from hepposition.chain.calibration_file import load_calibration, save_calibration
 from hepposition.chain.in_memory import align_telescope, analyse, track
 from hepposition.chain.pointing import Pointing, pointing
+from hepposition.chain.reading import read
 from hepposition.chain.resolution import resolution
 from hepposition.chain.response import response
 from hepposition.chain.simulation import energy_loss_term, read_spectrum, simulate
 from hepposition.chain.single_steps import align, calibrate, cluster, mask_hot_pixels, triplets
-from hepposition.chain.source import read
 from hepposition.detector import Beam, Plane, Readout, Sensor, Setup
 from hepposition.errors import AnalysisWarning, InputError
 from hepposition.events import Events

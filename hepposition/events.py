@@ -12,7 +12,8 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Array, Joined
+from hepposition.common.ragged import Array, Flat, Joined
+from hepposition.errors import InputError
 
 __all__ = ["Events"]
 
@@ -95,6 +96,14 @@ class Events:
     trigger: Array | None = None
     hit_cluster: ak.Array | None = None
     setup: Any = None
+    # The numbers of events, tracks and crossings when the tracks were first put into these events.
+    _as_tracked: tuple[int, int, int] | None = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.tracks is None:
+            object.__setattr__(self, "_as_tracked", None)
+        elif self._as_tracked is None or self._as_tracked[0] != len(self):
+            object.__setattr__(self, "_as_tracked", _track_counts(self))
 
     def __len__(self) -> int:
         return len(self.hits)
@@ -106,6 +115,28 @@ class Events:
 
 _RECORDS = ("hits", "truth", "signals", "clusters", "tracks", "crossings")
 _NUMBERS = {"trigger": np.concatenate, "hit_cluster": ak.concatenate}
+
+
+def _track_counts(events: Events) -> tuple[int, int, int]:
+    """Return the numbers of events, tracks and crossings. Those that are masked do not count."""
+    tracks = 0 if events.tracks is None else len(Flat(events.tracks))
+    crossings = 0 if events.crossings is None else len(Flat(events.crossings))
+    return len(events), tracks, crossings
+
+
+def require_unfiltered_tracks(events: Events) -> None:
+    """Refuse events from which a user has removed tracks of ours, as they would be found again."""
+    if events._as_tracked is None:
+        return
+    counts = _track_counts(events)
+    _, tracks, crossings = counts
+    planes = len(np.unique(Flat(events.crossings)["plane"])) if crossings else 0
+    if counts != events._as_tracked or (crossings and crossings != tracks * planes):
+        raise InputError(
+            "Some tracks or crossings were removed from these events. The analysis finds its "
+            "tracks again from the hits, so that filter would be ignored. Select tracks with the "
+            'set-up key cuts.tracks instead, such as ["chi2 / ndf < 3"].'
+        )
 
 
 def as_input(events: Events) -> Events:
@@ -120,11 +151,17 @@ def as_input(events: Events) -> Events:
     return events
 
 
+def selected(events: Events, which: slice | Array) -> Events:
+    """Return some of the events, without the reader's counts."""
+    arrays = {name: getattr(events, name) for name in (*_RECORDS, *_NUMBERS)}
+    held = {name: array[which] for name, array in arrays.items() if array is not None}
+    return dataclasses.replace(events, **held, dropped={})
+
+
 def sliced(events: Events, start: int, stop: int) -> Events:
     """Return the events from `start` up to `stop`. The first slice has the reader's counts."""
-    arrays = {name: getattr(events, name) for name in (*_RECORDS, *_NUMBERS)}
-    held = {name: array[start:stop] for name, array in arrays.items() if array is not None}
-    return dataclasses.replace(events, **held, dropped={} if start else events.dropped)
+    part = selected(events, slice(start, stop))
+    return part if start else dataclasses.replace(part, dropped=events.dropped)
 
 
 def concatenate(chunks: Iterable[Events], count: int) -> Events:

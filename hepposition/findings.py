@@ -110,21 +110,26 @@ def record(*findings: Finding) -> None:
 
 
 @contextmanager
-def collect(*, mute: bool = False) -> Iterator[list[Finding]]:
+def collect(*, mute: bool = False, keep_on_error: bool = False) -> Iterator[list[Finding]]:
     """Gather the findings that the block records. With `mute` they go nowhere else.
 
     The outermost block warns of its findings when it ends, also if it ends in an error, which
-    they often explain.
+    they often explain. For the same reason a muted block can `keep_on_error`: its findings are
+    then recorded after all if it ends in an error.
     """
     gathered: list[Finding] = []
     outer = _open.get()
     token = _open.set((gathered,) if mute else (*outer, gathered))
+    has_failed = True
     try:
         yield gathered
+        has_failed = False
     finally:
         _open.reset(token)
         if not (mute or outer):
             _warn_of(gathered)
+        elif mute and keep_on_error and has_failed:
+            record(*gathered)
 
 
 def warns(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

@@ -17,7 +17,7 @@ from handmade import by_code, finds
 from release.interface import OLD, printed
 
 import hepposition as hp
-from hepposition.chain import source, wiring
+from hepposition.chain import conditions, source
 from hepposition.cli.app import app
 from hepposition.findings import Kind, collect, record
 
@@ -97,7 +97,7 @@ def test_a_warning_has_its_finding_and_names_the_callers_line(way, tmp_path):
 
 
 def test_findings_from_worker_threads_reach_the_result(monkeypatch):
-    events, process = hp.simulate(SETUP, 3000, seed=1), wiring.Chain.process
+    events, process = hp.simulate(SETUP, 3000, seed=1), conditions.RunConditions.process
     chunks, threads = [], set()
 
     def noting(chain, chunk):
@@ -106,7 +106,7 @@ def test_findings_from_worker_threads_reach_the_result(monkeypatch):
         record(MADE_UP("In every chunk."), MADE_UP(f"In the chunk {id(chunk)}."))
         return process(chain, chunk)
 
-    monkeypatch.setattr(wiring.Chain, "process", noting)
+    monkeypatch.setattr(conditions.RunConditions, "process", noting)
     monkeypatch.setattr(source, "SAMPLE_HITS", 10_000)
     monkeypatch.setattr(source, "PART_HITS", 5000)
     with finds("made-up") as warned:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 import awkward as ak
 
@@ -11,19 +12,15 @@ from hepposition.chain.executor import Executor
 from hepposition.chain.response import PlaneSimulations, with_uncertainties
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
-from hepposition.detector.setup import sensitive
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.io.files import Name
 from hepposition.reconstruction import checks
-from hepposition.reconstruction import findings as kinds
 from hepposition.reconstruction.calibration import Calibration, calibration_of, estimator_of
 from hepposition.reconstruction.estimators import ESTIMATORS, estimator_named
 from hepposition.reconstruction.estimators.protocol import Training
 from hepposition.reconstruction.reference import Reference, TruthReference
 from hepposition.reconstruction.truth import match_truth
-from hepposition.testbeam.triplet.alignment import Alignment, align
-from hepposition.testbeam.triplet.reference import TripletReference
 
 
 def check_request(estimator: str, *, from_truth: bool) -> None:
@@ -35,37 +32,34 @@ def check_request(estimator: str, *, from_truth: bool) -> None:
         )
 
 
-def try_align(clusters: ak.Array, setup: Setup) -> Alignment | None:
-    """Return the alignment that picks the clusters on tracks, if three planes have tracks."""
-    if len(sensitive(setup)) < 3:
-        return None
-    try:
-        return align(clusters, setup)
-    except InputError as error:
-        text = f"The calibration uses all clusters, noise included, as no tracks are found. {error}"
-        record(kinds.CALIBRATION_WITHOUT_TRACKS(text))
-        return None
+def named_estimators(estimators: str | Sequence[str] | None) -> tuple[str | None, ...]:
+    """Return the estimators that one name, several or "all" stand for. Unknown ones are refused."""
+    if estimators is None:
+        return (None,)
+    if isinstance(estimators, str):
+        return tuple(ESTIMATORS) if estimators == "all" else (estimator_named(estimators).name,)
+    if not estimators:
+        raise InputError("Name at least one estimator.")
+    return tuple(estimator_named(name).name for name in dict.fromkeys(estimators))
 
 
-def learn(
+def calibrate_on(
     clusters: ak.Array,
     setup: Setup,
     estimator: str,
-    alignment: Alignment | None,
+    reference: Reference | None,
     *,
     errors: bool,
     executor: Executor | None = None,
     truth: ak.Array | None = None,
-    reference: Reference | None = None,
 ) -> Calibration:
     """Calibrate an estimator on a sample of clusters.
 
-    It learns from `truth` if that is given, or else from the `reference`, or else from the triplets
-    of the `alignment`. With `errors` the calibration gives an uncertainty for each hit.
+    It learns from `truth` if that is given, and else from the `reference` of the tracks. With
+    `errors` the calibration gives an uncertainty for each hit.
     """
-    flat, kind = Flat(clusters), estimator_named(estimator)
-    if reference is None and alignment is not None:
-        reference = TripletReference.of(flat, alignment)
+    flat = Flat(clusters)
+    kind = estimator_named(estimator)
     made = kind.fill(flat, setup, use=None if reference is None else reference.signal)
     record(*checks.check_count(made, flat), *checks.check_beam(made, flat))
     if truth is not None:

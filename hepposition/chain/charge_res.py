@@ -12,7 +12,7 @@ import numpy as np
 
 from hepposition import io
 from hepposition.chain import findings as kinds
-from hepposition.chain.source import setup_for
+from hepposition.chain.reading import setup_for
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence

@@ -35,33 +35,34 @@ def with_plotted(
     results: Sequence[Resolution],
     placed: Sequence[Flat],
     index: Array,
-    measured: Flat | None,
+    on_sensors: Flat,
     hits: Flat | None = None,
     calibrations: Sequence[Calibration] = (),
 ) -> list[Resolution]:
     """Return the results with the histograms of the triplets `index` of each one's clusters.
 
-    `measured` has the same clusters before any move of the planes was undone, if that is known.
+    `placed` are in the run's common alignment, and `on_sensors` are the same before any shift.
     """
-    setup, frame = results[0].setup, TripletFrame.of(results[0].setup)
+    setup = results[0].setup
+    frame = TripletFrame.of(setup)
     index = index[:, :: -(-index.shape[1] // MOST_TRIPLETS)]
-    shared = of_variables(distributions.variables(placed[0], index, setup), results[0].direction)
+    shared = of_variables(distributions.variables(on_sensors, index, setup), results[0].direction)
     maps = distributions.hit_maps(hits or placed[0], setup)
     shared |= _within("hit_map", {f"plane_{plane}": each for plane, each in maps.items()})
     for each in maps.values():
         each.label = "hits" if hits else "clusters"
     shared |= _within("correlation", distributions.correlations(placed[0], setup))
     shared |= _curves(calibrations[0], frame) if calibrations else {}
-    found, cog = [], f"{DIRECTIONS[frame.axis]}_cog"
+    cog = f"{DIRECTIONS[frame.axis]}_cog"
+    found = []
     for result, clusters in zip(results, placed, strict=True):
         axis = binned_residuals([result])[0][0].axes[0]
         own = _within("residual_against", distributions.residual_maps(clusters, index, setup, axis))
-        if measured is not None:
-            moved = clusters[cog][index[1]] - measured[cog][index[1]]
-            own |= _within(
-                "in_pixel",
-                in_pixel_histograms(clusters, index[1], setup, frame.planes[1], frame.axis, moved),
-            )
+        shift = clusters[cog][index[1]] - on_sensors[cog][index[1]]
+        in_pixel = in_pixel_histograms(
+            clusters, index[1], setup, frame.planes[1], frame.axis, shift
+        )
+        own |= _within("in_pixel", in_pixel)
         found.append(with_distributions(result, shared | own))
     return found
 

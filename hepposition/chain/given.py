@@ -13,7 +13,7 @@ from hepposition.detector import Setup
 from hepposition.detector.setup import require_setup
 from hepposition.detector.source import InputSection
 from hepposition.errors import InputError
-from hepposition.events import HIT_TYPES, Events, as_input
+from hepposition.events import HIT_TYPES, Events, as_input, require_unfiltered_tracks
 from hepposition.io.records import CLUSTER_TYPES, Records
 from hepposition.reconstruction.clustering.clusters import cluster_events, warn_of_dropped
 
@@ -22,6 +22,7 @@ def as_events(given: Any, setup: Setup) -> Events:
     """Return hits or clusters in any container as `Events`. Clusters become ready-made ones."""
     require_setup(setup)
     if isinstance(given, Events):
+        require_unfiltered_tracks(given)
         events = as_input(given)
         if events.clusters is None or CLUSTER_TYPES.keys() <= set(events.clusters.fields):
             return events

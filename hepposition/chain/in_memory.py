@@ -4,43 +4,46 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
+import awkward as ak
+
+from hepposition.chain.analysis import analysis_of
+from hepposition.chain.calibration import named_estimators
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import as_events
+from hepposition.chain.preparation import Request, measure_run, prepare_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.reading import without_alignment
 from hepposition.chain.source import RunInput
 from hepposition.chain.telescope import (
+    TrackedChunk,
+    aligned_setup,
     alignment_of,
-    check_run,
-    flooded_findings,
-    own_tracks,
-    repaired_analysis,
-    with_tracks,
+    check_sample,
+    tracked_chunk,
 )
-from hepposition.chain.wiring import Prepared, named_estimators, prepare, unaligned
-from hepposition.common.ragged import Flat, with_vector_methods
+from hepposition.common.ragged import with_vector_methods
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
-from hepposition.events import Events
+from hepposition.events import Events, concatenate
 from hepposition.findings import collect, record, warns
 from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.testbeam.alignment.result import TelescopeAlignment
 from hepposition.testbeam.dut.result import Analysis
+from hepposition.testbeam.dut.tracks import TracksWithIntercepts
+from hepposition.testbeam.methods.choice import (
+    TRACKS,
+)
 
 
-def _prepared(
-    given: Any,
-    setup: Setup,
-    estimators: str | Sequence[str] | None,
-    calibration: Calibration | Name | None,
-    executor: Executor | None,
-) -> tuple[Events, Prepared]:
+def _input_of(given: Any, setup: Setup, executor: Executor, *, align: bool = True) -> RunInput:
+    setup = setup if align else without_alignment(setup)
     record(*check_units(setup))
-    executor, names = executor or Executor(), named_estimators(estimators)
-    events = as_events(given, setup)
-    source = RunInput.of_events(events, setup, executor)
-    return events, prepare(source, names, executor, tracks=True, calibration=calibration)
+    return RunInput.of_events(as_events(given, setup), setup, executor)
 
 
 def analyse(
@@ -85,12 +88,11 @@ def analyse(
     >>> 5 < result.planes[3].resolution_x < 6.2
     True
     """
+    executor = executor or Executor()
+    request = Request(TRACKS, named_estimators(estimator), calibration)
     with collect() as findings:
-        setup = setup if align else unaligned(setup)
-        record(*check_units(setup))
-        executor, names = executor or Executor(), named_estimators(estimator)
-        source = RunInput.of_events(as_events(events, setup), setup, executor)
-        return repaired_analysis(source, names, calibration, executor, findings)
+        source = _input_of(events, setup, executor, align=align)
+        return measure_run(source, request, executor, partial(analysis_of, earlier=tuple(findings)))
 
 
 def align_telescope(
@@ -107,7 +109,6 @@ def align_telescope(
     ----------
     events
         `Events`, their `hits`, ready-made clusters, or a table as `read` takes it.
-        A bounded sample of them is used.
     setup
         The nominal layout, which may be millimetres off. `[alignment]` says what is fitted.
     estimator
@@ -120,7 +121,8 @@ def align_telescope(
     Returns
     -------
     TelescopeAlignment
-        The set-up with fitted positions (µm), angles (degrees) and resolutions (µm).
+        The set-up with fitted positions (µm), angles (degrees) and resolutions (µm), and with the
+        intervals of validity if planes have moved.
 
     Examples
     --------
@@ -131,8 +133,10 @@ def align_telescope(
     >>> round(aligned.planes[3].orientation[2], 1)
     1.0
     """
+    executor = executor or Executor()
+    request = Request(TRACKS, named_estimators(estimator), calibration)
     with collect() as findings:
-        result = alignment_of(_prepared(events, setup, estimator, calibration, executor)[1])
+        result = alignment_of(prepare_run(_input_of(events, setup, executor), request, executor))
     return dataclasses.replace(result, findings=tuple(findings))
 
 
@@ -161,12 +165,13 @@ def track(
     align
         If False, the planes stay where the set-up has them.
     executor
-        Where the sample is drawn.
+        Where the chunks of a large input are processed.
 
     Returns
     -------
     Events
         The same events with `clusters`, `tracks`, `crossings` and the aligned `setup`, in µm.
+        The hits of a desynchronised plane are in their true events.
 
     Examples
     --------
@@ -176,15 +181,30 @@ def track(
     >>> tracked.crossings[0].plane.tolist()
     [0, 1, 2, 3, 4, 5, 6]
     """
-    given, prepared = _prepared(
-        events, setup if align else unaligned(setup), estimator, calibration, executor
-    )
-    chunk = prepared.sample if prepared.source.sample_is_whole else prepared.chain.process(given)
-    found, clusters, (input_counts, sums) = with_tracks(chunk)
-    input_counts.details()
-    record(*check_run(prepared), *flooded_findings(sums))
-    labels = found.hits.cluster if "cluster" in Flat(found.hits).fields else None
-    aligned, clusters = own_tracks(chunk).setup, with_vector_methods(clusters)
-    return dataclasses.replace(
-        found, hits=given.hits, clusters=clusters, hit_cluster=labels, setup=aligned
-    )
+    executor = executor or Executor()
+    request = Request(TRACKS, named_estimators(estimator), calibration)
+    source = _input_of(events, setup, executor, align=align)
+    return measure_run(source, request, executor, _tracked_events)
+
+
+def _tracked_events(run: PreparedRun[TracksWithIntercepts]) -> Events:
+    """Return all events of a run with their clusters, tracks and crossings."""
+    record(*check_sample(run))
+    if run.source.sample_is_whole:
+        chunks = [tracked_chunk(run.sample)]
+    else:
+        chunks = list(run.map(tracked_chunk, "track", truth=True))
+    reduce(add, (chunk.input_counts for chunk in chunks)).details()
+    record(*reduce(add, (chunk.track_sums for chunk in chunks)).findings())
+    events = concatenate(map(_with_clusters, chunks), len(chunks))
+    clusters = with_vector_methods(events.clusters)
+    return dataclasses.replace(events, clusters=clusters, setup=aligned_setup(run))
+
+
+def _with_clusters(chunk: TrackedChunk) -> Events:
+    """Return a chunk's events with its clusters, and each hit's cluster in `hit_cluster`."""
+    events = dataclasses.replace(chunk.events, clusters=chunk.clusters)
+    if "cluster" not in events.hits.fields:
+        return events
+    hits = ak.without_field(events.hits, "cluster")
+    return dataclasses.replace(events, hits=hits, hit_cluster=events.hits.cluster)

@@ -6,17 +6,19 @@ import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import awkward as ak
 
-from hepposition.chain import repairs
+from hepposition.chain.conditions import ProcessedChunk
 from hepposition.chain.distributions import with_plotted
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import are_ours, as_clusters, as_events, completed
-from hepposition.chain.single_steps import check_masking
+from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.single_steps import run_of_clusters, with_intervals_of
 from hepposition.chain.source import RunInput
-from hepposition.chain.wiring import Each, Prepared, Processed
+from hepposition.common.additive import Additive
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
@@ -28,13 +30,16 @@ from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 from hepposition.testbeam.cutflow import as_cutflow
-from hepposition.testbeam.quality.survey import Repairs
+from hepposition.testbeam.methods.choice import (
+    triplets_with,
+)
+from hepposition.testbeam.methods.triplets import Triplets
 from hepposition.testbeam.triplet.alignment import Alignment
 from hepposition.testbeam.triplet.measured_scattering import measured_scattering
 from hepposition.testbeam.triplet.measurement import TripletSums, summarise
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.triplet.scattering import Scattering
-from hepposition.testbeam.triplet.selection import SelectedTriplets, TripletSelector, adopt
+from hepposition.testbeam.triplet.selection import adopt
 
 
 @warns
@@ -87,6 +92,7 @@ def resolution(
     with collect() as findings:
         record(*check_units(setup))
         triplet(setup)
+        setup = with_intervals_of(alignment, setup)
         is_calibrated = estimator is not None or calibration is not None
         if are_ours(clusters):
             if is_calibrated:
@@ -103,127 +109,108 @@ def resolution(
             source = RunInput.of_events(events, setup, executor)
             if alignment is not None:
                 alignment = adopt(alignment, events.hits, source.setup)
-            prepared, made = repairs.measured(
-                measure,
-                source,
-                [estimator],
-                executor,
-                triplets=True,
-                alignment=alignment,
-                calibration=calibration,
-            )
-            result = plotted(prepared, made)[0]
+            request = Request(triplets_with(alignment), [estimator], calibration)
+            measured = measure_run(source, request, executor, measure_triplets)
+            result = plotted(measured)[0]
     return dataclasses.replace(result, findings=tuple(findings))
 
 
 def _of_clusters(clusters: ak.Array, setup: Setup, alignment: Alignment | None) -> Resolution:
-    record(*check_masking(clusters, setup))
-    clusters, repaired = repairs.repaired_clusters(
-        clusters, setup, is_aligned=alignment is not None
-    )
-    record(*repaired.findings(setup))
-    flat = Flat(clusters)
-    selector = TripletSelector.of(clusters, adopt(alignment, clusters, setup))
-    selected = selector.select(flat)
-    sums = TripletSums.of(flat, selected, selector.frame)
-    result = _summarise(
-        sums,
-        selector,
-        flat,
-        selected,
-        flat.note("estimator") or "cog",
-        None,
-        measured_scattering(clusters, setup),
-        repaired,
-    )
-    return with_plotted([result], [flat], selected.index, None if repaired.moves else flat)[0]
+    """Return the resolution of clusters with the positions that they have."""
+    run = run_of_clusters(clusters, setup, alignment)
+    triplets = run.sample.found_tracks
+    sums = TripletSums.of(triplets.clusters, triplets.selected, triplets.selector.frame)
+    scattering = measured_scattering(triplets.clusters.replace(), setup)
+    estimator = triplets.clusters.note("estimator") or "cog"
+    result = _summarise(run, triplets, sums, scattering, estimator=estimator, simulated=None)
+    on_sensors = Flat(run.sample.clustered.clusters)
+    return with_plotted([result], [triplets.clusters], triplets.selected.index, on_sensors)[0]
 
 
 def _summarise(
+    run: PreparedRun[Triplets],
+    sample: Triplets,
     sums: TripletSums,
-    selector: TripletSelector,
-    sample: Flat,
-    selected: SelectedTriplets,
+    scattering: Scattering | None,
+    *,
     estimator: str,
     simulated: bool | None,
-    measured: Scattering | None,
-    repaired: Repairs,
 ) -> Resolution:
+    """Return one estimator's result, from the sums of the run and the triplets of its sample."""
+    selector = sample.selector
     result = summarise(
         sums,
         selector.setup,
         estimator=estimator,
         simulated=simulated,
         alignment=tuple(selector.alignment.planes),
-        sample=(sample, selected),
-        measured=measured,
+        sample=(sample.clusters, sample.selected),
+        measured=scattering,
     )
-    cutflow = as_cutflow(repaired.rows(selector.setup)) + result.cutflow
+    cutflow = as_cutflow(run.conditions.repairs.rows(selector.setup)) + result.cutflow
     return dataclasses.replace(result, cutflow=cutflow)
 
 
+class MeasuredTriplets(NamedTuple):
+    """A run, and the result of each of its estimators."""
+
+    run: PreparedRun[Triplets]
+    results: list[Resolution]
+
+
 @dataclass(frozen=True)
-class Measurement:
-    """A result of the whole input, with the sample behind it, from which plots are filled."""
+class _RunSums(Additive):
+    """The sums of each estimator."""
 
-    result: Resolution
-    calibration: Calibration
-    selector: TripletSelector
-    clusters: Flat
-    selected: SelectedTriplets
+    estimators: tuple[TripletSums, ...]
 
 
-def _sums(chunk: Processed) -> Each[TripletSums]:
-    assert chunk.chain.selector is not None
-    frame, found = chunk.chain.selector.frame, chunk.clustered
-    return Each(
-        dataclasses.replace(
-            TripletSums.of(Flat(chunk.positions(which)), chunk.triplets, frame),
-            hits=found.hits,
-            dropped=Counter(found.dropped),
-        )
-        for which in range(len(chunk.chain.calibrations))
-    )
+def _sums(chunk: ProcessedChunk[Triplets]) -> _RunSums:
+    estimators = []
+    for estimator in range(len(chunk.conditions.calibrations)):
+        triplets = chunk.tracks(estimator)
+        sums = TripletSums.of(triplets.clusters, triplets.selected, triplets.selector.frame)
+        dropped = Counter(chunk.clustered.dropped)
+        estimators.append(dataclasses.replace(sums, hits=chunk.clustered.hits, dropped=dropped))
+    return _RunSums(tuple(estimators))
 
 
-def measure(prepared: Prepared, earlier: Sequence[Finding] = ()) -> list[Measurement]:
-    """Measure each estimator on the same triplets, in one pass over the input.
+def measure_triplets(
+    run: PreparedRun[Triplets], earlier: Sequence[Finding] = ()
+) -> MeasuredTriplets:
+    """Measure each estimator on the same triplets, in one pass over the run.
 
     Each result has the findings `earlier`, those of the shared steps, and its own.
     """
-    source, sample, selector = prepared.source, prepared.sample, prepared.chain.selector
-    assert selector is not None
-    with collect() as reading:
-        totals = prepared.total(_sums, "measure")
-        measured = measured_scattering(sample.clustered.clusters, source.setup)
-    measurements = []
-    for which, (sums, made) in enumerate(zip(totals, prepared.chain.calibrations, strict=True)):
-        placed, selected = Flat(sample.positions(which)), sample.triplets
-        with collect() as late, source.named_in_errors():
+    with collect() as shared:
+        totals = run.total(_sums, "measure")
+        clusters = run.sample.found_tracks.clusters.replace()
+        scattering = measured_scattering(clusters, run.source.setup)
+    results = []
+    for index, sums in enumerate(totals.estimators):
+        with collect() as own, run.source.named_in_errors():
             warn_of_dropped(sums.dropped, sums.hits)
             result = _summarise(
+                run,
+                run.sample.tracks(index),
                 sums,
-                selector,
-                placed,
-                selected,
-                made.estimator,
-                source.simulated,
-                measured,
-                prepared.chain.repairs,
+                scattering,
+                estimator=run.conditions.calibrations[index].estimator,
+                simulated=run.source.simulated,
             )
-        findings = distinct(earlier, prepared.findings[which], reading, late)
-        result = dataclasses.replace(result, findings=findings)
-        measurements.append(Measurement(result, made, selector, placed, selected))
-    return measurements
+        findings = distinct(earlier, run.conditions.findings[index], shared, own)
+        results.append(dataclasses.replace(result, findings=findings))
+    return MeasuredTriplets(run, results)
 
 
-def plotted(prepared: Prepared, measurements: Sequence[Measurement]) -> list[Resolution]:
+def plotted(measured: MeasuredTriplets) -> list[Resolution]:
     """Return the results, with the histograms of the sample that their plots need."""
+    sample = measured.run.sample
     return with_plotted(
-        [each.result for each in measurements],
-        [each.clusters for each in measurements],
-        prepared.sample.triplets.index,
-        Flat(prepared.sample.measured.clusters),
-        Flat(prepared.sample.events.hits),
-        prepared.chain.calibrations,
+        measured.results,
+        [sample.tracks(index).clusters for index in range(len(measured.results))],
+        sample.found_tracks.selected.index,
+        Flat(sample.clustered.clusters),
+        Flat(sample.events.hits),
+        sample.conditions.calibrations,
     )

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import awkward as ak
 import numpy as np
 
 from hepposition.chain import findings as kinds
-from hepposition.chain.calibration import check_request, learn, try_align
+from hepposition.chain.calibration import check_request
+from hepposition.chain.executor import Executor
 from hepposition.chain.given import as_clusters, as_events
-from hepposition.chain.tracks import tracks_to_calibrate
+from hepposition.chain.preparation import Request, prepare_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.source import ClusterInput
 from hepposition.common.ragged import Flat, with_vector_methods
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
@@ -19,8 +23,12 @@ from hepposition.findings import Finding, collect, record, warns
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering import bad_pixels
 from hepposition.reconstruction.clustering.clusters import cluster_events, warn_of_dropped
-from hepposition.testbeam.triplet import alignment as triplet_alignment
-from hepposition.testbeam.triplet import selection
+from hepposition.testbeam.methods.choice import (
+    BEST_AVAILABLE,
+    triplets_with,
+)
+from hepposition.testbeam.methods.triplets import Triplets
+from hepposition.testbeam.quality.findings import NOT_REPAIRED
 from hepposition.testbeam.triplet.alignment import Alignment
 
 # So many clusters show any hot pixel that matters, at little cost beside the step itself.
@@ -45,6 +53,24 @@ def check_masking(clusters: ak.Array, setup: Setup) -> list[Finding]:
             )
             findings.append(kinds.MASKING_SKIPPED(text, plane=index, pixels=len(hot)))
     return findings
+
+
+def with_intervals_of(alignment: Alignment | None, setup: Setup) -> Setup:
+    """Return the set-up with the intervals of validity of a given alignment."""
+    if alignment is None:
+        return setup
+    intervals = alignment.setup.alignment.model_dump(include={"intervals_run"})
+    intervals["intervals"] = alignment.setup.alignment.intervals
+    return setup.model_copy(update={"alignment": setup.alignment.model_copy(update=intervals)})
+
+
+def run_of_clusters(
+    clusters: ak.Array, setup: Setup, alignment: Alignment | None
+) -> PreparedRun[Triplets]:
+    """Return clusters in memory as a run of three planes, with the positions that they have."""
+    record(*check_masking(clusters, setup))
+    request = Request(triplets_with(alignment))
+    return prepare_run(ClusterInput.of_clusters(clusters, setup), request, Executor())
 
 
 @warns
@@ -155,13 +181,11 @@ def calibrate(
     check_request(estimator, from_truth=truth is not None)
     clusters = as_clusters(clusters, setup)
     record(*check_masking(clusters, setup))
-    tracked = tracks_to_calibrate(Events(clusters), clusters, setup)
-    alignment, reference = (
-        (None, tracked.reference) if tracked else (try_align(clusters, setup), None)
+    request = Request(
+        BEST_AVAILABLE, [estimator], hit_uncertainties=errors, from_truth=truth is not None
     )
-    return learn(
-        clusters, setup, estimator, alignment, errors=errors, truth=truth, reference=reference
-    )
+    run = prepare_run(ClusterInput.of_clusters(clusters, setup, truth), request, Executor())
+    return run.conditions.calibrations[0]
 
 
 @warns
@@ -171,14 +195,15 @@ def align(clusters: Any, setup: Setup) -> Alignment:
     Parameters
     ----------
     clusters
-        From `cluster`, or your own with `plane`, `x` and `y`. Only a bounded sample is used.
+        From `cluster`, or your own with `plane`, `x` and `y`.
     setup
         The nominal positions. `[alignment]` says what is fitted.
 
     Returns
     -------
     Alignment
-        The set-up with the fitted offsets (µm), rotations (degrees) and scales.
+        The set-up with the fitted offsets (µm), rotations (degrees) and scales, and with the
+        intervals of validity if planes have moved.
 
     Examples
     --------
@@ -188,9 +213,9 @@ def align(clusters: Any, setup: Setup) -> Alignment:
     >>> round(hp.align(hp.cluster(events, nominal), nominal).planes[2]["offset_x"], -1)
     300.0
     """
-    clusters = as_clusters(clusters, setup)
-    record(*check_masking(clusters, setup))
-    return triplet_alignment.align(clusters, setup)
+    run = run_of_clusters(as_clusters(clusters, setup), setup, None)
+    alignment = run.sample.found_tracks.selector.alignment
+    return dataclasses.replace(alignment, setup=run.conditions.with_intervals(alignment.setup))
 
 
 @warns
@@ -224,5 +249,17 @@ def triplets(clusters: Any, setup: Setup, *, alignment: Alignment | None = None)
     True
     """
     clusters = as_clusters(clusters, setup)
-    record(*check_masking(clusters, setup))
-    return selection.triplets(clusters, setup, alignment=alignment)
+    setup = with_intervals_of(alignment, setup)
+    with collect(mute=True, keep_on_error=True) as findings:
+        run = run_of_clusters(clusters, setup, alignment)
+    if run.conditions.repairs.event_offsets is None:
+        record(*findings)
+    else:
+        # A triplet's indices cannot point into another event, so the repair must be left out.
+        text = (
+            "A plane is desynchronised, and `triplets` keeps each cluster in its event. So the "
+            "triplets are from only a part of the run. `resolution` shifts the plane back."
+        )
+        record(NOT_REPAIRED(text))
+        run = run_of_clusters(clusters, setup.replace({"quality.resynchronise": False}), alignment)
+    return run.sample.found_tracks.records()

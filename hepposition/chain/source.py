@@ -9,25 +9,27 @@ from __future__ import annotations
 import dataclasses
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
+
+import awkward as ak
+import numpy as np
 
 from hepposition import io
-from hepposition.chain.carried import check_carried
 from hepposition.chain.executor import Executor
-from hepposition.chain.given import as_events
 from hepposition.chain.simulation import ranges, simulator_for
-from hepposition.common.ragged import Flat
+from hepposition.common.additive import Additive
+from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.plausibility import check_units
 from hepposition.errors import InputError
-from hepposition.events import Events, concatenate, sliced
-from hepposition.findings import record, warns
+from hepposition.events import HIT_TYPES, Events, concatenate, sliced
+from hepposition.findings import Finding, record
 from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
+from hepposition.io.records import Records
 from hepposition.io.unchecked import check_guesses
 from hepposition.reconstruction.clustering.bad_pixels import check_masks, mask_bad_pixels
 from hepposition.reconstruction.clustering.clusters import (
@@ -35,6 +37,7 @@ from hepposition.reconstruction.clustering.clusters import (
     cluster_events,
     warn_of_dropped,
 )
+from hepposition.reconstruction.clustering.gaps import check_gaps
 
 if TYPE_CHECKING:
     from hepposition.simulation import Simulator
@@ -45,71 +48,137 @@ SAMPLE_EVENTS = 5_000_000
 # A loss of this share of the hits is likely to be the cause of a later error.
 _TELLING_SHARE = 0.25
 
-# Takes `truth=`, and gives the chunk's events on any thread or worker.
-Chunk = Callable[..., Events]
+
+class ChunkReader(Protocol):
+    """Reads or simulates some events of a run, on any thread or worker."""
+
+    def __call__(self, *, truth: bool) -> Events:
+        """Return the events, with their truth if it is asked for."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """A part of a run. `first_event` is its place in the run, once the events are counted."""
+
+    read: ChunkReader
+    first_event: int | None = None
+
+
+class NumberedEvents(NamedTuple):
+    """Events with the place of each in the run, or with None where the run is not counted."""
+
+    events: Events
+    numbers: Array | None
+
+
+def load(chunk: Chunk, *, truth: bool = False) -> NumberedEvents:
+    """Return the events of a chunk."""
+    events = chunk.read(truth=truth)
+    if chunk.first_event is None:
+        return NumberedEvents(events, None)
+    return NumberedEvents(events, np.arange(chunk.first_event, chunk.first_event + len(events)))
 
 
 @dataclass(frozen=True)
 class RunInput:
-    """`setup` has the hot pixels of the `sample` among its masks."""
+    """The events of a run, as chunks and as a sample.
+
+    Attributes
+    ----------
+    setup
+        With the hot and dead pixels of the sample among its masks.
+    sample_numbers
+        The place of each of the sample's events in the run. A run that is longer than its sample
+        has None until it is `counted`.
+    is_stable
+        Whether it is known that no plane moves or is desynchronised, as in our own simulation.
+    """
 
     name: str
     setup: Setup
     chunks: Sequence[Chunk]
     sample: Events
-    simulated: bool
+    sample_numbers: Array | None
     sample_is_whole: bool
+    simulated: bool
+    is_stable: bool = False
+    _clusters: dict[bool, Clustered] = dataclasses.field(default_factory=dict, init=False)
 
     @classmethod
     def of_files(
         cls, files: Names, setup: Setup, executor: Executor, *, truth: bool = False
     ) -> RunInput:
         names = io.expand(files)
-        chunks = [partial(io.read_part, part, setup) for part in io.plan(names, setup)]
-        name = names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
-        return cls._of(name, setup, chunks, executor, truth, any(map(io.is_simulated, names)))
+        readers = [partial(io.read_part, part, setup) for part in io.plan(names, setup)]
+        name = f"{names[0]} and {len(names) - 1} more" if len(names) > 1 else names[0]
+        simulated = any(map(io.is_simulated, names))
+        return cls._of(name, setup, readers, executor, truth=truth, simulated=simulated)
 
     @classmethod
     def of_simulation(cls, setup: Setup, events: int, seed: int, executor: Executor) -> RunInput:
         simulator = simulator_for(setup)
-        chunks = [
+        readers = [
             partial(_simulated, simulator, part, seed) for part in ranges(setup, events, seed)
         ]
-        return cls._of(f"simulated {setup.name}", setup, chunks, executor, True, True)
+        name = f"simulated {setup.name}"
+        source = cls._of(name, setup, readers, executor, truth=True, simulated=True)
+        return dataclasses.replace(source, is_stable=True)
 
     @classmethod
     def of_events(cls, events: Events, setup: Setup, executor: Executor) -> RunInput:
         record(*check_guesses(setup))
         records = len(Flat(events.hits if events.clusters is None else events.clusters))
         step = max(min(PART_EVENTS, PART_HITS * len(events) // max(records, 1)), 1)
-        chunks = [
+        readers = [
             partial(_held, sliced(events, start, stop))
             for start, stop in itertools.pairwise(cuts(len(events), step))
         ]
-        return cls._of("the events", setup, chunks, executor, True, events.truth is not None)
+        simulated = events.truth is not None
+        return cls._of("the events", setup, readers, executor, truth=True, simulated=simulated)
 
     @classmethod
     def _of(
         cls,
         name: str,
         setup: Setup,
-        chunks: Sequence[Chunk],
+        readers: Sequence[ChunkReader],
         executor: Executor,
+        *,
         truth: bool,
         simulated: bool,
     ) -> RunInput:
         record(*check_masks(setup))
-        sample, whole = _sample(chunks, executor, truth)
-        return cls(name, mask_bad_pixels(sample.hits, setup), chunks, sample, simulated, whole)
+        chunks = [Chunk(read) for read in readers]
+        (sample, numbers), is_whole = _sample(chunks, executor, truth)
+        masked = mask_bad_pixels(sample.hits, setup)
+        return cls(name, masked, chunks, sample, numbers, is_whole, simulated)
 
-    def with_chunks(self, chunks: Sequence[Chunk], executor: Executor) -> RunInput:
+    def with_chunks(self, chunks: Sequence[Chunk], executor: Executor) -> Self:
         """Return the input as these chunks give it, with a new sample and the same masks."""
-        sample, whole = _sample(chunks, executor, self.sample.truth is not None)
-        return dataclasses.replace(self, chunks=chunks, sample=sample, sample_is_whole=whole)
+        (sample, numbers), is_whole = _sample(chunks, executor, self.sample.truth is not None)
+        return dataclasses.replace(
+            self, chunks=chunks, sample=sample, sample_numbers=numbers, sample_is_whole=is_whole
+        )
+
+    def chunk_edges(self, executor: Executor) -> tuple[list[ChunkReader], list[int]]:
+        """Return readers of all events, and the first event of each followed by their number."""
+        if self.sample_is_whole:
+            return [partial(_held, self.sample)], [0, len(self.sample)]
+        lengths = executor.map(_length, self.chunks, "count")
+        return [chunk.read for chunk in self.chunks], [0, *itertools.accumulate(lengths)]
+
+    def counted(self, executor: Executor) -> tuple[Self, int]:
+        """Return the input with each event's place in the run, and the number of its events."""
+        if self.sample_is_whole:
+            return self, len(self.sample)
+        readers, edges = self.chunk_edges(executor)
+        return self.with_chunks(list(map(Chunk, readers, edges)), executor), edges[-1]
 
     def sample_clusters(self, *, profiles: bool) -> Clustered:
         """Return the sample's clusters. An input without any is refused."""
-        found = clustered(self.sample, self.setup, profiles=profiles)
+        if profiles not in self._clusters:
+            self._clusters[profiles] = clustered(self.sample, self.setup, profiles=profiles)
+        found = self._clusters[profiles]
         if not len(Flat(found.clusters)):
             reasons = "".join(f"; {reason}: {count}" for reason, count in found.dropped.items())
             raise InputError(
@@ -117,6 +186,10 @@ class RunInput:
                 "Check that the set-up describes this file (`hepposition inspect`)."
             )
         return found
+
+    def check_clustering(self, found: Clustered) -> Iterator[Finding]:
+        """Report faults in the way that the sample's hits were clustered."""
+        return check_gaps(self.setup, Flat(found.clusters))
 
     @contextmanager
     def named_in_errors(self) -> Iterator[None]:
@@ -135,28 +208,39 @@ class RunInput:
             raise InputError(f"{self.name}: {error}{''.join(lost)}") from None
 
 
+class ClusterInput(RunInput):
+    """Clusters in memory that are taken as they are, with their positions. All are the sample."""
+
+    @classmethod
+    def of_clusters(cls, clusters: ak.Array, setup: Setup, truth: ak.Array | None = None) -> Self:
+        events = Events(Records.empty(len(clusters), HIT_TYPES).array(), truth, clusters=clusters)
+        chunks = [Chunk(partial(_held, events), 0)]
+        numbers = np.arange(len(events))
+        return cls("the clusters", setup, chunks, events, numbers, True, truth is not None)
+
+    def sample_clusters(self, *, profiles: bool) -> Clustered:
+        return Clustered(self.sample.clusters, np.empty(0, np.int64), 0, {})
+
+    def check_clustering(self, found: Clustered) -> Iterator[Finding]:
+        return iter(())
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        yield
+
+
 @dataclass(frozen=True)
-class InputCounts:
-    """Counts of what was read, which add."""
+class InputCounts(Additive):
+    """Counts of what was read, and of what was dropped by its reason."""
 
     events: int = 0
     hits: int = 0
     clusters: int = 0
-    dropped: Counter[str] = dataclasses.field(default_factory=Counter)
+    dropped: Mapping[str, int] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, found: Clustered) -> InputCounts:
-        return cls(
-            len(found.clusters), found.hits, len(Flat(found.clusters)), Counter(found.dropped)
-        )
-
-    def __add__(self, other: InputCounts) -> InputCounts:
-        return InputCounts(
-            self.events + other.events,
-            self.hits + other.hits,
-            self.clusters + other.clusters,
-            self.dropped + other.dropped,
-        )
+        return cls(len(found.clusters), found.hits, len(Flat(found.clusters)), found.dropped)
 
     def details(self) -> dict[str, object]:
         """Return the counts for a job's result, with the warnings that they call for."""
@@ -170,82 +254,6 @@ def clustered(events: Events, setup: Setup, *, profiles: bool) -> Clustered:
     return dataclasses.replace(found, dropped=Counter(found.dropped) + Counter(events.dropped))
 
 
-def setup_for(files: Names, setup: Setup | None) -> Setup:
-    """Return the given set-up, or else the one that all the files carry."""
-    if setup is not None:
-        record(*check_units(setup), *check_carried(files, setup))
-        return setup
-    carried = {name: io.stored_setup(name, fitted=False) for name in io.expand(files)}
-    first, found = next(iter(carried.items()))
-    for name, other in carried.items():
-        if other is None:
-            raise InputError(
-                f"{name}: this file carries no set-up. Give one with --setup; "
-                "`hepposition inspect` prints one to start from."
-            )
-        if other != found:
-            raise InputError(
-                f"{first} and {name} carry different set-ups. Analyse them apart, or give --setup."
-            )
-    assert found is not None
-    return found
-
-
-@warns
-def read(
-    files: Names | Any, setup: Setup | None = None, *, executor: Executor | None = None
-) -> Events:
-    """Read all events of some files, or of a table in memory.
-
-    Parameters
-    ----------
-    files
-        Paths, globs or URLs, in any format of docs/formats.md. Or hits or clusters in a DataFrame,
-        a dict of arrays, a structured array, an Arrow table, or what uproot returns.
-    setup
-        Gives the planes, and in `[input]` the layout of a file that is not recognised by itself.
-        Files of ours and of Allpix Squared carry their own.
-    executor
-        Where the parts are read; by default on all cores.
-
-    Returns
-    -------
-    Events
-        In input order, with positions in µm. What a reader dropped is counted in `dropped`. A
-        reconstructed file also gives its clusters, tracks and fitted set-up.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> import hepposition as hp
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = hp.jobs.simulate(hp.Setup.load("toy"), 100, f"{folder}/run.root", seed=1)
-    ...     hp.read(f"{folder}/run.root")
-    <Events: 100 with hits, truth>
-    >>> table = {"event": [7, 7, 9], "col": [3, 4, 8], "charge": [10, 25, 30]}
-    >>> hp.read(table | {"row": [0, 0, 0]}, hp.Setup.load("pixel")).hits.col.tolist()
-    [[3, 4], [8]]
-    """
-    if io.is_table(files):
-        if setup is None:
-            raise InputError(
-                "A table in memory carries no set-up. Give one as the second argument."
-            )
-        events = as_events(files, setup)
-        warn_of_dropped(events.dropped, len(Flat(events.hits)))
-        return dataclasses.replace(events, setup=setup)
-    given, setup = setup, setup_for(files, setup)
-    reader = partial(io.read_part, setup=setup, results=True)
-    parts = io.plan(files, setup)
-    events = concatenate((executor or Executor()).map(reader, parts, "read"), len(parts))
-    warn_of_dropped(events.dropped, len(Flat(events.hits)))
-    if given is None:
-        # Files that were aligned apart have only the set-up in common that they started from.
-        first, *others = map(io.stored_setup, io.expand(files))
-        setup = first if first and all(other == first for other in others) else setup
-    return dataclasses.replace(events, setup=setup)
-
-
 def _simulated(simulator: Simulator, numbers: tuple[int, int], seed: int, *, truth: bool) -> Events:
     return simulator.run(*numbers, seed)
 
@@ -254,22 +262,33 @@ def _held(events: Events, *, truth: bool) -> Events:
     return events
 
 
-def _load(truth: bool, chunk: Chunk) -> Events:
-    return chunk(truth=truth)
+def _length(chunk: Chunk) -> int:
+    return len(chunk.read(truth=False))
 
 
-def _sample(chunks: Sequence[Chunk], executor: Executor, truth: bool) -> tuple[Events, bool]:
+def _sample(
+    chunks: Sequence[Chunk], executor: Executor, truth: bool
+) -> tuple[NumberedEvents, bool]:
     """Return chunks from all over the input as one, and whether they are all of it."""
     # In bit-reversed order, any first few chunks are spread evenly over the input.
     order = sorted(range(len(chunks)), key=lambda index: f"{index:032b}"[::-1])
     quiet = dataclasses.replace(executor, progress=None)
-    loaded = quiet.map(partial(_load, truth), [chunks[index] for index in order], "sample")
-    taken, hits, events = {}, 0, 0
-    for index, chunk in zip(order, loaded, strict=True):
+    loaded = quiet.map(partial(load, truth=truth), [chunks[index] for index in order], "sample")
+    taken: dict[int, Events] = {}
+    numbers: dict[int, Array] = {}
+    hits = 0
+    events = 0
+    for index, (chunk, chunk_numbers) in zip(order, loaded, strict=True):
         taken[index] = chunk
+        if chunk_numbers is not None:
+            numbers[index] = chunk_numbers
         hits += len(Flat(chunk.hits if chunk.clusters is None else chunk.clusters))
         events += len(chunk)
         if hits >= SAMPLE_HITS or events >= SAMPLE_EVENTS:
             break
-    whole = len(taken) == len(chunks)
-    return concatenate((taken.pop(index) for index in sorted(taken)), len(taken)), whole
+    is_whole = len(taken) == len(chunks)
+    sample = concatenate((taken.pop(index) for index in sorted(taken)), len(taken))
+    sample_numbers: Array | None = np.arange(events) if is_whole else None
+    if numbers:
+        sample_numbers = np.concatenate([numbers[index] for index in sorted(numbers)])
+    return NumberedEvents(sample, sample_numbers), is_whole

@@ -102,6 +102,9 @@ class Setup(Section):
                     f"planes.{index}: tilt, orientation and beam angle add up to more than "
                     f"{MAX_ANGLE}°"
                 )
+        for entry in self.alignment.intervals:
+            if entry.plane >= len(self.planes):
+                raise ValueError(f"alignment.intervals: there is no plane {entry.plane}")
         if not sensitive(self):
             raise ValueError("all planes are passive. Give at least one sensor")
         return self

@@ -8,18 +8,27 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from hepposition import io
+from hepposition.chain.calibration import named_estimators
 from hepposition.chain.executor import Executor
-from hepposition.chain.telescope import alignment_of
-from hepposition.chain.wiring import prepare_tracks
+from hepposition.chain.preparation import Request, prepare_run
+from hepposition.chain.reading import setup_for
+from hepposition.chain.source import RunInput
+from hepposition.chain.telescope import (
+    alignment_of,
+)
 from hepposition.detector import Setup
 from hepposition.detector.files.corryvreckan_writer import device_names, geometry_text, mask_text
 from hepposition.errors import InputError
-from hepposition.findings import collect
+from hepposition.findings import collect, record
 from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.testbeam.alignment.prealignment import reference_of
 from hepposition.testbeam.alignment.result import TelescopeAlignment
+from hepposition.testbeam.methods.choice import (
+    TRACKS,
+)
+from hepposition.testbeam.quality.findings import NOT_REPAIRED
 
 _GEOMETRY = (".geo", ".conf")
 
@@ -39,10 +48,11 @@ def align(
     Parameters
     ----------
     files
-        The run: files, globs or URLs. A bounded sample of it is used.
+        The run: files, globs or URLs. The alignment is fitted to a bounded sample of it.
     output
         A `.toml` set-up, or a `.geo` or `.conf` geometry for Corryvreckan with its masks beside it.
-        Both have the measured resolutions.
+        Both have the measured resolutions. If planes have moved, the set-up has the intervals of
+        validity too.
     setup
         The nominal layout, which may be millimetres off. By default the one that the files carry.
     estimator
@@ -69,7 +79,10 @@ def align(
     >>> aligned.planes[3].role
     'dut'
     """
-    names, ending = io.expand(files), Path(output).suffix.lower()
+    executor = executor or Executor()
+    request = Request(TRACKS, named_estimators(estimator), calibration)
+    names = io.expand(files)
+    ending = Path(output).suffix.lower()
     if ending not in (".toml", *_GEOMETRY):
         raise InputError(
             f"{output}: the ending says what to write. Give .toml for a set-up, or .geo for a "
@@ -83,8 +96,17 @@ def align(
             )
 
         path = reserved(output)
-        result = alignment_of(prepare_tracks(names, setup, estimator, calibration, executor))
-        aligned, masks = result.setup, {}
+        source = RunInput.of_files(names, setup_for(names, setup), executor)
+        result = alignment_of(prepare_run(source, request, executor))
+        aligned = result.setup
+        if ending in _GEOMETRY and aligned.alignment.intervals:
+            text = (
+                f"Planes move during the run, but {output} can hold only one alignment, which "
+                "fits only a part of the run. Write a .toml set-up, which has the intervals of "
+                "validity, or align each part of the run by itself."
+            )
+            record(NOT_REPAIRED(text))
+        masks = {}
         for index, device in enumerate(device_names(aligned) if ending in _GEOMETRY else ()):
             if pixels := aligned.planes[index].mask:
                 masks[index] = f"{Path(output).stem}_mask_{device}.txt"

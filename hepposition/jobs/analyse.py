@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 from hepposition import io
+from hepposition.chain.analysis import analysis_of
+from hepposition.chain.calibration import named_estimators
 from hepposition.chain.executor import Executor
-from hepposition.chain.telescope import repaired_analysis
-from hepposition.chain.wiring import named_estimators, source_of
+from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.reading import setup_for, without_alignment
+from hepposition.chain.source import RunInput
 from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
@@ -15,6 +19,9 @@ from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.report import page
 from hepposition.testbeam.dut.result import Analysis
+from hepposition.testbeam.methods.choice import (
+    TRACKS,
+)
 
 
 def analyse(
@@ -68,15 +75,18 @@ def analyse(
     >>> result.planes[3].efficiency > 0.99
     True
     """
+    executor = executor or Executor()
+    request = Request(TRACKS, named_estimators(estimator), calibration)
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
     with (
         collect() as findings,
         page.reserved(report, overwrite=overwrite, inputs=inputs, fit_core=fit_core) as paths,
     ):
-        executor, estimators = executor or Executor(), named_estimators(estimator)
-        source = source_of(names, setup, executor, align=align)
-        result = repaired_analysis(source, estimators, calibration, executor, findings)
+        setup = setup_for(names, setup)
+        source = RunInput.of_files(names, setup if align else without_alignment(setup), executor)
+        analyse_run = partial(analysis_of, earlier=tuple(findings))
+        result = measure_run(source, request, executor, analyse_run)
         if paths:
             from hepposition.report.telescope import analysis_page
 

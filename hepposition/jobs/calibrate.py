@@ -4,33 +4,58 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 from hepposition import io
 from hepposition.chain.calibration import check_request
 from hepposition.chain.calibration_file import write_calibration
+from hepposition.chain.conditions import ProcessedChunk
 from hepposition.chain.executor import Executor
-from hepposition.chain.repairs import check_steady
-from hepposition.chain.source import InputCounts, RunInput, setup_for
-from hepposition.chain.wiring import Each, Processed, prepare
-from hepposition.common.ragged import Flat
+from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.reading import setup_for
+from hepposition.chain.source import InputCounts, RunInput
+from hepposition.common.additive import Additive
+from hepposition.common.ragged import Flat, Hist
 from hepposition.detector import Setup
 from hepposition.errors import InputError
-from hepposition.findings import collect, record
+from hepposition.findings import collect
 from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
+from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import estimator_named
+from hepposition.testbeam.methods.choice import (
+    BEST_AVAILABLE,
+)
+from hepposition.testbeam.protocol import Tracks
 
 
-def _filled(chunk: Processed) -> Each[Any]:
-    """Return the chunk's counts, and then its histograms in the calibration's order."""
-    (like,), clusters = chunk.chain.calibrations, chunk.clustered.clusters
-    kind = estimator_named(like.estimator)
-    filled = kind.fill(Flat(clusters), like.setup, use=chunk.signal, tables=like.tables)
-    return Each(
-        [InputCounts.of(chunk.clustered), *(filled.histograms[name] for name in like.histograms)]
+@dataclass(frozen=True)
+class _CalibrationSums(Additive):
+    """The counts of the input, and the calibration's histograms by name."""
+
+    input: InputCounts
+    histograms: Mapping[str, Hist]
+
+
+def _sums(chunk: ProcessedChunk[Tracks]) -> _CalibrationSums:
+    (like,) = chunk.conditions.calibrations
+    filled = estimator_named(like.estimator).fill(
+        Flat(chunk.clustered.clusters),
+        like.setup,
+        use=chunk.found_tracks.signal(),
+        tables=like.tables,
     )
+    histograms = {name: filled.histograms[name] for name in like.histograms}
+    return _CalibrationSums(InputCounts.of(chunk.clustered), histograms)
+
+
+def _calibration_on_all_events(run: PreparedRun[Tracks]) -> tuple[Calibration, InputCounts]:
+    sums = run.total(_sums, "calibrate")
+    (on_sample,) = run.conditions.calibrations
+    return dataclasses.replace(on_sample, histograms=sums.histograms), sums.input
 
 
 def calibrate(
@@ -78,7 +103,8 @@ def calibrate(
     2000
     """
     check_request(estimator, from_truth=from_truth)
-    executor, names = executor or Executor(), io.expand(files)
+    executor = executor or Executor()
+    names = io.expand(files)
     inputs = Inputs(names, setup)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         source = RunInput.of_files(names, setup_for(names, setup), executor, truth=from_truth)
@@ -87,14 +113,12 @@ def calibrate(
                 f"{source.name}: there is no truth to train on. Give simulated files, or leave out "
                 "--from-truth to train on triplets."
             )
-        prepared = prepare(source, [estimator], executor, errors=True, from_truth=from_truth)
-        record(*check_steady(prepared))
-        (made,), (input_counts, *filled) = (
-            prepared.chain.calibrations,
-            prepared.total(_filled, "calibrate"),
+        request = Request(
+            BEST_AVAILABLE, [estimator], hit_uncertainties=True, from_truth=from_truth
         )
-        histograms = dict(zip(made.histograms, filled, strict=True))
-        calibration = dataclasses.replace(made, histograms=histograms)
+        calibration, input_counts = measure_run(
+            source, request, executor, _calibration_on_all_events
+        )
         write_calibration(calibration, path)
         details = input_counts.details() | {
             "clusters_used": calibration.clusters_used.tolist(),

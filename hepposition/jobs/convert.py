@@ -8,7 +8,7 @@ from functools import partial
 
 from hepposition import io
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import setup_for
+from hepposition.chain.reading import setup_for
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.findings import collect

@@ -12,7 +12,7 @@ from typing import Any
 
 from hepposition import io
 from hepposition.chain.executor import Executor
-from hepposition.chain.run import Run, SideBySide
+from hepposition.chain.triplet_run import SideBySide, TripletRun
 from hepposition.common.table import Table, with_error
 from hepposition.detector import Setup
 from hepposition.errors import InputError
@@ -127,7 +127,7 @@ def run_demo(folder: Name, *, events: int | None, overwrite: bool, executor: Exe
         shared: dict[str, Any] = {"overwrite": True, "executor": executor}
         for nominal, run in zip((three, telescope), runs, strict=True):
             simulate(nominal.replace(MISALIGNMENT), events, run, seed=1, **shared)
-        results = Run.of(runs[0], three, _ESTIMATORS, executor).results
+        results = TripletRun.of(runs[0], three, _ESTIMATORS, executor).results
         page.write(resolution_page(results), [str(runs[0])], paths)
         for name, plot in _BESIDE.items():
             shutil.copyfile(paths[f"{page.ALONE}/{plot}.png"], paths[name])

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 import os
+from functools import partial
 
 import awkward as ak
 
 from hepposition import io
+from hepposition.chain.conditions import ProcessedChunk
 from hepposition.chain.executor import Executor
-from hepposition.chain.repairs import check_steady
-from hepposition.chain.source import InputCounts, RunInput, setup_for
-from hepposition.chain.wiring import Processed, prepare
+from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.reading import setup_for
+from hepposition.chain.source import InputCounts, RunInput
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.events import Events
@@ -23,9 +26,14 @@ from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import cluster_of_hit
 from hepposition.reconstruction.clustering.ghosts import check_kept
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
+from hepposition.testbeam.methods.choice import (
+    BEST_AVAILABLE,
+    NO_TRACKS,
+)
+from hepposition.testbeam.protocol import Tracks
 
 
-def _reconstructed(chunk: Processed) -> tuple[Events, ak.Array, InputCounts]:
+def _reconstructed(chunk: ProcessedChunk[Tracks]) -> tuple[Events, ak.Array, InputCounts]:
     events = chunk.events
     if events.clusters is None:
         events = dataclasses.replace(events, hits=cluster_of_hit(chunk.clustered, events.hits))
@@ -78,33 +86,31 @@ def reconstruct(
     (3000, 'cog')
     """
     estimator_named(estimator or DEFAULT_ESTIMATOR)
-    executor, names = executor or Executor(), io.expand(files)
+    executor = executor or Executor()
+    method = BEST_AVAILABLE if calibration is None else NO_TRACKS
+    request = Request(method, [estimator], calibration, hit_uncertainties=True)
+    names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
         setup = setup_for(names, setup)
         source = RunInput.of_files(names, setup, executor)
-        prepared = prepare(source, [estimator], executor, calibration=calibration, errors=True)
-        record(
-            *check_kept(setup, Flat(prepared.sample.clustered.clusters)), *check_steady(prepared)
-        )
-        (made,), chunks = (
-            prepared.chain.calibrations,
-            prepared.map(_reconstructed, "reconstruct", truth=True),
-        )
-        aligned = prepared.chain.tracker or prepared.chain.alignment
-        fitted = aligned.setup if aligned else None
-        del source, prepared
-        notes = {"estimator": made.estimator, "error_source": made.error_source}
-        input_counts = InputCounts()
-        seed = io.stored_seed(names)
-        with io.NtupleWriter(path, setup, seed=seed, notes=notes, fitted=fitted) as writer:
-            for events, clusters, counted in chunks:
-                writer.write(events, clusters)
-                input_counts += counted
-        details = input_counts.details() | notes
-    return Written(
-        output=os.fspath(output),
-        events=input_counts.events,
-        details=details,
-        findings=tuple(findings),
-    )
+        write = partial(_write_clusters, path, setup, io.stored_seed(names))
+        written = measure_run(source, request, executor, write)
+    return dataclasses.replace(written, output=os.fspath(output), findings=tuple(findings))
+
+
+def _write_clusters(
+    path: Name, setup: Setup, seed: int | None, run: PreparedRun[Tracks]
+) -> Written:
+    record(*check_kept(setup, Flat(run.sample.clustered.clusters)))
+    (calibration,) = run.conditions.calibrations
+    notes = {"estimator": calibration.estimator, "error_source": calibration.error_source}
+    aligned = run.conditions.method.setup
+    fitted = run.conditions.with_intervals(aligned) if aligned else None
+    input_counts = InputCounts()
+    with io.NtupleWriter(path, setup, seed=seed, notes=notes, fitted=fitted) as writer:
+        for events, clusters, counts in run.map(_reconstructed, "reconstruct", truth=True):
+            writer.write(events, clusters)
+            input_counts += counts
+    details = input_counts.details() | notes
+    return Written(output=os.fspath(path), events=input_counts.events, details=details, findings=())

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from hepposition import io
 from hepposition.chain.executor import Executor
-from hepposition.chain.run import Run, SideBySide, main_result
+from hepposition.chain.triplet_run import SideBySide, TripletRun, main_result
 from hepposition.detector import Setup
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
@@ -138,7 +138,7 @@ def _resolve(
         collect(),
         page.reserved(report, overwrite=overwrite, inputs=inputs, fit_core=fit_core) as paths,
     ):
-        run = Run.of(names, setup, estimators, executor, calibration)
+        run = TripletRun.of(names, setup, estimators, executor, calibration)
         if paths:
             from hepposition.report.run import resolution_page
 

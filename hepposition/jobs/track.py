@@ -2,21 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
-from typing import Any
+from functools import partial
 
 from hepposition import io
+from hepposition.chain.calibration import named_estimators
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import InputCounts
-from hepposition.chain.telescope import check_run, flooded_findings, own_tracks, with_tracks
-from hepposition.chain.wiring import Each, prepare_tracks
+from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.reading import setup_for, without_alignment
+from hepposition.chain.source import InputCounts, RunInput
+from hepposition.chain.telescope import (
+    aligned_setup,
+    check_sample,
+    tracked_chunk,
+)
 from hepposition.detector import Setup
 from hepposition.findings import collect, record
 from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.testbeam.dut.sums import Sums
+from hepposition.testbeam.dut.sums import TrackSums
+from hepposition.testbeam.dut.tracks import TracksWithIntercepts
+from hepposition.testbeam.methods.choice import (
+    TRACKS,
+)
 
 
 def track(
@@ -37,7 +49,9 @@ def track(
     files
         The run: files, globs or URLs.
     output
-        The ROOT file to write. Its positions and uncertainties are in µm.
+        The ROOT file to write. Its positions and uncertainties are in µm. The hits of a
+        desynchronised plane are written into their true events, and the file's set-up has the
+        alignment with its intervals of validity.
     setup
         The nominal layout. By default the set-up that the files carry.
     estimator
@@ -66,32 +80,34 @@ def track(
     >>> written.details["tracks"] > 2980
     True
     """
+    executor = executor or Executor()
+    request = Request(TRACKS, named_estimators(estimator), calibration)
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
-        prepared = prepare_tracks(names, setup, estimator, calibration, executor, align=align)
-        record(*check_run(prepared))
-        nominal, aligned = prepared.chain.setup, own_tracks(prepared.sample).setup
-        notes = {
-            "estimator": prepared.chain.calibrations[0].estimator,
-            "error_source": "measured with the tracks, by class of cluster",
-        }
-        chunks, counts = (
-            prepared.map(with_tracks, "track", truth=True),
-            Each[Any]([InputCounts(), Sums({}, {})]),
-        )
-        del prepared
-        seed = io.stored_seed(names)
-        with io.NtupleWriter(path, nominal, seed=seed, notes=notes, fitted=aligned) as writer:
-            for events, clusters, counted in chunks:
-                writer.write(events, clusters)
-                counts = counts + counted
-        input_counts, sums = counts
-        record(*flooded_findings(sums))
-        details = input_counts.details() | {"tracks": int(sums.counts["tracks"])} | notes
-    return Written(
-        output=os.fspath(output),
-        events=input_counts.events,
-        details=details,
-        findings=tuple(findings),
-    )
+        setup = setup_for(names, setup)
+        source = RunInput.of_files(names, setup if align else without_alignment(setup), executor)
+        write = partial(_write_tracks, path, io.stored_seed(names))
+        written = measure_run(source, request, executor, write)
+    return dataclasses.replace(written, output=os.fspath(output), findings=tuple(findings))
+
+
+def _write_tracks(path: Name, seed: int | None, run: PreparedRun[TracksWithIntercepts]) -> Written:
+    record(*check_sample(run))
+    notes = {
+        "estimator": run.conditions.calibrations[0].estimator,
+        "error_source": "measured with the tracks, by class of cluster",
+    }
+    input_counts = InputCounts()
+    track_sums = TrackSums()
+    nominal = run.conditions.setup
+    with io.NtupleWriter(
+        path, nominal, seed=seed, notes=notes, fitted=aligned_setup(run)
+    ) as writer:
+        for chunk in run.map(tracked_chunk, "track", truth=True):
+            writer.write(chunk.events, chunk.clusters)
+            input_counts += chunk.input_counts
+            track_sums += chunk.track_sums
+    record(*track_sums.findings())
+    details = input_counts.details() | {"tracks": track_sums.tracks} | notes
+    return Written(output=os.fspath(path), events=input_counts.events, details=details, findings=())

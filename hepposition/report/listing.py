@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hepposition.chain.run import SideBySide
+from hepposition.chain.triplet_run import SideBySide
 from hepposition.errors import InputError
 from hepposition.report.comparison import comparison_page
 from hepposition.report.plot import Plot

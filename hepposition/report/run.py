@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from hepposition.chain.run import SideBySide, main_result
+from hepposition.chain.triplet_run import SideBySide, main_result
 from hepposition.common.ragged import Hist
 from hepposition.common.table import tables_of, with_error
 from hepposition.detector.setup import plane_label

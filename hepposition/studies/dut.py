@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hepposition import io
+from hepposition.chain.analysis import analysis_of
+from hepposition.chain.conditions import on_sensors
 from hepposition.chain.executor import Executor
+from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.source import RunInput
-from hepposition.chain.telescope import analysis_of
-from hepposition.chain.wiring import Prepared, prepare
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_index, plane_label, sensitive, with_role
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.studies import findings as kinds
-from hepposition.testbeam.dut.crossings import Acceptance
+from hepposition.testbeam.dut.intercepts import Acceptance
 from hepposition.testbeam.dut.result import Analysis
+from hepposition.testbeam.dut.tracks import TracksWithIntercepts
+from hepposition.testbeam.methods import choice
 
 # How a study's result was measured.
 TRUTH, THREE_PLANES, TRACKS = "truth", "three planes", "tracks"
@@ -75,12 +80,12 @@ class DutRun:
     Attributes
     ----------
     analyses
-        One for each of the chain's calibrations.
+        One for each of the run's calibrations.
     plane, axis
         The DUT, and its local axis along which it is studied.
     """
 
-    prepared: Prepared
+    prepared: PreparedRun[TracksWithIntercepts]
     analyses: Sequence[Analysis]
     plane: int
     axis: int
@@ -94,10 +99,14 @@ class DutRun:
         executor: Executor,
     ) -> DutRun:
         """Align, calibrate and analyse. `plane` is the DUT, by default the first along the beam."""
-        prepared = prepare(source, estimators, executor, tracks=True)
-        tracked = prepared.sample.tracked()
+        request = Request(choice.TRACKS, estimators)
+        return measure_run(source, request, executor, partial(cls._analysed, plane))
+
+    @classmethod
+    def _analysed(cls, plane: int | None, prepared: PreparedRun[TracksWithIntercepts]) -> DutRun:
+        tracked = prepared.sample.tracks()
         setup = tracked.setup
-        duts = [p for p in with_role(setup, "dut") if len(tracked.crossings[p].cluster)]
+        duts = [p for p in with_role(setup, "dut") if len(tracked.intercepts[p].cluster)]
         labels = ", ".join(plane_label(setup, each) for each in duts)
         if plane is None:
             plane = duts[0]
@@ -109,10 +118,10 @@ class DutRun:
                 record(kinds.FIRST_DUT(text, plane=plane))
         elif plane not in duts:
             raise InputError(
-                f"{source.name}: {plane_label(setup, plane)} is no device under test that tracks "
-                f"cross. Give --dut one of these: {labels}."
+                f"{prepared.source.name}: {plane_label(setup, plane)} is no device under test "
+                f"that tracks cross. Give --dut one of these: {labels}."
             )
-        axes = Acceptance.of(setup, tracked.crossings[plane], tracked.clusters).axes
+        axes = Acceptance.of(setup, tracked.intercepts[plane], tracked.clusters).axes
         axis = DIRECTIONS.index(setup.selection.direction)
         if axes and axis not in axes:
             axis = axes[0]
@@ -126,8 +135,8 @@ class DutRun:
 
     def acceptance(self, which: int = 0) -> Acceptance:
         """Return which of the DUT's crossings count, for one of the calibrations."""
-        tracked = self.prepared.sample.tracked(which)
-        return Acceptance.of(tracked.setup, tracked.crossings[self.plane], tracked.clusters)
+        clusters, planes = on_sensors(self.prepared.sample, which)
+        return Acceptance.of(self.prepared.sample.tracks(which).setup, planes[self.plane], clusters)
 
     def figure(self, name: str, which: int = 0, axis: int | None = None) -> float | None:
         """Return an attribute of the DUT's `PlaneResult`, whose name has `{}` for the direction."""

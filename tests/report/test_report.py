@@ -16,7 +16,7 @@ import uproot
 from typer.testing import CliRunner
 
 import hepposition as hp
-from hepposition.chain import run as chain_run
+from hepposition.chain import triplet_run as chain_run
 from hepposition.cli.app import app
 from hepposition.common.table import with_error
 

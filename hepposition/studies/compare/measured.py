@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from hepposition.chain.charge_res import ResidualFiles
 from hepposition.chain.executor import Executor
-from hepposition.chain.run import Run
 from hepposition.chain.simulation import simulator_for
+from hepposition.chain.triplet_run import TripletRun
 from hepposition.detector import Setup
 from hepposition.detector.keys import Key
 from hepposition.detector.setup import plane_label, with_role
@@ -80,7 +81,7 @@ def measured_run(
         require_no_choice(setup, dut)
         with collect(mute=True):
             simulator_for(setup)
-        run = Run.of(files, setup, [estimator], executor)
+        run = TripletRun.of(files, setup, [estimator], executor)
         main = run.main
         record(*_check_triplets(run, keys))
         return MeasuredRun(
@@ -158,7 +159,7 @@ def _require_simulation(setup: Setup, plane: int, keys: Sequence[Key]) -> None:
         ) from None
 
 
-def _check_triplets(run: Run, keys: Sequence[Key]) -> Iterator[Finding]:
+def _check_triplets(run: TripletRun, keys: Sequence[Key]) -> Iterator[Finding]:
     """Report what the data has and the simulation will lack."""
     setup = run.main.setup
     if scattering_width(setup) is None and not any(key.name.endswith("material") for key in keys):
@@ -166,7 +167,7 @@ def _check_triplets(run: Run, keys: Sequence[Key]) -> Iterator[Finding]:
             "Without telescope.material the simulation scatters in the sensors' silicon alone, so "
             "its residual comes out narrow. Give the key, or add --fit telescope.material."
         )
-    if not run.measurements:
+    if isinstance(run.input, ResidualFiles):
         yield kinds.NO_POSITIONS(
             "charge_res has no positions: alignment and beam are the set-up's, not the data's."
         )

@@ -9,16 +9,17 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from hepposition.chain.calibration import learn
+from hepposition.chain.calibration import calibrate_on
+from hepposition.chain.conditions import ProcessedChunk, on_sensors
 from hepposition.chain.executor import Executor
-from hepposition.chain.wiring import Chain, Prepared, Processed
+from hepposition.chain.preparation import Request, prepare_run
+from hepposition.chain.prepared_run import PreparedRun
 from hepposition.common.ragged import Array, Flat
 from hepposition.common.scipy import stats
 from hepposition.detector import Setup
@@ -33,9 +34,14 @@ from hepposition.studies.dut import DutRun
 from hepposition.studies.matched.beam import MeasuredBeam
 from hepposition.studies.matched.simulation import RESIDUALS, SelectedSample, pilot_events
 from hepposition.studies.seeds import simulated_for
-from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
-from hepposition.testbeam.dut.on_tracks import on_crossings
-from hepposition.testbeam.dut.sources import TelescopeTracks
+from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
+from hepposition.testbeam.dut.tracks import TracksWithIntercepts
+from hepposition.testbeam.methods.choice import (
+    NO_TRACKS,
+)
+from hepposition.testbeam.methods.reference import intercept_reference
+from hepposition.testbeam.methods.telescope import TelescopeTracks
+from hepposition.testbeam.protocol import Tracks
 from hepposition.testbeam.tracking.association import associate, typical_charge
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.triplet.distributions import Variables
@@ -64,7 +70,7 @@ class DutVariables:
     has_efficiency: bool
 
     def variables(
-        self, chunk: Processed, clusters: Flat, intercepts: Intercepts, cog: bool
+        self, chunk: ProcessedChunk[Tracks], clusters: Flat, intercepts: Intercepts, cog: bool
     ) -> Variables:
         """Return the variables of the selected tracks, and `found` and `chance` of counted ones."""
         acceptance, axis = self.acceptance, self.axis
@@ -87,17 +93,16 @@ class DutVariables:
             found["hit_charge/1"] = charges[np.isin(chunk.clustered.label, own)]
         if self.has_efficiency:
             counted = acceptance.counted(intercepts, inside)
-            found["found"] = intercepts.near[counted]
+            found["found"] = intercepts.has_cluster_in_window[counted]
             found["chance"] = acceptance.chance(intercepts, clusters)[counted]
         return found
 
-    def of_data(self, cog: bool, chunk: Processed) -> Variables:
+    def of_data(self, cog: bool, chunk: ProcessedChunk[TracksWithIntercepts]) -> Variables:
         """Return the variables of a chunk of the run."""
-        tracked = chunk.tracked()
-        intercepts = tracked.crossings[self.acceptance.plane]
-        return self.variables(chunk, tracked.clusters, intercepts, cog)
+        clusters, planes = on_sensors(chunk)
+        return self.variables(chunk, clusters, planes[self.acceptance.plane], cog)
 
-    def of_simulation(self, tracks: _SmearedTruth, chunk: Processed) -> Variables:
+    def of_simulation(self, tracks: _SmearedTruth, chunk: ProcessedChunk[Tracks]) -> Variables:
         """Return the variables of a chunk of the simulation."""
         clusters = Flat(chunk.positions())
         return self.variables(chunk, clusters, tracks.intercepts(chunk.events, clusters), False)
@@ -128,9 +133,16 @@ class _SmearedTruth:
         cluster, near = associate(
             clusters, 0, truth.offsets, predicted, variance, pitch, self.typical_charge, width
         )
-        sound, regular = self.like.sound[drawn], self.like.regular[drawn]
         return Intercepts(
-            0, truth.offsets, predicted, variance, cluster, variance, near, sound, regular
+            plane=0,
+            offsets=truth.offsets,
+            predicted=predicted,
+            variance=variance,
+            cluster=cluster,
+            hit_variance=variance,
+            has_cluster_in_window=near,
+            good_track=self.like.good_track[drawn],
+            has_outlier=self.like.has_outlier[drawn],
         )
 
 
@@ -170,8 +182,9 @@ def alone(setup: Setup, plane: int) -> Setup:
 
 def _beam_of(run: DutRun) -> MeasuredBeam:
     """Return the beam at the DUT. What its tracks do not tell is the set-up's."""
-    tracked = run.prepared.sample.tracked()
-    setup, intercepts = tracked.setup, tracked.crossings[run.plane]
+    tracked = run.prepared.sample.tracks()
+    setup = tracked.setup
+    intercepts = tracked.intercepts[run.plane]
     matrix, shift = placement(setup, run.plane)
     inverse, beam = np.linalg.inv(matrix), setup.beam
     is_known = np.isfinite(run.acceptance().pointing)
@@ -215,12 +228,14 @@ class MatchedDut:
 
     @classmethod
     def of(cls, run: DutRun, seed: int, *, measure_beam: bool) -> MatchedDut:
-        tracked, acceptance = run.prepared.sample.tracked(), run.acceptance()
-        intercepts, result = tracked.crossings[run.plane], run.analyses[0].planes[run.plane]
+        acceptance = run.acceptance()
+        clusters, planes = on_sensors(run.prepared.sample)
+        intercepts = planes[run.plane]
+        result = run.analyses[0].planes[run.plane]
         if run.figure("residual_{}") is None:
             raise InputError(
                 f"{run.prepared.source.name}: only {result.tracks} tracks have a usable cluster in "
-                f"{plane_label(tracked.setup, run.plane)}. Give more events, and see what "
+                f"{plane_label(acceptance.setup, run.plane)}. Give more events, and see what "
                 "`hepposition analyse` finds."
             )
         residuals, doubts = {}, {}
@@ -234,7 +249,7 @@ class MatchedDut:
         return cls(
             DutVariables(acceptance, run.axis, residuals, result.efficiency is not None),
             Intercepts(run.plane, np.zeros(1, np.int64), *(each[kept] for each in intercepts[2:])),
-            _mean_residual(intercepts, tracked.clusters, acceptance.axes),
+            _mean_residual(intercepts, clusters, acceptance.axes),
             doubts,
             _beam_of(run) if measure_beam else None,
             seed,
@@ -265,7 +280,7 @@ class MatchedDut:
     ) -> SelectedSample:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
         prepared, tracks = self._prepared(setup, events, purpose, executor, estimator)
-        own, sample = prepared.chain.setup, prepared.sample
+        own, sample = prepared.conditions.setup, prepared.sample
         if charge_limit is None:
             clusters = Flat(sample.clustered.clusters)
             intercepts = tracks.intercepts(sample.events, clusters)
@@ -274,12 +289,12 @@ class MatchedDut:
             self.view.acceptance, setup=own, plane=0, charge_limit=float(charge_limit[0])
         )
         view = dataclasses.replace(self.view, acceptance=acceptance)
-        variables: Callable[[Processed], Any] = partial(view.of_simulation, tracks)
+        variables = partial(view.of_simulation, tracks)
         return SelectedSample.of(prepared, variables, charge_limit)
 
     def _prepared(
         self, setup: Setup, events: int, purpose: str, executor: Executor, estimator: str
-    ) -> tuple[Prepared, _SmearedTruth]:
+    ) -> tuple[PreparedRun[Tracks], _SmearedTruth]:
         """Simulate the DUT, align it as the data is, and calibrate it on its own tracks."""
         source = simulated_for(purpose, alone(setup, self.plane), events, self.seed, executor)
         own, found = source.setup, source.sample_clusters(profiles=estimator != "cog")
@@ -295,19 +310,20 @@ class MatchedDut:
             )
         shift = self.centre - _mean_residual(intercepts, clusters, acceptance.axes)
         tracks = dataclasses.replace(tracks, shift=shift)
-        reference = on_crossings(clusters, own, [tracks.intercepts(source.sample, clusters)])
+        reference = intercept_reference(clusters, own, [tracks.intercepts(source.sample, clusters)])
         with source.named_in_errors():
-            calibration = learn(
+            calibration = calibrate_on(
                 found.clusters,
                 own,
                 estimator,
-                None,
+                reference,
                 errors=False,
                 executor=executor,
-                reference=reference,
             )
-        sample = Processed(Chain(own, (calibration,), None, None), source.sample, found)
-        return Prepared(source, sample, ((),), executor), tracks
+        run = prepare_run(source, Request(NO_TRACKS), executor)
+        conditions = dataclasses.replace(run.conditions, calibrations=(calibration,))
+        sample = dataclasses.replace(run.sample, conditions=conditions, clustered=found)
+        return dataclasses.replace(run, sample=sample), tracks
 
     def first_guess(self, setup: Setup) -> Setup:
         """Return `setup` with the data's measured beam, traced back to the first plane."""

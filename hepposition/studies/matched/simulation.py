@@ -14,9 +14,11 @@ from typing import Any, Protocol, TypeVar
 import awkward as ak
 import numpy as np
 
+from hepposition.chain.conditions import ProcessedChunk
 from hepposition.chain.executor import Executor
-from hepposition.chain.run import Run
-from hepposition.chain.wiring import Prepared, Processed, prepare
+from hepposition.chain.preparation import Request, prepare_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.triplet_run import TripletRun
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import triplet
@@ -24,6 +26,11 @@ from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.studies.matched.beam import MeasuredBeam, repositioned
 from hepposition.studies.seeds import simulated_for
+from hepposition.testbeam.methods.choice import (
+    triplets_with,
+)
+from hepposition.testbeam.methods.triplets import TripletMethod, Triplets
+from hepposition.testbeam.protocol import Found
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS, Alignment, align
 from hepposition.testbeam.triplet.distributions import Variables, variables
 from hepposition.testbeam.triplet.selection import TripletSelector
@@ -38,12 +45,14 @@ _PILOT_TRACKS = 40_000
 _EXCESS, _FEWEST, _MOST = 5, 50_000, 500_000
 
 
-def _variables(calibrated: bool, chunk: Processed) -> Variables:
+def _variables(calibrated: bool, chunk: ProcessedChunk[Triplets]) -> Variables:
     """Return the chunk's triplets, with the calibration or else the centre of gravity."""
-    assert chunk.chain.selector is not None
-    found, index = chunk.clustered, chunk.triplets.index
-    clusters = Flat(chunk.positions() if calibrated else found.clusters)
-    triplets = variables(clusters, index, chunk.chain.selector.setup)
+    tracks = chunk.tracks() if calibrated else chunk.found_tracks
+    found = chunk.clustered
+    index = tracks.selected.index
+    # In-pixel positions are those on the sensors, and residuals those in the common alignment.
+    triplets = variables(Flat(found.clusters), index, tracks.selector.setup)
+    triplets["residual"] = tracks.selector.frame.residuals(tracks.clusters, index)
     if chunk.events.clusters is None:
         triplets["hit_charge/1"] = Flat(chunk.events.hits)["charge"][np.isin(found.label, index[1])]
     return triplets
@@ -51,8 +60,8 @@ def _variables(calibrated: bool, chunk: Processed) -> Variables:
 
 def _of_chunk(
     function: Callable[[Variables], Sum],
-    variables_of: Callable[[Processed], Variables],
-    chunk: Processed,
+    variables_of: Callable[[ProcessedChunk[Found]], Variables],
+    chunk: ProcessedChunk[Found],
 ) -> Sum:
     return function(variables_of(chunk))
 
@@ -81,14 +90,18 @@ class SelectedSample:
 
     @classmethod
     def of(
-        cls, prepared: Prepared, variables_of: Callable[[Processed], Variables], charge_limit: Array
+        cls,
+        prepared: PreparedRun[Found],
+        variables_of: Callable[[ProcessedChunk[Found]], Variables],
+        charge_limit: Array,
     ) -> SelectedSample:
         source, sample = prepared.source, variables_of(prepared.sample)
         if (count := len(sample["charge/1"])) < MIN_TRIPLETS:
+            counted = "triplets" if isinstance(prepared.sample.found_tracks, Triplets) else "tracks"
             raise InputError(
-                f"{source.name}: only {count} {'triplets' if prepared.chain.selector else 'tracks'}"
-                f" in {len(source.sample)} events pass the data's selection. Check "
-                "readout.threshold, readout.gain and [beam], or give more --events."
+                f"{source.name}: only {count} {counted} in {len(source.sample)} events pass the "
+                "data's selection. Check readout.threshold, readout.gain and [beam], or give more "
+                "--events."
             )
 
         def total(function: Callable[[Variables], Sum]) -> Sum:
@@ -99,15 +112,15 @@ class SelectedSample:
         return cls(sample, charge_limit, total)
 
     @classmethod
-    def of_triplets(cls, prepared: Prepared, *, calibrated: bool = True) -> SelectedSample:
-        assert prepared.chain.selector is not None
-        return cls.of(
-            prepared, partial(_variables, calibrated), prepared.chain.selector.charge_limit
-        )
+    def of_triplets(
+        cls, prepared: PreparedRun[Triplets], *, calibrated: bool = True
+    ) -> SelectedSample:
+        charge_limit = prepared.sample.found_tracks.selector.charge_limit
+        return cls.of(prepared, partial(_variables, calibrated), charge_limit)
 
     @classmethod
-    def of_run(cls, run: Run, *, calibrated: bool) -> SelectedSample:
-        if isinstance(given := run.input, Prepared):
+    def of_run(cls, run: TripletRun, *, calibrated: bool) -> SelectedSample:
+        if isinstance(given := run.input, PreparedRun):
             return cls.of_triplets(given, calibrated=calibrated)
         return cls(
             given.sample,
@@ -165,11 +178,12 @@ class MatchedSimulation:
     seed: int
 
     @classmethod
-    def of(cls, run: Run, seed: int, *, measure_beam: bool) -> MatchedSimulation:
-        if (made := run.measurements.get(run.main.estimator)) is None:
+    def of(cls, run: TripletRun, seed: int, *, measure_beam: bool) -> MatchedSimulation:
+        if not isinstance(run.input, PreparedRun):
             return cls(None, None, seed)
-        beam = MeasuredBeam.of(made.clusters, made.selector) if measure_beam else None
-        return cls(made.selector.alignment, beam, seed)
+        triplets = run.input.sample.tracks()
+        beam = MeasuredBeam.of(triplets.clusters, triplets.selector) if measure_beam else None
+        return cls(triplets.selector.alignment, beam, seed)
 
     def simulate(
         self,
@@ -183,10 +197,13 @@ class MatchedSimulation:
     ) -> SelectedSample:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
         source = simulated_for(purpose, setup, events, self.seed, executor)
-        prepared = prepare(source, [estimator], executor, triplets=True, alignment=self.alignment)
-        if charge_limit is not None and (selector := prepared.chain.selector):
-            selector = dataclasses.replace(selector, charge_limit=charge_limit)
-            prepared = prepared.with_chain(dataclasses.replace(prepared.chain, selector=selector))
+        request = Request(triplets_with(self.alignment), [estimator])
+        prepared = prepare_run(source, request, executor)
+        if charge_limit is not None:
+            selector = prepared.sample.found_tracks.selector
+            method = TripletMethod(dataclasses.replace(selector, charge_limit=charge_limit))
+            conditions = dataclasses.replace(prepared.conditions, method=method)
+            prepared = prepared.with_conditions(conditions)
         return SelectedSample.of_triplets(prepared)
 
     def first_guess(self, setup: Setup) -> Setup:

@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from hepposition.chain.conditions import ProcessedChunk, on_sensors
 from hepposition.chain.executor import Executor
-from hepposition.chain.resolution import Measurement, measure
-from hepposition.chain.run import Run
-from hepposition.chain.source import RunInput
-from hepposition.chain.wiring import Each, Prepared, Processed, prepare
-from hepposition.common.ragged import Array, Flat
+from hepposition.chain.preparation import Request, measure_run, prepare_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.resolution import measure_triplets
+from hepposition.chain.source import NumberedEvents, RunInput
+from hepposition.chain.triplet_run import TripletRun
+from hepposition.common.additive import Additive
+from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
 from hepposition.detector.setup import sensitive, triplet, with_role
 from hepposition.errors import InputError
@@ -37,6 +40,9 @@ from hepposition.studies.dut import (
 from hepposition.studies.scan.collection import COLLECTION, INTERVAL, Collection
 from hepposition.studies.scan.result import MEASURED, POINTING, SYSTEMATICS, spell
 from hepposition.studies.seeds import simulated_for
+from hepposition.testbeam.methods.choice import NO_TRACKS, TRIPLETS
+from hepposition.testbeam.methods.triplets import Triplets
+from hepposition.testbeam.protocol import Tracks
 from hepposition.testbeam.triplet.alignment import MIN_TRIPLETS
 from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.widths import reduced_rms, residual_histogram
@@ -94,8 +100,8 @@ class Point:
     def _of_run(self, executor: Executor) -> PointOutcome:
         if source := source_with_tracks(self.files, self.setup, executor):
             return self._of_dut(source, executor)
-        run = Run.of(self.files, self.setup, self.estimators, executor)
-        charge = _charge_in_triplets(run.input) if isinstance(run.input, Prepared) else {}
+        run = TripletRun.of(self.files, self.setup, self.estimators, executor)
+        charge = _charge_in_triplets(run.input) if isinstance(run.input, PreparedRun) else {}
         rows = [_row(result) | charge for result in run.results.values()]
         return self.without_tracks(rows, bool(run.main.simulated))
 
@@ -115,16 +121,18 @@ class Point:
         purpose = f"{purpose} {spell(self.value)}"
         return simulated_for(purpose, self.setup, self.events, self.seed, executor)
 
-    def _one_plane(self, source: RunInput, executor: Executor) -> Prepared:
+    def _one_plane(self, source: RunInput, executor: Executor) -> PreparedRun[Tracks]:
         """Without three planes, an estimator that is trained learns from other events' truth."""
         made: list[Calibration] = []
         for name in self.estimators:
             trained = estimator_named(name).is_trained
             own = self._simulated("training", executor) if trained else source
-            made += prepare(own, [name], executor, from_truth=trained).chain.calibrations
-        plain = prepare(source, ["cog"], executor)
-        chain = dataclasses.replace(plain.chain, calibrations=tuple(made))
-        return dataclasses.replace(plain, sample=chain.process(source.sample))
+            request = Request(NO_TRACKS, [name], from_truth=trained)
+            made += prepare_run(own, request, executor).conditions.calibrations
+        plain = prepare_run(source, Request(NO_TRACKS), executor)
+        conditions = dataclasses.replace(plain.conditions, calibrations=tuple(made))
+        sample = conditions.process(NumberedEvents(source.sample, source.sample_numbers))
+        return dataclasses.replace(plain, sample=sample)
 
 
 def _filled(estimator: str, **values: Any) -> Row:
@@ -151,8 +159,10 @@ def _dut_rows(run: DutRun) -> list[Row]:
     sample, rows = run.prepared.sample, []
     collection = {name: run.figure(name) for name in ("efficiency", "efficiency_error", *INTERVAL)}
     for which, analysis in enumerate(run.analyses):
-        tracked, acceptance = sample.tracked(which), run.acceptance(which)
-        crossed, clusters, setup = tracked.crossings[run.plane], tracked.clusters, tracked.setup
+        acceptance = run.acceptance(which)
+        setup = acceptance.setup
+        clusters, planes = on_sensors(sample, which)
+        crossed = planes[run.plane]
         inside, row = acceptance.inside(crossed), _filled(analysis.estimator)
         row |= {"events": analysis.events, "selected": analysis.planes[run.plane].tracks}
         row |= {column: run.figure(name, which) for column, name in names.items()}
@@ -170,21 +180,24 @@ def _dut_rows(run: DutRun) -> list[Row]:
 def _three_planes(source: RunInput, estimators: Sequence[str], executor: Executor) -> list[Row]:
     """Measure as in a test beam, and also the middle plane against truth in the sample."""
 
-    def truth(made: Measurement) -> Row:
-        clusters = Flat(match_truth(made.clusters.replace(), source.sample.truth, source.setup))
-        return _true_resolution(clusters, source.setup.selection.direction, made.selected.index[1])
+    def truth(estimator: int) -> Row:
+        triplets = prepared.sample.tracks(estimator)
+        true = Flat(match_truth(triplets.clusters.replace(), source.sample.truth, source.setup))
+        return _true_resolution(true, source.setup.selection.direction, triplets.selected.index[1])
 
-    prepared = prepare(source, estimators, executor, triplets=True)
+    prepared, results = measure_run(
+        source, Request(TRIPLETS, estimators), executor, measure_triplets
+    )
     clusters, middle = prepared.sample.clustered.clusters, triplet(source.setup)[1]
     tracks = Collection.against_truth(clusters, source.sample.truth, source.setup, middle)
     collection = _charge_in_triplets(prepared) | tracks.efficiency()
-    return [_row(made.result) | truth(made) | collection for made in measure(prepared)]
+    return [_row(result) | truth(index) | collection for index, result in enumerate(results)]
 
 
-def _charge_in_triplets(prepared: Prepared) -> Row:
+def _charge_in_triplets(prepared: PreparedRun[Triplets]) -> Row:
     """Return the middle plane's median charge in the sample's triplets, with no charge cut."""
-    selector, clusters = prepared.chain.selector, Flat(prepared.sample.clustered.clusters)
-    assert selector is not None
+    selector = prepared.sample.found_tracks.selector
+    clusters = prepared.sample.found_tracks.clusters
     uncut = dataclasses.replace(selector, charge_limit=np.full_like(selector.charge_limit, np.inf))
     charges = clusters["charge"][uncut.select(clusters).index[1]]
     return _charge(Collection.of(charges), selector.setup, triplet(selector.setup)[1])
@@ -214,34 +227,49 @@ def _on_tracks(clusters: Flat, setup: Setup) -> Array:
     return np.asarray(matched & (clusters["flags"] & edge == 0))
 
 
-def _truth_sums(limit: float, chunk: Processed) -> Each[Any]:
-    """Return events, clusters, their summed size, the collection, and each one's residuals."""
-    events, setup = chunk.events, chunk.chain.setup
+@dataclass(frozen=True)
+class _TruthSums(Additive):
+    """The counts of one plane against truth, and each estimator's residuals."""
+
+    events: int
+    selected: int
+    summed_size: int
+    collection: Collection
+    residuals: tuple[Hist, ...]
+
+
+def _truth_sums(limit: float, chunk: ProcessedChunk[Tracks]) -> _TruthSums:
+    events, setup = chunk.events, chunk.conditions.setup
     direction, plane = setup.selection.direction, _lone_plane(setup)
     flat = Flat(match_truth(chunk.clustered.clusters, events.truth, setup))
     keep = _on_tracks(flat, setup) & (flat["charge"] <= limit)
     pitch = setup.sensor_of(plane).pitch[DIRECTIONS.index(direction)]
-    placed = (Flat(chunk.positions(which)) for which in range(len(chunk.chain.calibrations)))
+    placed = (Flat(chunk.positions(which)) for which in range(len(chunk.conditions.calibrations)))
     residuals = ((flat[f"{direction}_true"] - each[direction])[keep] for each in placed)
-    counts = len(events), int(keep.sum()), int(flat[f"size_{direction}"][keep].sum())
     collection = Collection.against_truth(chunk.clustered.clusters, events.truth, setup, plane)
-    return Each([*counts, collection, *(residual_histogram(each, pitch) for each in residuals)])
+    return _TruthSums(
+        events=len(events),
+        selected=int(keep.sum()),
+        summed_size=int(flat[f"size_{direction}"][keep].sum()),
+        collection=collection,
+        residuals=tuple(residual_histogram(each, pitch) for each in residuals),
+    )
 
 
-def _against_truth(prepared: Prepared) -> list[Row]:
+def _against_truth(prepared: PreparedRun[Tracks]) -> list[Row]:
     """Measure the reduced rms of x_true − x in the tested plane, after the set-up's charge cut."""
-    setup, sample = prepared.chain.setup, prepared.sample
+    setup, sample = prepared.conditions.setup, prepared.sample
     flat = Flat(match_truth(sample.clustered.clusters, sample.events.truth, setup))
     charges, quantile = flat["charge"][_on_tracks(flat, setup)], setup.selection.charge_quantile
     if len(charges) < MIN_TRIPLETS:
         raise InputError(f"Only {len(charges)} clusters belong to a track. Give more events.")
     limit = np.quantile(charges, quantile, method="inverted_cdf") if quantile < 1 else np.inf
-    events, selected, size, collection, *residuals = prepared.total(
-        partial(_truth_sums, limit), "measure", truth=True
-    )
-    counts = {"events": events, "selected": selected, "mean_cluster_size": size / selected}
-    counts |= _charge(collection, setup, _lone_plane(setup)) | collection.efficiency()
+    sums = prepared.total(partial(_truth_sums, limit), "measure", truth=True)
+    counts: Row = {"events": sums.events, "selected": sums.selected}
+    counts["mean_cluster_size"] = sums.summed_size / sums.selected
+    counts |= _charge(sums.collection, setup, _lone_plane(setup)) | sums.collection.efficiency()
+    widths = map(reduced_rms, sums.residuals)
     return [
         _filled(made.estimator, **counts, resolution=rms.value, resolution_error=rms.error)
-        for made, rms in zip(prepared.chain.calibrations, map(reduced_rms, residuals), strict=True)
+        for made, rms in zip(prepared.conditions.calibrations, widths, strict=True)
     ]

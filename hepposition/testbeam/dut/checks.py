@@ -12,10 +12,10 @@ from hepposition.detector.geometry import path_to, placement
 from hepposition.detector.setup import sensitive
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
+from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
 from hepposition.testbeam.dut.misses import check_misses
-from hepposition.testbeam.dut.sources import Tracked
 from hepposition.testbeam.dut.sums import residuals_of
+from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.quality import plausibility
 from hepposition.testbeam.quality.flatness import (
     EFFICIENCY,
@@ -34,13 +34,13 @@ _SAME_PLACE = 1000.0
 
 
 def check_tracks(
-    tracked: Tracked, acceptances: Sequence[Acceptance], nominal: Setup
+    tracked: TracksWithIntercepts, acceptances: Sequence[Acceptance], nominal: Setup
 ) -> Iterator[Finding]:
     """Test each plane's flatness and cluster shapes, and the planes' order.
 
     The order is that of the `nominal` set-up, as a fitted z makes up for a part of a swap.
     """
-    setup, clusters, crossings = tracked.setup, tracked.clusters, tracked.crossings
+    setup, clusters, crossings = tracked.setup, tracked.clusters, tracked.intercepts
     most = max(len(intercepts.cluster) for intercepts in crossings)
     # Another program may give each plane its own tracks.
     line = [
@@ -102,7 +102,9 @@ def _efficient_tracks(intercepts: Intercepts, acceptance: Acceptance, tracks: Ar
     is_dut = acceptance.setup.planes[intercepts.plane].role == "dut"
     pixels = {axis: pixel[:, axis] for axis in acceptance.axes if is_dut}
     event = intercepts.offsets.searchsorted(tracks, "right") - 1
-    return Successes(EFFICIENCY, intercepts.plane, event, intercepts.near[tracks], pixels)
+    return Successes(
+        EFFICIENCY, intercepts.plane, event, intercepts.has_cluster_in_window[tracks], pixels
+    )
 
 
 def _tracked_events(clusters: Flat, line: Sequence[Intercepts]) -> Iterator[Successes]:

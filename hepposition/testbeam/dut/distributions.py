@@ -7,7 +7,7 @@ import numpy as np
 from hepposition.common.ragged import Flat, Hist
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import charge_axis, filled, size_axis
-from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
+from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
 from hepposition.testbeam.in_pixel import in_pixel_histograms
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 

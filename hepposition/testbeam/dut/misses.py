@@ -14,7 +14,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.common.scipy import special
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
-from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
+from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
 from hepposition.testbeam.quality import findings as kinds
 
 # A cause is named if it takes this much off the efficiency, and chance fakes it this rarely.
@@ -26,7 +26,7 @@ def check_misses(
 ) -> Iterator[Finding]:
     """Report misses that come in bursts, and those whose cluster is one event early or late."""
     tracks = np.flatnonzero(counted)
-    missed = ~intercepts.near[tracks]
+    missed = ~intercepts.has_cluster_in_window[tracks]
     if missed.sum() <= _MATTERS * len(tracks):
         return
     label = plane_label(acceptance.setup, intercepts.plane)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import hist
 import numpy as np
@@ -16,15 +16,15 @@ from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import Row, cut_rows
-from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
 from hepposition.testbeam.dut.efficiency import Efficiency
 from hepposition.testbeam.dut.findings import POINTING_INCLUDED
+from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
 from hepposition.testbeam.dut.result import PlaneResult
-from hepposition.testbeam.dut.sums import LARGEST_SIZE, Sums
+from hepposition.testbeam.dut.sums import LARGEST_SIZE, PlaneSums
+from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.quality.plausibility import check_resolution
 from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.estimates import QuotedResolution
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import reduced_rms
 
@@ -32,42 +32,33 @@ from hepposition.testbeam.widths import reduced_rms
 _LOW_EFFICIENCY = 0.5
 
 
-class Deconvolution(Protocol):
-    """What takes the tracks' own error out of the sample's residuals."""
-
-    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
-        """Return a plane's resolution in µm, among these tracks of the sample."""
-
-    def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
-        """Return the pointing resolution in µm, of which the tracks state the rms `stated`."""
-
-
 def plane_result(
-    sums: Sums,
+    sums: PlaneSums,
     acceptance: Acceptance,
     intercepts: Intercepts,
     clusters: Flat,
-    deconvolution: Deconvolution,
-    *,
-    with_efficiency: bool,
+    deconvolution: TracksWithIntercepts,
 ) -> PlaneResult:
     """Return a plane's figures. `intercepts` and `clusters` are those of the sample."""
     index, counts = intercepts.plane, sums.counts
     plane = acceptance.setup.planes[index]
-    figures = _efficiency(sums) if with_efficiency and plane.role != "passive" else {}
+    has_efficiency = deconvolution.has_efficiency(index) and plane.role != "passive"
+    figures = _efficiency(sums) if has_efficiency else {}
     tracks = acceptance.selected(intercepts, clusters, acceptance.inside(intercepts))
     among = counts["selected"]
     for axis, name in enumerate(DIRECTIONS):
         if counts["regular"] >= MIN_TRACKS and np.isfinite(acceptance.pointing[axis]):
             stated = math.sqrt(counts[f"pointing_{name}"] / counts["regular"])
-            figures |= _named(f"pointing_{name}", deconvolution.pointing(index, axis, stated))
+            figures |= with_uncertainties(
+                f"pointing_{name}", deconvolution.pointing(index, axis, stated)
+            )
         if f"residual_{name}" not in sums.histograms or among < MIN_TRACKS:
             continue
         residuals, quoted = (
             sums.histograms[f"residual_{name}"],
             deconvolution.resolution(index, axis, tracks),
         )
-        figures |= _widths(f"residual_{name}", residuals) | _named(
+        figures |= _widths(f"residual_{name}", residuals) | with_uncertainties(
             f"resolution_{name}", quoted.estimate
         )
         pull = _reduced_pull(sums.histograms[f"pull_{name}"])
@@ -91,7 +82,8 @@ def plane_result(
     )
 
 
-def _named(name: str, estimate: Estimate | None) -> dict[str, Any]:
+def with_uncertainties(name: str, estimate: Estimate | None) -> dict[str, Any]:
+    """Return a figure with its `…_error` and `…_systematic`, by the names that results use."""
     return dict(
         zip((name, f"{name}_error", f"{name}_systematic"), estimate or [None] * 3, strict=True)
     )
@@ -117,17 +109,21 @@ def _reduced_pull(pulls: Hist) -> float | None:
 
 
 def _by_size(
-    sums: Sums, name: str, resolution: Callable[[int], Estimate | None]
+    sums: PlaneSums, name: str, resolution: Callable[[int], Estimate | None]
 ) -> Iterator[dict[str, Any]]:
     for size in range(1, LARGEST_SIZE + 1):
         residuals = sums.histograms[f"residual_{name}_size_{size}"]
         if (count := int(residuals.counts(flow=True).sum())) >= MIN_TRACKS:
             row: dict[str, Any] = {"size": size, "or_more": size == LARGEST_SIZE, "tracks": count}
             row["share"] = count / sums.counts["selected"]
-            yield row | _widths("residual", residuals) | _named("resolution", resolution(size))
+            yield (
+                row
+                | _widths("residual", residuals)
+                | with_uncertainties("resolution", resolution(size))
+            )
 
 
-def _efficiency(sums: Sums) -> dict[str, Any]:
+def _efficiency(sums: PlaneSums) -> dict[str, Any]:
     """Return the efficiency with its interval. A stray cluster hides a share of the misses."""
     total, passed = int(sums.counts["counted"]), int(sums.counts["efficient"])
     if not total:
@@ -144,7 +140,7 @@ def _efficiency(sums: Sums) -> dict[str, Any]:
     }
 
 
-def dut_rows(setup: Setup, plane: int, sums: Sums) -> list[Row]:
+def dut_rows(setup: Setup, plane: int, sums: PlaneSums) -> list[Row]:
     """Return the cut flow of the tracks at a device under test."""
     name = setup.planes[plane].name or f"plane {plane}"
     steps = {
@@ -158,7 +154,7 @@ def dut_rows(setup: Setup, plane: int, sums: Sums) -> list[Row]:
     )
 
 
-def plane_histograms(setup: Setup, plane: int, sums: Sums) -> dict[str, Hist]:
+def plane_histograms(setup: Setup, plane: int, sums: PlaneSums) -> dict[str, Hist]:
     """Return a plane's histograms as users get them: in even bins, and maps as means.
 
     A map's values are the means, and its variances their squared uncertainties. `…_tracks` has the
@@ -204,16 +200,16 @@ def _weighted(like: Hist, values: Array, variances: Array) -> Hist:
 def check_planes(
     setup: Setup,
     planes: Sequence[PlaneResult],
-    intercepts: Collection[int],
+    crossed: Collection[int],
     others: Sequence[Finding],
 ) -> Iterator[Finding]:
     """Report figures that are missing, and those that no sound plane has.
 
-    Tracks have `intercepts` only these planes. What the findings `others` explain is left out.
+    Tracks have `crossed` only these planes. What the findings `others` explain is left out.
     """
     explained = {f.plane for f in others if f.code == POINTING_INCLUDED.code}
     open_planes = [
-        plane for plane in planes if plane.plane in intercepts and plane.plane not in explained
+        plane for plane in planes if plane.plane in crossed and plane.plane not in explained
     ]
     missing = [
         f"resolution_{name} of {plane_label(setup, plane.plane)}"

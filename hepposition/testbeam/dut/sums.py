@@ -3,53 +3,95 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import hist
 import numpy as np
 
+from hepposition.common.additive import Additive
 from hepposition.common.ragged import Array, Flat, Hist
+from hepposition.findings import Finding
+from hepposition.reconstruction.clustering.ghosts import NO_GHOST, dropped_ghosts
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.testbeam.dut.crossings import Acceptance, Intercepts
+from hepposition.testbeam.cutflow import Row, cut_rows
+from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
+from hepposition.testbeam.tracking.findings import FLOODED_EVENTS
 from hepposition.testbeam.tracking.model import FittedTracks
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.widths import residual_histogram
 
 # Sizes from this one on are taken together.
 LARGEST_SIZE = 5
-NOT_FLOODED = f"at most {MAX_CLUSTERS} clusters per plane, and a search that ends"
-EVENT_STEPS = ("events", NOT_FLOODED, "a track")
+_NOT_FLOODED = f"at most {MAX_CLUSTERS} clusters per plane, and a search that ends"
 # In a map, charges count up to so many medians, or a few hard collisions would decide a mean.
 CHARGE_CAP = 2.0
 _MAP_BINS, _IN_PIXEL_BINS = 200, 20
 
 
 @dataclass(frozen=True)
-class Sums:
-    """Named counts and histograms. `a + b` has those of both."""
+class PlaneSums(Additive):
+    """One plane's counts and histograms by name."""
 
     counts: Mapping[str, float]
     histograms: Mapping[str, Hist]
 
-    def __add__(self, other: Sums) -> Sums:
-        counts = Counter(self.counts)
-        counts.update(other.counts)
-        added = {name: mine + other.histograms[name] for name, mine in self.histograms.items()}
-        return Sums(counts, added)
+
+@dataclass(frozen=True)
+class TrackSums(Additive):
+    """The counts of events and tracks, and the histograms of whole tracks.
+
+    Attributes
+    ----------
+    flooded_events
+        Events that were skipped, as they have too many clusters.
+    ghosts
+        Tracks that were dropped, as their charges show them to pair the wrong strips.
+    """
+
+    events: int = 0
+    flooded_events: int = 0
+    events_with_track: int = 0
+    tracks: int = 0
+    ghosts: int = 0
+    histograms: Mapping[str, Hist] = field(default_factory=dict)
+
+    def rows(self) -> list[Row]:
+        """Return the cut flow of the events, and of the tracks if there were ghosts."""
+        events = {"events": self.events}
+        if self.flooded_events:
+            events[_NOT_FLOODED] = self.events - self.flooded_events
+        events["a track"] = self.events_with_track
+        rows = cut_rows("events", events)
+        if self.ghosts:
+            rows += cut_rows("tracks", {"tracks": self.tracks + self.ghosts, NO_GHOST: self.tracks})
+        return rows
+
+    def findings(self) -> Iterator[Finding]:
+        """Report events that were skipped, and ghosts that were dropped."""
+        if self.flooded_events:
+            text = (
+                f"Skipped {self.flooded_events} flooded event(s), with more than {MAX_CLUSTERS} "
+                "clusters in a plane or too many ways to combine them."
+            )
+            yield FLOODED_EVENTS(text, events=self.flooded_events)
+        yield from dropped_ghosts(self.ghosts, "tracks")
 
 
-def track_sums(fitted_tracks: FittedTracks) -> Sums:
-    """Return the events' cut flow, and the tracks' χ² and slopes."""
-    tracks, fitted = fitted_tracks.candidates, fitted_tracks.fit
-    passed = len(tracks.flooded), np.sum(~tracks.flooded), np.count_nonzero(np.diff(tracks.offsets))
-    counts = Counter(dict(zip(EVENT_STEPS, map(int, passed), strict=True)))
-    counts["tracks"] = len(fitted.chi2)
-    counts["ghosts"] = tracks.ghosts
-    free = fitted.ndf > 0
+def track_sums(fitted_tracks: FittedTracks) -> TrackSums:
+    """Return the counts of one chunk's events and tracks, and the tracks' χ²."""
+    candidates = fitted_tracks.candidates
+    fit = fitted_tracks.fit
+    free = fit.ndf > 0
     chi2: Hist = hist.Hist(hist.axis.Regular(100, 0, 10, name="chi2", label="χ² / ndf"))
-    return Sums(counts, {"chi2": chi2.fill(fitted.chi2[free] / fitted.ndf[free])})
+    return TrackSums(
+        events=len(candidates.flooded),
+        flooded_events=int(candidates.flooded.sum()),
+        events_with_track=int(np.count_nonzero(np.diff(candidates.offsets))),
+        tracks=len(fit.chi2),
+        ghosts=candidates.ghosts,
+        histograms={"chi2": chi2.fill(fit.chi2[free] / fit.ndf[free])},
+    )
 
 
 def residuals_of(intercepts: Intercepts, clusters: Flat, tracks: Array, axis: int) -> Array:
@@ -64,12 +106,14 @@ def sample_residuals(intercepts: Intercepts, clusters: Flat, acceptance: Accepta
     return np.stack([residuals_of(intercepts, clusters, tracks, axis) for axis in (0, 1)])
 
 
-def plane_sums(clusters: Flat, intercepts: Intercepts, acceptance: Acceptance) -> Sums:
+def plane_sums(clusters: Flat, intercepts: Intercepts, acceptance: Acceptance) -> PlaneSums:
     """Return one plane's efficiency counts, residuals and pulls, and a DUT's maps."""
     setup, plane = acceptance.setup, intercepts.plane
     pitch, role = setup.sensor_of(plane).pitch, setup.planes[plane].role
     inside = (
-        acceptance.inside(intercepts) if role != "passive" else np.ones(len(intercepts.near), bool)
+        acceptance.inside(intercepts)
+        if role != "passive"
+        else np.ones(len(intercepts.has_cluster_in_window), bool)
     )
     counted, tracks = (
         acceptance.counted(intercepts, inside),
@@ -79,14 +123,14 @@ def plane_sums(clusters: Flat, intercepts: Intercepts, acceptance: Acceptance) -
         "crossings": len(inside),
         "inside": int(np.count_nonzero(inside)),
         "counted": int(np.count_nonzero(counted)),
-        "efficient": int(np.count_nonzero(counted & intercepts.near)),
+        "efficient": int(np.count_nonzero(counted & intercepts.has_cluster_in_window)),
         "matched": int(np.count_nonzero(inside & (intercepts.cluster >= 0))),
         "selected": len(tracks),
     }
     regular = (
-        np.flatnonzero(intercepts.regular)
+        np.flatnonzero(~intercepts.has_outlier)
         if role == "passive"
-        else tracks[intercepts.regular[tracks]]
+        else tracks[~intercepts.has_outlier[tracks]]
     )
     counts["regular"], histograms = len(regular), {}
     for axis, name in enumerate(DIRECTIONS):
@@ -110,7 +154,7 @@ def plane_sums(clusters: Flat, intercepts: Intercepts, acceptance: Acceptance) -
     if role == "dut":
         counts["chance"] = float(acceptance.chance(intercepts, clusters)[counted].sum())
         histograms |= _maps(intercepts, clusters, acceptance, np.flatnonzero(counted), tracks)
-    return Sums(counts, histograms)
+    return PlaneSums(counts, histograms)
 
 
 def _maps(
@@ -138,7 +182,7 @@ def _maps(
         histogram: Hist = hist.Hist(*axes, storage=hist.storage.Mean())
         return histogram.fill(*places, sample=values.astype(np.float64))
 
-    efficient, own = intercepts.near[counted], intercepts.cluster[selected]
+    efficient, own = intercepts.has_cluster_in_window[counted], intercepts.cluster[selected]
     maps = {
         "efficiency": means(pixels, index.take(counted, 1), efficient),
         "in_pixel_efficiency": means(within, in_pixel.take(counted, 1), efficient),

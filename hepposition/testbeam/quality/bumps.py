@@ -17,7 +17,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import placement
 from hepposition.testbeam.alignment.correlation import SIGNIFICANT, pair_up, peak
-from hepposition.testbeam.quality.stretches import AlignmentShifts, block_size, borders
+from hepposition.testbeam.quality.intervals import AlignmentShifts, block_size, borders
 from hepposition.testbeam.quality.synchronisation import in_pieces
 
 # An interval has at least so many blocks of events.

@@ -79,13 +79,21 @@ PLANE_SLIPPED = Kind(
 PLANE_MOVED = Kind(
     "plane-moved",
     "note",
-    "Planes moved during the run. It is cut into stretches, each with its own alignment.",
+    "Planes moved during the run. It is cut into intervals of validity, each with its own "
+    "alignment.",
     "Check the mounting and the temperature. `quality.stretches = false` takes one alignment.",
 )
 NOT_REPAIRED = Kind(
     "run-not-repaired",
     "warning",
-    "Planes slip or move during the run, and this command takes the events as they are, with one "
-    "alignment.",
-    "`analyse` and `resolution` repair that, and say where. Then give each part of the run alone.",
+    "A plane is desynchronised or moves during the run, and this output cannot hold the repair: a "
+    "Corryvreckan geometry has one alignment, and `triplets` keeps each cluster in its event.",
+    "Write a `.toml` set-up, which holds the intervals of validity, or use `resolution`.",
+)
+INTERVALS_OF_OTHER_RUN = Kind(
+    "intervals-of-other-run",
+    "warning",
+    "The set-up's intervals of validity were measured on another run, in which planes moved. They "
+    "are not applied, and the set-up's alignment may not hold for this run.",
+    "Align this run, by leaving out `--no-align`.",
 )

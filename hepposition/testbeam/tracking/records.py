@@ -1,14 +1,13 @@
-"""Fitted tracks as the arrays that users get: `Events.tracks` and `Events.crossings`."""
+"""Fitted tracks as users get them, in `Events.tracks`."""
 
 from __future__ import annotations
 
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Flat, pack
+from hepposition.common.ragged import pack
 from hepposition.detector.geometry import to_beam_frame
-from hepposition.events import CROSSING_TYPES, TRACK_TYPES
-from hepposition.reconstruction.grid import DIRECTIONS
+from hepposition.events import TRACK_TYPES
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 
 
@@ -24,21 +23,3 @@ def track_records(model: TrackModel, fitted_tracks: FittedTracks) -> ak.Array:
     columns = dict(zip(TRACK_TYPES, (fit.chi2, fit.ndf, *at_origin.T, *slopes.T), strict=True))
     typed = {key: columns[key].astype(kind) for key, kind in TRACK_TYPES.items()}
     return pack(fitted_tracks.candidates.offsets, typed)
-
-
-def crossing_records(model: TrackModel, fitted_tracks: FittedTracks, clusters: Flat) -> ak.Array:
-    """Return each track's unbiased crossing of each plane, in the order of `[[planes]]`."""
-    tracks = fitted_tracks.candidates
-    order = np.argsort(model.layout.plane)
-    event = tracks.event
-    index = tracks.clusters[:, order]
-    columns = {
-        "track": np.repeat(np.arange(len(event)) - tracks.offsets[event], len(order)),
-        "plane": np.tile(np.arange(len(order)), len(event)),
-        "cluster": np.maximum(index - clusters.offsets[event, None], -1),
-    }
-    for axis, name in enumerate(DIRECTIONS):
-        columns[name] = fitted_tracks.fit.predicted[:, order, axis]
-        columns[f"{name}_err"] = np.sqrt(fitted_tracks.fit.variance[:, order, axis])
-    typed = {key: columns[key].astype(kind).ravel() for key, kind in CROSSING_TYPES.items()}
-    return pack(tracks.offsets * len(order), typed)

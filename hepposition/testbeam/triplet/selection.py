@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Array, Flat, offsets_of, pack
+from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.clustering import linking
@@ -194,24 +194,6 @@ def on_track(clusters: Flat, alignment: Alignment) -> Array:
     use: Array = frame.role[clusters["plane"]] < 0
     use[matched_triplets(clusters, alignment)] = True
     return use
-
-
-def triplets(clusters: ak.Array, setup: Setup, *, alignment: Alignment | None = None) -> ak.Array:
-    """Return the triplets that pass `setup.selection`, as `hepposition.triplets` documents."""
-    selector = TripletSelector.of(clusters, adopt(alignment, clusters, setup))
-    flat = Flat(clusters)
-    selected = selector.select(flat)
-    differences = selector.frame.differences(selector.frame.points(flat, selected.index))
-    first, middle, last = selected.index - flat.offsets[selected.event]
-    columns = {
-        "first": first,
-        "middle": middle,
-        "last": last,
-        "residual": selector.frame.residuals(flat, selected.index),
-        "cross_residual": differences[1],
-        "slope": differences[2] / selector.frame.depth,
-    }
-    return pack(offsets_of(np.bincount(selected.event, minlength=len(clusters))), columns)
 
 
 def adopt(alignment: Alignment | None, clusters: ak.Array, setup: Setup) -> Alignment:

@@ -9,7 +9,6 @@ import telescopes
 from faults import (
     EVENTS,
     SETUP,
-    as_csv,
     changed,
     codes,
     in_steps,
@@ -23,7 +22,6 @@ from hypothesis import strategies as st
 
 import hepposition as hp
 from hepposition.chain import source
-from hepposition.findings import collect
 from hepposition.testbeam.quality.synchronisation import Desynchronisation, EventOffsets, find_slips
 
 NARROW = {"beam__spot_x": 30, "beam__spot_y": 30}
@@ -218,26 +216,3 @@ def test_events_that_a_slipped_device_lacks_are_no_inefficiency():
     # It misses 60 triggers, and ends 30 events late.
     assert counted(result)[1] == pytest.approx(90, abs=3)
     assert result.planes[3].efficiency > 0.998
-
-
-@pytest.mark.parametrize(
-    ("command", "fault", "figures"),
-    [
-        (hp.track, lambda records: records, None),
-        (hp.track, lambda records: slipped(records, 3, {900: 1}), ([3], False)),
-        (hp.track, turned, ([], True)),
-        (hp.align_telescope, moved(3, lambda event: 1000 * (event > 2500)), ([], True)),
-    ],
-)
-def test_commands_that_repair_nothing_say_so(command, fault, figures):
-    with collect(mute=True) as findings:
-        command(fault(busy_telescope()[0]), TELESCOPE, estimator="cog")
-    found = [tuple(f.figures.values()) for f in findings if f.code == "run-not-repaired"]
-    assert found == ([figures] if figures else [])
-
-
-@pytest.mark.parametrize("job", [hp.jobs.reconstruct, hp.jobs.calibrate, hp.jobs.track])
-def test_jobs_that_repair_nothing_say_so(job, tmp_path):
-    run = as_csv(slipped(simulated()[:2000], 2, {1000: 2}), tmp_path / "run.csv")
-    written = quietly(job, run, tmp_path / "out.root", SETUP, estimator="cog")
-    assert codes(written)["run-not-repaired"].figures["slipped"] == [2]

@@ -9,11 +9,12 @@ from scipy.spatial import KDTree
 
 import hepposition as hp
 from hepposition.chain.executor import Executor
+from hepposition.chain.preparation import Request, prepare_run
 from hepposition.chain.source import RunInput
-from hepposition.chain.wiring import prepare
 from hepposition.common.ragged import Flat
 from hepposition.events import sliced
 from hepposition.findings import collect
+from hepposition.testbeam.methods.choice import TRACKS
 
 DUT = 3
 
@@ -40,7 +41,9 @@ def from_tracks(events, setup):
     """The calibration that `analyse` makes, and the findings."""
     with collect(mute=True) as findings:
         source = RunInput.of_events(events, setup, Executor(1))
-        (made,) = prepare(source, ["learned"], Executor(1), tracks=True).chain.calibrations
+        (made,) = prepare_run(
+            source, Request(TRACKS, ["learned"]), Executor(1)
+        ).conditions.calibrations
     return made, findings
 
 

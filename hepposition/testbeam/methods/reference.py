@@ -16,8 +16,7 @@ from hepposition.detector.setup import with_role
 from hepposition.reconstruction.reference import View
 from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.alignment.telescope import refine
-from hepposition.testbeam.dut.crossings import POORER, Intercepts, crossings_of
-from hepposition.testbeam.dut.external import ExternalTracker
+from hepposition.testbeam.dut.intercepts import POORER, Intercepts
 from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.estimates import pointing_uncertainty
 from hepposition.testbeam.tracking.finding import TrackCandidates
@@ -29,54 +28,58 @@ from hepposition.testbeam.tracking.resolutions import patterns_of
 from hepposition.testbeam.tracking.validity import moire_amplitudes
 
 
-def on_crossings(clusters: Flat, setup: Setup, crossings: Sequence[Intercepts]) -> TrackReference:
+def at_centre_of_gravity(clusters: Flat) -> Flat:
+    """Return the clusters with the centre of gravity as their position."""
+    return Flat(clusters.replace(x=clusters["x_cog"], y=clusters["y_cog"]))
+
+
+def intercept_reference(
+    clusters: Flat, setup: Setup, planes: Sequence[Intercepts]
+) -> TrackReference:
     """Return the reference from tracks that stay as they are."""
     track = np.full(len(clusters), -1)
     position, uncertainty = np.full((2, 2, len(clusters)), np.nan)
-    for intercepts in crossings:
+    for intercepts in planes:
         tracks = np.flatnonzero(intercepts.cluster >= 0)
         if not len(tracks):
             continue
-        own, pointing = intercepts.cluster[tracks], np.sqrt(intercepts.variance[tracks])
+        own = intercepts.cluster[tracks]
+        pointing = np.sqrt(intercepts.variance[tracks])
         poor = pointing > np.minimum(POORER * np.median(pointing, axis=0), PRIOR / 10)
-        track[own], uncertainty[:, own] = tracks, pointing.T
+        track[own] = tracks
+        uncertainty[:, own] = pointing.T
         position[:, own] = np.where(poor, np.nan, intercepts.predicted[tracks]).T
     return TrackReference(clusters, setup, track, Predictions(position, uncertainty))
 
 
-def on_external(tracker: ExternalTracker, clusters: Flat, given: Flat) -> TrackReference:
-    """Return the reference from another program's tracks.
-
-    Their uncertainty is the stated one, taken as exact, or else one that was measured. The bound
-    that serves to match clusters is neither, and is left out.
-    """
-    fixed = on_crossings(clusters, tracker.setup, tracker.fit_and_match(clusters, given).crossings)
-    uncertainty, accuracy = fixed.predictions.uncertainty.copy(), {}
-    for plane, own in tracker.planes.items():
-        for axis, pointing in enumerate(own.pointing):
-            if pointing is None:
-                uncertainty[axis, clusters["plane"] == plane] = np.nan
-            elif not own.is_stated[axis]:
-                accuracy[axis, plane] = pointing.uncertainty / pointing.value
-    predictions = Predictions(fixed.predictions.position, uncertainty, lambda v: accuracy.get(v, 0))
-    return dataclasses.replace(fixed, predictions=predictions)
+def signal_of(clusters: Flat, planes: Sequence[Intercepts]) -> Array:
+    """Return for each cluster whether it is on a track, or in a plane that no track crosses."""
+    signal = np.zeros(len(clusters), bool)
+    for intercepts in planes:
+        signal[intercepts.cluster[intercepts.cluster >= 0]] = True
+        if not len(intercepts.cluster):
+            signal |= clusters["plane"] == intercepts.plane
+    return signal
 
 
-def on_tracks(
-    telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
+def telescope_reference(
+    telescope: AlignedTelescope,
+    clusters: Flat,
+    candidates: TrackCandidates,
+    planes: Sequence[Intercepts],
 ) -> TrackReference:
-    """Return the reference from a telescope's tracks, which follow the clusters' positions."""
-    clusters = Flat(clusters.replace(x=clusters["x_cog"], y=clusters["y_cog"]))
-    model, fitted_tracks = telescope.model, telescope.fit_and_match(clusters, tracks)
-    fixed = on_crossings(clusters, model.setup, crossings_of(model, fitted_tracks))
-    fit = _Fit(telescope, clusters, fitted_tracks.candidates)
-    planes = with_role(model.setup, "telescope")
-    parallel = [(axis, plane) for plane, axis in np.argwhere(moire_amplitudes(model)).tolist()]
-    return dataclasses.replace(fixed, fit=fit, fitted_planes=planes, parallel=parallel)
+    """Return the reference from a telescope's tracks, which are refitted as positions change."""
+    model = telescope.model
+    return dataclasses.replace(
+        intercept_reference(clusters, model.setup, planes),
+        fit=_TrackRefit(telescope, clusters, candidates),
+        fitted_planes=with_role(model.setup, "telescope"),
+        parallel=[(axis, plane) for plane, axis in np.argwhere(moire_amplitudes(model)).tolist()],
+    )
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _TrackRefit:
     """Fits the same tracks again. The devices under test keep their clusters."""
 
     telescope: AlignedTelescope
@@ -85,17 +88,16 @@ class _Fit:
 
     def __call__(self, positions: Array, variances: Array, final: bool) -> Predictions:
         placed = Flat(self.clusters.replace(x=positions[0], y=positions[1]))
-        model, index = self.telescope.model, self.tracks.clusters
+        model = self.telescope.model
+        index = self.tracks.clusters
         if not final:
             known = np.where(np.isnan(variances.T), self._measured, variances.T)
             return self._predictions(model, index, model.hits(placed, index, known))
         x_err, y_err = np.sqrt(variances)
         placed = Flat(placed.replace(x_err=x_err, y_err=y_err))
         refined = refine(self.telescope, placed, self.tracks)
-        index, model = (
-            index[:, stations_of(model.layout, refined.model.layout.plane)],
-            refined.model,
-        )
+        index = index[:, stations_of(model.layout, refined.model.layout.plane)]
+        model = refined.model
         hits = model.hits(placed, index)
         commonest = patterns_of(model.layout, hits.position)[0][0]
 

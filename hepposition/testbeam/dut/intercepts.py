@@ -43,12 +43,12 @@ class Intercepts(NamedTuple):
         `[track]`: the index of its cluster, or -1.
     hit_variance
         `[track, axis]`: of that cluster's position.
-    near
+    has_cluster_in_window
         `[track]`: whether any cluster is in its window.
-    sound
+    good_track
         `[track]`: whether it is a track without this plane's help, and not a doubtful one.
-    regular
-        `[track]`: whether its fit has no outlier, which would have widened its variance.
+    has_outlier
+        `[track]`: whether its fit has an outlier, which has widened its variance.
     """
 
     plane: int
@@ -57,35 +57,53 @@ class Intercepts(NamedTuple):
     variance: Array
     cluster: Array
     hit_variance: Array
-    near: Array
-    sound: Array
-    regular: Array
+    has_cluster_in_window: Array
+    good_track: Array
+    has_outlier: Array
+
+    @property
+    def event(self) -> Array:
+        """`[track]`: each track's event within its chunk."""
+        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
 
 
-def crossings_of(model: TrackModel, fitted_tracks: FittedTracks) -> list[Intercepts]:
-    """Return the crossings of each plane, in the order of `[[planes]]`."""
-    layout, (tracks, hits, fitted, near) = model.layout, fitted_tracks
-    has, regular = tracks.clusters >= 0, fitted.outliers == 0
-    count, found = (has & (layout.layer >= 0)).sum(axis=1, dtype=np.int16), []
+class SensorTracks(NamedTuple):
+    """A chunk's clusters, and the tracks at each plane, both in the frames of the sensors.
+
+    So pixels and masks are in their place, also where a plane has moved during the run.
+    """
+
+    clusters: Flat
+    planes: list[Intercepts]
+
+
+def intercepts_of(model: TrackModel, fitted_tracks: FittedTracks) -> list[Intercepts]:
+    """Return the tracks at each plane, in the order of `[[planes]]`."""
+    layout = model.layout
+    candidates, hits, fit, has_cluster_in_window = fitted_tracks
+    has_cluster = candidates.clusters >= 0
+    has_outlier = fit.outliers > 0
+    telescope_hits = (has_cluster & (layout.layer >= 0)).sum(axis=1, dtype=np.int16)
+    planes = []
     for station in np.argsort(layout.plane):
         if layout.layer[station] < 0:
-            sound = regular
+            good_track = ~has_outlier
         else:
-            sound = count - has[:, station] >= model.min_layers
-        found.append(
+            good_track = telescope_hits - has_cluster[:, station] >= model.min_layers
+        planes.append(
             Intercepts(
-                int(layout.plane[station]),
-                tracks.offsets,
-                fitted.predicted[:, station],
-                fitted.variance[:, station],
-                tracks.clusters[:, station],
-                hits.variance[:, station],
-                near[:, station],
-                sound,
-                regular,
+                plane=int(layout.plane[station]),
+                offsets=candidates.offsets,
+                predicted=fit.predicted[:, station],
+                variance=fit.variance[:, station],
+                cluster=candidates.clusters[:, station],
+                hit_variance=hits.variance[:, station],
+                has_cluster_in_window=has_cluster_in_window[:, station],
+                good_track=good_track,
+                has_outlier=has_outlier,
             )
         )
-    return found
+    return planes
 
 
 @dataclass(frozen=True)
@@ -172,7 +190,7 @@ class Acceptance:
         """Return which of the tracks `inside` count for the efficiency."""
         axes = self.axes
         usual = intercepts.variance[:, axes] <= (POORER * self.pointing[axes]) ** 2
-        return np.asarray(inside & intercepts.sound & usual.all(axis=1))
+        return np.asarray(inside & intercepts.good_track & usual.all(axis=1))
 
     def selected(self, intercepts: Intercepts, clusters: Flat, inside: Array) -> Array:
         """Return the indices of the tracks `inside` whose clusters count for the residuals."""

@@ -12,10 +12,10 @@ from hepposition import io
 from hepposition.chain.charge_res import ResidualFiles, setup_or_preset
 from hepposition.chain.distributions import of_variables
 from hepposition.chain.executor import Executor
-from hepposition.chain.repairs import measured
-from hepposition.chain.resolution import Measurement, measure, plotted
+from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.prepared_run import PreparedRun
+from hepposition.chain.resolution import measure_triplets, plotted
 from hepposition.chain.source import RunInput
-from hepposition.chain.wiring import Prepared
 from hepposition.common.table import Result, Table, findings_json, tables_of, with_error
 from hepposition.detector import Setup
 from hepposition.detector.setup import triplet
@@ -24,6 +24,10 @@ from hepposition.findings import Finding, collect, distinct, record
 from hepposition.io.files import Name, Names
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
+from hepposition.testbeam.methods.choice import (
+    TRIPLETS,
+)
+from hepposition.testbeam.methods.triplets import Triplets
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.likeness import outer_errors
@@ -86,13 +90,12 @@ def main_result(results: Mapping[str, Resolution]) -> Resolution:
 
 
 @dataclass(frozen=True)
-class Run:
-    """Measured files. A `charge_res` ntuple has results, but no `measurements`."""
+class TripletRun:
+    """Files that are measured with three planes. A `charge_res` ntuple has only residuals."""
 
     files: Sequence[str]
-    input: Prepared | ResidualFiles
+    input: PreparedRun[Triplets] | ResidualFiles
     results: SideBySide
-    measurements: Mapping[str, Measurement]
 
     @classmethod
     def of(
@@ -102,12 +105,13 @@ class Run:
         estimators: Sequence[str | None],
         executor: Executor | None,
         calibration: Calibration | Name | None = None,
-    ) -> Run:
+    ) -> TripletRun:
         if not estimators:
             raise InputError("Name at least one estimator.")
         for name in estimators:
             estimator_named(name or DEFAULT_ESTIMATOR)
-        executor, names = executor or Executor(), io.expand(files)
+        executor = executor or Executor()
+        names = io.expand(files)
         with collect() as findings:
             setup = setup_or_preset(names, setup)
             triplet(setup)
@@ -118,7 +122,7 @@ class Run:
                 result = with_distributions(
                     result, of_variables(residuals.sample, result.direction)
                 )
-                return cls(names, residuals, SideBySide({"cog": result}), {})
+                return cls(names, residuals, SideBySide({"cog": result}))
             source = RunInput.of_files(names, setup, executor)
         asked = list(dict.fromkeys(estimators))
         if len(asked) > 1 and outer_errors(setup, TripletFrame.of(setup)) is not None:
@@ -128,13 +132,11 @@ class Run:
             )
             findings.append(kinds.OUTER_FOR_ONE_ESTIMATOR(text))
             record(findings[-1])
-        finish = partial(measure, earlier=findings)
-        prepared, made = measured(
-            finish, source, asked, executor, triplets=True, calibration=calibration
-        )
-        measurements = {measurement.result.estimator: measurement for measurement in made}
-        results = SideBySide({each.estimator: each for each in plotted(prepared, made)})
-        return cls(names, prepared, results, measurements)
+        request = Request(TRIPLETS, asked, calibration)
+        measure = partial(measure_triplets, earlier=findings)
+        measured = measure_run(source, request, executor, measure)
+        results = SideBySide({each.estimator: each for each in plotted(measured)})
+        return cls(names, measured.run, results)
 
     @property
     def main(self) -> Resolution:

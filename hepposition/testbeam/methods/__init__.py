@@ -1,0 +1,1 @@
+"""The four ways to join clusters into tracks. Each follows `testbeam.protocol`."""

@@ -1,0 +1,183 @@
+"""The telescope method: tracks are found and fitted in the run's own planes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from hepposition.common.ragged import Array, Flat
+from hepposition.detector import Setup
+from hepposition.events import Events
+from hepposition.findings import Finding
+from hepposition.testbeam.alignment.checks import check_alignment
+from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
+from hepposition.testbeam.alignment.state import AlignedTelescope
+from hepposition.testbeam.alignment.telescope import refine
+from hepposition.testbeam.dut.intercepts import Intercepts, intercepts_of
+from hepposition.testbeam.dut.sums import TrackSums, track_sums
+from hepposition.testbeam.dut.tracks import TelescopeFigures
+from hepposition.testbeam.methods.reference import (
+    at_centre_of_gravity,
+    signal_of,
+    telescope_reference,
+)
+from hepposition.testbeam.protocol import TrackClusters
+from hepposition.testbeam.tracking import estimates
+from hepposition.testbeam.tracking.dut_resolution import (
+    PlainResiduals,
+    plain_residuals,
+    resolution_beside,
+)
+from hepposition.testbeam.tracking.ensemble import Estimate
+from hepposition.testbeam.tracking.estimates import QuotedResolution, if_determined
+from hepposition.testbeam.tracking.finding import TrackCandidates
+from hepposition.testbeam.tracking.layout import station_of
+from hepposition.testbeam.tracking.model import FittedTracks
+from hepposition.testbeam.tracking.reference import TrackReference
+from hepposition.testbeam.tracking.resolutions import MIN_TRACKS, patterns_of
+from hepposition.testbeam.tracking.validity import (
+    check_extrapolation,
+    check_independence,
+    moire_amplitudes,
+)
+
+
+@dataclass(frozen=True)
+class TelescopeMethod:
+    """A `Method` that finds and fits tracks in the planes of a telescope.
+
+    Attributes
+    ----------
+    finder
+        The telescope as it is aligned on the centre of gravity. It finds the track candidates.
+    fitters
+        For each estimator, the telescope with the alignment and weights that its positions give.
+    """
+
+    finder: AlignedTelescope
+    fitters: tuple[AlignedTelescope, ...] = ()
+    needs_uncertainties = True
+
+    @property
+    def setup(self) -> Setup:
+        return self.finder.model.setup
+
+    def find(self, events: Events, clusters: Flat) -> TelescopeTracks:
+        clusters = at_centre_of_gravity(clusters)
+        return TelescopeTracks(self, self.finder, clusters, self.finder.find(clusters))
+
+
+@dataclass(frozen=True)
+class TelescopeTracks:
+    """The track `candidates` of one chunk, which `telescope` fits, as `TracksWithIntercepts`."""
+
+    method: TelescopeMethod
+    telescope: AlignedTelescope
+    clusters: Flat
+    candidates: TrackCandidates
+    _plain: dict[int, dict[int, PlainResiduals]] = field(default_factory=dict)
+
+    @property
+    def setup(self) -> Setup:
+        return self.telescope.model.setup
+
+    @cached_property
+    def fitted_tracks(self) -> FittedTracks:
+        """The fit of each candidate, with the clusters that it matches in the DUTs."""
+        layout = self.method.finder.model.layout
+        return self.telescope.fit_and_match(self.clusters, self.candidates, layout)
+
+    @cached_property
+    def intercepts(self) -> list[Intercepts]:
+        return intercepts_of(self.telescope.model, self.fitted_tracks)
+
+    def track_clusters(self) -> TrackClusters:
+        clusters = np.array([each.cluster for each in self.intercepts])
+        return TrackClusters(self.candidates.event, clusters)
+
+    def signal(self) -> Array:
+        return signal_of(self.clusters, self.intercepts)
+
+    def reference(self) -> TrackReference:
+        return telescope_reference(
+            self.telescope, self.clusters, self.fitted_tracks.candidates, self.intercepts
+        )
+
+    def with_positions(self, clusters: Flat, estimator: int) -> TelescopeTracks:
+        fitter = self.method.fitters[estimator] if self.method.fitters else self.telescope
+        return TelescopeTracks(self.method, fitter, clusters, self.candidates)
+
+    def refined(self, positions: Iterable[Flat]) -> TelescopeTracks:
+        finder = self.method.finder
+        fitters = tuple(refine(finder, clusters, self.candidates) for clusters in positions)
+        method = TelescopeMethod(finder, fitters)
+        return TelescopeTracks(method, finder, self.clusters, self.candidates)
+
+    def sums(self) -> TrackSums:
+        return track_sums(self.fitted_tracks)
+
+    def has_efficiency(self, plane: int) -> bool:
+        return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
+
+    def moire(self, plane: int, axis: int) -> float:
+        return float(moire_amplitudes(self.telescope.model)[plane, axis])
+
+    def _station(self, plane: int) -> int:
+        return station_of(self.telescope.model.layout, plane)
+
+    @cached_property
+    def _quoted(self) -> dict[tuple[int, int], QuotedResolution]:
+        return estimates.telescope_resolutions(self.telescope.resolutions)
+
+    @cached_property
+    def _commonest(self) -> Array:
+        return patterns_of(self.telescope.model.layout, self.fitted_tracks.hits.position)[0][0]
+
+    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
+        fit = self.telescope.resolutions
+        station = self._station(plane)
+        if self.setup.planes[plane].role == "telescope":
+            return self._quoted[station, axis]
+        if plane not in self._plain:
+            positions = self.fitted_tracks.hits.position
+            self._plain[plane] = plain_residuals(fit.error_model, positions, station)
+        plain = self._plain[plane].get(axis)
+        if plane not in self.telescope.aligned or plain is None:
+            return QuotedResolution(None, None)
+        residuals = plain.residuals[np.isin(plain.tracks, tracks, kind="table")]
+        if len(residuals) < MIN_TRACKS:
+            return QuotedResolution(None, None)
+        selected = plain._replace(residuals=residuals)
+        found = if_determined(resolution_beside(fit, station, axis, selected))
+        return QuotedResolution(found, found and "tracks")
+
+    def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
+        fit, station = self.telescope.resolutions, self._station(plane)
+        error, systematic = estimates.pointing_uncertainty(fit, self._commonest, station, axis)
+        return if_determined(Estimate(stated, stated * error, stated * systematic))
+
+    @cached_property
+    def _scattering(self) -> tuple[Estimate | None, Estimate | None]:
+        fit = self.telescope.resolutions
+        angle = None if fit.assumptions.takes_highland else if_determined(fit.angle())
+        return angle, angle and estimates.scattering_scale(fit, angle)
+
+    def figures(self) -> TelescopeFigures:
+        angle, scale = self._scattering
+        return TelescopeFigures(
+            alignment_rows(self.setup, self.telescope.uncertainties),
+            tuple(constraints_of(self.telescope)),
+            angle and Estimate(*np.degrees(angle).tolist()),
+            scale,
+        )
+
+    def findings(self) -> Iterator[Finding]:
+        yield from check_alignment(self.telescope, self.fitted_tracks)
+        yield from check_extrapolation(self.telescope.model)
+        yield from check_independence(self.telescope.model, self.fitted_tracks.hits.position)
+        yield from estimates.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
+        if self._scattering[0] is None:
+            yield from estimates.explain_missing_angle(self.telescope.resolutions)
