@@ -131,8 +131,7 @@ def test_track_gives_that_number_and_keeps_triggers_and_pixels(telescope, tmp_pa
 def test_compare_and_scan_take_that_number(telescope):
     expected = telescope.result.planes[DUT]
     comparison = hp.jobs.compare(telescope.file, TELESCOPE, events=3000, **COG)
-    width = next(row for row in comparison.to_dict()["rows"] if row["name"] == "reduced_rms")
-    assert width["data"] == pytest.approx(expected.residual_x, rel=1e-3)
+    assert comparison.differences["reduced_rms"].data == pytest.approx(expected.residual_x, rel=1e-3)
     scan = hp.jobs.scan(TELESCOPE, "beam.momentum", runs={5: telescope.file}, estimators=["cog"])
     assert scan.rows[0]["resolution"] == expected.resolution_x
 
@@ -154,7 +153,7 @@ def test_three_planes_give_one_number(three_planes):
         hp.resolution(clusters, masked).reduced_rms,
         hp.resolution(clusters, masked, alignment=hp.align(clusters, masked)).reduced_rms,
         scan.rows[0]["reduced_rms"],
-        next(row for row in comparison.to_dict()["rows"] if row["name"] == "reduced_rms")["data"],
+        comparison.differences["reduced_rms"].data,
     ]
     assert widths == pytest.approx([expected.reduced_rms] * len(widths), rel=1e-6)
 
