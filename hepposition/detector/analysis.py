@@ -11,7 +11,7 @@ from pydantic import Field, PlainValidator, field_validator
 from hepposition.detector.intervals import PlaneInterval
 from hepposition.detector.section import Section
 from hepposition.detector.units import ANGLE, LENGTH, Length, Momentum, Number, Unit
-from hepposition.detector.usage import Needs, Step, Use
+from hepposition.detector.usage import DESCRIBES, Needs, Step, Use
 
 
 def _cut(unit: Unit, value: Any) -> Any:
@@ -145,12 +145,12 @@ class AlignmentChoice(Section):
         description="The telescope plane that stays where it is, by index or name. Unset, the "
         "first. In a triplet it is always the middle one.",
     )
-    intervals: tuple[PlaneInterval, ...] = Field(
+    intervals: Annotated[tuple[PlaneInterval, ...], DESCRIBES] = Field(
         default=(),
         description="The intervals of validity, which `align` and `track` write if planes moved "
         "during the run. They are applied with `--no-align`, and else measured again.",
     )
-    intervals_run: tuple[int, ...] = Field(
+    intervals_run: Annotated[tuple[int, ...], DESCRIBES] = Field(
         default=(),
         description="Checksums of the run on which the intervals were measured. They are applied "
         "to no other run. Unset, to any.",

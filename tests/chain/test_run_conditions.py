@@ -131,7 +131,9 @@ def test_track_gives_that_number_and_keeps_triggers_and_pixels(telescope, tmp_pa
 def test_compare_and_scan_take_that_number(telescope):
     expected = telescope.result.planes[DUT]
     comparison = hp.jobs.compare(telescope.file, TELESCOPE, events=3000, **COG)
-    assert comparison.differences["reduced_rms"].data == pytest.approx(expected.residual_x, rel=1e-3)
+    assert comparison.differences["reduced_rms"].data == pytest.approx(
+        expected.residual_x, rel=1e-3
+    )
     scan = hp.jobs.scan(TELESCOPE, "beam.momentum", runs={5: telescope.file}, estimators=["cog"])
     assert scan.rows[0]["resolution"] == expected.resolution_x
 
@@ -162,7 +164,8 @@ def test_three_planes_as_a_telescope_give_one_number(three_planes):
     analysed = hp.analyse(three_planes.events, THREE_PLANES, **COG)
     aligned = hp.align_telescope(three_planes.events, THREE_PLANES, **COG).setup
     assert aligned.planes[1].resolution_x == round(analysed.planes[1].resolution_x, 4)
-    assert analysed.planes[1].residual_x == pytest.approx(three_planes.result.reduced_rms, rel=0.03)
+    clean = hp.analyse(halves(THREE_PLANES, 1, 0), THREE_PLANES, **COG)
+    assert analysed.planes[1].residual_x == pytest.approx(clean.planes[1].residual_x, rel=0.02)
     assert hp.track(three_planes.events, THREE_PLANES, **COG).setup == analysed.setup
 
 

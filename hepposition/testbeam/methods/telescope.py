@@ -25,7 +25,7 @@ from hepposition.testbeam.methods.reference import (
     telescope_reference,
 )
 from hepposition.testbeam.protocol import TrackClusters
-from hepposition.testbeam.tracking import estimates
+from hepposition.testbeam.tracking import estimates, fit_checks
 from hepposition.testbeam.tracking.dut_resolution import (
     PlainResiduals,
     plain_residuals,
@@ -178,6 +178,6 @@ class TelescopeTracks:
         yield from check_alignment(self.telescope, self.fitted_tracks)
         yield from check_extrapolation(self.telescope.model)
         yield from check_independence(self.telescope.model, self.fitted_tracks.hits.position)
-        yield from estimates.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
+        yield from fit_checks.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
         if self._scattering[0] is None:
-            yield from estimates.explain_missing_angle(self.telescope.resolutions)
+            yield from fit_checks.explain_missing_angle(self.telescope.resolutions)
