@@ -181,7 +181,7 @@ def test_hits_out_of_event_order_are_counted(command):
 def test_a_misspelt_input_on_a_recognised_file_is_warned_of(command, small_file):
     with uproot.recreate("foreign.root") as file:
         file["events"] = arrays(small_file)[["hit_plane", "hit_col", "hit_row", "hit_charge"]]
-    changes = "--set", "input.col=hit_rwo", "--set", "input.plane=hit_plane"
+    changes = "--set", "input.col=hit_rwo", "--set", "input.plane=hit_plnae"
     found = command("resolution", "foreign.root", "--setup", "3master", *changes)
     assert "without input.plane, input.col" in found["warnings"][0]
     found = command("resolution", small_file, "--set", "input.keep=hit_charge>3000")
