@@ -15,10 +15,19 @@ from hepposition.detector.setup import with_role, z_order
 from hepposition.findings import Finding
 from hepposition.testbeam.cutflow import Row
 from hepposition.testbeam.protocol import TrackClusters
-from hepposition.testbeam.quality import bumps
 from hepposition.testbeam.quality.drifts import FEWEST_TRACKS, StraightLineResiduals
 from hepposition.testbeam.quality.intervals import AlignmentShifts
-from hepposition.testbeam.quality.synchronisation import EventOffsets, centroids, find_slips
+from hepposition.testbeam.quality.large_shifts import (
+    find_large_shifts,
+    gathered,
+    pairs_of,
+    proposed_starts,
+)
+from hepposition.testbeam.quality.synchronisation import (
+    EventOffsets,
+    centroids,
+    find_desynchronisations,
+)
 
 Result = TypeVar("Result")
 
@@ -102,7 +111,9 @@ class StabilitySearch:
         tried = []
         for anchor in self.anchors:
             stream = run(partial(_centroids, self.planes))
-            found = find_slips(stream, self.planes.index(anchor), self.setup.quality.max_slip)
+            found = find_desynchronisations(
+                stream, self.planes.index(anchor), self.setup.quality.max_slip
+            )
             tried.append({self.planes[column]: each for column, each in found.items() if each})
             # If all others seem to be desynchronised, it may be the anchor that is.
             if not (found and all(found.values())):
@@ -119,11 +130,11 @@ class StabilitySearch:
         planes = self.planes
         anchor = self.anchors[0]
         stream = run(partial(_centroids, planes))
-        starts = bumps.proposed_starts(stream, self.setup, planes, anchor, events)
+        starts = proposed_starts(stream, self.setup, planes, anchor, events)
         if len(starts) < 2:
             return None
-        pairs = bumps.gathered(run(partial(bumps.pairs_of, planes, anchor, starts)))
-        found = bumps.find_bumps(pairs, self.setup, planes, anchor, starts, events)
+        pairs = gathered(run(partial(pairs_of, planes, anchor, starts)))
+        found = find_large_shifts(pairs, self.setup, planes, anchor, starts, events)
         return found.placed(run(found.votes)) if found else None
 
     def stability_sums(
@@ -143,7 +154,7 @@ class StabilitySearch:
             anchor = self.planes.index(self.anchors[0])
             for end in (slice(_EVENTS_AT_ENDS), slice(-_EVENTS_AT_ENDS, None)):
                 stream = [centroids(clusters, self.planes, end)]
-                found = find_slips(stream, anchor, self.setup.quality.max_slip)
+                found = find_desynchronisations(stream, anchor, self.setup.quality.max_slip)
                 states.add(frozenset((column, bool(each)) for column, each in found.items()))
         return StabilitySums(
             [np.bincount(track_block, minlength=_BLOCKS)],

@@ -248,7 +248,7 @@ class _LagFollower:
         self.event = max(self.event, change)
 
 
-def find_slips(
+def find_desynchronisations(
     stream: Iterable[Array], anchor: int, max_lag: int
 ) -> dict[int, list[Desynchronisation]]:
     """Return the desynchronisations of each column that is correlated with the column `anchor`.
@@ -295,11 +295,11 @@ class _Segments(NamedTuple):
 class EventOffsets:
     """The desynchronisations of each plane that has any, in a run of so many `events`."""
 
-    slips: Mapping[int, Sequence[Desynchronisation]]
+    by_plane: Mapping[int, Sequence[Desynchronisation]]
     events: int
 
     def _segments(self, plane: int) -> _Segments:
-        event, lag = np.array([(0, 0), *self.slips[plane]]).T
+        event, lag = np.array([(0, 0), *self.by_plane[plane]]).T
         start = (event + lag).clip(0, self.events)
         stop = np.minimum(np.r_[event[1:], self.events] + lag, np.r_[start[1:], self.events])
         start = np.minimum.accumulate(start[::-1])[::-1]
@@ -308,7 +308,7 @@ class EventOffsets:
     def needed(self, start: int, stop: int) -> tuple[int, int]:
         """Return the range of input events that holds the hits of these events."""
         lags = [0]
-        for plane in self.slips:
+        for plane in self.by_plane:
             first, last, lag = self._segments(plane)
             lags += lag[(first - lag < stop) & (last - lag > start)].tolist()
         return max(start + min(lags), 0), min(stop + max(lags), self.events)
@@ -320,7 +320,7 @@ class EventOffsets:
         """
         flat = Flat(records)
         event = flat.event() + first
-        for plane in self.slips:
+        for plane in self.by_plane:
             in_plane = np.flatnonzero(flat["plane"] == plane)
             as_read = event[in_plane]
             segments = self._segments(plane)
@@ -337,7 +337,7 @@ class EventOffsets:
         """Return which of the events from `start` to `stop` every plane has recorded."""
         events = np.arange(start, stop)
         is_complete = np.ones(stop - start, bool)
-        for plane in self.slips:
+        for plane in self.by_plane:
             segments = self._segments(plane)
             begun = np.sort(segments.start - segments.lag).searchsorted(events, "right")
             ended = np.sort(segments.stop - segments.lag).searchsorted(events, "right")
@@ -346,7 +346,7 @@ class EventOffsets:
 
     def rows(self, setup: Setup) -> Iterator[Row]:
         """Return the rows of the cut flow."""
-        for plane in self.slips:
+        for plane in self.by_plane:
             segments = self._segments(plane)
             label = plane_label(setup, plane)
             step = f"desynchronised events of {label} (shifted back)"
@@ -357,7 +357,7 @@ class EventOffsets:
 
     def findings(self, setup: Setup) -> Iterator[Finding]:
         """Return a finding for each plane."""
-        for plane, changes in self.slips.items():
+        for plane, changes in self.by_plane.items():
             first = changes[0]
             shifted = self._segments(plane).shifted_events
             text = (

@@ -22,7 +22,11 @@ from hypothesis import strategies as st
 
 import hepposition as hp
 from hepposition.chain import source
-from hepposition.testbeam.quality.synchronisation import Desynchronisation, EventOffsets, find_slips
+from hepposition.testbeam.quality.synchronisation import (
+    Desynchronisation,
+    EventOffsets,
+    find_desynchronisations,
+)
 
 NARROW = {"beam__spot_x": 30, "beam__spot_y": 30}
 TELESCOPE = telescopes.layout()
@@ -135,8 +139,8 @@ def test_slips_do_not_depend_on_the_chunks(start, lag, chunks):
     centroids[..., 2] = 1
     centroids[start + max(lag, 0) :, 1] = np.roll(centroids[:, 1], lag, 0)[start + max(lag, 0) :]
     centroids[start : start + max(lag, 0), 1, 2] = 0
-    found = find_slips([centroids], 0, 100)
-    assert found == find_slips(np.array_split(centroids, chunks), 0, 100)
+    found = find_desynchronisations([centroids], 0, 100)
+    assert found == find_desynchronisations(np.array_split(centroids, chunks), 0, 100)
     assert found[1] == [(pytest.approx(start + max(-lag, 0), abs=8), lag)]
 
 

@@ -274,7 +274,7 @@ def _peaks_of_axis(
     return _PeaksOfAxis(plane, axis, projection, centres, max(reference_peak.rms, pitch / 3))
 
 
-def find_bumps(
+def find_large_shifts(
     pairs: Pairs, setup: Setup, planes: Sequence[int], anchor: int, starts: Array, events: int
 ) -> LargeShifts | None:
     """Return the shifts that take each interval to the longest one, or None if all are small."""
