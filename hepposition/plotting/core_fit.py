@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array, Hist
-from hepposition.common.scipy import optimize, special
 
 # The core reaches so many fitted σ to each side, as is the custom.
 CORE = 2.0
@@ -41,7 +41,9 @@ class CoreFit:
 
 
 def _expected(centres: Array, width: float, area: float, mean: float, sigma: float) -> Array:
-    upper, lower = (special.ndtr((centres + side * width / 2 - mean) / sigma) for side in (1, -1))
+    upper, lower = (
+        scipy.special.ndtr((centres + side * width / 2 - mean) / sigma) for side in (1, -1)
+    )
     return np.asarray(np.maximum(area * (upper - lower), 1e-300))
 
 
@@ -54,7 +56,7 @@ def fitted_core(histogram: Hist) -> CoreFit | None:
     if np.count_nonzero(counts) < _FEWEST_BINS:
         return None
     shares = np.r_[0, np.cumsum(counts)] / counts.sum()
-    low, mean, high = np.interp(special.ndtr([-1, 0, 1]), shares, axis.edges)
+    low, mean, high = np.interp(scipy.special.ndtr([-1, 0, 1]), shares, axis.edges)
     sigma, found, tried = (high - low) / 2, None, set()
     for _ in range(_MOST_ROUNDS):
         core = abs(axis.centers - mean) <= CORE * sigma
@@ -73,12 +75,12 @@ def _fit(centres: Array, width: float, counts: Array, mean: float, sigma: float)
     def deviances(relative: Array) -> Array:
         expected = _expected(centres, width, *relative * scales)
         return np.asarray(
-            np.sign(counts - expected) * np.sqrt(2 * special.kl_div(counts, expected).clip(0))
+            np.sign(counts - expected) * np.sqrt(2 * scipy.special.kl_div(counts, expected).clip(0))
         )
 
     scales = np.array([counts.sum(), sigma, sigma])
     bounds = [0, -np.inf, 1e-3], np.inf
-    best = optimize.least_squares(deviances, [1, mean / sigma, 1], bounds=bounds)
+    best = scipy.optimize.least_squares(deviances, [1, mean / sigma, 1], bounds=bounds)
     if not best.success or np.linalg.matrix_rank(information := best.jac.T @ best.jac) < 3:
         return None
     chi2, ndf = 2 * float(best.cost), len(counts) - 3

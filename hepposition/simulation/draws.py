@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 
 from hepposition.common.jit import Function, helper
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 
 Key: TypeAlias = Any  # np.uint64
 Record: TypeAlias = Any  # an item of a structured array
@@ -48,7 +48,7 @@ def quantile_table(isf: Callable[[Array], Array]) -> Array:
     return np.concatenate([isf(1 - np.maximum(tail, 2.0**-53)), isf(tail)], dtype=np.float32)
 
 
-_NORMAL = quantile_table(lambda probability: -special.ndtri(probability))
+_NORMAL = quantile_table(lambda probability: -scipy.special.ndtri(probability))
 _EXPONENTIAL = quantile_table(lambda probability: -np.log(probability))
 _COSINE = np.cos(np.arange(1024) * 2 * np.pi / 1024)
 

@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 import periodictable
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import constants, optimize
 
 ATOMIC_NUMBER = 14
 ATOMS: float = periodictable.Si.number_density  # in a cm³
@@ -19,9 +19,9 @@ PAIR_ENERGY = 3.67  # eV
 BAND_GAP = 1.12  # eV
 MEAN_EXCITATION = 173.0  # eV
 
-ELECTRON_MASS: float = constants.value("electron mass energy equivalent in MeV") * 1e6  # eV
-ELECTRON_RADIUS = constants.value("classical electron radius") * 100  # cm
-HBAR_C = constants.hbar * constants.c / constants.e * 100  # eV cm
+ELECTRON_MASS: float = scipy.constants.value("electron mass energy equivalent in MeV") * 1e6  # eV
+ELECTRON_RADIUS = scipy.constants.value("classical electron radius") * 100  # cm
+HBAR_C = scipy.constants.hbar * scipy.constants.c / scipy.constants.e * 100  # eV cm
 # The square of the plasma energy of one electron an atom, in eV².
 PLASMA_SQUARED = 4 * math.pi * ELECTRON_RADIUS * ATOMS * HBAR_C**2
 
@@ -64,7 +64,7 @@ def dielectric_function() -> tuple[Array, Array]:
             np.average(np.log(energy / MEAN_EXCITATION), weights=-(energy**2 / epsilon).imag),
         ]
 
-    return energy, permittivity(optimize.fsolve(mismatch, [16.0, 5.0, 3.0, 1.0], xtol=1e-12))
+    return energy, permittivity(scipy.optimize.fsolve(mismatch, [16.0, 5.0, 3.0, 1.0], xtol=1e-12))
 
 
 def _kramers_kronig(imaginary: Array) -> Array:

@@ -11,10 +11,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import ndimage, special
 from hepposition.reconstruction.clustering.occupancy import (
     CHANCE,
     EVIDENCE,
@@ -114,7 +114,7 @@ def _dead_lines(occupancy: Occupancy, axis: int) -> Array:
         return np.empty(0, np.int64)
     # gammaincc(n + 1, μ) is the Poisson chance of n or fewer.
     dispersion = occupancy.dispersion(axis)
-    dead = suspect & (special.gammaincc(seen / dispersion + 1, level / dispersion) < CHANCE)
+    dead = suspect & (scipy.special.gammaincc(seen / dispersion + 1, level / dispersion) < CHANCE)
     return np.asarray(np.flatnonzero(low)[np.repeat(dead, end - first)])
 
 
@@ -182,14 +182,14 @@ def _darker_side(image: Array, valid: Array, axis: int) -> Array:
 
 def _holes(image: Array, empty: Array) -> Array:
     """Return the empty areas that are well lit all around, as where many bumps are open."""
-    labels, count = ndimage.label(empty)
-    around = ndimage.grey_dilation(labels, size=3)
+    labels, count = scipy.ndimage.label(empty)
+    around = scipy.ndimage.grey_dilation(labels, size=3)
     rim = (around > 0) & (image > 0)
     # The harmonic mean follows the rim's darkest part.
     pixels, inverse = (np.bincount(around[rim], each, count + 1) for each in (None, 1 / image[rim]))
     level, dead = pixels / inverse.clip(1e-12), np.zeros(count + 1, bool)
     lit = (level >= _LEAST_HITS) & (np.arange(count + 1) > 0)
-    boxes = ndimage.find_objects((lit.cumsum() * lit)[labels])
+    boxes = scipy.ndimage.find_objects((lit.cumsum() * lit)[labels])
     for label, box in zip(np.flatnonzero(lit), boxes, strict=True):
         width = min(side.stop - side.start for side in box)
         inner = all(

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 from hepposition.reconstruction.clustering import linking
 from hepposition.reconstruction.clustering.occupancy import (
     CHANCE,
@@ -46,7 +46,7 @@ def _hot_lines(occupancy: Occupancy, axis: int) -> Array:
     if not len(hot):
         return hot
     together = occupancy.multiplicity[axis]
-    hot = hot.compress(special.gammainc(counts[hot] / together, limit / together) < CHANCE)
+    hot = hot.compress(scipy.special.gammainc(counts[hot] / together, limit / together) < CHANCE)
     # A beam no wider than a line looks hot too. But it leaves the rest of the plane dark, or else
     # to noise, which is spread wider along the line than the beam is.
     across, along = occupancy.pixels[axis], occupancy.pixels[1 - axis]
@@ -75,7 +75,7 @@ def _hot_pixels(occupancy: Occupancy) -> Array:
         level = np.maximum(level, median)
     hot = np.zeros(len(keys), bool)
     # gammainc(n, μ) is the Poisson chance of n or more.
-    hot[suspects] = special.gammainc(counts[suspects], FACTOR * level) < CHANCE
+    hot[suspects] = scipy.special.gammainc(counts[suspects], FACTOR * level) < CHANCE
     if hot.any():
         # A beam no wider than a pixel looks hot too, but leaves the rest of the plane dark.
         top = occupancy.pixels[:, counts.argmax(), None]

@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from hepposition.common.scipy import constants
 from hepposition.detector import Beam
 from hepposition.detector.material import scattering_angle
 from hepposition.simulation.draws import (
@@ -55,7 +55,7 @@ def moliere_angles(beam: Beam, material: float, medium: Medium) -> tuple[float, 
     beta = momentum / math.hypot(momentum, beam.mass * 1e3)
     mass = material * medium.radiation_length
     single = 0.157 * medium.z * (medium.z + 1) * mass / medium.a
-    coulomb = 1 + 3.34 * (medium.z * beam.charge * constants.alpha / beta) ** 2
+    coulomb = 1 + 3.34 * (medium.z * beam.charge * scipy.constants.alpha / beta) ** 2
     return (
         single * (beam.charge / (momentum * beta)) ** 2,
         2.007e-5 * medium.z ** (2 / 3) * coulomb / momentum**2,

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import constants, integrate, optimize
 from hepposition.detector import Beam
 from hepposition.detector.beam import ELECTRON, pdg_id
 from hepposition.errors import InputError
@@ -168,7 +168,7 @@ def collision_spectrum(beam: Beam) -> CollisionSpectrum:
             "needs a particle much faster than silicon's K electrons. Give the momentum in GeV, "
             "or a table as beam.spectrum."
         )
-    if (born := beam.charge * constants.alpha / beta) > _BORN_LIMIT:
+    if (born := beam.charge * scipy.constants.alpha / beta) > _BORN_LIMIT:
         text = (
             f"For {what}, zα/β = {born:.2f}. The collision model scales with z² and takes the "
             "ion as bare, so its energy loss is off by more than 2 %."
@@ -214,10 +214,12 @@ def _close(energy: Array, loss: Array, transfer: Array) -> Array:
     4⟨K⟩/3E, since a sum rule makes 4⟨K⟩/3 the mean E'. Bethe's sum rules for the first two moments
     of the loss fix b and c: ln b = 1/b + c/2b², and b + ln b − c/b = 3/2.
     """
-    b = optimize.brentq(lambda b: 1 + (b + math.log(b) - 1.5) / 2 - b * math.log(b), 1, 4)
+    b = scipy.optimize.brentq(lambda b: 1 + (b + math.log(b) - 1.5) / 2 - b * math.log(b), 1, 4)
     total = np.zeros(len(transfer))
     for power, factor in enumerate((1, 1, b * (b + math.log(b) - 1.5))):
-        moment = integrate.cumulative_trapezoid(energy ** (1 + power) * loss, energy, initial=0)
+        moment = scipy.integrate.cumulative_trapezoid(
+            energy ** (1 + power) * loss, energy, initial=0
+        )
         total += factor * np.interp(transfer / b, energy, moment) / transfer**power
     return total
 
@@ -242,5 +244,5 @@ def _allison_cobb(beam: Beam) -> CollisionSpectrum:
     grid = np.append(grid[:-1], largest)
     weighted = np.interp(grid, energy, distant, right=0)
     weighted += _close(energy, loss, grid) * np.maximum(0, _free_electron(beam, grid))
-    scale = beam.charge**2 * constants.alpha / (math.pi * beta**2 * silicon.HBAR_C)
+    scale = beam.charge**2 * scipy.constants.alpha / (math.pi * beta**2 * silicon.HBAR_C)
     return CollisionSpectrum(grid, scale * weighted)

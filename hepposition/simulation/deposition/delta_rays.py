@@ -9,9 +9,9 @@ import math
 from functools import cache
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import constants, integrate
 from hepposition.simulation import silicon
 from hepposition.simulation.draws import Key, Record, branch, direction, inlined, step, uniform
 from hepposition.simulation.silicon import ELECTRON_MASS, PAIR_ENERGY
@@ -55,7 +55,7 @@ def electron_range(energy: Array) -> Array:
     """Return the continuous-slowing-down (CSDA) range in µm of an electron of `energy` eV."""
     grid = np.geomspace(_SLOWEST, _FASTEST, 2048)
     slowness = grid / stopping_power(grid)
-    ranges = slowness[0] + integrate.cumulative_trapezoid(slowness, np.log(grid), initial=0)
+    ranges = slowness[0] + scipy.integrate.cumulative_trapezoid(slowness, np.log(grid), initial=0)
     return np.asarray(np.exp(np.interp(np.log(energy), np.log(grid), np.log(ranges))))
 
 
@@ -64,8 +64,8 @@ def _transport_rate(energy: Array) -> Array:
     z = silicon.ATOMIC_NUMBER
     momentum2 = energy / ELECTRON_MASS * (energy / ELECTRON_MASS + 2)
     beta2 = momentum2 / (1 + momentum2)
-    screening = (constants.alpha * z ** (1 / 3) / 0.885) ** 2 / (4 * momentum2)
-    screening = screening * (1.13 + 3.76 * (constants.alpha * z) ** 2 / beta2)
+    screening = (scipy.constants.alpha * z ** (1 / 3) / 0.885) ** 2 / (4 * momentum2)
+    screening = screening * (1.13 + 3.76 * (scipy.constants.alpha * z) ** 2 / beta2)
     scale = 2 * math.pi * silicon.ELECTRON_RADIUS**2 * silicon.ATOMS * z * (z + 1) * 1e-4
     return np.asarray(scale / (momentum2 * beta2) * (np.log1p(1 / screening) - 1 / (1 + screening)))
 

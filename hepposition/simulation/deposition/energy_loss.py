@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 from hepposition.errors import InputError
 from hepposition.simulation.deposition.collisions import CollisionSpectrum
 
@@ -277,7 +277,9 @@ def _transform(spectrum: CollisionSpectrum, step: float, *, smooth: bool) -> Arr
         moments = weights[small] @ upper[small, None] ** order
         weights[small] = 0
         blur = weights @ (upper * (1 - upper) - (np.diff(edges) / step) ** 2 / 12)
-        exact = polynomial.polyval(-s, moments / special.factorial(order)) - blur * (np.cosh(s) - 1)
+        exact = polynomial.polyval(-s, moments / scipy.special.factorial(order)) - blur * (
+            np.cosh(s) - 1
+        )
     shares = np.bincount(index, weights * (1 - upper), _STEPS + 1)
     shares += np.bincount(index + 1, weights * upper, _STEPS + 1)
     return np.fft.rfft(shares * np.exp(-_DAMPING * np.arange(_STEPS + 1)), _PADDED) + exact

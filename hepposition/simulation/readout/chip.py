@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 from hepposition.detector import Readout, Setup
 from hepposition.detector.readout import couplings
 from hepposition.detector.setup import sensitive
@@ -77,7 +77,7 @@ def _quiet(readout: Readout) -> tuple[float, int]:
         sigmas = min(_QUIET_NOISE_FRACTION * lowest / readout.noise, sigmas)
     # Both are a little lower than they could be, to be safe from rounding.
     charge = 0.999 * lowest - sigmas * (readout.noise or 0.0)
-    return charge, int(special.ndtr(sigmas - 0.01) * 2**64)
+    return charge, int(scipy.special.ndtr(sigmas - 0.01) * 2**64)
 
 
 def _check_threshold(setup: Setup) -> list[Finding]:

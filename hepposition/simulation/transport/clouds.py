@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 from hepposition.detector.sensor import MAX_WIDE
 from hepposition.simulation.draws import Key, Record, branch, inlined, interpolate, locate
 
@@ -73,7 +73,7 @@ def _tail_polynomial() -> tuple[Any, ...]:
     """Return P of g(t) = φ(t) − t Q(t) = u² P(u), with u = 1 − t/REACH. It is good to 10⁻⁶."""
     u = (1 + np.cos(np.linspace(0, math.pi, 200))) / 2
     t = REACH * (1 - u)
-    exact = np.exp(-t * t / 2) / math.sqrt(2 * math.pi) - t * special.ndtr(-t)
+    exact = np.exp(-t * t / 2) / math.sqrt(2 * math.pi) - t * scipy.special.ndtr(-t)
     # In u − ½, where the coefficients are small enough for single precision.
     powers = u[:, None] ** 2 * np.vander(u - 0.5, 10)
     return tuple(np.linalg.lstsq(powers, exact)[0].astype(np.float32))

@@ -10,9 +10,9 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import constants
 from hepposition.detector import Sensor
 from hepposition.simulation.transport import lorentz
 from hepposition.simulation.transport.clouds import LANES, SLICES
@@ -43,7 +43,9 @@ def diffusion(sensor: Sensor, z: Array) -> Array:
     start = field_at(sensor, distance)
     rise = np.maximum(field_gradient(sensor.doping) * distance / start, 1e-300)
     integral = distance / start * (np.log1p(rise) / rise)
-    return np.asarray(np.sqrt(2 * constants.k * sensor.temperature / constants.e * integral))
+    return np.asarray(
+        np.sqrt(2 * scipy.constants.k * sensor.temperature / scipy.constants.e * integral)
+    )
 
 
 def _slice_edges(sensor: Sensor, slices: int) -> Array:

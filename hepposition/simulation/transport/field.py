@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import constants
 from hepposition.detector import Sensor
 from hepposition.simulation import silicon
 
@@ -19,7 +19,9 @@ def thickness_of(sensor: Sensor) -> float:
 
 def field_gradient(doping: float) -> float:
     """Return q N / ε in V/µm², for a doping in cm⁻³."""
-    return float(constants.e * doping / (silicon.PERMITTIVITY * constants.epsilon_0) * 1e-6)
+    return float(
+        scipy.constants.e * doping / (silicon.PERMITTIVITY * scipy.constants.epsilon_0) * 1e-6
+    )
 
 
 def depletion_voltage(doping: float, thickness: float) -> float:

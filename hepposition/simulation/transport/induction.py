@@ -15,9 +15,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import interpolate, special
 from hepposition.detector import Sensor
 from hepposition.simulation.transport.field import (
     is_under_depleted,
@@ -93,7 +93,7 @@ class PairSignals:
         """Return A and B of G = Σ A(X) B(Y), as [slice, x or y, fine node, term]."""
         along_y, weights, along_x = np.linalg.svd(self.induced.astype(float))
         terms = [along_x[:, :RANK].swapaxes(1, 2), along_y[..., :RANK] * weights[:, None, :RANK]]
-        spline = interpolate.CubicSpline(_T, np.stack(terms, axis=1), axis=2)
+        spline = scipy.interpolate.CubicSpline(_T, np.stack(terms, axis=1), axis=2)
         return np.asarray(spline(np.linspace(-1, 1, FINE_NODES)), np.float32)
 
     def reach(self) -> Array:
@@ -108,7 +108,7 @@ class PairSignals:
 
     def ring(self, pitch: tuple[float, float]) -> Array:
         """Return how many pixels beyond a cloud's own can get a positive signal that matters."""
-        table = interpolate.RegularGridInterpolator((_T, _T), self.induced.T)
+        table = scipy.interpolate.RegularGridInterpolator((_T, _T), self.induced.T)
 
         def signal(x: Array, y: Array) -> Array:
             """[pixel, slice] for pixels whose centres lie these many pitches from the cloud's."""
@@ -134,7 +134,7 @@ class PairSignals:
     def induced_density(self, index: int, x: Array) -> Array:
         """Return one slice's induced dQ/dx in 1/µm, at `x` µm from its cloud's centre."""
         width = np.abs(x) + self.scale
-        slope = interpolate.CubicSpline(_T, self.induced[index, -1]).derivative()
+        slope = scipy.interpolate.CubicSpline(_T, self.induced[index, -1]).derivative()
         return np.asarray(slope(x / width) * self.scale / width**2)
 
 
@@ -214,5 +214,7 @@ def _positions(scale: float) -> Array:
 def _cumulative(terms: _Terms, blur: Array, scale: float) -> Array:
     """Return G = Σ w Φ((Y − y)/σ_y) Φ((X − x)/σ_x) on the nodes, as [y, x]."""
     sigma = np.sqrt(terms.variance + blur[:, None])
-    along_x, along_y = special.ndtr((_positions(scale) - terms.mean[..., None]) / sigma[..., None])
+    along_x, along_y = scipy.special.ndtr(
+        (_positions(scale) - terms.mean[..., None]) / sigma[..., None]
+    )
     return np.asarray((along_y.T * terms.weight) @ along_x)

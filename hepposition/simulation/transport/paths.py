@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import constants
 from hepposition.detector import Sensor
 from hepposition.simulation.transport.field import field_at, field_region, field_zeros
 from hepposition.simulation.transport.lorentz import lorentz_tangent
@@ -78,7 +78,7 @@ class Drift:
         velocity = drift_velocity(carrier, sensor.temperature, field)
         limit = integration_time(sensor)
         # σ² = 2kT/q ∫ du/E, on no more of a cell than a carrier can cross in the time.
-        thermal = 2 * constants.k * sensor.temperature / constants.e
+        thermal = 2 * scipy.constants.k * sensor.temperature / scipy.constants.e
         variance = thermal * np.minimum(height, velocity * limit) / field
         shift = lorentz_tangent(sensor, field, carrier) * height * (1 if towards_pixels else -1)
         rate = trapping_rate(sensor, carrier)

@@ -14,9 +14,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import linalg
 from hepposition.common.table import Table, Tabular, with_error
 from hepposition.studies.matched.simulation import RESIDUALS
 from hepposition.testbeam.dut.efficiency import Efficiency
@@ -96,7 +96,7 @@ class Observed:
         if self.efficiency is None:
             return self.fractions.covariance
         own = self.count * self.efficiency.error**2
-        return np.asarray(linalg.block_diag(self.fractions.covariance, own))
+        return np.asarray(scipy.linalg.block_diag(self.fractions.covariance, own))
 
 
 @dataclass(frozen=True)

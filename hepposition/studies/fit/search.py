@@ -14,10 +14,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from hepposition.chain.executor import Executor
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import linalg, optimize, special
 from hepposition.detector import Setup
 from hepposition.detector.keys import Key
 from hepposition.detector.material import X0_SILICON
@@ -146,7 +146,7 @@ class _Derivatives:
             norm = np.linalg.norm(self.matrix[:, free], axis=0)
             unit = self.matrix[:, free] / norm
             information = unit.T @ unit + 1e-12 * np.eye(len(norm))
-            share, axes = linalg.eigh(np.diag(self.noise[free] / norm**2), information)
+            share, axes = scipy.linalg.eigh(np.diag(self.noise[free] / norm**2), information)
             # Axes have unit information, so a long one is a combination that cancels.
             weak = axes[:, (share > _NOISY) & (np.linalg.norm(axes, axis=0) > _CANCELLING)]
             degenerate[free] = (abs(weak) > _INVOLVED * abs(weak).max(axis=0)).any(axis=1)
@@ -236,7 +236,7 @@ class _Search:
                 np.vstack([derivatives.matrix, np.diag(np.sqrt(derivatives.noise))]) * self.span
             )
             aim = np.r_[self.pulls(self.here), np.zeros(len(step))]
-            step[free] = optimize.lsq_linear(
+            step[free] = scipy.optimize.lsq_linear(
                 scaled[:, free], aim, (low[free], high[free]), "bvls"
             ).x
         return np.asarray(step * self.span)
@@ -350,7 +350,7 @@ def fit_keys(
     search = _Search(model, keys, data.total(fractions.moments), first, executor)
     derivatives, converged = search.run()
     for _ in range(_MOST_RESTARTS):
-        chance = special.chdtrc(len(search.rotation), np.sum(search.pulls(search.here) ** 2))
+        chance = scipy.special.chdtrc(len(search.rotation), np.sum(search.pulls(search.here) ** 2))
         if chance >= BAD_CHI2 or (start := search.better_start(keys)) is None:
             break
         search = _Search(search.model, keys, search.data, start, executor)
@@ -360,7 +360,7 @@ def fit_keys(
     spread = np.sqrt(np.diag(covariance))
     chi2 = float(np.sum(search.pulls(search.here) ** 2))
     ndf = max(len(search.rotation) - int(np.isfinite(spread).sum()), 1)
-    scale = math.sqrt(chi2 / ndf) if special.chdtrc(ndf, chi2) < BAD_CHI2 else 1.0
+    scale = math.sqrt(chi2 / ndf) if scipy.special.chdtrc(ndf, chi2) < BAD_CHI2 else 1.0
     fit = Fit(
         values=dict(zip(names, search.values.tolist(), strict=True)),
         errors=dict(zip(names, np.where(degenerate, np.inf, scale * spread).tolist(), strict=True)),

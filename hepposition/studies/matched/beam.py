@@ -9,9 +9,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import optimize, special
 from hepposition.detector import Setup
 from hepposition.detector.geometry import placement
 from hepposition.errors import InputError
@@ -115,7 +115,7 @@ class MeasuredBeam:
         if excess(high) < 0:
             low, high = high, min(2 * high, _MOST_DIVERGENCE)
         if excess(low) * excess(high) < 0:
-            found = optimize.brentq(excess, low, high, xtol=0.005 * self.slope)
+            found = scipy.optimize.brentq(excess, low, high, xtol=0.005 * self.slope)
         else:
             found = low if excess(low) >= 0 else high
         return setup.replace({"beam.divergence": found})
@@ -123,7 +123,7 @@ class MeasuredBeam:
 
 def _poisson_mean(mean: float) -> float:
     """Return λ of a Poisson distribution that has this mean without its zeros: λ / (1 − e^−λ)."""
-    return float(mean + special.lambertw(-mean * math.exp(-mean)).real) if mean > 1 else 0.0
+    return float(mean + scipy.special.lambertw(-mean * math.exp(-mean)).real) if mean > 1 else 0.0
 
 
 def repositioned(setup: Setup, found: Setup, wanted: Setup) -> Setup:

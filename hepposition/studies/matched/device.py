@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy
 
 from hepposition.chain.calibration import calibrate_on
 from hepposition.chain.conditions import ProcessedChunk, on_sensors
@@ -21,7 +22,6 @@ from hepposition.chain.executor import Executor
 from hepposition.chain.preparation import Request, prepare_run
 from hepposition.chain.prepared_run import PreparedRun
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import stats
 from hepposition.detector import Setup
 from hepposition.detector.geometry import path_to, placement
 from hepposition.detector.setup import plane_label, z_order
@@ -151,7 +151,7 @@ def _mean_residual(intercepts: Intercepts, clusters: Flat, axes: list[int]) -> A
     tracks, mean = np.flatnonzero(intercepts.cluster >= 0), np.zeros(2)
     for axis in axes if len(tracks) else ():
         positions = clusters[f"{DIRECTIONS[axis]}_cog"][intercepts.cluster[tracks]]
-        mean[axis] = stats.trim_mean(intercepts.predicted[tracks, axis] - positions, _TRIMMED)
+        mean[axis] = scipy.stats.trim_mean(intercepts.predicted[tracks, axis] - positions, _TRIMMED)
     return mean
 
 

@@ -6,7 +6,8 @@ import dataclasses
 import json
 from collections.abc import Iterator, Sequence
 
-from hepposition.common.scipy import special
+import scipy
+
 from hepposition.detector import findings as setup_kinds
 from hepposition.detector.keys import Key
 from hepposition.errors import InputError
@@ -126,7 +127,7 @@ def _momentum_fits(result: Scan, mass: float) -> dict[str, MomentumFit]:
             text = f"There is no momentum fit for {name}. {error}"
             record(kinds.NO_MOMENTUM_FIT(text, estimator=name))
             continue
-        if fit.ndf and special.chdtrc(fit.ndf, fit.chi2) < BAD_CHI2:
+        if fit.ndf and scipy.special.chdtrc(fit.ndf, fit.chi2) < BAD_CHI2:
             text = (
                 f"The momentum fit for {name} has a χ² of {fit.chi2:.0f} for {fit.ndf} degrees of "
                 "freedom, so its uncertainties are too small. Look for cuts or tails that change "

@@ -6,8 +6,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import scipy
+
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 
 # With a stray cluster in more windows than this, a miss could hardly be seen.
 _MOST_CHANCE = 0.99
@@ -52,8 +53,8 @@ class Efficiency:
     def interval(self) -> tuple[float, float]:
         """The 68 % Clopper-Pearson interval of `value`, which results show."""
         found, missed = self.found, self.tracks - self.found
-        low = special.betaincinv(found, missed + 1, _ONE_SIGMA_TAIL) if found else 0.0
-        high = special.betaincinv(found + 1, missed, 1 - _ONE_SIGMA_TAIL) if missed else 1.0
+        low = scipy.special.betaincinv(found, missed + 1, _ONE_SIGMA_TAIL) if found else 0.0
+        high = scipy.special.betaincinv(found + 1, missed, 1 - _ONE_SIGMA_TAIL) if missed else 1.0
         return self._corrected(low), self._corrected(high)
 
     @property

@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import special
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
 from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
@@ -58,7 +58,7 @@ def _excess(missed: Array, marked: Array) -> float:
     # Three standard deviations above the others' count allow for its own fluctuation.
     others, rest = int(marked.sum()) - seen, max(len(missed) - misses, 1)
     most = min((others + 3 * np.sqrt(others + 1) + 1) / rest, 1)
-    if not seen or special.bdtrc(seen - 1, misses, most) > _CHANCE:
+    if not seen or scipy.special.bdtrc(seen - 1, misses, most) > _CHANCE:
         return 0.0
     chance = others / rest
     share = (seen - chance * misses) / (1 - chance) / len(missed)

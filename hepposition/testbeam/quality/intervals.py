@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import awkward as ak
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import special
 from hepposition.detector import Setup
 from hepposition.detector.intervals import PlaneInterval
 from hepposition.detector.setup import plane_label
@@ -48,7 +48,7 @@ def borders(sums: Array, counts: Array, fewest: float, least_share: float = 0) -
     total, number = (np.pad(each.cumsum(axis=0), ((1, 0), (0, 0))) for each in (sums, counts))
 
     def best_cut(start: int, stop: int, chance: float) -> tuple[float, int]:
-        limit = special.chdtri(1, chance / sums.shape[1])
+        limit = scipy.special.chdtri(1, chance / sums.shape[1])
         left = number[start:stop] - number[start]
         right = number[stop] - number[start:stop]
         step = (total[start:stop] - total[start]) / left.clip(1)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
 from hepposition.testbeam.tracking.materials import MaterialShares
 from hepposition.testbeam.tracking.tails import MixtureTerms, TabulatedDistributions
@@ -29,7 +29,7 @@ _WITHIN_CORE = 0.75
 
 def share_within_cut(sizes: Array) -> Array:
     """Return roughly the share of the variance of such jumps that the reduced rms keeps."""
-    return np.asarray(special.chdtr(3, RMS_CUT**2 / (1 + sizes**2)))
+    return np.asarray(scipy.special.chdtr(3, RMS_CUT**2 / (1 + sizes**2)))
 
 
 def hit_terms(parameters: Array, scale: Array | float) -> MixtureTerms:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import linalg, optimize
 from hepposition.testbeam.tracking.moments import CharacteristicFunctions
 
 
@@ -53,7 +53,7 @@ class LeastSquares:
         self._used = np.ones(len(design), bool) if used is None else used
         measured = measured.where(self._used)
         factor = np.linalg.cholesky(measured.covariance + np.diag(measured.added_variance))
-        self._whitening = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+        self._whitening = scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
         prior_rows = [prior.row / prior.width for prior in priors]
         self._prior_centres = np.array([prior.centre / prior.width for prior in priors])
         rows = np.vstack([self._whitening @ design[self._used], prior_rows])
@@ -66,5 +66,5 @@ class LeastSquares:
         """Fit `values[point]`. `prior_shifts` moves each prior, in units of its width."""
         whitened = self._whitening @ values[self._used]
         target = np.concatenate([whitened, self._prior_centres + prior_shifts])
-        unknowns, norm = optimize.nnls(self._matrix, target, maxiter=100 * len(target))
+        unknowns, norm = scipy.optimize.nnls(self._matrix, target, maxiter=100 * len(target))
         return LeastSquaresSolution(self._to_parameters @ unknowns, float(norm**2))

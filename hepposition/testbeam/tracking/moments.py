@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import linalg
 
 # t starts here, in units of 1 / the residual's width, and doubles from one level to the next. So
 # the levels probe the distribution from a dozen widths down to its core.
@@ -111,7 +111,7 @@ class CharacteristicFunctions(NamedTuple):
     def joined(cls, parts: Sequence[CharacteristicFunctions]) -> CharacteristicFunctions:
         """Return the points of independent sets of tracks as one."""
         columns = dict(zip(cls._fields, zip(*parts, strict=True), strict=True))
-        covariance = linalg.block_diag(*columns.pop("covariance"))
+        covariance = scipy.linalg.block_diag(*columns.pop("covariance"))
         vectors = {name: np.concatenate(column) for name, column in columns.items()}
         return cls(covariance=covariance, **vectors)
 

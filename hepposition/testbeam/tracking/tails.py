@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import special
 from hepposition.testbeam.widths import RMS_CUT
 
 # Highland's formula describes this central share of the scattering angles.
@@ -60,7 +60,7 @@ class MixtureTerms(NamedTuple):
     def design(self, t: Array, parameters: int) -> Array:
         """Return `[t, parameter]`: the derivatives of the log of the characteristic function."""
         square = np.asarray(t)[:, None] ** 2
-        by_term = -square / 2 * special.exprel(-square * self.size**2 / 2) * self.weight
+        by_term = -square / 2 * scipy.special.exprel(-square * self.size**2 / 2) * self.weight
         return np.asarray(by_term @ (self.parameter[:, None] == np.arange(parameters)))
 
     def distributions(self, values: Array, scale: float) -> TabulatedDistributions:
@@ -119,6 +119,6 @@ class TabulatedDistributions:
         """Return the σ of the Gauss function that has the same rms within its central 98 %."""
         limit = [np.interp(_CENTRAL_SHARE, row, self._upper_edges) for row in self._cumulative]
         # A unit Gauss function that is cut at the same quantile keeps this variance.
-        end = special.ndtri((1 + _CENTRAL_SHARE) / 2)
+        end = scipy.special.ndtri((1 + _CENTRAL_SHARE) / 2)
         kept = 1 - 2 * end * np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) / _CENTRAL_SHARE
         return np.asarray(np.sqrt(self._variance_within(np.array(limit)) / kept))

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import optimize
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import Grid, in_pixel_of
 from hepposition.testbeam.triplet.frame import TripletFrame
@@ -108,5 +108,5 @@ class TripletAcceptance:
         most = 2 * self.step_rms[direction]
         spread = 0.0
         if excess(0) < 0 < excess(most):
-            spread = optimize.brentq(excess, 0, most, xtol=most / 500)
+            spread = scipy.optimize.brentq(excess, 0, most, xtol=most / 500)
         return positions(spread, slice(None))

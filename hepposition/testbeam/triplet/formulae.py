@@ -8,10 +8,10 @@ from typing import Literal
 
 import hist
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from hepposition.common.ragged import Array, Hist
-from hepposition.common.scipy import special
 from hepposition.errors import InputError
 
 
@@ -171,7 +171,7 @@ def residual_model(
     if scattering <= 0 or not scaled.size:
         raise InputError("The model needs some residuals, and a scattering above 0.")
     steps, counts = np.unique(np.rint(scaled * (50 / scattering)), return_counts=True)
-    below = special.ndtr(bounds[:, None] / scattering - steps / 50) @ counts / scaled.size
+    below = scipy.special.ndtr(bounds[:, None] / scattering - steps / 50) @ counts / scaled.size
     model: Hist = hist.Hist(hist.axis.Variable(bounds, name="residual", label="Δx_3M [µm]"))
     model[...] = np.diff(below)
     return model

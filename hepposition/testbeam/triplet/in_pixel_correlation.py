@@ -20,10 +20,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition.common.jit import kernel
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import optimize, special
 from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
 from hepposition.testbeam.correlated_pixels import (
@@ -133,7 +133,7 @@ def noise_hit_chance(setup: Setup, frame: TripletFrame) -> float | None:
     if not readout.noise or readout.threshold is None:
         return None
     corners = setup.clustering.connectivity == 8 and sensor.shape[1 - frame.axis] > 1
-    return float(1 - special.ndtr(readout.threshold / readout.noise) ** (6 if corners else 2))
+    return float(1 - scipy.special.ndtr(readout.threshold / readout.noise) ** (6 if corners else 2))
 
 
 class _ModelTracks(NamedTuple):
@@ -234,7 +234,7 @@ def fit_model(
 
     # The two unknowns are fitted in units of the two measured widths.
     measured = np.maximum([residual.value, step.value], frame.pitch / 1000)
-    fit = optimize.least_squares(
+    fit = scipy.optimize.least_squares(
         lambda x: widths(*(x * measured)) / measured - 1,
         [0.3, 0.7],
         bounds=([0.01, 0.01], [2, 2]),

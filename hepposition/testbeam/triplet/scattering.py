@@ -7,10 +7,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition import simulation
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import optimize, special, stats
 from hepposition.detector import Beam, Plane, Setup
 from hepposition.detector.geometry import incidence, path_to
 from hepposition.detector.material import HIGHLAND_ACCURACY, between, scattering_angle
@@ -102,7 +102,7 @@ def after_cuts(
     covariance = angles**2 @ (triplet_levers(setup, places) * step_levers)
     correlation = min(covariance / known.value / step_rms, 1)
     low, high = (np.array([cuts.low[2], cuts.high[2]]) - cuts.step_mean[0]) / step_rms
-    kept_of_step = stats.truncnorm.var(low, high) if high > low else 0
+    kept_of_step = scipy.stats.truncnorm.var(low, high) if high > low else 0
     kept = 1 - correlation**2 * (1 - kept_of_step)
     return known._replace(value=known.value * math.sqrt(kept))
 
@@ -128,7 +128,7 @@ def _with_tails(setup: Setup, rms: float, gaussian: float) -> float:
         for place, material in layer.thin_layers:
             strength, screening = moliere_angles(setup.beam, material, medium)
             x = (math.sqrt(screening) * triplet_levers(setup, np.array(place)) * t).clip(1e-12)
-            logarithm += strength / screening * (x * special.k1(x) - 1)
+            logarithm += strength / screening * (x * scipy.special.k1(x) - 1)
     with_tails = TabulatedDistributions(logarithm, scale).reduced_rms()[0]
     return math.sqrt(max(with_tails**2 - hit_variance, 0))
 
@@ -179,7 +179,7 @@ def _from_simulated(kinks: Array, rms: float) -> Scattering:
     """
     noise = np.random.default_rng(0).standard_normal(len(kinks))
     if (value := reduced_rms(kinks).value) < rms:
-        hits = optimize.brentq(
+        hits = scipy.optimize.brentq(
             lambda width: reduced_rms(kinks + width * noise).value - rms,
             0,
             2 * rms,

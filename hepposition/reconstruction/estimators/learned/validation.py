@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array
-from hepposition.common.scipy import optimize
 from hepposition.reconstruction.estimators.learned import network
 from hepposition.reconstruction.estimators.learned.cross_fitting import (
     Group,
@@ -97,7 +97,7 @@ class HeldOut:
 
         low, high = _FACTORS
         bracketed = excess(low) > 0 > excess(high)
-        factor = optimize.brentq(excess, low, high, xtol=1e-3) if bracketed else np.nan
+        factor = scipy.optimize.brentq(excess, low, high, xtol=1e-3) if bracketed else np.nan
         mean_variance = factor * float(np.minimum(own, (CLIP * width_of(values)) ** 2).mean())
         outer = mean_variance * sum(first.shared.values())
         single = float(of_examples(lambda m: m.features[:, 0] == 1).mean())

@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from hepposition.common.ragged import Array, Flat
-from hepposition.common.scipy import special
 from hepposition.detector import Setup
 from hepposition.testbeam.quality import findings as kinds
 from hepposition.testbeam.quality.flatness.causes import LIKELY_CAUSES
@@ -212,7 +212,7 @@ def _rms_of_bin_means(values: Array, bins: Array, fewest: int, tolerated: float)
     ndf_within = total - len(counts)
     squares = np.bincount(bins, values**2)[is_full]
     variance_within = (squares - sums**2 / counts).sum() / ndf_within
-    critical_ratio = special.fdtri(ndf_between, ndf_within, 1 - _FALSE_ALARM)
+    critical_ratio = scipy.special.fdtri(ndf_between, ndf_within, 1 - _FALSE_ALARM)
     if squares_between <= max(variance_within, 0) * ndf_between * critical_ratio:
         return 0.0
     return math.sqrt(max(squares_between - ndf_between * variance_within, 0) / total)
