@@ -48,10 +48,11 @@ command ignores, the [finding](findings.md) `key-ignored` names it and says what
 | triplet alignment, triplet cuts | `resolution`; `compare` and `scan` without a DUT |
 | track finding | `analyse`, `align` and `track` with a telescope; `compare` and `scan` with a DUT |
 | track matching | the same, also with another program's tracks |
-| residuals from tracks, DUT figures | `analyse`; `compare` and `scan` with a DUT |
+| residuals from tracks, DUT figures | `analyse` and `align`; `compare` and `scan` with a DUT |
 | DUT studies | `compare` and `scan` with a DUT |
 | scans of one plane | a simulated `scan` of fewer than three sensors |
-| run repairs | every command that measures a run's tracks or triplets |
+| run repairs | every command that finds a run's tracks or triplets itself |
+| `charge_res` files | `resolution`, `compare` and `scan` on such ready-made residuals |
 
 - One set-up serves all commands. So a key that is used by "any step" or by "simulation" is reported
   only if it lacks a key that it needs.

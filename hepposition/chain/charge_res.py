@@ -16,6 +16,8 @@ from hepposition.chain.reading import setup_for
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.detector.geometry import incidence
+from hepposition.detector.ignored import check_keys
+from hepposition.detector.usage import Step
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.io.files import Names
@@ -68,7 +70,7 @@ class ResidualFiles:
                 f"{files[0]}: charge_res has the residual along the short pitch, but the set-up "
                 f"measures along {frame.pitch:g} µm. Change selection.direction or the pitches."
             )
-        record(*io.check_unused_keys(files[0], setup))
+        record(*io.check_unused_keys(files[0], setup), *check_keys(setup, Step.CHARGE_RES))
         # Halving what is kept, and what is taken from then on, spreads it over the whole input.
         kept, stride = np.empty((0, 5)), 1
         for chunk in io.read_charge_res(files):

@@ -28,6 +28,7 @@ from hepposition.chain.telescope import (
 from hepposition.common.ragged import with_vector_methods
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
+from hepposition.detector.usage import FIGURES
 from hepposition.events import Events, concatenate
 from hepposition.findings import collect, record, warns
 from hepposition.io.files import Name
@@ -89,7 +90,7 @@ def analyse(
     True
     """
     executor = executor or Executor()
-    request = Request(TRACKS, named_estimators(estimator), calibration)
+    request = Request(TRACKS, named_estimators(estimator), calibration, later_steps=FIGURES)
     with collect() as findings:
         source = _input_of(events, setup, executor, align=align)
         return measure_run(source, request, executor, partial(analysis_of, earlier=tuple(findings)))
@@ -134,7 +135,7 @@ def align_telescope(
     1.0
     """
     executor = executor or Executor()
-    request = Request(TRACKS, named_estimators(estimator), calibration)
+    request = Request(TRACKS, named_estimators(estimator), calibration, later_steps=FIGURES)
     with collect() as findings:
         result = alignment_of(prepare_run(_input_of(events, setup, executor), request, executor))
     return dataclasses.replace(result, findings=tuple(findings))

@@ -14,8 +14,10 @@ from hepposition.chain.response import PlaneSimulations
 from hepposition.common.ragged import Array
 from hepposition.common.table import Result, Table, findings_json, with_error
 from hepposition.detector import Setup
+from hepposition.detector.ignored import check_keys
 from hepposition.detector.material import HIGHLAND_ACCURACY, scattering_angle
 from hepposition.detector.plausibility import check_units
+from hepposition.detector.usage import Step
 from hepposition.errors import InputError
 from hepposition.findings import Finding, collect, record
 from hepposition.reconstruction.estimators import estimator_named
@@ -120,7 +122,7 @@ def pointing(setup: Setup, *, executor: Executor | None = None) -> Pointing:
     2.5
     """
     with collect() as findings:
-        record(*check_units(setup))
+        record(*check_units(setup), *check_keys(setup, Step.CLUSTERING, measures=False))
         require_telescope(setup)
         layout = layout_of(setup)
         materials = materials_of(setup, layout)

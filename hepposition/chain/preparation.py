@@ -23,6 +23,10 @@ from hepposition.chain.prepared_run import PreparedRun, StabilityMonitor
 from hepposition.chain.resynchronisation import PassInMemory, cluster_pass, resynchronised
 from hepposition.chain.source import RunInput
 from hepposition.common.ragged import Array, Flat
+from hepposition.detector.ignored import check_keys
+from hepposition.detector.quality import Quality
+from hepposition.detector.setup import with_role
+from hepposition.detector.usage import NO_STEP, Step
 from hepposition.errors import InputError
 from hepposition.events import selected
 from hepposition.findings import Finding, collect, distinct, record
@@ -61,6 +65,8 @@ class Request(Generic[Found]):
         Whether the calibrations must give an uncertainty for each hit.
     from_truth
         Whether estimators are trained on the sample's truth, and not on its tracks.
+    later_steps
+        The steps that follow the method's own. A key of the user's that no step reads is reported.
     """
 
     method: MethodChoice[Found]
@@ -68,6 +74,7 @@ class Request(Generic[Found]):
     calibration: Calibration | Name | None = None
     hit_uncertainties: bool = False
     from_truth: bool = False
+    later_steps: Step = NO_STEP
 
     @property
     def needs_profiles(self) -> bool:
@@ -116,6 +123,7 @@ def _prepared(
     with collect() as shared, source.named_in_errors():
         source, repairs, events = _synchronised(source, request, executor, search)
         run = _aligned_in_intervals(source, request, executor, repairs, search, events)
+        record(*_ignored_keys(run, request))
     calibrations = _calibrations(run, request, shared)
     conditions = dataclasses.replace(
         run.conditions,
@@ -131,6 +139,25 @@ def _stability_search(source: RunInput, request: Request[Found]) -> StabilitySea
         return None
     planes = request.method.planes(source.setup)
     return StabilitySearch.of(source.setup, planes, keeps_alignment=request.method.keeps_alignment)
+
+
+def _ignored_keys(run: PreparedRun[Found], request: Request[Found]) -> list[Finding]:
+    """Return findings that name the user's set-up keys which none of this run's steps reads."""
+    method = run.conditions.method
+    setup = method.setup or run.source.setup
+    steps = Step.CLUSTERING | method.steps
+    if not request.method.measures:
+        # A calibration takes all matched triplets.
+        steps &= ~Step.TRIPLET_CUTS
+    steps |= request.later_steps
+    if not with_role(setup, "dut"):
+        steps &= ~Step.DUT_FIGURES
+    # A key that switches the repairs off has an effect if they would otherwise be made.
+    with_repairs = run.source.setup.model_copy(update={"quality": Quality()})
+    if _stability_search(dataclasses.replace(run.source, setup=with_repairs), request):
+        steps |= Step.REPAIRS
+    measures = request.method.measures or bool(request.later_steps)
+    return check_keys(setup, steps, measures=measures)
 
 
 def _may_be_stable(source: RunInput, request: Request[Found], search: StabilitySearch) -> bool:

@@ -13,7 +13,7 @@ from hepposition.chain.given import as_events
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.plausibility import check_units
-from hepposition.detector.setup import require_setup
+from hepposition.detector.setup import adjusted, require_setup
 from hepposition.errors import InputError
 from hepposition.events import Events, concatenate
 from hepposition.findings import record, warns
@@ -102,4 +102,4 @@ def read(
 def without_alignment(setup: Setup) -> Setup:
     """Return the set-up with all of its alignment switched off."""
     require_setup(setup)
-    return setup.replace({f"alignment.{key}": False for key in ("offsets", "rotation", "scale")})
+    return adjusted(setup, {f"alignment.{key}": False for key in ("offsets", "rotation", "scale")})

@@ -13,6 +13,7 @@ from hepposition.chain.simulation import simulate
 from hepposition.common.ragged import Flat
 from hepposition.detector import Plane, Setup
 from hepposition.detector.geometry import incidence
+from hepposition.detector.setup import without_user_keys
 from hepposition.errors import InputError
 from hepposition.findings import record, warns
 from hepposition.reconstruction import findings as kinds
@@ -111,7 +112,7 @@ def single_plane(setup: Setup, plane: int) -> Setup:
         "spot_x": columns * sensor.pitch_x / _SPOTS_ACROSS,
         "spot_y": rows * sensor.pitch_y / _SPOTS_ACROSS,
     }
-    return Setup(
+    alone = Setup(
         name=setup.name,
         sensor=sensor.model_copy(
             update={"columns": columns, "rows": rows, "wide_columns": (), "wide_rows": ()}
@@ -121,6 +122,7 @@ def single_plane(setup: Setup, plane: int) -> Setup:
         planes=(Plane(),),
         clustering=setup.clustering,
     )
+    return without_user_keys(alone)
 
 
 @warns

@@ -17,7 +17,8 @@ from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.source import ClusterInput
 from hepposition.common.ragged import Flat, with_vector_methods
 from hepposition.detector import Setup
-from hepposition.detector.setup import plane_label
+from hepposition.detector.setup import adjusted, plane_label
+from hepposition.detector.usage import NO_STEP
 from hepposition.events import Events
 from hepposition.findings import Finding, collect, record, warns
 from hepposition.reconstruction.calibration import Calibration
@@ -181,8 +182,13 @@ def calibrate(
     check_request(estimator, from_truth=truth is not None)
     clusters = as_clusters(clusters, setup)
     record(*check_masking(clusters, setup))
+    # Any step may follow this one, with the same set-up.
     request = Request(
-        BEST_AVAILABLE, [estimator], hit_uncertainties=errors, from_truth=truth is not None
+        BEST_AVAILABLE,
+        [estimator],
+        hit_uncertainties=errors,
+        from_truth=truth is not None,
+        later_steps=~NO_STEP,
     )
     run = prepare_run(ClusterInput.of_clusters(clusters, setup, truth), request, Executor())
     return run.conditions.calibrations[0]
@@ -261,5 +267,7 @@ def triplets(clusters: Any, setup: Setup, *, alignment: Alignment | None = None)
             "triplets are from only a part of the run. `resolution` shifts the plane back."
         )
         record(NOT_REPAIRED(text))
-        run = run_of_clusters(clusters, setup.replace({"quality.resynchronise": False}), alignment)
+        run = run_of_clusters(
+            clusters, adjusted(setup, {"quality.resynchronise": False}), alignment
+        )
     return run.sample.found_tracks.records()

@@ -69,10 +69,11 @@ _TRACK_WINDOW = Use(
     "`analyse` applies it. The window of a triplet is selection.window.",
 )
 _TRIPLET = Use(
-    Step.TRIPLET_ALIGNMENT, "`resolution` applies it. Tracks take the planes by planes.N.role."
+    Step.TRIPLET_ALIGNMENT | Step.CHARGE_RES,
+    "`resolution` applies it. Tracks take the planes by planes.N.role.",
 )
 _DIRECTION = Use(
-    Step.TRIPLET_ALIGNMENT | Step.DUT_STUDY | Step.TRUTH_STUDY,
+    Step.TRIPLET_ALIGNMENT | Step.DUT_STUDY | Step.TRUTH_STUDY | Step.CHARGE_RES,
     "`resolution`, `compare` and `scan` apply it. `analyse` measures both directions.",
 )
 _TRIPLET_CUT = Use(
@@ -86,7 +87,7 @@ _EDGE_CUT = Use(
     "`resolution` and `analyse` apply it.",
 )
 _CHARGE_CUT = Use(
-    Step.TRIPLET_CUTS | Step.DUT_FIGURES | Step.TRUTH_STUDY,
+    Step.TRIPLET_CUTS | Step.DUT_FIGURES | Step.TRUTH_STUDY | Step.CHARGE_RES,
     '`resolution` applies it, and `analyse` does so for a plane with role = "dut".',
 )
 

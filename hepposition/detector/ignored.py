@@ -126,8 +126,9 @@ def _is_met(needs: Needs, setup: Setup, setting: _Setting) -> bool:
 
 
 def _step_finding(use: Use, settings: Sequence[_Setting]) -> Finding:
-    steps = _joined(step_names(use.steps), "or")
-    text = f"{_ignored(settings)}, because there is no step here for {steps}. {use.instead}"
+    steps = _joined(step_names(use.steps), "and")
+    subject = "they are" if len(settings) > 1 else "it is"
+    text = f"{_ignored(settings)} here, because {subject} used only for {steps}. {use.instead}"
     return kinds.KEY_IGNORED(text, plane=_only_plane(settings), keys=[s.key for s in settings])
 
 

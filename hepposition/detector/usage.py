@@ -33,6 +33,7 @@ class Step(enum.Flag):
     DUT_FIGURES = enum.auto()
     DUT_STUDY = enum.auto()
     TRUTH_STUDY = enum.auto()
+    CHARGE_RES = enum.auto()
 
 
 # How findings and docs/setup.md speak of the steps.
@@ -50,7 +51,11 @@ STEP_NAMES = {
     Step.DUT_FIGURES: "DUT figures",
     Step.DUT_STUDY: "DUT studies",
     Step.TRUTH_STUDY: "scans of one plane",
+    Step.CHARGE_RES: "`charge_res` files",
 }
+NO_STEP = Step(0)
+# What `analyse` measures with the tracks.
+FIGURES = Step.PLANE_FIGURES | Step.DUT_FIGURES
 # The keys of these steps describe the hardware and its files. One set-up serves all commands, so
 # such a key is not reported just because a command has no use for it.
 DESCRIPTIVE = Step.DESCRIPTION | Step.SIMULATION | Step.READING

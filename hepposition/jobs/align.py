@@ -18,6 +18,7 @@ from hepposition.chain.telescope import (
 )
 from hepposition.detector import Setup
 from hepposition.detector.files.corryvreckan_writer import device_names, geometry_text, mask_text
+from hepposition.detector.usage import FIGURES
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.io.files import Name, Names
@@ -80,7 +81,7 @@ def align(
     'dut'
     """
     executor = executor or Executor()
-    request = Request(TRACKS, named_estimators(estimator), calibration)
+    request = Request(TRACKS, named_estimators(estimator), calibration, later_steps=FIGURES)
     names = io.expand(files)
     ending = Path(output).suffix.lower()
     if ending not in (".toml", *_GEOMETRY):

@@ -13,6 +13,7 @@ from hepposition.chain.preparation import Request, measure_run
 from hepposition.chain.reading import setup_for, without_alignment
 from hepposition.chain.source import RunInput
 from hepposition.detector import Setup
+from hepposition.detector.usage import FIGURES
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
@@ -76,7 +77,7 @@ def analyse(
     True
     """
     executor = executor or Executor()
-    request = Request(TRACKS, named_estimators(estimator), calibration)
+    request = Request(TRACKS, named_estimators(estimator), calibration, later_steps=FIGURES)
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
     with (

@@ -17,6 +17,7 @@ from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.source import RunInput
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_index, plane_label, sensitive, with_role
+from hepposition.detector.usage import FIGURES, Step
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.reconstruction.grid import DIRECTIONS
@@ -99,7 +100,7 @@ class DutRun:
         executor: Executor,
     ) -> DutRun:
         """Align, calibrate and analyse. `plane` is the DUT, by default the first along the beam."""
-        request = Request(choice.TRACKS, estimators)
+        request = Request(choice.TRACKS, estimators, later_steps=FIGURES | Step.DUT_STUDY)
         return measure_run(source, request, executor, partial(cls._analysed, plane))
 
     @classmethod

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.detector.usage import Step
 from hepposition.events import Events
 from hepposition.reconstruction.reference import Reference
 
@@ -62,6 +63,10 @@ class Method(Protocol[Found]):
     @property
     def needs_uncertainties(self) -> bool:
         """Whether the tracks weight each position by its uncertainty."""
+
+    @property
+    def steps(self) -> Step:
+        """The steps that this method runs, by which the set-up's keys declare their use."""
 
     def find(self, events: Events, clusters: Flat) -> Found:
         """Return a chunk's tracks. They are found with the centre of gravity."""

@@ -24,7 +24,7 @@ from hepposition.chain.prepared_run import PreparedRun
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import path_to, placement
-from hepposition.detector.setup import plane_label, z_order
+from hepposition.detector.setup import plane_label, without_user_keys, z_order
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import collect
@@ -177,7 +177,7 @@ def alone(setup: Setup, plane: int) -> Setup:
     dx, dy = (placement(own, 0)[1] - placement(setup, plane)[1]).tolist()
     keys = {"center_x": beam.center_x + dx, "center_y": beam.center_y + dy}
     keys |= {"spot_x": math.hypot(beam.spot_x, growth), "spot_y": math.hypot(beam.spot_y, growth)}
-    return own.model_copy(update={"beam": beam.model_copy(update=keys)})
+    return without_user_keys(own.model_copy(update={"beam": beam.model_copy(update=keys)}))
 
 
 def _beam_of(run: DutRun) -> MeasuredBeam:

@@ -21,7 +21,7 @@ from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.triplet_run import TripletRun
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
-from hepposition.detector.setup import triplet
+from hepposition.detector.setup import triplet, without_user_keys
 from hepposition.errors import InputError
 from hepposition.findings import collect
 from hepposition.studies.matched.beam import MeasuredBeam, repositioned
@@ -196,7 +196,7 @@ class MatchedSimulation:
         charge_limit: Array | None = None,
     ) -> SelectedSample:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
-        source = simulated_for(purpose, setup, events, self.seed, executor)
+        source = simulated_for(purpose, without_user_keys(setup), events, self.seed, executor)
         request = Request(triplets_with(self.alignment), [estimator])
         prepared = prepare_run(source, request, executor)
         if charge_limit is not None:

@@ -22,6 +22,7 @@ from hepposition.common.additive import Additive
 from hepposition.common.ragged import Array, Flat, Hist
 from hepposition.detector import Setup
 from hepposition.detector.setup import sensitive, triplet, with_role
+from hepposition.detector.usage import Step
 from hepposition.errors import InputError
 from hepposition.findings import Finding, collect
 from hepposition.reconstruction.calibration import Calibration
@@ -127,9 +128,9 @@ class Point:
         for name in self.estimators:
             trained = estimator_named(name).is_trained
             own = self._simulated("training", executor) if trained else source
-            request = Request(NO_TRACKS, [name], from_truth=trained)
+            request = Request(NO_TRACKS, [name], from_truth=trained, later_steps=Step.TRUTH_STUDY)
             made += prepare_run(own, request, executor).conditions.calibrations
-        plain = prepare_run(source, Request(NO_TRACKS), executor)
+        plain = prepare_run(source, Request(NO_TRACKS, later_steps=Step.TRUTH_STUDY), executor)
         conditions = dataclasses.replace(plain.conditions, calibrations=tuple(made))
         sample = conditions.process(NumberedEvents(source.sample, source.sample_numbers))
         return dataclasses.replace(plain, sample=sample)

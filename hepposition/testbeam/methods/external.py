@@ -15,6 +15,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import beam_direction, pose_of
 from hepposition.detector.setup import plane_label
+from hepposition.detector.usage import Step
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import Finding
@@ -101,6 +102,7 @@ class ExternalMethod:
     widths: Mapping[int, PlaneWidths]
     refined_widths: tuple[Mapping[int, PlaneWidths], ...] = ()
     needs_uncertainties = True
+    steps = Step.TRACK_MATCHING
 
     @classmethod
     def of(cls, events: Events, clusters: Flat, setup: Setup) -> ExternalMethod:

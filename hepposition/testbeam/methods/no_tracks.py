@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hepposition.common.ragged import Flat
+from hepposition.detector.usage import NO_STEP
 from hepposition.events import Events
 from hepposition.testbeam.protocol import TrackClusters
 
@@ -18,6 +19,7 @@ class NoTrackMethod:
 
     setup = None
     needs_uncertainties = False
+    steps = NO_STEP
 
     def find(self, events: Events, clusters: Flat) -> NoTracks:
         return NoTracks(clusters)

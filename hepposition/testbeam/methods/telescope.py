@@ -10,6 +10,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
+from hepposition.detector.usage import Step
 from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.checks import check_alignment
@@ -60,6 +61,7 @@ class TelescopeMethod:
     finder: AlignedTelescope
     fitters: tuple[AlignedTelescope, ...] = ()
     needs_uncertainties = True
+    steps = Step.TRACK_FINDING | Step.TRACK_MATCHING
 
     @property
     def setup(self) -> Setup:

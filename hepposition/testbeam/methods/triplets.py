@@ -11,6 +11,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat, offsets_of, pack
 from hepposition.detector import Setup
+from hepposition.detector.usage import Step
 from hepposition.events import Events
 from hepposition.testbeam.protocol import TrackClusters
 from hepposition.testbeam.triplet.reference import TripletReference
@@ -23,6 +24,7 @@ class TripletMethod:
 
     selector: TripletSelector
     needs_uncertainties = False
+    steps = Step.TRIPLET_ALIGNMENT | Step.TRIPLET_CUTS
 
     @property
     def setup(self) -> Setup:

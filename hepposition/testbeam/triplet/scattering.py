@@ -14,6 +14,7 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Beam, Plane, Setup
 from hepposition.detector.geometry import incidence, path_to
 from hepposition.detector.material import HIGHLAND_ACCURACY, between, scattering_angle
+from hepposition.detector.setup import without_user_keys
 from hepposition.simulation.beam.scattering import AIR, SILICON, moliere_angles
 from hepposition.testbeam.tracking.tails import TabulatedDistributions
 from hepposition.testbeam.triplet.acceptance import TripletAcceptance
@@ -218,7 +219,7 @@ def _true_tracks(setup: Setup) -> _TrueTracks:
 def _simulated(setup_json: str) -> _TrueTracks:
     """Return `_true_tracks`, which all estimators of a run share."""
     bare = Setup.model_validate_json(setup_json)
-    truth = Flat(simulation.Simulator(bare).run(0, _TRACKS, 2**63 + 2).truth)
+    truth = Flat(simulation.Simulator(without_user_keys(bare)).run(0, _TRACKS, 2**63 + 2).truth)
     frame = TripletFrame.of(bare)
     crossings = np.diff(truth.offsets)
     in_all_planes = np.repeat(crossings == len(bare.planes), crossings)
