@@ -48,8 +48,9 @@ _CHARGE_POWER = 0.7
 _NOISE_LIMIT = 0.3
 # Charges above this multiple of the peak's may be from two particles.
 _DOUBLE_LIMIT = 1.5
-# The range still reaches down to this share of the peak's height, or the tail would be unknown.
-_MIN_TAIL = 0.4
+# The range of a wide peak goes beyond that limit, until the curve falls to this multiple of the
+# usual height at the end. Without the tail, the two widths cannot be separated.
+_MIN_TAIL = 1.5
 # The range follows from the fitted curve, so the fit is repeated so many times.
 _RANGE_ITERATIONS = 2
 # With a larger relative error, the MPV is not determined and its error is not Gaussian.
@@ -58,8 +59,9 @@ _MAX_RELATIVE_ERROR = 0.15
 # A misfit is significant if chance gives it less often than this, or at so many sigmas.
 _FALSE_ALARM = 1e-3
 _SIGNIFICANT_SIGMAS = 3
-# It matters if the bins deviate by this relative rms, beyond their statistical fluctuation.
-_MAX_DEVIATION = 0.08
+# It matters if the bins deviate by this relative rms, beyond their statistical fluctuation. The
+# straggling in 150 µm of silicon deviates by 1 %.
+_MAX_DEVIATION = 0.05
 # A second peak matters if it has this share of the clusters above the noise.
 _MAX_UNEXPLAINED = 0.25
 
@@ -264,7 +266,7 @@ def _fit_in_range(
     relative = density / density.max()
     peak = charges[density.argmax()]
     low = max(charges[relative > heights.low][0], _NOISE_LIMIT * peak)
-    double_limit = max(heights.reach * peak, charges[relative > _MIN_TAIL][-1])
+    double_limit = max(heights.reach * peak, charges[relative > _MIN_TAIL * heights.high][-1])
     high = min(charges[relative > heights.high][-1], double_limit)
 
     first = int(abs(fine.edges - low).argmin())

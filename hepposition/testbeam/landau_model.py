@@ -23,6 +23,8 @@ _POINTS_PER_WIDTH = 48
 _DAMPING = 20
 # The Landau width stays above this share of the first widths, because ln ξ must exist.
 _MIN_LANDAU_SHARE = 1e-3
+# A peak narrower than this share of a bin is a spike, such as saturation gives.
+_MIN_WIDTH_IN_BINS = 0.1
 # The fit has converged when a step gains less than this in χ².
 _TOLERANCE = 1e-3
 _MAX_STEPS = 40
@@ -46,7 +48,7 @@ class LandauGauss(NamedTuple):
 
     def expected(self, edges: Array) -> Array:
         """Return the entries between these edges."""
-        return np.maximum(self.entries * self.gradient(edges)[0], 0)
+        return np.asarray(np.maximum(self.entries * self.gradient(edges)[0], 0))
 
     def gradient(self, edges: Array) -> Array:
         """Return the derivatives of the bins' entries, with a row for each parameter.
@@ -70,7 +72,7 @@ class LandauGauss(NamedTuple):
         nodes = below.astype(int) + np.array([[0], [1]])
         weights = np.array([1 - fraction, fraction]) * np.exp(_DAMPING * nodes / points)
         cumulative = (damped[:, nodes] * weights).sum(axis=1)
-        return np.diff(cumulative) * self.entries * points / (period * width)
+        return np.asarray(np.diff(cumulative) * self.entries * points / (period * width))
 
 
 class ChargeBins(NamedTuple):
@@ -121,6 +123,7 @@ def maximise_likelihood(bins: ChargeBins, start: LandauGauss) -> LikelihoodMaxim
     The error of the MPV treats both widths as free, even where one is at its lower limit.
     """
     lowest = np.array([1, -np.inf, _MIN_LANDAU_SHARE * start.width, 0])
+    narrowest = _MIN_WIDTH_IN_BINS * float(np.diff(bins.edges).min())
     model = start
     gradient = model.gradient(bins.edges)
     chi2 = bins.chi2(model.entries * gradient[0])
@@ -144,7 +147,9 @@ def maximise_likelihood(bins: ChargeBins, start: LandauGauss) -> LikelihoodMaxim
         reach = np.array([np.inf, model.width, model.width / 2, model.width**2 / 2])
         step /= max(1, np.max(abs(step) / reach))
         for _ in range(_MAX_HALVINGS):
-            trial = LandauGauss(*np.maximum(model + step, lowest).tolist())
+            trial = _moved(model, np.maximum(step, lowest - model))
+            if trial.width < narrowest:
+                return None
             gradient = trial.gradient(bins.edges)
             trial_chi2 = bins.chi2(trial.entries * gradient[0])
             if trial_chi2 < chi2:
@@ -155,6 +160,17 @@ def maximise_likelihood(bins: ChargeBins, start: LandauGauss) -> LikelihoodMaxim
         model = trial
         chi2 = trial_chi2
     return None
+
+
+def _moved(model: LandauGauss, step: Array) -> LandauGauss:
+    """Return the model after a step. The MPV follows the curved valley of the likelihood.
+
+    Under a wide Gaussian, the data fix the position of the peak, which is near MPV − ξ ln ξ.
+    """
+    moved = LandauGauss(*(model + step).tolist())
+    ratio = moved.landau_width / model.landau_width
+    curvature = model.landau_width * (ratio * math.log(ratio) - ratio + 1)
+    return moved._replace(mpv=moved.mpv + curvature)
 
 
 def _bounded_step(information: Array, score: Array, lowest_step: Array) -> Array:
