@@ -167,17 +167,22 @@ def corrected_orientation(setup: Setup, plane: int, pairs: PairedPositions) -> S
     # This is the same turn in the local frame. A local axis that is not compared stays as it is.
     change = np.linalg.pinv(pairs.from_local) @ (turn - np.eye(len(turn))) @ pairs.from_local
     wanted = pose_of(setup, plane).axes[:, :2] @ (np.eye(2) + change)
-    rotation = setup.planes[plane].rotation
-    options = [
-        setup.replace(
-            {f"planes.{plane}.rotation": rotation + angle, f"planes.{plane}.mirror_x": mirror}
-        )
-        for angle in (0, 90, 180, -90)
-        for mirror in (False, True)
-    ]
+    options = quarter_turns(setup, plane)
     best = min(options, key=lambda option: abs(pose_of(option, plane).axes[:, :2] - wanted).sum())
     record(mirrored(best, plane))
     return best
+
+
+def quarter_turns(setup: Setup, plane: int) -> list[Setup]:
+    """Return a plane's eight orientations by quarter turns and a mirror, the given one first."""
+    own = setup.planes[plane]
+    return [
+        setup.replace(
+            {f"planes.{plane}.rotation": own.rotation + angle, f"planes.{plane}.mirror_x": mirror}
+        )
+        for angle in (0, 180, 90, -90)
+        for mirror in (own.mirror_x, not own.mirror_x)
+    ]
 
 
 def _better_turn(pairs: PairedPositions) -> Array | None:
@@ -197,4 +202,18 @@ def _better_turn(pairs: PairedPositions) -> Array | None:
             if total > to_beat:
                 to_beat = total
                 best = np.diag(signs) @ np.eye(len(axes))[list(sources)]
-    return best
+    if best is None:
+        return None
+    # In a beam of a few pitches, a wrong mirror also gives an excess, but in the tails.
+    turned = np.tensordot(best, pairs.measured, 1)
+    return best if _agreeing(turned, pairs) > _agreeing(pairs.measured, pairs) else None
+
+
+def _agreeing(measured: Array, pairs: PairedPositions) -> int:
+    """Return the most same-event pairs whose differences lie within a pitch, summed over axes."""
+    differences = np.sort((measured - pairs.predicted)[:, SAME_EVENT])
+    counts = [
+        own.searchsorted(own + pitch) - np.arange(len(own))
+        for own, pitch in zip(differences, pairs.pitch, strict=True)
+    ]
+    return int(np.max(counts, axis=1).sum())

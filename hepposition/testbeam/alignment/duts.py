@@ -6,22 +6,21 @@ import dataclasses
 
 import numpy as np
 
-from hepposition.common.ragged import Flat
+from hepposition.common.ragged import Array, Flat
 from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
-from hepposition.testbeam.alignment.prealignment import locate
+from hepposition.testbeam.alignment.dut_placement import place_dut
 from hepposition.testbeam.alignment.state import AlignedTelescope, every_nth_event
 from hepposition.testbeam.alignment.step import (
     MAX_ITERATIONS,
     global_step,
     has_converged,
-    tracked_axes,
 )
 from hepposition.testbeam.alignment.tilts import rays_of, with_tilts
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.fitting import fit_tracks
-from hepposition.testbeam.tracking.layout import station_of
+from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, station_of
 
 # So many of its clusters place a device to a hundredth of its resolution.
 _ENOUGH_CLUSTERS = 10_000
@@ -47,7 +46,11 @@ def align_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
         telescope = dataclasses.replace(telescope, model=model)
         # After the first step, the residuals are narrow enough to show an unexpected tilt.
         if iteration == 1:
-            tilted = with_tilts(model, fitted_tracks, telescope.aligned)
+            tilted = with_tilts(
+                model,
+                fitted_tracks,
+                [p for p in telescope.aligned if len(telescope.edges[p].axes) < 2],
+            )
             if tilted is not model.setup:
                 telescope = dataclasses.replace(telescope, model=model.placed(tilted))
                 continue
@@ -64,12 +67,15 @@ def _prealign_duts(
     model = telescope.model
     setup = model.setup
     fitted = fit_tracks(model.layout, model.kinks, model.hits(clusters, tracks.clusters))
-    aligned = []
+    edges = {}
     for plane in with_role(setup, "dut"):
-        rays = rays_of(model, tracks, fitted, station_of(model.layout, plane))
-        if found := locate(clusters, setup, plane, rays, tracked_axes(model, plane)):
+        station = station_of(model.layout, plane)
+        rays = rays_of(model, tracks, fitted, station)
+        axes = _predicted_axes(model.layout, station)
+        pointing = np.sqrt(fitted.variance[:, station].min(axis=1))
+        if found := place_dut(clusters, setup, plane, rays, axes, pointing):
             setup = found.setup
-            aligned.append(plane)
+            edges[plane] = found.edges
         else:
             text = (
                 f"The clusters of {plane_label(setup, plane)} are not correlated with the tracks, "
@@ -77,4 +83,12 @@ def _prealign_duts(
                 "synchronisation, and the set-up's columns, rows and plane numbers."
             )
             record(kinds.DUT_NOT_CORRELATED(text, plane=plane))
-    return dataclasses.replace(telescope, model=model.placed(setup), aligned=aligned)
+    return dataclasses.replace(
+        telescope, model=model.placed(setup), aligned=list(edges), edges=edges
+    )
+
+
+def _predicted_axes(layout: TelescopeLayout, station: int) -> Array:
+    """Return a station's local axes along which the telescope measures the tracks."""
+    own = abs(layout.jacobian[station]).argmax(axis=1)
+    return np.flatnonzero(np.isin(own, directions_of(layout)[layout.in_telescope]))

@@ -42,6 +42,12 @@ DUT_NOT_CORRELATED = Kind(
     "A device under test has no clusters where the tracks cross it, so nothing is measured there.",
     "Check that it was in the beam and in synchronisation, and its columns, rows and plane number.",
 )
+EFFICIENT_AREA = Kind(
+    "efficient-area",
+    "warning",
+    "A single pad, or a strip along its length, is efficient over another length than its pitch.",
+    "Check the pitch and the tilt. If the sensor has an inactive border, give the active size.",
+)
 
 
 def mirrored(setup: Setup, plane: int) -> Finding:

@@ -52,6 +52,12 @@ def offsets_of_plane(setup: Setup, plane: int, axes: Array) -> list[Parameter]:
     return [Parameter(plane, OFFSETS[abs(row).argmax()]) for row in to_local(setup, plane)[axes]]
 
 
+def offset_along(setup: Setup, plane: int, axis: int) -> Parameter:
+    """Return the offset that mostly moves a plane along this local axis."""
+    along_x = int(abs(to_local(setup, plane)[0]).argmax())
+    return Parameter(plane, OFFSETS[along_x if axis == 0 else 1 - along_x])
+
+
 def to_local(setup: Setup, plane: int) -> Array:
     """Return the matrix that turns a shift across the beam into one in a plane's local x and y."""
     matrix, _ = placement(setup, plane)
@@ -73,18 +79,28 @@ def inclination(setup: Setup, plane: int) -> float:
 
 def moved(setup: Setup, steps: Mapping[Parameter, float]) -> Setup:
     """Return the set-up with these steps added to its keys."""
+    return with_values(setup, {key: key.value(setup) + step for key, step in steps.items()})
+
+
+def with_values(setup: Setup, values: Mapping[Parameter, float]) -> Setup:
+    """Return the set-up with these values of its keys."""
     planes = list(setup.planes)
-    for (plane, key), step in steps.items():
+    for (plane, key), value in values.items():
         name, _, index = key.partition(".")
-        value = getattr(planes[plane], name)
+        update: float | tuple[float, ...] = float(value)
         if index:
-            angles = list(value)
-            angles[int(index)] += float(step)
-            value = tuple(angles)
-        else:
-            value += float(step)
-        planes[plane] = planes[plane].model_copy(update={name: value})
+            angles = list(getattr(planes[plane], name))
+            angles[int(index)] = update
+            update = tuple(angles)
+        planes[plane] = planes[plane].model_copy(update={name: update})
     return setup.model_copy(update={"planes": tuple(planes)})
+
+
+def shifted(setup: Setup, plane: int, shift: Array) -> Setup:
+    """Return the set-up with a plane moved such that its local intercepts grow by `shift` µm."""
+    matrix, _ = placement(setup, plane)
+    steps = zip(OFFSETS, -matrix @ shift, strict=True)
+    return moved(setup, {Parameter(plane, key): step for key, step in steps})
 
 
 class Derivatives:

@@ -120,6 +120,13 @@ def constraints_of(telescope: AlignedTelescope) -> Iterator[str]:
     if fixed_tilts:
         listed = ", ".join(fixed_tilts)
         yield f"The scale, and what faces the beam: the tilts stay in the planes {listed}."
+    for plane, edges in telescope.edges.items():
+        if edges.open_axes:
+            names = " and ".join("xy"[axis] for axis in edges.open_axes)
+            yield (
+                f"The position of {plane_label(setup, plane)} along its {names}: the beam shows no "
+                "edge and no border between its cells, so it stays as the set-up has it."
+            )
 
 
 def row_label(row: Mapping[str, object]) -> str:

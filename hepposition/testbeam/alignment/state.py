@@ -12,6 +12,7 @@ import numpy as np
 from hepposition.common.ragged import Flat, offsets_of
 from hepposition.detector import Setup
 from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
+from hepposition.testbeam.alignment.edges import EdgePlacement
 from hepposition.testbeam.alignment.parameters import Parameter
 from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, stations_of
@@ -35,6 +36,8 @@ class AlignedTelescope:
         The uncertainty of each fitted parameter, in µm or degrees.
     fit
         The fit of the resolutions and the scattering. It is None before the first one.
+    edges
+        For each aligned device under test, what the borders of its cells have placed.
     """
 
     model: TrackModel
@@ -43,6 +46,7 @@ class AlignedTelescope:
     aligned: Sequence[int] = ()
     uncertainties: Mapping[Parameter, float] = dataclasses.field(default_factory=dict)
     fit: ResolutionFit | None = None
+    edges: Mapping[int, EdgePlacement] = dataclasses.field(default_factory=dict)
 
     @property
     def resolutions(self) -> ResolutionFit:

@@ -8,6 +8,9 @@ import math
 import numpy as np
 
 from hepposition.common.ragged import Array
+from hepposition.detector import Setup
+from hepposition.detector.geometry import beam_direction, pose_of
+from hepposition.detector.pixel_edges import sensor_size
 from hepposition.detector.setup import with_role
 from hepposition.testbeam.alignment.global_fit import NormalEquations, Solution, normal_equations
 from hepposition.testbeam.alignment.parameters import (
@@ -18,6 +21,7 @@ from hepposition.testbeam.alignment.parameters import (
     is_enabled,
     moved,
     offsets_of_plane,
+    shifted,
 )
 from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.tracking.finding import TrackCandidates
@@ -39,6 +43,8 @@ _MIN_DIVERGENCE = 2.0
 OVERRULING_SIGMAS = 5.0
 # Wrong weights can correlate a residual with the error of the track's slope by up to this much.
 _MAX_FALSE_CORRELATION = 0.5
+# A hit with this variance, in µm², has no weight in a fit.
+_NO_WEIGHT = 1e14
 
 
 def global_step(
@@ -53,6 +59,7 @@ def global_step(
     uncertainties = solution.uncertainties
     chi2_decrease = solution.chi2_decrease
     for plane in telescope.aligned:
+        uncertainties |= telescope.edges[plane].uncertainties
         wanted = _free_parameters(telescope, plane)
         if not wanted:
             continue
@@ -68,8 +75,38 @@ def global_step(
         steps |= dict(zip(coupled.parameters, coupled.step, strict=True))
         uncertainties |= coupled.uncertainties
         chi2_decrease += alone.chi2_decrease
-    model = telescope.model.placed(moved(telescope.model.setup, steps))
+    setup = moved(telescope.model.setup, steps)
+    for plane in telescope.aligned:
+        setup = _with_edges_held(telescope, fitted_tracks, setup, plane)
+    model = telescope.model.placed(setup)
     return dataclasses.replace(telescope, model=model, uncertainties=uncertainties), chi2_decrease
+
+
+def _with_edges_held(
+    telescope: AlignedTelescope, fitted_tracks: FittedTracks, after: Setup, plane: int
+) -> Setup:
+    """Return the set-up `after` a step, with a DUT's edges on the same tracks as before."""
+    edges = telescope.edges[plane]
+    held = [axis for axis in edges.axes if axis not in edges.open_axes]
+    if not held or not is_enabled(after, Parameter(plane, "offset_x")):
+        return after
+    before = telescope.model.setup
+    layout = telescope.model.layout
+    half = sensor_size(before.sensor_of(plane)) / 2
+    centre = np.median(fitted_tracks.fit.predicted[:, station_of(layout, plane)], axis=0)
+    centre = centre.clip(-half, half)
+    point = pose_of(before, plane).to_global(*centre)
+    # The tracks move with the telescope's planes on either side.
+    stations = np.flatnonzero(layout.in_telescope)
+    for direction, key in enumerate(OFFSETS):
+        measuring = stations[(directions_of(layout)[stations] == direction).any(axis=1)]
+        offsets = [Parameter(int(other), key) for other in layout.plane[measuring]]
+        steps = [offset.value(after) - offset.value(before) for offset in offsets]
+        if steps:
+            at = layout.s[station_of(layout, plane)]
+            point[direction] += np.interp(at, layout.s[measuring], steps)
+    drift = pose_of(after, plane).crossing(point, beam_direction(after)) - centre
+    return shifted(after, plane, -drift * np.isin([0, 1], held))
 
 
 def has_converged(
@@ -94,8 +131,11 @@ def _free_parameters(telescope: AlignedTelescope, plane: int) -> list[Parameter]
     setup = model.setup
     rotation, *tilts = angles_of(setup, plane)
     parameters = []
+    axes = np.setdiff1d(tracked_axes(model, plane), _coarse_axes(telescope, plane)).astype(int)
+    if not len(axes):
+        return []
     if plane not in telescope.references:
-        parameters += [*offsets_of_plane(setup, plane, tracked_axes(model, plane)), rotation]
+        parameters += [*offsets_of_plane(setup, plane, axes), rotation]
     # The outermost layers define the telescope's length and scale, so their z and tilts stay.
     layer = model.layout.layer[station_of(model.layout, plane)]
     if layer not in (0, model.layout.layer.max()):
@@ -105,6 +145,11 @@ def _free_parameters(telescope: AlignedTelescope, plane: int) -> list[Parameter]
         if inclination(setup, plane) > _MIN_INCLINATION[setup.planes[plane].role]:
             parameters += tilts
     return [parameter for parameter in parameters if is_enabled(setup, parameter)]
+
+
+def _coarse_axes(telescope: AlignedTelescope, plane: int) -> list[int]:
+    """Return the local axes along which a plane is placed by its edges, and not by residuals."""
+    return list(telescope.edges[plane].axes) if plane in telescope.edges else []
 
 
 def _solve_telescope(
@@ -132,6 +177,7 @@ def _dut_equations(
     layout = telescope.model.layout
     matched = fitted_tracks.candidates.clusters[:, station_of(layout, plane)] >= 0
     hits = fitted_tracks.hits.of(np.flatnonzero(matched))
+    hits.variance[:, station_of(layout, plane), _coarse_axes(telescope, plane)] = _NO_WEIGHT
     in_fit = (layout.layer >= 0) | (layout.plane == plane)
     return normal_equations(telescope.model, hits, wanted, in_fit)
 
