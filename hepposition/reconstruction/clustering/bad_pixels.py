@@ -13,6 +13,7 @@ from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding, record, warns
 from hepposition.reconstruction import findings as kinds
+from hepposition.reconstruction.clustering.beam_spots import without_beam_spots
 from hepposition.reconstruction.clustering.dead_pixels import (
     find_dead_lines,
     find_dead_pixels,
@@ -36,8 +37,9 @@ _PARTS = 4
 @warns
 def mask_bad_pixels(hits: ak.Array, setup: Setup, *, dead: bool = True) -> Setup:
     """Return the set-up with the hot and dead pixels of these hits among its masks."""
-    planes = occupancies(Flat(hits), setup)
-    hot = [find_hot(plane) for plane in planes]
+    flat = Flat(hits)
+    planes = occupancies(flat, setup)
+    hot = without_beam_spots(flat, setup, planes, [find_hot(plane) for plane in planes])
     rest = [plane.without(own) for plane, own in zip(planes, hot, strict=True)]
     found = [_hot(*each, setup) for each in zip(planes, rest, hot, strict=True)]
     if dead and planes:
