@@ -76,6 +76,9 @@ class Events:
     setup
         From `read`, the `Setup` of these events. That of a reconstructed file holds the fitted
         alignment.
+    own_simulation
+        Whether hepposition simulated these hits. A plane's `charge_calibration` describes the real
+        chip, and is not applied to them.
 
     Examples
     --------
@@ -96,6 +99,7 @@ class Events:
     trigger: Array | None = None
     hit_cluster: ak.Array | None = None
     setup: Any = None
+    own_simulation: bool = field(default=False, kw_only=True)
     # The numbers of events, tracks and crossings when the tracks were first put into these events.
     _as_tracked: tuple[int, int, int] | None = field(default=None, compare=False)
 
@@ -172,7 +176,9 @@ def concatenate(chunks: Iterable[Events], count: int) -> Events:
     parts: dict[str, Any] = {name: Joined(count) for name in _RECORDS}
     parts |= {name: [] for name in _NUMBERS}
     dropped, matched_only, any_tracks = Counter[str](), False, False
+    own_simulation = True
     for chunk in chunks:
+        own_simulation &= chunk.own_simulation
         parts = {name: each for name, each in parts.items() if getattr(chunk, name) is not None}
         for name, each in parts.items():
             each.append(getattr(chunk, name))
@@ -183,4 +189,6 @@ def concatenate(chunks: Iterable[Events], count: int) -> Events:
         # Our crossings would pass for another program's.
         parts.pop("crossings", None)
     joined = {k: _NUMBERS[k](each) if k in _NUMBERS else each.array() for k, each in parts.items()}
-    return Events(**joined, dropped=dict(dropped), matched_only=matched_only)
+    return Events(
+        **joined, dropped=dict(dropped), matched_only=matched_only, own_simulation=own_simulation
+    )

@@ -10,6 +10,7 @@ from typing import Generic
 import awkward as ak
 import numpy as np
 
+from hepposition.chain.charge_calibration import calibrate_hits
 from hepposition.chain.source import NumberedEvents, clustered
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
@@ -92,6 +93,10 @@ class ProcessedChunk(Generic[Found]):
     clustered: Clustered
     known_tracks: Found | None = None
     _tracks: dict[int, Found] = dataclasses.field(default_factory=dict, init=False)
+
+    def calibrated_hits(self) -> Flat:
+        """Return the hits with the charges that their clusters were made of."""
+        return Flat(calibrate_hits(self.events, self.conditions.setup).hits)
 
     def positions(self, estimator: int = 0, *, errors: bool = False) -> ak.Array:
         """Return the clusters on the sensors, with the positions of the estimator of this index."""

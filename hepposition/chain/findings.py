@@ -14,6 +14,29 @@ MASKING_SKIPPED = Kind(
     "Clusters were made without masking the hot pixels, which the commands do by themselves.",
     "Cluster with the set-up that `mask_hot_pixels` returns, or give the hits to `resolution`.",
 )
+UNCALIBRATED_PIXELS = Kind(
+    "uncalibrated-pixels",
+    "warning",
+    "Pixels have no valid constants in `planes.N.charge_calibration`. They are masked, so the "
+    "efficiency and the charge are those of the other pixels.",
+    "Complete the files. If the fits failed because the pixels are dead, quote their number with "
+    "the efficiency.",
+)
+CALIBRATION_TRANSPOSED = Kind(
+    "charge-calibration-transposed",
+    "warning",
+    "A square sensor's charges fit its per-pixel constants far better with columns and rows "
+    "swapped. As given, the calibration adds to the spread between the pixels.",
+    "Change `planes.N.charge_calibration.transpose`, or swap `col` and `row` in a table.",
+)
+CHARGE_CALIBRATION_SKIPPED = Kind(
+    "charge-calibration-skipped",
+    "warning",
+    "`planes.N.charge_calibration` is not applied to ready-made clusters, nor to events that "
+    "hepposition simulated. A Corryvreckan geometry cannot store it.",
+    "Give the pixels' hits and a TOML set-up. To calibrate simulated hits on purpose, "
+    "pass `events.hits` in Python.",
+)
 ASSUMED_SETUP = Kind(
     "assumed-setup",
     "warning",

@@ -8,6 +8,7 @@ from typing import Any
 import awkward as ak
 
 from hepposition import io
+from hepposition.chain.charge_calibration import report_if_skipped
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
 from hepposition.detector.setup import require_setup
@@ -59,6 +60,7 @@ def completed(events: Events, setup: Setup) -> ak.Array:
             "Clusters are needed, with `plane` and `x`, but these are hits. The steps go from hits "
             "through `cluster` to `calibrate` and `resolution`."
         )
+    report_if_skipped(events, setup)
     found = cluster_events(events, setup)
     warn_of_dropped({**events.dropped, **found.dropped}, found.hits)
     return found.clusters

@@ -211,6 +211,6 @@ def plotted(measured: MeasuredTriplets) -> list[Resolution]:
         [sample.tracks(index).clusters for index in range(len(measured.results))],
         sample.found_tracks.selected.index,
         Flat(sample.clustered.clusters),
-        Flat(sample.events.hits),
+        sample.calibrated_hits(),
         sample.conditions.calibrations,
     )

@@ -10,6 +10,12 @@ import numpy as np
 
 from hepposition.chain import findings as kinds
 from hepposition.chain.calibration import check_request
+from hepposition.chain.charge_calibration import (
+    cluster_calibrated,
+    mask_pixels,
+    mask_uncalibrated,
+    report_if_skipped,
+)
 from hepposition.chain.executor import Executor
 from hepposition.chain.given import as_clusters, as_events
 from hepposition.chain.preparation import Request, prepare_run
@@ -23,7 +29,7 @@ from hepposition.events import Events
 from hepposition.findings import Finding, collect, record, warns
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering import bad_pixels
-from hepposition.reconstruction.clustering.clusters import cluster_events, warn_of_dropped
+from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 from hepposition.testbeam.methods.choice import (
     BEST_AVAILABLE,
     triplets_with,
@@ -101,7 +107,7 @@ def mask_hot_pixels(hits: Any, setup: Setup) -> Setup:
     >>> hp.mask_hot_pixels(hp.simulate(setup, 2000, seed=1), setup).planes[0].mask
     ()
     """
-    return bad_pixels.mask_bad_pixels(as_events(hits, setup).hits, setup)
+    return mask_pixels(as_events(hits, setup), setup)
 
 
 @warns
@@ -132,7 +138,8 @@ def cluster(hits: Any, setup: Setup, *, profiles: bool = True) -> ak.Array:
     [[18.75]]
     """
     events = as_events(hits, setup)
-    found = cluster_events(events, setup, profiles=profiles)
+    report_if_skipped(events, setup)
+    found = cluster_calibrated(events, mask_uncalibrated(events, setup), profiles=profiles)
     # What a reader dropped from `Events` was reported when they were read.
     of_reader = {} if isinstance(hits, Events) else events.dropped
     warn_of_dropped({**of_reader, **found.dropped}, found.hits)

@@ -19,6 +19,7 @@ import awkward as ak
 import numpy as np
 
 from hepposition import io
+from hepposition.chain.charge_calibration import cluster_calibrated, mask_pixels, report_if_skipped
 from hepposition.chain.executor import Executor
 from hepposition.chain.simulation import ranges, simulator_for
 from hepposition.common.additive import Additive
@@ -31,10 +32,9 @@ from hepposition.io.files import Names
 from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
 from hepposition.io.records import Records
 from hepposition.io.unchecked import check_guesses
-from hepposition.reconstruction.clustering.bad_pixels import check_masks, mask_bad_pixels
+from hepposition.reconstruction.clustering.bad_pixels import check_masks
 from hepposition.reconstruction.clustering.clusters import (
     Clustered,
-    cluster_events,
     warn_of_dropped,
 )
 from hepposition.reconstruction.clustering.gaps import check_gaps
@@ -112,7 +112,9 @@ class RunInput:
         readers = [partial(io.read_part, part, setup) for part in io.plan(names, setup)]
         name = f"{names[0]} and {len(names) - 1} more" if len(names) > 1 else names[0]
         simulated = any(map(io.is_simulated, names))
-        return cls._of(name, setup, readers, executor, truth=truth, simulated=simulated)
+        source = cls._of(name, setup, readers, executor, truth=truth, simulated=simulated)
+        report_if_skipped(source.sample, setup)
+        return source
 
     @classmethod
     def of_simulation(cls, setup: Setup, events: int, seed: int, executor: Executor) -> RunInput:
@@ -127,6 +129,7 @@ class RunInput:
     @classmethod
     def of_events(cls, events: Events, setup: Setup, executor: Executor) -> RunInput:
         record(*check_guesses(setup))
+        report_if_skipped(events, setup)
         records = len(Flat(events.hits if events.clusters is None else events.clusters))
         step = max(min(PART_EVENTS, PART_HITS * len(events) // max(records, 1)), 1)
         readers = [
@@ -150,7 +153,7 @@ class RunInput:
         record(*check_masks(setup))
         chunks = [Chunk(read) for read in readers]
         (sample, numbers), is_whole = _sample(chunks, executor, truth)
-        masked = mask_bad_pixels(sample.hits, setup)
+        masked = mask_pixels(sample, setup)
         return cls(name, masked, chunks, sample, numbers, is_whole, simulated)
 
     def with_chunks(self, chunks: Sequence[Chunk], executor: Executor) -> Self:
@@ -250,7 +253,7 @@ class InputCounts(Additive):
 
 def clustered(events: Events, setup: Setup, *, profiles: bool) -> Clustered:
     """Return a chunk's clusters, with what its reader dropped among the counts."""
-    found = cluster_events(events, setup, profiles=profiles)
+    found = cluster_calibrated(events, setup, profiles=profiles)
     return dataclasses.replace(found, dropped=Counter(found.dropped) + Counter(events.dropped))
 
 

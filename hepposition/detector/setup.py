@@ -15,6 +15,7 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 
 from hepposition.detector.analysis import AlignmentChoice, Clustering, Selection, Tracking
 from hepposition.detector.beam import Beam
+from hepposition.detector.charge_calibration import calibration_files
 from hepposition.detector.files import loading, named, toml
 from hepposition.detector.quality import Quality
 from hepposition.detector.readout import Readout
@@ -95,6 +96,11 @@ class Setup(Section):
             if max(map(abs, itertools.chain(*plane.mask)), default=0) > MAX_PIXELS:
                 raise ValueError(
                     f"planes.{index}.mask: no sensor has over {MAX_PIXELS} columns or rows"
+                )
+            if plane.charge_calibration and self.input.roi.weight == "charge":
+                raise ValueError(
+                    f'planes.{index}.charge_calibration and input.roi.weight = "charge" would '
+                    "calibrate the hits twice. Keep one"
                 )
             angles = self.beam.angle + plane.tilt_x, self.beam.angle_y + plane.tilt_y
             if max(map(abs, angles)) > MAX_ANGLE or _is_turned_away(plane, angles):
@@ -283,7 +289,8 @@ def adjusted(setup: Setup, changes: Mapping[str, Any]) -> Setup:
 def files_named(setup: Setup) -> list[str]:
     """Return the files that a set-up was loaded from, and those that its keys still name."""
     spectrum = [setup.beam.spectrum] if setup.beam.spectrum else []
-    return [*setup._origin.files, *spectrum, *setup.input.roi.gain]
+    maps = [file for plane in setup.planes for file in calibration_files(plane.charge_calibration)]
+    return [*setup._origin.files, *spectrum, *setup.input.roi.gain, *maps]
 
 
 def require_setup(setup: object) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from hepposition.detector.beam import NEEDS_ELECTRONS
+from hepposition.detector.charge_calibration import ChargeCalibration
 from hepposition.detector.section import Section
 from hepposition.detector.units import Angle, Length, Number
 from hepposition.detector.usage import DESCRIBES, SIMULATED, Needs, Step, Use
@@ -113,6 +114,7 @@ class Plane(Section):
     readout: Annotated[dict[str, Any], DESCRIBES] = Field(
         default={}, description="Keys of `[readout]` that differ here."
     )
+    charge_calibration: ChargeCalibration | None = None
     corryvreckan: Annotated[dict[str, str], DESCRIBES] = Field(
         default={},
         description="The device's other keys in a Corryvreckan geometry, such as `type`. They are "

@@ -11,6 +11,8 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 _QUANTITY = re.compile(r"([-+]?(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?)\s*+(.*+)")
+# The mean energy for an electron-hole pair in silicon, in eV.
+PAIR_ENERGY = 3.67
 _DEGREES = math.degrees(1)
 # Units as people also write them.
 _SPELT_OUT = dict.fromkeys(["micron", "microns", "mum"], "um")

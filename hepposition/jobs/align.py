@@ -10,6 +10,7 @@ from pathlib import Path
 from hepposition import io
 from hepposition.chain.calibration import named_estimators
 from hepposition.chain.executor import Executor
+from hepposition.chain.findings import CHARGE_CALIBRATION_SKIPPED
 from hepposition.chain.preparation import Request, prepare_run
 from hepposition.chain.reading import setup_for
 from hepposition.chain.source import RunInput
@@ -107,6 +108,12 @@ def align(
                 "validity, or align each part of the run by itself."
             )
             record(NOT_REPAIRED(text))
+        if ending in _GEOMETRY and any(plane.charge_calibration for plane in aligned.planes):
+            text = (
+                f"{output} cannot hold planes.N.charge_calibration, so an analysis with it takes "
+                "the charges as they are read. Write a .toml set-up to keep the calibration."
+            )
+            record(CHARGE_CALIBRATION_SKIPPED(text))
         masks = {}
         for index, device in enumerate(device_names(aligned) if ending in _GEOMETRY else ()):
             if pixels := aligned.planes[index].mask:

@@ -66,6 +66,14 @@ ZERO_CHARGE = Kind(
     "Hits have a charge of 0. They count in a cluster's size, but not in its position.",
     "If 0 is a real code, as for time over threshold, add an offset to the charge in `[input]`.",
 )
+CHARGE_OUT_OF_RANGE = Kind(
+    "charge-out-of-range",
+    "warning",
+    "The charge calibration gives some hits no positive, finite charge. They count for the "
+    "efficiency and in a cluster's size, but add nothing to its charge and position.",
+    "Check the constants and the matrices' orientation. For hits that saturate, limit `charge` "
+    "with `clip` in `planes.N.charge_calibration.expression`.",
+)
 INPUT_DROPPED = Kind(
     "input-dropped",
     "warning",

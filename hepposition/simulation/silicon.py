@@ -15,7 +15,6 @@ from hepposition.common.ragged import Array
 ATOMIC_NUMBER = 14
 ATOMS: float = periodictable.Si.number_density  # in a cm³
 PERMITTIVITY = 11.7
-PAIR_ENERGY = 3.67  # eV
 BAND_GAP = 1.12  # eV
 MEAN_EXCITATION = 173.0  # eV
 

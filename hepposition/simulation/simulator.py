@@ -100,7 +100,8 @@ class Simulator:
                 self._tables, key, first, done, bool(signals), scratch, offsets, *buffers
             )
             if done == events:
-                return Events(hits.array(), truth.array(), self._signals(kept) if signals else None)
+                noise_free = self._signals(kept) if signals else None
+                return Events(hits.array(), truth.array(), noise_free, own_simulation=True)
             room *= 2
             for output in (hits, truth, kept):
                 output.make_room(done, room)

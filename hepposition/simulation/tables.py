@@ -16,6 +16,7 @@ from hepposition.detector.ignored import check_description
 from hepposition.detector.material import scatterers
 from hepposition.detector.pixel_edges import wide_lines
 from hepposition.detector.setup import sensitive
+from hepposition.detector.units import PAIR_ENERGY
 from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.simulation import limits
@@ -26,7 +27,7 @@ from hepposition.simulation.deposition.delta_rays import slowing_table
 from hepposition.simulation.deposition.energy_loss import straggling
 from hepposition.simulation.draws import quantile_table
 from hepposition.simulation.readout.chip import chip_tables
-from hepposition.simulation.silicon import ELECTRON_MASS, PAIR_ENERGY
+from hepposition.simulation.silicon import ELECTRON_MASS
 from hepposition.simulation.transport import drift
 from hepposition.simulation.transport.checks import check_sensors, require_field
 from hepposition.simulation.transport.clouds import CORE, REACH, SENSOR, SLICES

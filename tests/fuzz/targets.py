@@ -82,6 +82,8 @@ ALIGNMENT = (
     )
 )
 SPECTRUM = "# path 0.1000 um\nSTART\n" + "".join(f"{i} {2 * 4.0**i} 2e5\n" for i in range(12))
+MATRIX = "# gains\n1.5 0.98 1.02e0\n1.1 nan 0.9\n"
+PIXEL_TABLE = "col,row,a,b,c,t\n0,0,1.5,20,200,4.2\n2,1,1.4,21.5,180,3\n1,1,,,,\n"
 FIELD = "depth [µm], field [kV/cm]\n0, 15\n75, 8.5\n150, 5\n"
 
 NUMBERS = st.sampled_from(
@@ -159,6 +161,17 @@ def read_roi(folder, data, setup=ONE_PLANE):
 def read_gain(folder, data):
     keys = {"input.roi": {"weight": "charge", "ke": 0.04}, "input.roi.gain": written(folder, data)}
     read_roi(folder, ROI.encode(), ONE_PLANE.replace(keys))
+
+
+def read_calibration(**keys):
+    def read(folder, data):
+        file = written(folder, data)
+        named = {"file": file} if keys["model"] == "timepix" else {"constants": {"gain": file}}
+        small = {"sensor.columns": 3, "sensor.rows": 2}
+        setup = ONE_PLANE.replace(small | {"planes.0.charge_calibration": keys | named})
+        hp.cluster({"event": [0, 0], "col": [0, 2], "row": [0, 1], "charge": [30, 5]}, setup)
+
+    return read
 
 
 def read_spectrum(folder, data):
@@ -252,6 +265,8 @@ TARGETS = {
     "mask": (files(MASK), read_as("planes.1.mask")),
     "roi-text": (files(ROI), read_roi),
     "gain": (files(GAIN), read_gain),
+    "pixel-matrix": (files(MATRIX), read_calibration(model="linear")),
+    "pixel-table": (files(PIXEL_TABLE), read_calibration(model="timepix", unit="keV")),
     "alignment": (files(ALIGNMENT), read_as("input.roi.alignment")),
     "spectrum": (files(SPECTRUM), read_spectrum),
     "field-table": (files(FIELD), read_as("sensor.field")),

@@ -7,6 +7,8 @@ WHOLE = {
     "mask": targets.MASK,
     "roi-text": targets.ROI,
     "gain": targets.GAIN,
+    "pixel-matrix": targets.MATRIX,
+    "pixel-table": targets.PIXEL_TABLE,
     "alignment": targets.ALIGNMENT,
     "spectrum": targets.SPECTRUM,
     "field-table": targets.FIELD,

@@ -136,11 +136,27 @@ def _read_named(data: dict[str, Any], folder: Path) -> None:
     for owner in [data, *(planes if isinstance(planes, list) else ())]:
         for key in _names_files(owner, "mask"):
             owner[key] = read_mask(path_of(owner[key], folder))
+        _locate_calibration(owner, folder)
         sensor: Any = owner.get("sensor") if isinstance(owner, dict) else None
         for key in _names_files(sensor, "field"):
             if str(sensor[key]).strip().lower() not in ("", *FIELD_MODELS):
                 sensor[key] = _field_table(sensor[key], folder)
     read_field_tables(data, folder)
+
+
+def _locate_calibration(plane: object, folder: Path) -> None:
+    """Make the paths in a plane's `charge_calibration` absolute. Its files are read later."""
+    section = plane.get("charge_calibration") if isinstance(plane, dict) else None
+    if not isinstance(section, dict):
+        return
+    for key in _names_files(section, "file"):
+        if str(section[key]).strip().lower() != "none":
+            section[key] = str(path_of(section[key], folder).absolute())
+    for key, constants in section.items():
+        if str(key).lower() == "constants" and isinstance(constants, dict):
+            for name, value in constants.items():
+                if isinstance(value, str | os.PathLike):
+                    constants[name] = str(path_of(value, folder).absolute())
 
 
 def _field_table(name: str | os.PathLike[str], folder: Path) -> str | os.PathLike[str]:

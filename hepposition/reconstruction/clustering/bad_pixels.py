@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import awkward as ak
 import numpy as np
@@ -20,7 +20,7 @@ from hepposition.reconstruction.clustering.dead_pixels import (
     find_weak_lines,
 )
 from hepposition.reconstruction.clustering.hot_pixels import find_hot
-from hepposition.reconstruction.clustering.occupancy import Occupancy, occupancies
+from hepposition.reconstruction.clustering.occupancy import Occupancy, occupancies, whole_lines
 from hepposition.reconstruction.clustering.truncated import Truncated, find_truncated
 from hepposition.reconstruction.clustering.wide_pixels import check_widths
 
@@ -39,17 +39,27 @@ def mask_bad_pixels(hits: ak.Array, setup: Setup, *, dead: bool = True) -> Setup
     """Return the set-up with the hot and dead pixels of these hits among its masks."""
     flat = Flat(hits)
     planes = occupancies(flat, setup)
-    hot = without_beam_spots(flat, setup, planes, [find_hot(plane) for plane in planes])
+    suspects = [find_hot(plane) for plane in planes]
+    hot = without_beam_spots(flat, setup, planes, suspects)
     rest = [plane.without(own) for plane, own in zip(planes, hot, strict=True)]
     found = [_hot(*each, setup) for each in zip(planes, rest, hot, strict=True)]
     if dead and planes:
         lines = _dead_lines(hits, _with_masks(setup, planes, hot), rest)
         rest = [plane.without(own) for plane, own in zip(rest, lines, strict=True)]
-        record(*(finding for plane in rest for finding in check_widths(plane, setup)))
+        for plane, own in zip(rest, suspects, strict=True):
+            record(*check_widths(_without_busy_lines(plane, own), setup))
         known = _with_masks(_with_masks(setup, planes, hot), planes, lines)
         for at, cut in enumerate(find_truncated(hits, known, rest)):
             found[at] = np.concatenate([found[at], _dead(rest[at], lines[at], cut, setup)])
     return _with_masks(setup, planes, found)
+
+
+def _without_busy_lines(occupancy: Occupancy, suspects: Array) -> Occupancy:
+    """Return the occupancy without the lines through a beam spot, which would look wide."""
+    masked = set(map(tuple, occupancy.masked.tolist())) if len(suspects) else set()
+    spot = suspects[[tuple(item) not in masked for item in suspects.tolist()]]
+    lines = [whole_lines(np.unique(spot[spot[:, axis] >= 0, axis]), axis) for axis in range(2)]
+    return occupancy.without(np.concatenate(lines)) if len(spot) else occupancy
 
 
 def _dead_lines(hits: ak.Array, setup: Setup, planes: Sequence[Occupancy]) -> list[Array]:
@@ -74,7 +84,7 @@ def check_masks(setup: Setup) -> Iterator[Finding]:
         if plane.mask:
             mask = np.array(plane.mask)
             text = (
-                f"The set-up masks pixels of {plane_label(setup, index)}: {_in_words(mask)}. Their "
+                f"The set-up masks pixels of {plane_label(setup, index)}: {mask_in_words(mask)}. Their "
                 f"hits are dropped, and clusters next to them {effect} "
                 "(clustering.flag_near_masks)."
             )
@@ -83,13 +93,19 @@ def check_masks(setup: Setup) -> Iterator[Finding]:
 
 def _with_masks(setup: Setup, planes: Sequence[Occupancy], masks: Sequence[Array]) -> Setup:
     """Return the set-up with these masks added."""
-    if not any(map(len, masks)):
+    by_plane = {each.plane: mask for each, mask in zip(planes, masks, strict=True)}
+    return with_more_masked(setup, by_plane)
+
+
+def with_more_masked(setup: Setup, masks: Mapping[int, Array]) -> Setup:
+    """Return the set-up with these pixels, by plane, added to its masks unless they are there."""
+    if not any(map(len, masks.values())):
         return setup
     changed = list(setup.planes)
-    for occupancy, more in zip(planes, masks, strict=True):
-        plane = changed[occupancy.plane]
-        mask = plane.mask + tuple(map(tuple, more.tolist()))
-        changed[occupancy.plane] = plane.model_copy(update={"mask": mask})
+    for index, more in masks.items():
+        known = set(changed[index].mask)
+        new = tuple(pixel for pixel in map(tuple, more.tolist()) if pixel not in known)
+        changed[index] = changed[index].model_copy(update={"mask": changed[index].mask + new})
     return setup.model_copy(update={"planes": tuple(changed)})
 
 
@@ -99,7 +115,7 @@ def _hot(occupancy: Occupancy, rest: Occupancy, hot: Array, setup: Setup) -> Arr
     if len(hot):
         share = 1 - rest.counts.sum() / occupancy.counts.sum()
         text = (
-            f"Hot pixels in {plane_label(setup, occupancy.plane)}: {_in_words(hot)}, with "
+            f"Hot pixels in {plane_label(setup, occupancy.plane)}: {mask_in_words(hot)}, with "
             f"{share:.1%} of its hits. They are {'' if masking else 'not '}masked "
             "(clustering.mask_hot_pixels)."
         )
@@ -116,7 +132,7 @@ def _dead(occupancy: Occupancy, lines: Array, cut: Truncated, setup: Setup) -> A
     label, too_many = plane_label(setup, plane), _is_too_much(mask, share)
     masking = (setup.clustering.mask_hot_pixels if asked is None else asked) and not too_many
     if len(mask):
-        text = f"Dead pixels in {label}: {_in_words(mask)}. "
+        text = f"Dead pixels in {label}: {mask_in_words(mask)}. "
         if share:
             text += (
                 f"About {share:.2%} are dead; the count includes some that are empty by chance. "
@@ -157,7 +173,7 @@ def _counted(mask: Array) -> dict[str, int]:
     return {"pixels": len(mask) - columns - rows, **lines}
 
 
-def _in_words(mask: Array) -> str:
+def mask_in_words(mask: Array) -> str:
     """Return a mask's counts, each with an example."""
     parts = []
     if len(single := mask[(mask >= 0).all(axis=1)]):

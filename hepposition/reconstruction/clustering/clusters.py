@@ -30,6 +30,8 @@ REASONS = {
     linking.DUPLICATE: "duplicate hits",
 }
 ZERO_CHARGE = "hits of zero charge (kept, with no weight)"
+NO_CONSTANTS = "hits in pixels with no charge calibration (masked)"
+OUT_OF_RANGE = "hits outside the range of the charge calibration (kept, with no weight)"
 FLAGGED = "clusters next to masked pixels (flagged)"
 JOINED = "pieces of clusters (joined across a gap)"
 HOLD_WIDE = "clusters with a wide pixel (flagged)"
@@ -39,7 +41,9 @@ _ASKED = {
     HOLD_WIDE: (kinds.WIDE_PIXELS_FLAGGED, "flag_wide_pixels"),
 }
 _KINDS = dict.fromkeys(REASONS.values(), kinds.UNUSABLE_HITS) | {ZERO_CHARGE: kinds.ZERO_CHARGE}
+_KINDS[OUT_OF_RANGE] = kinds.CHARGE_OUT_OF_RANGE
 _FIXES = {
+    OUT_OF_RANGE: " Their clusters have too little charge. Check planes.N.charge_calibration.",
     REASONS[linking.NO_PLANE]: " Check [[planes]] and [input].",
     REASONS[linking.OUTSIDE]: " Check sensor.columns and sensor.rows, and that indices start at 0.",
     REASONS[linking.BAD_CHARGE]: " Check the sign and baseline of the charge.",
@@ -74,7 +78,7 @@ def check_dropped(dropped: Mapping[str, int], hits: int) -> list[Finding]:
             findings.append(
                 kind(f"{reason.capitalize()}: {count} (clustering.{key}).", count=count)
             )
-        elif count and reason not in (REASONS[linking.MASKED], FLAGGED, *Repair):
+        elif count and reason not in (REASONS[linking.MASKED], FLAGGED, NO_CONSTANTS, *Repair):
             kind = _KINDS.get(reason, kinds.INPUT_DROPPED)
             among = f" of {hits}" if reason in _KINDS else ""
             text = f"{reason[0].upper()}{reason[1:]}: {count}{among}.{_FIXES.get(reason, '')}"

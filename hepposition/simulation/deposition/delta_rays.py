@@ -12,9 +12,10 @@ import numpy as np
 import scipy
 
 from hepposition.common.ragged import Array
+from hepposition.detector.units import PAIR_ENERGY
 from hepposition.simulation import silicon
 from hepposition.simulation.draws import Key, Record, branch, direction, inlined, step, uniform
-from hepposition.simulation.silicon import ELECTRON_MASS, PAIR_ENERGY
+from hepposition.simulation.silicon import ELECTRON_MASS
 from hepposition.simulation.transport.clouds import LANES, secant_of
 
 # An electron in flight: local position in µm, direction, energy in eV, and the mean cosine of the

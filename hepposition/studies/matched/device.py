@@ -89,7 +89,7 @@ class DutVariables:
             positions = clusters[DIRECTIONS[along] + "_cog" * cog][own]
             found[name] = intercepts.predicted[tracks, along] - positions
         if chunk.events.clusters is None:
-            charges = Flat(chunk.events.hits)["charge"]
+            charges = chunk.calibrated_hits()["charge"]
             found["hit_charge/1"] = charges[np.isin(chunk.clustered.label, own)]
         if self.has_efficiency:
             counted = acceptance.counted(intercepts, inside)

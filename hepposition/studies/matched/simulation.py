@@ -54,7 +54,7 @@ def _variables(calibrated: bool, chunk: ProcessedChunk[Triplets]) -> Variables:
     triplets = variables(Flat(found.clusters), index, tracks.selector.setup)
     triplets["residual"] = tracks.selector.frame.residuals(tracks.clusters, index)
     if chunk.events.clusters is None:
-        triplets["hit_charge/1"] = Flat(chunk.events.hits)["charge"][np.isin(found.label, index[1])]
+        triplets["hit_charge/1"] = chunk.calibrated_hits()["charge"][np.isin(found.label, index[1])]
     return triplets
 
 

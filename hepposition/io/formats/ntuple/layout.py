@@ -30,4 +30,5 @@ GROUPS: dict[str, Mapping[str, Any]] = {
 # Strings in the folder `hepposition`.
 READY_MADE = "ready_made"
 MATCHED_ONLY = "matched_only"
+OWN_SIMULATION = "own_simulation"
 GIVEN_SETUP = "given_setup"

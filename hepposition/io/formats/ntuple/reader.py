@@ -80,6 +80,8 @@ class NtupleReader(TabularReader):
         events = super().read(file, part, setup, truth=truth)
         dropped = Counter(events.dropped)
         more: dict[str, Any] = {}
+        if is_ours(root) and (root.header("seed") or root.header(layout.OWN_SIMULATION)):
+            more["own_simulation"] = True
         if truth and _has_truth(root):
             tracks = _of_known_planes(_group(root, part, "true"), setup)
             more["truth"] = tracks.typed(TRUTH_TYPES, dropped, "true tracks").array()

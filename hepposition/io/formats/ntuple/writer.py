@@ -64,6 +64,7 @@ class NtupleWriter:
         self._tree: Any = None
         self._compression = Compression()
         self._matched_only = False
+        self._own_simulation: set[bool] = set()
 
     def __enter__(self) -> Self:
         self._stack = ExitStack()
@@ -84,6 +85,8 @@ class NtupleWriter:
         with self._stack:
             if self._tree is None:
                 self.write(Events(Records.empty(0, HIT_TYPES).array()))
+            if self._own_simulation == {True}:
+                self._file[f"{HEADER}/{layout.OWN_SIMULATION}"] = "hepposition simulated the hits."
             if self._matched_only:
                 self._file[f"{HEADER}/{layout.MATCHED_ONLY}"] = "Only tracks with a cluster."
 
@@ -104,6 +107,7 @@ class NtupleWriter:
                 "cannot mix. Write them to separate files."
             )
         self._matched_only |= events.matched_only
+        self._own_simulation.add(events.own_simulation)
         lost = [name for name in given if name not in self._types]
         if events.trigger is not None and not self._has_trigger:
             lost.append(layout.TRIGGER)
