@@ -22,7 +22,8 @@ from hepposition.detector.setup import plane_label
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import Finding, record
-from hepposition.io.pixel_response import PixelResponse, response_of
+from hepposition.io.formats.charge_calibration import response_of
+from hepposition.io.pixel_response import PixelResponse
 from hepposition.reconstruction.clustering import clusters
 from hepposition.reconstruction.clustering.bad_pixels import (
     mask_bad_pixels,

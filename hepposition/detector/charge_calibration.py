@@ -25,7 +25,9 @@ _NEEDS_CHARGES = Needs(
     "Every hit of a binary plane has the charge 1.",
     accepts=lambda binary: not binary,
 )
-_USE = Use(Step.CLUSTERING, needs=_NEEDS_CHARGES)
+_USE = Use(
+    Step.CLUSTERING, "It applies wherever measured hits are clustered.", needs=_NEEDS_CHARGES
+)
 
 
 def _with_number(value: object) -> object:

@@ -177,7 +177,8 @@ def test_injected_gains_are_undone(run, raw, gain, tmp_path):
     found = dut_of(raw, calibrated(run, gain, tmp_path))
     for key in ("residual_x", "residual_y", "efficiency"):
         assert found[key] == pytest.approx(true[key], rel=1e-3)
-    assert dut_of(raw, run.setup)["residual_x"] > 1.03 * true["residual_x"]
+    one_gain = calibrated(run, np.full(SHAPE, gain.mean()), tmp_path)
+    assert dut_of(raw, one_gain)["residual_x"] > 1.03 * true["residual_x"]
 
 
 def test_pixels_without_constants_do_not_count_as_misses(run, raw, gain, tmp_path):

@@ -174,7 +174,7 @@ def _from_table(text: _TextNumbers, names: Sequence[str], layout: MapLayout) -> 
             raise first.error(f"the header above has no '{word}'. Add that column")
     is_inside = ((pixel >= 0) & (np.transpose([shape]) > pixel) & (pixel == pixel.round())).all(0)
     if not is_inside.all():
-        raise text.lines[is_inside.argmin()].error(
+        raise text.lines[int(is_inside.argmin())].error(
             f"this is no pixel of a sensor with {layout.columns} columns and {layout.rows} rows. "
             "Give col and row, counted from 0"
         )
@@ -182,7 +182,7 @@ def _from_table(text: _TextNumbers, names: Sequence[str], layout: MapLayout) -> 
     is_first = np.zeros(len(col), bool)
     is_first[np.unique(col * layout.rows + row, return_index=True)[1]] = True
     if not is_first.all():
-        raise text.lines[is_first.argmin()].error("this pixel is given twice. Keep one line")
+        raise text.lines[int(is_first.argmin())].error("this pixel is given twice. Keep one line")
     maps = {}
     for name, values in columns.items():
         maps[name] = np.full(shape, np.nan)
@@ -196,7 +196,8 @@ def _text_numbers(path: Path) -> _TextNumbers:
     lines = [
         Line(path, n, text) for n, text in enumerate(texts, 1) if not _NO_CELLS.fullmatch(text)
     ]
-    last = [text for line in lines[-_TRIAL_LINES:] if (text := _without_comment(line.text))]
+    last = [_without_comment(line.text) for line in lines[-_TRIAL_LINES:]]
+    last = [text for text in last if _starts_with_numbers(split(text, _delimiter_of(text)))]
     if not last:
         raise InputError(f"{path}: there are no numbers in this file. Give a matrix or a table.")
     delimiter = Counter(map(_delimiter_of, last)).most_common(1)[0][0]
@@ -207,7 +208,7 @@ def _text_numbers(path: Path) -> _TextNumbers:
     rows: list[list[str]] = []
     for line in lines:
         row = split(text, delimiter) if (text := _without_comment(line.text)) else []
-        is_numbers = bool(row) and all(map(_is_value, row[:2]))
+        is_numbers = _starts_with_numbers(row)
         names = [] if is_numbers else _header_names(line.text, delimiter)
         if names and (not data or names == header):
             header = names
@@ -238,6 +239,10 @@ def _delimiter_of(text: str) -> str:
     if "\t" in text and not any(map(_BLANKS_BETWEEN_CELLS.search, text.split("\t"))):
         return "\t"
     return "," if "," in text and not _BLANKS_BETWEEN_CELLS.search(text) else BLANKS
+
+
+def _starts_with_numbers(row: Sequence[str]) -> bool:
+    return bool(row) and all(map(_is_value, row[:2]))
 
 
 def _is_value(cell: str) -> bool:

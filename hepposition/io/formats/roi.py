@@ -26,6 +26,7 @@ from hepposition.io.checks import check_equal_lengths
 from hepposition.io.files import cached_per_file
 from hepposition.io.formats import roi_text as kernels
 from hepposition.io.parts import Part, cuts
+from hepposition.io.pixel_response import PixelResponse
 from hepposition.io.reader import FileDescription, InputFile, Reader
 from hepposition.io.records import Records
 from hepposition.io.text_file import TextFile
@@ -44,6 +45,10 @@ _FIRST_EVENT = re.compile(rb"\s*(\d+\s+[a-z]\s|\Z)", re.I)
 _GAIN_COLUMNS = "col row p0 p1 p2 p3"
 # The lines above the first such row are titles.
 _GAIN_ROW = re.compile(r'"?[-+]?\d')
+# The share U of the gain curve's range, and the curve's inverse v without p0, for a pulse height.
+_LEVEL = "where(({0} - p3) / p2 >= 1, 1 - 1e-7, ({0} - p3) / p2)"
+_INVERSE = f"(-p1 * log((1 - {_LEVEL}) / {_LEVEL}))"
+_GAIN_CURVE = f"{_INVERSE.format('charge')} - {_INVERSE.format(0)}"
 _COUNTED = {
     kernels.TOO_MANY_PIXELS: f"ROI events with {kernels.MAX_PIXELS} or more pixels",
     kernels.TOO_MANY_HITS: f"ROI events with over {kernels.MAX_HITS} hits",
@@ -261,12 +266,9 @@ def _calibrated(setup: Setup, plane: int, hits: Array, *, warns: bool = False) -
     if warns and (missing := np.isnan(gain).any(axis=2).sum()):
         text = f"{path}: {missing} pixels have no gain, so their hits have no charge."
         record(kinds.GAIN_MISSING(text, plane=plane, pixels=missing))
-    _, p1, p2, p3 = gain[hits[:, 0].astype(np.intp), hits[:, 1].astype(np.intp)].T
-    with np.errstate(all="ignore"):
-        levels = (np.stack([hits[:, 2], np.zeros(len(hits))]) - p3) / p2
-        levels = np.where(levels >= 1, 1 - 1e-7, levels)
-        signal, zero = -p1 * np.log((1 - levels) / levels)
-        return np.asarray(1000 * ke * (signal - zero))
+    constants = {f"p{index}": gain[:, :, index] for index in range(1, 4)}
+    response = PixelResponse("input.roi.gain", _GAIN_CURVE, constants, 1000 * ke)
+    return response.electrons(hits[:, 0].astype(np.intp), hits[:, 1].astype(np.intp), hits[:, 2])
 
 
 @cached_per_file

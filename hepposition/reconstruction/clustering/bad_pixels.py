@@ -84,8 +84,8 @@ def check_masks(setup: Setup) -> Iterator[Finding]:
         if plane.mask:
             mask = np.array(plane.mask)
             text = (
-                f"The set-up masks pixels of {plane_label(setup, index)}: {mask_in_words(mask)}. Their "
-                f"hits are dropped, and clusters next to them {effect} "
+                f"The set-up masks pixels of {plane_label(setup, index)}: {mask_in_words(mask)}. "
+                f"Their hits are dropped, and clusters next to them {effect} "
                 "(clustering.flag_near_masks)."
             )
             yield kinds.MASKED_PIXELS(text, plane=index, **_counted(mask))
