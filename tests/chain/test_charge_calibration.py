@@ -118,6 +118,8 @@ def test_an_expression_and_hits_outside_its_range():
         ("col,row,gain\n3,0,1\n", {}, "line 2.*counted from 0"),
         ("col,row,gain\n1,0,1\n1,0,2\n", {}, "line 3.*twice"),
         ("col,row,pedestal\n1,0,1\n", {}, "'gain' is not in this file"),
+        ("x 2 3\n4 5 6\n", {}, "line 1"),
+        ("j,i,value\n0,0,1\n1,0,1\n0,1,1\n", {}, "line 1.*col and row"),
         ("0 0 0\n0 0 0\n", {}, "6 of 6 pixels"),
         ("1 1 1\n1 1 1\n", {"valid": "chi2 < 3"}, "'chi2' is needed"),
         ("1 1 1\n1 1 1\n", {"constants": {"gain": 1, "pedestl": 1}}, "mean 'pedestal'"),
@@ -129,6 +131,13 @@ def test_bad_calibrations_are_refused(text, keys, message, tmp_path):
     keys = {"model": "linear", "constants": {"gain": tmp_path / "gain.txt"}} | keys
     with pytest.raises(hp.InputError, match=message):
         clustered(one_plane(3, 2, **keys), [0], [0], [1])
+
+
+def test_a_table_may_have_other_columns(tmp_path):
+    (tmp_path / "a.csv").write_text("row;col;remark;gain;ok\n0;1;fine;0,5;True\n1;2;;2;False\n")
+    keys = {"constants": {"pedestal": 0}, "file": tmp_path / "a.csv", "valid": "ok"}
+    charges, _ = clustered(one_plane(3, 2, model="linear", **keys), [1, 2], [0, 1], [4, 4])
+    assert charges == pytest.approx([8, np.nan], nan_ok=True)
 
 
 def test_a_pickle_is_refused(tmp_path):

@@ -76,3 +76,12 @@ def test_pixels_that_fire_together_in_all_planes_are_masked(spot, per_plane, cha
     bursts = random.random((len(hits), 1)) < 0.1
     fires = bursts & (random.random((len(hits), len(pixels))) < chance)
     assert masks_of(with_firing(hits, pixels, fires), setup) == set(pixels)
+
+
+@pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
+def test_the_efficiency_behind_a_trigger_on_80_micrometres():
+    hits, setup = triggered(80.0, dut=PIXELS.but(efficiency=0.97))
+    result = hp.analyse(hits, setup, estimator="cog")
+    assert not any(plane.mask for plane in result.setup.planes)
+    # Three binomial standard deviations of about 3000 tracks.
+    assert result.to_dict()["planes"][DUT]["efficiency"] == pytest.approx(0.97, abs=0.01)

@@ -25,6 +25,9 @@ from hepposition.io.formats.delimited.dialect import BLANKS, split
 MAX_PIXELS = 2**24
 # All maps of one file, in bytes.
 MAX_BYTES = 2**29
+# A text table for a million pixels stays within these, and takes under a gigabyte to read.
+MAX_LINES = 1_100_000
+MAX_CELLS = 8_000_000
 # The name of the only map in a file that names none.
 UNNAMED = ""
 
@@ -38,6 +41,8 @@ _INDEX_NAMES = (
 )
 _UNIT = re.compile(r"\s*(\[[^\[\]]{0,40}\]|\([^()]{0,40}\))")
 _NO_CELLS = re.compile(r'[\s;,|"]*')
+# A spreadsheet's errors, such as #N/A and #DIV/0!, start no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]{3,6}[!?])")
 _QUOTED = re.compile(r'"[^"]*"')
 _BLANKS_BETWEEN_CELLS = re.compile(r"[^,\s]\s++[^,\s]")
 _NUMPY_FAULTS = (
@@ -60,11 +65,15 @@ class MapLayout(NamedTuple):
 
 @dataclass(frozen=True)
 class _TextNumbers:
-    """The numbers of a text file as `[line, cell]`, those lines, and the names in its header."""
+    """The numbers of a text file as `[line, cell]`, those lines, and the names in its header.
+
+    `other_header` is a line above them with a word for each column, but no `col` and `row`.
+    """
 
     values: Array
     lines: Sequence[Line]
     header: Sequence[str]
+    other_header: Line | None
 
 
 def _read_maps(file: str, layout: MapLayout) -> Mapping[str, Array]:
@@ -134,6 +143,8 @@ def _from_text(file: str, text: _TextNumbers, layout: MapLayout) -> dict[str, Ar
         if _fits(matrix.shape, layout):
             return {UNNAMED: _from_matrix(file, matrix, layout)}
     if values.shape[1] == 2 + len(layout.names) and (values[:, :2] == values[:, :2].round()).all():
+        if text.other_header is not None:
+            raise text.other_header.error("name the pixel's columns col and row in this header")
         return _from_table(text, ["col", "row", *layout.names], layout)
     return {UNNAMED: _from_matrix(file, values, layout)}
 
@@ -165,6 +176,8 @@ def _from_table(text: _TextNumbers, names: Sequence[str], layout: MapLayout) -> 
     if text.values[:, len(names) :].size or text.values.shape[1] < len(names):
         raise first.error(f"the header above has {len(names)} names. Give one for each column")
     columns = dict(zip(names, text.values.T, strict=True))
+    if text.header:
+        columns.pop("", None)
     pixel = np.zeros((2, len(text.values)))
     for axis, word in enumerate(("col", "row")):
         given = [name for name in names if name in _INDEX_NAMES[axis]]
@@ -190,9 +203,21 @@ def _from_table(text: _TextNumbers, names: Sequence[str], layout: MapLayout) -> 
     return maps
 
 
+def _check_length(path: Path, text: str) -> None:
+    """Refuse a text whose cells would take too much memory."""
+    cells_and_more = sum(map(text.count, "\n\t,;|")) + sum(1 for _ in re.finditer(" +", text))
+    if text.count("\n") > MAX_LINES or cells_and_more > MAX_CELLS:
+        raise InputError(
+            f"{path}: as text, a calibration may have {MAX_LINES} lines and {MAX_CELLS} cells. "
+            "Save it as matrices in a NumPy file."
+        )
+
+
 def _text_numbers(path: Path) -> _TextNumbers:
     """Return the block of numbers below any titles and header."""
-    texts = read_text(path, "charge calibration").replace("\ufeff", "").split("\n")
+    whole = read_text(path, "charge calibration").replace("\ufeff", "")
+    _check_length(path, whole)
+    texts = whole.split("\n")
     lines = [
         Line(path, n, text) for n, text in enumerate(texts, 1) if not _NO_CELLS.fullmatch(text)
     ]
@@ -204,6 +229,7 @@ def _text_numbers(path: Path) -> _TextNumbers:
     width = Counter(len(split(text, delimiter)) for text in last).most_common(1)[0][0]
 
     header: list[str] = []
+    other_header = None
     data: list[Line] = []
     rows: list[list[str]] = []
     for line in lines:
@@ -212,22 +238,45 @@ def _text_numbers(path: Path) -> _TextNumbers:
         names = [] if is_numbers else _header_names(line.text, delimiter)
         if names and (not data or names == header):
             header = names
-        elif row and (data or (is_numbers and len(row) == width)):
+        elif row and (data or (len(row) == width and (is_numbers or _is_mostly_numbers(row)))):
             data.append(line)
             rows.append(row)
         elif is_numbers and (header or all(map(_is_value, row))) and len(row) > 2:
             raise line.error(f"this line has {len(row)} cells, and others have {width}. Fix it")
+        elif not data and len(_names(line.text, delimiter)) == width:
+            other_header = line
     if not data:
         raise InputError(f"{path}: there are no numbers in this file. Give a matrix or a table.")
+    if header:
+        header = _without_text_columns(header, rows)
     values = _numbers(data, rows, width)
     # A delimiter at the end of each line starts no column.
     while values.shape[1] > max(len(header), 1) and not any(r[values.shape[1] - 1] for r in rows):
         values = values[:, :-1]
-    return _TextNumbers(values, data, header)
+    return _TextNumbers(values, data, header, other_header)
+
+
+def _without_text_columns(header: Sequence[str], rows: Sequence[list[str]]) -> list[str]:
+    """Empty the columns in which no cell has a number, such as remarks, and return the names."""
+    names = list(header)
+    for index in range(min(len(header), *map(len, rows))):
+        if not any(cells.is_number(row[index][:100]) or _is_truth(row[index]) for row in rows):
+            names[index] = ""
+            for row in rows:
+                row[index] = ""
+    return names
+
+
+def _is_truth(cell: str) -> bool:
+    return cell.strip().lower() in ("true", "false")
+
+
+def _is_mostly_numbers(row: Sequence[str]) -> bool:
+    return 2 * sum(cells.is_number(cell[:100]) for cell in row) > len(row)
 
 
 def _without_comment(text: str) -> str:
-    return re.split(r"#(?!N/A)", text, maxsplit=1)[0].strip(" ") if "#" in text else text.strip(" ")
+    return _COMMENT.split(text, maxsplit=1)[0].strip(" ")
 
 
 def _delimiter_of(text: str) -> str:
@@ -254,12 +303,18 @@ def _is_value(cell: str) -> bool:
     return True
 
 
-def _header_names(text: str, delimiter: str) -> list[str]:
-    """Return a header's names without their units, or nothing if the line is no header."""
+def _names(text: str, delimiter: str) -> list[str]:
+    """Return a line's cells as names: in lower case, and without their units."""
     text = _UNIT.sub("", text.strip(" ").removeprefix("#"))
     names = [name.strip().lower() for name in split(text, delimiter)]
     while names and not names[-1]:
         names.pop()
+    return names
+
+
+def _header_names(text: str, delimiter: str) -> list[str]:
+    """Return a header's names, or nothing if the line is no header."""
+    names = _names(text, delimiter)
     indices = [any(name in own for name in names) for own in _INDEX_NAMES]
     # A title may have the word "row" in it, but then it has other words before that.
     starts_with_index = any(name in own for name in names[:1] for own in _INDEX_NAMES)
