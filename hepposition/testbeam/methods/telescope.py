@@ -145,7 +145,7 @@ class TelescopeTracks:
             return self._quoted[station, axis]
         if plane not in self._plain:
             positions = self.fitted_tracks.hits.position
-            self._plain[plane] = plain_residuals(fit.error_model, positions, station)
+            self._plain[plane] = plain_residuals(fit, positions, station)
         plain = self._plain[plane].get(axis)
         if plane not in self.telescope.aligned or plain is None:
             return QuotedResolution(None, None)

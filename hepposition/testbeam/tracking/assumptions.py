@@ -35,6 +35,10 @@ _ANGLE_TOLERANCE = 2.0
 _EXACT = 1e-4
 # Whatever the set-up says, the variances of like planes may differ by this many times their mean.
 _LOOSE = 2.0
+# A wall may scatter as much as all of the material that has been found.
+_WALL_WIDTH = 1.0
+# The in-pixel distributions give the covariance of two planes' errors within about this share.
+_SHARED_ACCURACY = 0.4
 # The share of each term of a hit that counts in its squared reduced rms.
 _WITHIN_CUT = np.where(np.arange(len(HIT_SIZES)) == CORE_SHAPE, 0, share_within_cut(HIT_SIZES))
 
@@ -96,7 +100,7 @@ class Assumptions:
         then shows it as a systematic uncertainty.
         """
         of_hits = self._resolution_priors(model, largest_errors)
-        return of_hits + self._scattering_priors(model, largest_angle)
+        return of_hits + _shared_priors(model) + self._scattering_priors(model, largest_angle)
 
     def _resolution_priors(self, model: ErrorModel, largest_errors: Array) -> list[Prior]:
         priors = []
@@ -129,7 +133,18 @@ class Assumptions:
             priors.append(Prior(unit_rows[at], 0, 5 * size))
         for at, width in zip(model.material_parameters, model.materials.uncertainties, strict=True):
             priors.append(Prior(unit_rows[at], 0, width, is_systematic=True))
-        return priors
+        return priors + [Prior(unit_rows[at], 0, _WALL_WIDTH) for at in model.wall_parameters]
+
+
+def _shared_priors(model: ErrorModel) -> list[Prior]:
+    """Return the priors that the planes' errors have the covariance `shared_errors`."""
+    if model.shared_errors is None:
+        return []
+    common, *by_axis = np.eye(model.parameter_count)[model.shared_parameters]
+    priors = [Prior(common, 1.0, _SHARED_ACCURACY, is_systematic=True)]
+    for row, covariances in zip(by_axis, model.shared_errors, strict=True):
+        priors.append(Prior(row, 0.0, _SHARED_ACCURACY, is_systematic=covariances.any()))
+    return priors
 
 
 def agreement_priors(

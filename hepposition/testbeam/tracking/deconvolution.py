@@ -111,9 +111,14 @@ class ResidualDeconvolution:
             outer_planes = [_with_adjusted_core(plane, error) for plane in outer_planes]
             scale = max(error.distributions().reduced_rms()[0], LEAST_SCALE * self.width)
         below_largest_t = self.measured.level < self.measured.level.max()
+        # A positive logarithm says that the known errors are wider than the residual. The fit is
+        # then at its bound of 0, where variations would not move it. So they start from that bound,
+        # and the last fit allows for known errors that are too large by as much again.
+        excess = best.clip(0)
+        remainders = np.vstack([best, self.remainders[1:] - excess])
         variances = [
-            self._solve(self.remainders, scale, outer_planes),
-            self._solve(best, scale, outer_planes, below_largest_t),
+            self._solve(remainders, scale, outer_planes),
+            self._solve(best - 2 * excess, scale, outer_planes, below_largest_t),
         ]
         return DeconvolvedError(np.vstack(variances), scale, outer_planes)
 

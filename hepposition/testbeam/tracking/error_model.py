@@ -12,6 +12,7 @@ from hepposition.common.ragged import Array
 from hepposition.testbeam.tracking.layout import TelescopeLayout, inner_nodes
 from hepposition.testbeam.tracking.materials import MaterialShares
 from hepposition.testbeam.tracking.tails import MixtureTerms, TabulatedDistributions
+from hepposition.testbeam.tracking.walls import Walls, walls_of
 from hepposition.testbeam.widths import RMS_CUT
 
 # The sizes of a hit's terms, in units of its rms: the core, the core's shape, and five tails. The
@@ -46,8 +47,9 @@ class ErrorModel:
     """A telescope's hit errors and scattering, as a linear function of the fit's parameters.
 
     The parameters are variances, in units of `hit_scale`² and of `angle`². First come the
-    `HIT_SIZES` of each station and axis, then the `KINK_SIZES`, and last what each group of
-    `materials` scatters beyond its share.
+    `HIT_SIZES` of each station and axis, then the `KINK_SIZES`, then what each group of
+    `materials` scatters beyond its share, and then what each of the `walls` scatters. If there
+    are `shared_errors`, a common factor on them follows, and what each plane's axis adds to it.
 
     Attributes
     ----------
@@ -57,6 +59,9 @@ class ErrorModel:
         The approximate rms of the total scattering angle within the telescope, in rad.
     shares
         `[node]`: the shares of the scattering, as they were last fitted.
+    shared_errors
+        The covariance of different planes' errors in µm², if the beam is so parallel that they
+        have one. Both indices are 2 · station + axis.
     """
 
     layout: TelescopeLayout
@@ -64,6 +69,12 @@ class ErrorModel:
     hit_scale: Array
     angle: float
     shares: Array
+    shared_errors: Array | None = None
+
+    @cached_property
+    def walls(self) -> Walls:
+        """The places at which there may be material that the set-up lacks."""
+        return walls_of(self.layout)
 
     @cached_property
     def hit_parameters(self) -> Array:
@@ -80,9 +91,21 @@ class ErrorModel:
         """`[group]`: the indices of the materials' parameters. The first is the air's."""
         return np.asarray(self.kink_parameters[-1] + 1 + np.arange(len(self.materials.groups)))
 
+    @cached_property
+    def wall_parameters(self) -> Array:
+        """`[wall]`: the indices of the walls' parameters."""
+        return np.asarray(self.material_parameters[-1] + 1 + np.arange(len(self.walls.s)))
+
+    @cached_property
+    def shared_parameters(self) -> Array:
+        """The indices of the factors on `shared_errors`. The first is the common one."""
+        count = 0 if self.shared_errors is None else 1 + len(self.shared_errors)
+        return np.asarray(self.material_parameters[-1] + 1 + len(self.walls.s) + np.arange(count))
+
     @property
     def parameter_count(self) -> int:
-        return int(self.material_parameters[-1]) + 1
+        last_material = int(self.material_parameters[-1])
+        return last_material + 1 + len(self.wall_parameters) + len(self.shared_parameters)
 
     @property
     def kink_variances(self) -> Array:
@@ -96,9 +119,16 @@ class ErrorModel:
         per_displacement = np.einsum("sa,sad->sd", coefficients, layout.jacobian)
         return np.asarray(np.linalg.norm(distance @ per_displacement, axis=1))
 
-    def terms(self, coefficients: Array, levers: Array) -> MixtureTerms:
-        """Return the terms of Σ coefficient · hit error + Σ lever · kink."""
+    def terms(
+        self, coefficients: Array, levers: Array, *, without: int | None = None
+    ) -> MixtureTerms:
+        """Return the terms of Σ coefficient · hit error + Σ lever · kink.
+
+        The error of the station `without` is left out, but not its covariance with the others.
+        """
         used = coefficients != 0
+        if without is not None:
+            used[without] = False
         hit_rms = abs(coefficients * self.hit_scale)[used][:, None]
         # What each node would add, in µm, if it had all of the scattering.
         kink_rms = levers * self.angle
@@ -114,7 +144,12 @@ class ErrorModel:
             ),
             MixtureTerms.of(kinks[SLOW_PARTICLES], total**0.5 * KINK_SIZES[SLOW_PARTICLES], total),
             MixtureTerms.of(self.material_parameters, 0.0, self.materials.groups @ kink_rms**2),
+            MixtureTerms.of(self.wall_parameters, 0.0, self.walls.as_nodes @ kink_rms**2),
         ]
+        if self.shared_errors is not None:
+            by_axis = coefficients.ravel() * (self.shared_errors @ coefficients.ravel())
+            shared = np.concatenate([[by_axis.sum()], by_axis])
+            parts.append(MixtureTerms.of(self.shared_parameters, 0.0, shared))
         terms = MixtureTerms.joined(parts)
         return terms.where(terms.weight != 0)
 

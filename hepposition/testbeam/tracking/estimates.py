@@ -29,8 +29,8 @@ class QuotedResolution(NamedTuple):
 
 
 def if_determined(estimate: Estimate) -> Estimate | None:
-    """Return the estimate, or None if it is too uncertain to be a measurement."""
-    return estimate if estimate.uncertainty <= UNDETERMINED * estimate.value else None
+    """Return the estimate, or None if it is too uncertain to be a measurement. 0 is none."""
+    return estimate if estimate.uncertainty < UNDETERMINED * estimate.value else None
 
 
 def telescope_resolutions(fit: ResolutionFit) -> dict[tuple[int, int], QuotedResolution]:
@@ -96,8 +96,10 @@ def pointing_uncertainty(
     pointing = fit.variations.estimate(
         lambda values: model.distribution(other_hits, levers, values).reduced_rms()
     )
-    unit = pointing.value or 1
-    return pointing.error / unit, pointing.systematic / unit
+    if not pointing.value:
+        # A fit without any error says nothing about the pointing.
+        return 1.0, 1.0
+    return pointing.error / pointing.value, pointing.systematic / pointing.value
 
 
 def scattering_scale(fit: ResolutionFit, angle: Estimate) -> Estimate | None:

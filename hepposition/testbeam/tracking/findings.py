@@ -19,7 +19,8 @@ HIT_ERRORS_CORRELATED = Kind(
     "hit-errors-correlated",
     "warning",
     "The beam is so parallel that tracks cross two planes at the same in-pixel position. Their "
-    "errors are then correlated, and the fitted resolutions can be off by a quarter or more.",
+    "errors are then correlated. The fit estimates that from the in-pixel distributions, which "
+    "widens the uncertainties.",
     "Give `resolution_x` and `resolution_y`, or turn the planes a little against each other.",
 )
 RESOLUTION_ASSUMPTION = Kind(
@@ -54,6 +55,14 @@ SCATTERING_UNEXPECTED = Kind(
     "The measured scattering is far from what Highland's formula gives for the set-up.",
     "Check `beam.momentum`, the material and the planes' `z`. The resolutions use the measured "
     "scattering, and depend only on how it is shared among the planes.",
+)
+MATERIAL_MISSING = Kind(
+    "material-missing",
+    "warning",
+    "The tracks scatter around a device under test in material that the set-up lacks. The fit "
+    "includes it, but cannot tell exactly where it lies, which widens the uncertainties.",
+    'Add each wall or window as a plane with `role = "passive"`, its `z` and its `material`. Check '
+    "the `material` of the device itself.",
 )
 RESOLUTION_FIT_POOR = Kind(
     "resolution-fit-poor",

@@ -33,6 +33,7 @@ def check_fit(setup: Setup, fit: ResolutionFit, scale: Estimate | None) -> Itera
     """Run all checks of the fit. `scale` is its `scattering_scale`."""
     yield from _report_assumptions(fit)
     yield from check_air(setup, fit.error_model.layout, fit.error_model.materials)
+    yield from _report_walls(setup, fit)
     if scale and abs(scale.value - 1) > _UNEXPECTED_SCATTERING + 2 * scale.uncertainty:
         text = (
             f"The tracks scatter {scale.value:.2f} ± {scale.uncertainty:.2f} times as much as the "
@@ -41,10 +42,13 @@ def check_fit(setup: Setup, fit: ResolutionFit, scale: Estimate | None) -> Itera
         )
         yield kinds.SCATTERING_UNEXPECTED(text, scale=scale.value, uncertainty=scale.uncertainty)
     if (chi2_ratio := fit.variations.chi2_ratio) > _POOR_FIT:
+        advice = "Check the material, and look for misalignment or planes that move."
+        if fit.error_model.shared_errors is not None:
+            advice = "The likely cause is the parallel beam, which correlates the hit errors."
         text = (
             "Independent hit errors and scattering do not describe the residuals: the χ² is "
             f"{chi2_ratio:.0f} times the expected one, and the systematic uncertainties are "
-            "widened for it. Check the material, and look for misalignment or planes that move."
+            f"widened for it. {advice}"
         )
         yield kinds.RESOLUTION_FIT_POOR(text, chi2_ratio=chi2_ratio)
     yield from _check_given_resolutions(setup, fit)
@@ -76,6 +80,33 @@ def check_air(
             "resolutions come out too small."
         )
         yield kinds.AIR_LEFT_OUT(text, share=air)
+
+
+def _report_walls(setup: Setup, fit: ResolutionFit) -> Iterator[Finding]:
+    """Report the material that the set-up lacks, at the device under test that has most of it."""
+    if not fit.has_walls:
+        return
+    model = fit.error_model
+    walls = model.walls
+    variances = fit.solution.parameters[model.wall_parameters]
+    station = int(np.bincount(walls.station, variances).argmax())
+    plane = int(model.layout.plane[station])
+    distance = float(np.average((walls.s - model.layout.s[station]) ** 2, weights=variances) ** 0.5)
+    angle = model.angle * float(np.sqrt(variances.sum()))
+    amount = f"{1e3 * angle:.2g} mrad of scattering"
+    figures = {"angle": np.degrees(angle), "distance": distance}
+    if fit.assumptions.highland and model.materials.total:
+        material = model.materials.total * (angle / fit.assumptions.highland) ** 2
+        amount += f", or {100 * material:.2g} % of a radiation length,"
+        figures["material"] = material
+    text = (
+        f"The set-up lacks material around {plane_label(setup, plane)}. The best fit adds "
+        f"{amount} at an rms distance of {distance / 1e3:.0f} mm from it. More material nearer to "
+        "it, or less further away, may fit as well, and the uncertainties allow for that. Add "
+        'each wall or window as a plane with role = "passive", its z and its material, and check '
+        f"planes.{plane}.material."
+    )
+    yield kinds.MATERIAL_MISSING(text, plane=plane, **figures)
 
 
 def _report_assumptions(fit: ResolutionFit) -> Iterator[Finding]:

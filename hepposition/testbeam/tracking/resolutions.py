@@ -31,6 +31,8 @@ from hepposition.testbeam.tracking.least_squares import LeastSquares, LeastSquar
 from hepposition.testbeam.tracking.materials import materials_of
 from hepposition.testbeam.tracking.moments import LEVELS, CharacteristicFunctions, width_of
 from hepposition.testbeam.tracking.residuals import sensitive_residuals
+from hepposition.testbeam.tracking.shared_errors import shared_errors
+from hepposition.testbeam.tracking.walls import arrangements
 
 # Fewer tracks give a width to no better than 10 %.
 MIN_TRACKS = 50
@@ -40,6 +42,14 @@ _COMMON_PATTERN = 0.2
 _MOST_PATTERNS = 6
 # A simpler model is possible unless it raises the χ² by more than this.
 _EXCLUDING_CHI2 = 15.0
+# The set-up lacks material if walls lower the χ² by more than this. It is the 95 % quantile for
+# their three degrees of freedom. Chance reaches it far more rarely, because walls cannot be
+# negative, and because the points' added variance lowers every χ².
+_WALLS_CHI2 = 7.8
+# The points are nearly dependent, so a good fit has a χ² of less than this for each.
+_CHI2_PER_POINT = 0.5
+# Another arrangement of the walls is possible unless it raises the χ² by more than this.
+_ARRANGEMENT_CHI2 = 1.0
 # A kink's weight comes from the angles within this many rms. The track fit handles larger ones.
 _KINK_CORE = 4.5
 # No weight rests on an error that is less than this share of what it might be.
@@ -67,6 +77,8 @@ class ResolutionFit:
         The data, and their linear model `[point, parameter]`.
     largest_errors
         `[station, axis]`: the rms in µm with which one plane would explain a residual alone.
+    has_walls
+        Whether the fit includes material that the set-up lacks.
     """
 
     error_model: ErrorModel
@@ -76,6 +88,7 @@ class ResolutionFit:
     priors: Sequence[Prior]
     air_is_off: bool
     largest_errors: Array
+    has_walls: bool = False
 
     @cached_property
     def solution(self) -> LeastSquaresSolution:
@@ -124,6 +137,7 @@ class ResolutionFit:
         nominal = model.materials.shares
         total = float(best[model.kink_parameters] @ share_within_cut(KINK_SIZES))
         shares = total * nominal + best[model.material_parameters] @ model.materials.groups
+        shares += best[model.wall_parameters] @ model.walls.as_nodes
         shares = np.maximum(shares, max(total, 1e-6) * _LEAST_SHARE * nominal)
         shares /= shares[inner_nodes(layout)].sum() or 1.0
 
@@ -138,11 +152,13 @@ class ResolutionFit:
         free = np.ones(model.parameter_count, bool)
         free[model.hit_parameters[~model.layout.telescope_axes]] = False
         free[model.material_parameters[0]] = not self.air_is_off
+        free[model.wall_parameters] = self.has_walls
         if fixed is not None:
             free[fixed] = False
         signed = np.zeros(model.parameter_count, bool)
         signed[model.hit_parameters[:, :, CORE_SHAPE]] = True
         signed[model.material_parameters] = True
+        signed[model.shared_parameters[1:]] = True
         return LeastSquares(
             self.measured, self.design, self.priors, free=free, signed=signed, used=used
         )
@@ -174,7 +190,25 @@ class ResolutionFit:
         for level in (0, LEVELS - 1):
             solver = self._solver(used=self.measured.level != level)
             fits.append(solver.solve(self.measured.values).parameters)
-        return fits
+        return fits + self._other_walls()
+
+    def _other_walls(self) -> list[Array]:
+        """Return the fits with other arrangements of the walls that the data allow.
+
+        Walls that are not significant may be there all the same. If there are walls, the tracks
+        leave open where exactly they stand.
+        """
+        model = self.error_model
+        if not model.wall_parameters.size:
+            return []
+        if not self.has_walls:
+            return [dataclasses.replace(self, has_walls=True).solution.parameters]
+        fits = []
+        for is_kept in arrangements(model.layout, model.walls):
+            solver = self._solver(fixed=model.wall_parameters[~is_kept])
+            fits.append(solver.solve(self.measured.values))
+        limit = min(fit.chi2 for fit in fits) + _ARRANGEMENT_CHI2
+        return [fit.parameters for fit in fits if fit.chi2 < limit]
 
 
 class HitPattern(NamedTuple):
@@ -218,6 +252,7 @@ def fit_resolutions(
 
     The scales of `model` need only be roughly right. A few rounds with `refined` settle them.
     """
+    model = dataclasses.replace(model, shared_errors=shared_errors(model, position))
     layout = model.layout
     parts: list[CharacteristicFunctions] = []
     designs = []
@@ -262,6 +297,23 @@ def fit_resolutions(
         air_is_off=not setup.telescope.air,
         largest_errors=largest_errors,
     )
+    return _with_walls_if_needed(fit)
+
+
+def _with_walls_if_needed(fit: ResolutionFit) -> ResolutionFit:
+    """Return the fit with like planes tied, and with walls if the data need them.
+
+    Walls make the planes next to them look worse than the others. So both fits are compared with
+    the same planes tied: those that may be tied if there are walls.
+    """
+    if not fit.error_model.wall_parameters.size:
+        return _with_like_planes_tied(fit)
+    with_walls = _with_like_planes_tied(dataclasses.replace(fit, has_walls=True))
+    without = dataclasses.replace(with_walls, has_walls=False)
+    # If something else spoils the fit, walls can lower its χ² by chance all the more.
+    misfit = max(with_walls.solution.chi2 / len(fit.measured.values) / _CHI2_PER_POINT, 1)
+    if without.solution.chi2 > with_walls.solution.chi2 + _WALLS_CHI2 * misfit:
+        return with_walls
     return _with_like_planes_tied(fit)
 
 

@@ -20,6 +20,7 @@ from hepposition.testbeam.tracking import findings as kinds
 from hepposition.testbeam.tracking.layout import axes_where, directions_of
 from hepposition.testbeam.tracking.model import TrackModel
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
+from hepposition.testbeam.tracking.shared_errors import correlated_stations
 
 # If a plane's resolution is better than this many pitches, its error hardly follows its pixels.
 _COARSE_RESOLUTION = 0.1
@@ -75,13 +76,15 @@ def moire_amplitudes(model: TrackModel) -> Array:
 
 
 def check_independence(model: TrackModel, position: Array) -> Iterator[Finding]:
-    """Report coarse planes with correlated in-pixel positions, from `TrackHits.position`."""
+    """Report the planes with correlated in-pixel positions, from `TrackHits.position`."""
     layout = model.layout
     # Both are in pitches.
     errors = model.error_model.hit_scale / layout.pitch
     hits = np.moveaxis(position[:_ENOUGH_TRACKS] / layout.pitch, 0, -1)
     coarse = axes_where(layout.telescope_axes & (errors > _COARSE_RESOLUTION))
-    stations = set()
+    stations: set[int] = set()
+    if (shared := model.error_model.shared_errors) is not None:
+        stations.update(correlated_stations(model.error_model, shared).tolist())
     for one, other in itertools.combinations(coarse, 2):
         hit_variance = errors[one] ** 2 + errors[other] ** 2
         if one.station != other.station and _is_parallel(hits[one], hits[other], hit_variance):
@@ -89,8 +92,8 @@ def check_independence(model: TrackModel, position: Array) -> Iterator[Finding]:
     if planes := sorted(int(layout.plane[station]) for station in stations):
         text = (
             f"The beam is so parallel that tracks cross the planes {planes} at related "
-            "in-pixel positions. Their errors are then correlated, which the resolutions and the "
-            "pointing leave out: those can be off by a quarter or more."
+            "in-pixel positions. Their errors are then correlated. The fit estimates that from the "
+            "in-pixel distributions, so the resolutions and the pointing are less certain."
         )
         yield kinds.HIT_ERRORS_CORRELATED(text, planes=planes)
 
