@@ -31,7 +31,7 @@ _MAX_BINS = 4096
 MAX_DIVERGENCE = 0.005
 # An event is mixed with the one that is this fraction of the list away. The number is far from any
 # simple fraction, at which repeated copies of a file would be mixed with themselves.
-_MIXING = 0.381966
+MIXING = 0.381966
 # The two rows of paired positions.
 SAME_EVENT = 0
 MIXED_EVENTS = 1
@@ -102,7 +102,7 @@ def pair_up(first: Array, second: Array, most: int = _MAX_PAIRS) -> Array:
     pair_in_event = np.arange(len(event)) - np.repeat(offsets_of(sizes)[:-1], sizes)
     i, j = np.divmod(pair_in_event, second_counts[event])
     partner = second[event] + j
-    mixed_partner = np.roll(partner, int(_MIXING * len(partner)) + 1)
+    mixed_partner = np.roll(partner, int(MIXING * len(partner)) + 1)
     return np.array([first[event] + i, partner, mixed_partner])
 
 

@@ -13,6 +13,8 @@ from hepposition.detector import Setup
 from hepposition.detector.geometry import beam_direction, path_to, placement, pose_of
 from hepposition.detector.setup import plane_index, plane_label, with_role
 from hepposition.errors import InputError
+from hepposition.findings import record
+from hepposition.testbeam.alignment import crowded
 from hepposition.testbeam.alignment.correlation import (
     MAX_DIVERGENCE,
     SAME_EVENT,
@@ -21,7 +23,9 @@ from hepposition.testbeam.alignment.correlation import (
     corrected_orientation,
     find_peaks,
     pair_up,
+    quarter_turns,
 )
+from hepposition.testbeam.alignment.findings import mirrored
 from hepposition.testbeam.alignment.parameters import (
     Derivatives,
     Parameter,
@@ -164,6 +168,10 @@ def locate(
     axes = measured_axes(setup, plane) if axes is None else axes
     if not (len(ray) and len(axes)):
         return None
+    if crowded.is_crowded(rays.offsets, offsets):
+        hits = crowded.EventPoints(offsets, local[:, axes])
+        if found := _locate_in_crowd(hits, setup, plane, rays, axes):
+            return found
     points = rays.points[ray]
     directions = np.broadcast_to(rays.directions, rays.points.shape)[ray]
     measured = local[[same, mixed]].transpose(2, 0, 1)[axes]
@@ -186,10 +194,7 @@ def locate(
         core = (from_peak < [peak.width for peak in peaks]).all(axis=1)
         widths = np.hypot(residuals[core].std(axis=0), pitch / 10)
 
-        rotation, *tilts = angles_of(setup, plane)
-        parameters = [*offsets_of_plane(setup, plane, axes), rotation]
-        if not rays.distance and inclination(setup, plane) > _MIN_INCLINATION:
-            parameters += tilts
+        parameters = _coarse_parameters(setup, plane, rays, axes)
         derivatives = Derivatives(setup, parameters).at(intercepts[core].T, directions[core].T)
         design = derivatives[:, axes].transpose(2, 0, 1) / widths
         steps = _least_squares(parameters, design, residuals[core] / widths)
@@ -200,6 +205,48 @@ def locate(
         if width > _CONVERGED_WIDTH_RATIO * previous_width:
             break
     return PlacedPlane(setup, width)
+
+
+def _coarse_parameters(setup: Setup, plane: int, rays: Rays, axes: Array) -> list[Parameter]:
+    """Return the parameters of a plane that a correlation with these rays may determine."""
+    rotation, *tilts = angles_of(setup, plane)
+    parameters = [*offsets_of_plane(setup, plane, axes), rotation]
+    if not rays.distance and inclination(setup, plane) > _MIN_INCLINATION:
+        parameters += tilts
+    return parameters
+
+
+def _locate_in_crowd(
+    hits: crowded.EventPoints, setup: Setup, plane: int, rays: Rays, axes: Array
+) -> PlacedPlane | None:
+    """Return what `locate` returns, where most pairs of a ray and a cluster are chance ones."""
+    directions = np.broadcast_to(rays.directions, rays.points.shape)
+    pitch = np.array(setup.sensor_of(plane).pitch)[axes]
+    options = quarter_turns(setup, plane)
+    intercepts = [pose_of(each, plane).crossing(rays.points, directions) for each in options]
+    predictions = [crowded.EventPoints(rays.offsets, each[:, axes]) for each in intercepts]
+    found = crowded.best_peak(hits, predictions, pitch)
+    if found is None:
+        return None
+    turn, peak = found
+    setup = options[turn]
+    if turn:
+        record(mirrored(setup, plane))
+
+    pairs = crowded.pairs_near(peak, hits, predictions[turn])
+    expected = intercepts[turn][pairs.predicted]
+    parameters = _coarse_parameters(setup, plane, rays, axes)
+    derivatives = Derivatives(setup, parameters).at(expected.T, directions[pairs.predicted].T)
+    fit = crowded.fit_peak(
+        peak,
+        residuals=hits.positions[pairs.measured] - expected[:, axes],
+        weight=pairs.weight,
+        design=derivatives[:, axes].transpose(2, 0, 1),
+        limits=np.array([_MAX_ANGLE_ERROR if p.is_angle else np.inf for p in parameters]),
+        pitch=pitch,
+    )
+    steps = {p: step for p, step in zip(parameters, fit.steps, strict=True) if is_enabled(setup, p)}
+    return PlacedPlane(moved(setup, steps), float(fit.widths.min()))
 
 
 def _least_squares(

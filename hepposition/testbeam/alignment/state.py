@@ -14,7 +14,7 @@ from hepposition.detector import Setup
 from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
 from hepposition.testbeam.alignment.edges import EdgePlacement
 from hepposition.testbeam.alignment.parameters import Parameter
-from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks
+from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks, search_clusters
 from hepposition.testbeam.tracking.layout import TelescopeLayout, stations_of
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 from hepposition.testbeam.tracking.resolutions import ResolutionFit
@@ -56,7 +56,8 @@ class AlignedTelescope:
 
     def find(self, clusters: Flat) -> TrackCandidates:
         """Find the track candidates among these clusters, without the ghosts of crossed strips."""
-        tracks = find_tracks(clusters, self.model.layout, self.model.windows)
+        searched = search_clusters(clusters, self.model.layout, self.model.typical_charge)
+        tracks = find_tracks(searched, self.model.layout, self.model.windows)
         # During the alignment, the clusters lack the strip numbers that identify a ghost. That does
         # no harm, because a ghost aligns the planes as well as a real track.
         if not (matches_ghosts(self.model.setup) and "col" in clusters.fields):

@@ -35,7 +35,7 @@ from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.hit_classes import CLASSES
 from hepposition.testbeam.tracking.layout import directions_of, layout_of
-from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
+from hepposition.testbeam.tracking.model import FittedTracks, TrackModel, background_of
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
     fit_resolutions,
@@ -48,6 +48,10 @@ _ENOUGH_CLUSTERS = 60_000
 _ENOUGH_TRACKS = 20 * MIN_TRACKS
 # The search windows have converged when an iteration changes them by less than this fraction.
 _CONVERGED_WINDOW_CHANGE = 0.1
+# The density of strays is known when a new measurement changes the number of tracks by less than
+# this fraction. Each round removes most of the fakes, so few rounds are needed.
+_STEADY_TRACK_COUNT = 0.05
+_MAX_BACKGROUND_ROUNDS = 6
 # Up to so many tracks set the weights from which the last fit of the resolutions starts.
 _TRACKS_FOR_WEIGHTS = 20_000
 
@@ -74,15 +78,15 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
     sample = with_cog(Flat(clusters))
     require_distinct(setup, sample, sensitive(setup))
     start = prealign(sample, setup)
-    telescope = AlignedTelescope(_initial_model(start, sample), setup, start.references)
 
     count = int(np.isin(sample["plane"], with_role(setup, "telescope")).sum())
     part = every_nth_event(sample, count // _ENOUGH_CLUSTERS + 1)
+    telescope = AlignedTelescope(_initial_model(start, sample, part), setup, start.references)
     for _ in range(MAX_ITERATIONS):
-        tracks = telescope.find(part)
+        telescope, tracks = _tracks_above_background(telescope, part)
         if len(tracks.clusters) < _ENOUGH_TRACKS and part is not sample:
             part = sample
-            tracks = telescope.find(part)
+            telescope, tracks = _tracks_above_background(telescope, part)
         if len(tracks.clusters) < MIN_TRACKS:
             raise InputError(_too_few_tracks(setup, tracks, start.residual_widths))
         telescope, converged = _iterate(telescope, part, tracks)
@@ -103,7 +107,26 @@ def with_cog(clusters: Flat) -> Flat:
     return Flat(pack(clusters.offsets, columns | {"x": clusters["x_cog"], "y": clusters["y_cog"]}))
 
 
-def _initial_model(start: Prealignment, clusters: Flat) -> TrackModel:
+def _tracks_above_background(
+    telescope: AlignedTelescope, clusters: Flat
+) -> tuple[AlignedTelescope, TrackCandidates]:
+    """Find tracks and measure the strays in turns, until the number of tracks is steady.
+
+    Chance combinations make the beam seem more intense than it is, but never enough to be accepted
+    again in the same number. So they die out here, before anything is fitted to them.
+    """
+    tracks = telescope.find(clusters)
+    for _ in range(_MAX_BACKGROUND_ROUNDS):
+        before = len(tracks.clusters)
+        model = telescope.model.with_background(clusters, tracks)
+        telescope = dataclasses.replace(telescope, model=model)
+        tracks = telescope.find(clusters)
+        if abs(len(tracks.clusters) - before) <= _STEADY_TRACK_COUNT * before:
+            break
+    return telescope, tracks
+
+
+def _initial_model(start: Prealignment, clusters: Flat, part: Flat) -> TrackModel:
     """Return a track model whose search windows are wide enough for a coarse alignment."""
     layout = layout_of(start.setup)
     typical_width = np.median(list(start.residual_widths.values()) or [0])
@@ -119,6 +142,7 @@ def _initial_model(start: Prealignment, clusters: Flat) -> TrackModel:
         slope=np.zeros(2),
         divergence=np.full(2, 2 * start.divergence),
         typical_charge=np.array(charges),
+        background=background_of(start.setup, layout, part, np.array(charges)),
     )
 
 

@@ -3,10 +3,12 @@
 Each cluster of the first layer seeds a search through the others, and keeps its best candidate.
 Candidates are accepted from the best down, so that no cluster serves two tracks. Tracks through
 all layers come first, and then those that miss one, and so on, among the clusters that are left.
+A candidate counts only if its odds against chance are high enough (see `background`).
 """
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from hepposition.reconstruction.clustering.linking import (
     WIDE_X,
     WIDE_Y,
 )
+from hepposition.testbeam.tracking.background import SearchClusters, StrayBackground
 from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, stations_of
 from hepposition.testbeam.tracking.search import FAINT_SHARE, search
 from hepposition.testbeam.tracking.search_state import SearchPlanes, SearchStages
@@ -27,6 +30,10 @@ from hepposition.testbeam.tracking.search_state import SearchPlanes, SearchStage
 _LAYERS_FOR_RETRY = 5
 # A track needs this many hits in each direction to have a χ².
 _HITS_PER_DIRECTION = 3
+# A lost track costs only statistics, but a fake one lowers an efficiency. So a track must be this
+# many times more likely than chance. That bounds the fakes to one for this many real tracks,
+# however wide the windows are, and most tracks are far above it.
+LEAST_ODDS = 10.0
 
 
 class SearchWindows(NamedTuple):
@@ -49,6 +56,8 @@ class SearchWindows(NamedTuple):
         scatters would be lost, and the measured scattering would lack its far tail.
     most_missing
         The number of layers in which a track may have no cluster.
+    background
+        The densities of tracks and of strays, which give a candidate's odds.
     """
 
     hits: Array
@@ -59,6 +68,7 @@ class SearchWindows(NamedTuple):
     width: float
     retry_factor: float
     most_missing: int
+    background: StrayBackground
 
 
 class TrackCandidates(NamedTuple):
@@ -87,15 +97,34 @@ class TrackCandidates(NamedTuple):
         return np.repeat(np.arange(len(self.flooded)), np.diff(self.offsets))
 
 
-def find_tracks(clusters: Flat, layout: TelescopeLayout, windows: SearchWindows) -> TrackCandidates:
-    """Return the tracks through the telescope's stations.
+def search_clusters(
+    clusters: Flat, layout: TelescopeLayout, typical_charge: Array
+) -> SearchClusters:
+    """Return what the search needs of these clusters, given each station's typical charge.
 
     The search uses the centre of gravity, so that every estimator is judged on the same tracks.
     It leaves out the clusters next to a masked pixel, and those that hold a wide one.
     """
-    used = np.flatnonzero(layout.in_telescope)
     station = stations_of(layout, clusters["plane"])
-    is_faint = clusters["charge"] < FAINT_SHARE * windows.typical_charge[station]
+    # The spare last entry maps -1 to -1.
+    if_used = np.append(np.where(layout.in_telescope, np.arange(len(layout.plane)), -1), -1)
+    return SearchClusters(
+        clusters.offsets,
+        station=if_used.astype(np.int16)[_without_displaced(clusters, layout, station)],
+        x=clusters.typed("x_cog", np.float64),
+        y=clusters.typed("y_cog", np.float64),
+        is_faint=clusters["charge"] < (FAINT_SHARE * typical_charge)[station],
+        is_one_pixel=(clusters["size_x"] == 1) & (clusters["size_y"] == 1),
+    )
+
+
+def find_tracks(
+    clusters: SearchClusters, layout: TelescopeLayout, windows: SearchWindows
+) -> TrackCandidates:
+    """Return the tracks through the telescope's stations."""
+    used = np.flatnonzero(layout.in_telescope)
+    background = windows.background.of_stations(used)
+    layer = layout.layer[used]
     # The search numbers only the telescope's stations. The spare last entry maps -1 to -1.
     search_plane = np.full(len(layout.plane) + 1, -1, np.int16)
     search_plane[used] = np.arange(len(used))
@@ -108,18 +137,16 @@ def find_tracks(clusters: Flat, layout: TelescopeLayout, windows: SearchWindows)
         direction=directions,
         variance=windows.hits[used],
         process_noise=_process_noise(layout, windows.kinks, used),
-        layer=np.append(layout.layer[used], layout.layer_count),
+        layer=np.append(layer, layout.layer_count),
+        next_layer=np.searchsorted(layer, layer, side="right"),
+        spot_variance=np.where(directions >= 0, background.width, 0).max(axis=1) ** 2,
     )
     counts, members, flooded = search(
-        clusters.offsets,
-        search_plane[_without_displaced(clusters, layout, station)],
-        clusters.typed("x_cog", np.float64),
-        clusters.typed("y_cog", np.float64),
-        is_faint,
+        clusters._replace(station=search_plane[clusters.station]),
         planes,
+        background,
         beam=np.concatenate([windows.slope, windows.divergence**2]),
-        needed=np.minimum(layers_along, _HITS_PER_DIRECTION),
-        stages=_stages(windows, fewest_layers=min(count for count in layers_along if count)),
+        stages=_stages(windows, layers_along),
     )
     index = np.full((len(members), len(layout.plane)), -1, np.int64, order="F")
     index[:, used] = members
@@ -148,11 +175,17 @@ def _process_noise(layout: TelescopeLayout, kinks: Array, stations: Array) -> Ar
     return noise
 
 
-def _stages(windows: SearchWindows, fewest_layers: int) -> SearchStages:
-    """Return the stages of the search, if each direction has at least `fewest_layers`."""
+def _stages(windows: SearchWindows, layers_along: list[int]) -> SearchStages:
+    """Return the stages of the search, given the number of layers that measure each direction."""
+    fewest_layers = min(count for count in layers_along if count)
     missing = list(range(windows.most_missing + 1))
     widths = [windows.width] * len(missing)
     if windows.retry_factor > 1 and fewest_layers >= _LAYERS_FOR_RETRY:
         missing.insert(1, 0)
         widths.insert(1, windows.retry_factor * windows.width)
-    return SearchStages(np.array(widths, np.float64), np.array(missing, np.int64))
+    return SearchStages(
+        width=np.array(widths, np.float64),
+        missing=np.array(missing, np.int64),
+        needed=np.minimum(layers_along, _HITS_PER_DIRECTION),
+        least_log_odds=math.log(LEAST_ODDS),
+    )

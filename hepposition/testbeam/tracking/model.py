@@ -14,9 +14,10 @@ from hepposition.detector import Setup
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking import hit_classes
 from hepposition.testbeam.tracking.association import associate
+from hepposition.testbeam.tracking.background import StrayBackground, measure_background
 from hepposition.testbeam.tracking.batches import FitArrays
 from hepposition.testbeam.tracking.error_model import ErrorModel
-from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates
+from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates, search_clusters
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, layout_of, stations_of
 from hepposition.testbeam.tracking.moments import width_of
@@ -60,7 +61,7 @@ class TrackModel:
         `[direction]`: the mean and the rms of the tracks' slopes in the beam's frame.
     typical_charge
         `[station]`: the charge of a typical cluster.
-    retry_factor
+    background, retry_factor
         See `SearchWindows`.
     """
 
@@ -70,6 +71,7 @@ class TrackModel:
     slope: Array
     divergence: Array
     typical_charge: Array
+    background: StrayBackground
     retry_factor: float = 1.0
 
     @property
@@ -101,6 +103,7 @@ class TrackModel:
             width=self.setup.tracking.window,
             retry_factor=self.retry_factor,
             most_missing=self.layout.layer_count - self.min_layers,
+            background=self.background,
         )
 
     def placed(self, setup: Setup) -> TrackModel:
@@ -118,6 +121,7 @@ class TrackModel:
             error_model=error_model,
             factors=self.factors[order],
             typical_charge=self.typical_charge[order],
+            background=self.background.of_stations(order),
         )
 
     def variances(self, clusters: Flat) -> Array:
@@ -188,6 +192,11 @@ class TrackModel:
         divergence = width_of(1e6 * (slopes - centre[:, None])) / 1e6
         return dataclasses.replace(self, slope=centre, divergence=divergence)
 
+    def with_background(self, clusters: Flat, tracks: TrackCandidates) -> TrackModel:
+        """Return the model with the densities of these tracks, and of the clusters beside them."""
+        background = background_of(self.setup, self.layout, clusters, self.typical_charge, tracks)
+        return dataclasses.replace(self, background=background)
+
     def with_occupancy(self, clusters: Flat, fitted_tracks: FittedTracks) -> TrackModel:
         """Return the model with the largest `retry_factor` that the stray clusters allow."""
         layout = self.layout
@@ -236,6 +245,19 @@ class TrackModel:
                 factors[station, axis] = by_class
         error_model = dataclasses.replace(self.error_model, hit_scale=scale)
         return dataclasses.replace(self, error_model=error_model, factors=factors)
+
+
+def background_of(
+    setup: Setup,
+    layout: TelescopeLayout,
+    clusters: Flat,
+    typical_charge: Array,
+    tracks: TrackCandidates | None = None,
+) -> StrayBackground:
+    """Return the densities of tracks and strays. Without `tracks`, they are a first guess."""
+    size = layout.pitch * [setup.sensor_of(plane).shape for plane in layout.plane.tolist()]
+    searched = search_clusters(clusters, layout, typical_charge)
+    return measure_background(searched, layout, size, None if tracks is None else tracks.clusters)
 
 
 class _CoreResiduals(NamedTuple):

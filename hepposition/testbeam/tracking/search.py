@@ -6,9 +6,12 @@ import math
 
 import numpy as np
 
-from hepposition.common.jit import helper, kernel
+from hepposition.common.jit import checksum, helper, kernel
 from hepposition.common.ragged import Array
+from hepposition.testbeam.tracking import odds
+from hepposition.testbeam.tracking.background import SearchClusters, StrayBackground, cells_of
 from hepposition.testbeam.tracking.layout import cross
+from hepposition.testbeam.tracking.odds import allow_for_bursts, bound_the_odds
 from hepposition.testbeam.tracking.search_state import (
     EventClusters,
     SearchOutput,
@@ -24,6 +27,10 @@ _MAX_STEPS = 2_000_000
 # Beyond about this χ² a cluster's cost grows only slowly, and the windows after it widen. So one
 # hard scatter or displaced cluster does not lose the track.
 _TAIL_CHI2 = 8.0
+# That cost makes a residual's density proportional to (1 + χ² / 8)⁻⁴. These are the integrals of
+# that function in one and in two dimensions.
+_LINE_INTEGRAL = 5 * math.pi / 16 * math.sqrt(_TAIL_CHI2)
+_AREA_INTEGRAL = math.pi / 3 * _TAIL_CHI2
 # A noise hit beside a track's cluster can fit better by chance. So a cluster with under this share
 # of its plane's typical charge costs this much more.
 FAINT_SHARE = 0.2
@@ -36,41 +43,38 @@ _SEED = -1.0
 _SKIPPED = 0.0
 # Among this few clusters, counting is faster than a binary search.
 _FEW = 8
+_HELPERS = checksum(odds.__file__)
 
 _step = helper(fastmath={"contract"})
 _inlined = helper(fastmath={"contract"}, forceinline=True)
 
 
 def search(
-    offsets: Array,
-    station: Array,
-    x: Array,
-    y: Array,
-    faint: Array,
+    clusters: SearchClusters,
     stations: SearchPlanes,
+    background: StrayBackground,
     beam: Array,
-    needed: Array,
     stages: SearchStages,
 ) -> tuple[Array, Array, Array]:
     """Return each event's number of tracks, their clusters, and which events are flooded.
 
-    `beam` has the mean slopes in x and y, and then their variances. A track must have
-    `needed[direction]` hits. A cluster whose `station` is -1 is left out.
+    `beam` has the mean slopes in x and y, and then their variances.
     """
     count = len(stations.origin)
-    events = len(offsets) - 1
+    events = len(clusters.offsets) - 1
     room = count * MAX_CLUSTERS
     fewest_clusters = max(stations.layer[count] - stages.missing[-1], 1)
     out = SearchOutput(
         candidates=np.empty((room, count), np.int64),
         costs=np.empty(room),
-        tracks=np.empty((len(x) // fewest_clusters + 1, count), np.int64),
+        tracks=np.empty((len(clusters.x) // fewest_clusters + 1, count), np.int64),
         counts=np.zeros(events, np.int64),
         flooded=np.zeros(events, bool),
     )
     event = EventClusters.empty(count, room)
     path = SearchStack.empty(count)
-    _search_events(offsets, station, x, y, faint, stations, beam, needed, stages, event, path, out)
+    cells = cells_of(clusters, background.centre, background.width)
+    _search_events(clusters, cells, stations, background, beam, stages, event, path, out)
     return out.counts, out.tracks[: out.counts.sum()], out.flooded
 
 
@@ -122,6 +126,12 @@ def _propagate(
     weight[i, 1] = -uv * scale
     weight[i, 2] = uu * scale if has_v else 0.0
     weight[i, 3] = math.sqrt(uu if has_u else vv)
+    determinant = (uu if has_u else 1.0) * (vv if has_v else 1.0) - uv * uv
+    if max(uu if has_u else 0.0, vv if has_v else 0.0) > _ANYWHERE / 100:
+        # Strips have left one direction open. There the track is anywhere within the beam.
+        determinant *= stations.spot_variance[i] / _ANYWHERE
+    integral = _AREA_INTEGRAL if has_u and has_v else _LINE_INTEGRAL
+    path.peak[i] = -0.5 * math.log(determinant * integral * integral)
 
 
 @_inlined
@@ -173,17 +183,23 @@ def _add_cluster(event: EventClusters, path: SearchStack, i: int, k: int) -> flo
 @_step
 def _follow_seed(
     stations: SearchPlanes,
+    background: StrayBackground,
     event: EventClusters,
     path: SearchStack,
     first: int,
     seed: int,
     beam: Array,
-    needed: Array,
-    width: float,
-    allowed: int,
+    stages: SearchStages,
+    stage: int,
     best: Array,
 ) -> tuple[float, int]:
-    """Write the seed's best candidate into `best`, and return its cost and the steps taken."""
+    """Write the seed's best candidate into `best`, and return its cost and the steps taken.
+
+    A branch ends as soon as it cannot reach the least odds, or be cheaper than the best so far.
+    """
+    width = stages.width[stage]
+    allowed = stages.missing[stage]
+    needed = stages.needed
     count = len(stations.origin)
     layer = stations.layer
     state = path.state
@@ -238,18 +254,31 @@ def _follow_seed(
             chi2 = _add_cluster(event, path, i, k)
             if i > first and not chi2 <= width * width:
                 continue
-            cost = path.cost[i] + _TAIL_CHI2 * math.log(1 + chi2 / _TAIL_CHI2) + event.cost[k]
-            if cost < lowest:
+            misfit = _TAIL_CHI2 * math.log(1 + chi2 / _TAIL_CHI2)
+            gain = event.log_gain[k]
+            gain += event.log_tracks[k] if i == first else path.peak[i] - misfit / 2
+            log_odds = path.log_odds[i] + gain
+            to_gain = path.most_to_gain[stations.next_layer[i], allowed - path.missing[i]]
+            cost = path.cost[i] + misfit + event.cost[k]
+            if cost < lowest and log_odds + to_gain >= stages.least_log_odds:
                 path.chosen[i] = k
                 path.missing[i + 1] = path.missing[i]
                 path.cost[i + 1] = cost
+                path.log_odds[i + 1] = log_odds
                 i = i + 1
                 arrived = False
                 widening = max(1.0, chi2 / _TAIL_CHI2)
             continue
         # When the clusters are used up, follow the one branch that skips this station.
-        missing = path.missing[i] + (layer[i + 1] != layer[i] and not has_layer)
-        if k > end or missing > allowed:
+        is_miss = layer[i + 1] != layer[i] and not has_layer
+        missing = path.missing[i] + is_miss
+        log_odds = path.log_odds[i] + (background.log_miss[i] if is_miss else 0.0)
+        rest = stations.next_layer[i] if has_layer else i + 1
+        if (
+            k > end
+            or missing > allowed
+            or log_odds + path.most_to_gain[rest, allowed - missing] < stages.least_log_odds
+        ):
             i -= 1
             continue
         path.cursor[i] = end + 1
@@ -258,6 +287,7 @@ def _follow_seed(
         for a in range(4):
             state[i + 1, a] = state[i, a]
         path.cost[i + 1] = path.cost[i]
+        path.log_odds[i + 1] = log_odds
         i = i + 1
         arrived = False
         widening = _SKIPPED
@@ -267,15 +297,16 @@ def _follow_seed(
 @_step
 def _load_event(
     stations: SearchPlanes,
+    background: StrayBackground,
+    clusters: SearchClusters,
+    cells: Array,
+    number: int,
     event: EventClusters,
-    first: int,
-    last: int,
-    station: Array,
-    x: Array,
-    y: Array,
-    faint: Array,
 ) -> bool:
-    """Sort the clusters from `first` to `last` into `event`. Return False if they flood it."""
+    """Sort the clusters of the event with this `number` into `event`. Return False if flooded."""
+    offsets, station, x, y, is_faint, _ = clusters
+    first = offsets[number]
+    last = offsets[number + 1]
     filled = event.filled
     for i in range(len(filled)):
         filled[i] = 0
@@ -306,7 +337,10 @@ def _load_event(
         event.x[place] = x[member]
         event.y[place] = y[member]
         event.taken[place] = False
-        event.cost[place] = FAINT_COST if faint[member] else 0.0
+        event.cost[place] = FAINT_COST if is_faint[member] else 0.0
+        event.log_gain[place] = background.log_gain[station[member], cells[member]]
+        event.log_tracks[place] = background.log_tracks[station[member], cells[member]]
+    allow_for_bursts(background, event)
     return True
 
 
@@ -343,29 +377,29 @@ def _accept_best(
 
 @kernel(allocates=False, fastmath={"contract"})
 def _search_events(
-    offsets: Array,
-    station: Array,
-    x: Array,
-    y: Array,
-    faint: Array,
+    clusters: SearchClusters,
+    cells: Array,
     stations: SearchPlanes,
+    background: StrayBackground,
     beam: Array,
-    needed: Array,
     stages: SearchStages,
     event: EventClusters,
     path: SearchStack,
     out: SearchOutput,
+    helpers: int = _HELPERS,
 ) -> None:
     """Run the stages of the search on each event, and fill `out`."""
     count = len(stations.origin)
-    events = len(offsets) - 1
+    events = len(clusters.offsets) - 1
     candidates, costs, tracks, counts, flooded = out
     layers = stations.layer[count]
+    # No prediction is sharper than that of a track with a cluster in each station before.
+    for i in range(count):
+        _propagate(stations, path, i, 1.0 if i else _SEED, beam)
+        path.highest_peak[i] = path.peak[i]
     found = 0
     for e in range(events):
-        flooded[e] = not _load_event(
-            stations, event, offsets[e], offsets[e + 1], station, x, y, faint
-        )
+        flooded[e] = not _load_event(stations, background, clusters, cells, e, event)
         left = 0 if flooded[e] else event.start[count]
         before = found
         stage = 0
@@ -374,20 +408,27 @@ def _search_events(
             stage < len(stages.width) and left >= layers - stages.missing[-1] and steps < _MAX_STEPS
         ):
             offered = 0
-            width = stages.width[stage]
             allowed = stages.missing[stage]
+            bound_the_odds(stations, background, event, path, allowed)
+            log_odds = 0.0
             for first in range(count):
                 if stations.layer[first] > allowed or left < layers - allowed:
                     break
+                after = stations.next_layer[first]
+                to_gain = path.most_to_gain[after, allowed - stations.layer[first]]
+                least = stages.least_log_odds - log_odds - to_gain
                 for seed in range(event.start[first], event.start[first + 1]):
-                    if not event.taken[seed] and steps < _MAX_STEPS:
+                    has_chance = event.log_gain[seed] + event.log_tracks[seed] >= least
+                    if has_chance and not event.taken[seed] and steps < _MAX_STEPS:
+                        path.log_odds[first] = log_odds
                         own = candidates[offered]
                         cost, taken = _follow_seed(
-                            stations, event, path, first, seed, beam, needed, width, allowed, own
+                            stations, background, event, path, first, seed, beam, stages, stage, own
                         )
                         costs[offered] = cost
                         steps = steps + taken
                         offered += cost < np.inf
+                log_odds += background.log_miss[first] if after == first + 1 else 0.0
             accepted, used = _accept_best(event, candidates, costs[:offered], tracks, found)
             found = found + accepted
             left = left - used

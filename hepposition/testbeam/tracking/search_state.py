@@ -25,6 +25,10 @@ class SearchPlanes(NamedTuple):
         its covariance with the slope, and to the variance of the slope.
     layer
         Its layer. One more entry at the end has the number of layers.
+    next_layer
+        The first station of the next layer.
+    spot_variance
+        The variance of the beam's position, in µm².
     """
 
     origin: Array
@@ -34,13 +38,20 @@ class SearchPlanes(NamedTuple):
     variance: Array
     process_noise: Array
     layer: Array
+    next_layer: Array
+    spot_variance: Array
 
 
 class SearchStages(NamedTuple):
-    """`[stage]`: the windows' half-width in standard deviations, and the most missing layers."""
+    """`[stage]`: the windows' half-width in standard deviations, and how many layers are missed.
+
+    In each stage a track must have `needed[direction]` hits, and reach the `least_log_odds`.
+    """
 
     width: Array
     missing: Array
+    needed: Array
+    least_log_odds: float
 
 
 class EventClusters(NamedTuple):
@@ -56,6 +67,8 @@ class EventClusters(NamedTuple):
         Its x, or its y if the station does not measure x.
     cost
         What it adds to a candidate's cost, beside its χ².
+    log_gain, log_tracks
+        The values of `StrayBackground` for this cluster.
     """
 
     start: Array
@@ -66,6 +79,8 @@ class EventClusters(NamedTuple):
     x: Array
     y: Array
     cost: Array
+    log_gain: Array
+    log_tracks: Array
 
     @classmethod
     def empty(cls, stations: int, clusters: int) -> EventClusters:
@@ -79,6 +94,8 @@ class EventClusters(NamedTuple):
             x=np.empty(clusters),
             y=np.empty(clusters),
             cost=np.empty(clusters),
+            log_gain=np.empty(clusters),
+            log_tracks=np.empty(clusters),
         )
 
 
@@ -93,27 +110,37 @@ class SearchStack(NamedTuple):
         The covariance of the state with the local x and y.
     weight
         The inverse covariance of the residual (xx, xy, yy), and then its rms along `key`.
+    peak
+        The logarithm of the residual's probability density at 0.
     cached_widening
-        The `widening` for which the three above were computed, or NaN. They do not depend on where
+        The `widening` for which the four above were computed, or NaN. They do not depend on where
         the clusters are, so most tracks can use those of the previous track.
     expected
         The predicted local x and y, and the window's upper end.
-    cost, missing
-        The branch's cost and its number of layers without a cluster, before this station.
+    cost, log_odds, missing
+        The branch's cost, odds and number of layers without a cluster, before this station.
     cursor, chosen
         The next cluster to try, and the branch's cluster or -1.
+    highest_peak
+        The highest `peak` that any branch can have.
+    most_to_gain
+        `[layers to miss]`: the most that this station and the later ones can add to `log_odds`.
     """
 
     state: Array
     covariance: Array
     gain: Array
     weight: Array
+    peak: Array
     cached_widening: Array
     expected: Array
     cost: Array
+    log_odds: Array
     missing: Array
     cursor: Array
     chosen: Array
+    highest_peak: Array
+    most_to_gain: Array
 
     @classmethod
     def empty(cls, stations: int) -> SearchStack:
@@ -124,12 +151,16 @@ class SearchStack(NamedTuple):
             covariance=np.full((depth, 4, 4), np.nan),
             gain=np.full((depth, 2, 4), np.nan),
             weight=np.full((depth, 4), np.nan),
+            peak=np.full(depth, np.nan),
             cached_widening=np.full(depth, np.nan),
             expected=np.full((depth, 3), np.nan),
             cost=np.full(depth, np.nan),
+            log_odds=np.full(depth, np.nan),
             missing=np.empty(depth, np.int64),
             cursor=np.empty(depth, np.int64),
             chosen=np.empty(depth, np.int64),
+            highest_peak=np.full(depth, np.nan),
+            most_to_gain=np.full((depth, depth), np.nan),
         )
 
 

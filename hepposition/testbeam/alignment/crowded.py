@@ -1,0 +1,264 @@
+"""The correlation of two planes in crowded events, where nearly all pairs are chance ones.
+
+With 100 clusters in each plane, one pair in 10 000 may come from a particle. No histogram along one
+axis shows that, and the pairs are too many to list. So their differences are first counted in a
+two-dimensional histogram. Only the pairs near its peak are listed, and pairs from mixed events are
+subtracted from them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hepposition.common.jit import kernel
+from hepposition.common.ragged import Array
+from hepposition.testbeam.alignment.correlation import MIXING, SIGNIFICANT
+from hepposition.testbeam.tracking.search import MAX_CLUSTERS
+
+# Events are crowded if they have this many times more pairs than particles could make.
+_CROWDED = 6.0
+# The search starts with this many pairs. It takes `_GROWTH` times more until the peak is clear.
+_FIRST_PAIRS = 400_000
+_GROWTH = 10
+_MAX_PAIRS = 40_000_000
+# A peak of so many σ gives its width to about a tenth.
+_CLEAR_PEAK = 30.0
+# Among the millions of windows that are tried, chance gives no peak of so many σ.
+_LEAST_PEAK = 7.0
+# The number of bins across a plane, if one axis is compared and if two are.
+_BINS = {1: 2048, 2: 128}
+# The pairs are listed up to so many times the size of the peak's window from its centre.
+_REACH = 2.0
+# Each iteration of the fit halves its remaining error.
+_ITERATIONS = 12
+
+
+class EventPoints(NamedTuple):
+    """Local `positions[point, axis]` in µm, and the `offsets` that group them by event."""
+
+    offsets: Array
+    positions: Array
+
+
+class CrowdedPeak(NamedTuple):
+    """A square window of measured − predicted that has more pairs than chance gives.
+
+    `centre[axis]` and `size` are in µm. `events` are those in which it was found.
+    """
+
+    centre: Array
+    size: float
+    significance: float
+    events: Array
+
+
+class SignedPairs(NamedTuple):
+    """The indices of paired points. Mixed events have a negative `weight`, which cancels chance."""
+
+    predicted: Array
+    measured: Array
+    weight: Array
+
+
+def is_crowded(first: Array, second: Array) -> bool:
+    """Return whether most pairs of two lists, which these offsets group by event, are chance."""
+    counts = _counts(first, second)
+    return bool(counts.prod(axis=0).sum() > _CROWDED * counts.min(axis=0).sum())
+
+
+def _counts(first: Array, second: Array) -> Array:
+    """Return `[list, event]`: the number of points, or 0 in a flooded event."""
+    counts = np.array([np.diff(first), np.diff(second)])
+    return np.where(counts > MAX_CLUSTERS, 0, counts)
+
+
+def best_peak(
+    measured: EventPoints, predictions: Sequence[EventPoints], pitch: Array
+) -> tuple[int, CrowdedPeak] | None:
+    """Return which of the predictions correlates with the measured points, and its peak.
+
+    An earlier one is kept unless a later one is clearly better. Returns None if none correlates.
+    """
+    pairs = _counts(measured.offsets, predictions[0].offsets).prod(axis=0)
+    usable = np.flatnonzero(pairs)
+    most_pairs = _FIRST_PAIRS
+    while True:
+        step = int(pairs.sum() // most_pairs) + 1
+        peaks = [_peak(measured, each, usable[::step], pitch) for each in predictions]
+        best = 0
+        for other, peak in enumerate(peaks):
+            if peak.significance > peaks[best].significance + SIGNIFICANT / 2:
+                best = other
+        if peaks[best].significance > _CLEAR_PEAK or step == 1 or most_pairs >= _MAX_PAIRS:
+            return (best, peaks[best]) if peaks[best].significance > _LEAST_PEAK else None
+        if peaks[best].significance > 2 * _LEAST_PEAK:
+            # The choice is clear, and only its peak needs more pairs.
+            step = int(pairs.sum() // (_GROWTH * most_pairs)) + 1
+            return best, _peak(measured, predictions[best], usable[::step], pitch)
+        most_pairs *= _GROWTH
+
+
+def _peak(
+    measured: EventPoints, predicted: EventPoints, events: Array, pitch: Array
+) -> CrowdedPeak:
+    """Return the window in which these events' pairs exceed chance most significantly."""
+    own = _of_events(measured, events)
+    other = _of_events(predicted, events)
+    axes = len(pitch)
+    # A few wild predictions must not make the bins coarse. They go into the outermost bins.
+    low, high = np.quantile(other.positions, [0.001, 0.999], axis=0)
+    own_low = own.positions.min(axis=0)
+    extent = max(np.max(high - low), np.ptp(own.positions, axis=0).max())
+    step = max(extent / (_BINS[axes] - 1), pitch.min() / 2)
+    own_bins = ((own.positions - own_low) / step).astype(np.int64)
+    other_bins = ((other.positions.clip(low, high) - low) / step).astype(np.int64)
+
+    # With the predictions' bins reversed, a pair's bin is the sum of its two points' bins.
+    last_bin = other_bins.max(axis=0)
+    shape = (2 * _BINS[axes],) * axes
+    own_cell = np.ravel_multi_index(tuple(own_bins.T), shape)
+    other_cell = np.ravel_multi_index(tuple((last_bin - other_bins).T), shape)
+    counts = np.zeros(np.prod(shape), np.int32)
+    _count_pairs(own.offsets, own_cell, other.offsets, other_cell, counts)
+
+    # Chance gives the convolution of the two occupancies. Each point counts once for each partner.
+    spectrum = np.ones(1, complex)
+    for cell, points, partners in ((own_cell, own, other), (other_cell, other, own)):
+        weights = np.repeat(np.diff(partners.offsets), np.diff(points.offsets))
+        spectrum = spectrum * np.fft.rfftn(np.bincount(cell, weights, len(counts)).reshape(shape))
+    chance = np.fft.irfftn(spectrum, shape, range(axes)).clip(0) / counts.sum()
+
+    windows = np.stack([counts.reshape(shape), chance]).astype(np.float32)
+    best = CrowdedPeak(np.zeros(axes), step, 0.0, events)
+    span = 1
+    while span < _BINS[axes]:
+        # The square root of a Poisson count has the variance 1/4.
+        roots = np.sqrt(windows + 1)
+        significance = 2 * (roots[0] - roots[1])
+        at = np.unravel_index(significance.argmax(), significance.shape)
+        if significance[at] > best.significance:
+            centre = own_low - low + step * (np.array(at) - last_bin + (span - 1) / 2)
+            best = CrowdedPeak(centre, span * step, float(significance[at]), events)
+        for axis in range(1, axes + 1):
+            along = windows.swapaxes(0, axis)
+            windows = (along[span:] + along[:-span]).swapaxes(0, axis)
+        span *= 2
+    return best
+
+
+def _of_events(points: EventPoints, events: Array) -> EventPoints:
+    """Return the points of these events, which are in rising order."""
+    counts = np.diff(points.offsets)
+    is_chosen = np.zeros(len(counts), bool)
+    is_chosen[events] = True
+    offsets = np.append(0, np.cumsum(counts[events]))
+    return EventPoints(offsets, points.positions[np.repeat(is_chosen, counts)])
+
+
+@kernel(allocates=False)
+def _count_pairs(
+    offsets: Array, cell: Array, other_offsets: Array, other_cell: Array, counts: Array
+) -> None:
+    """Count each pair of points from one event in the sum of their cells."""
+    for event in range(len(offsets) - 1):
+        for i in range(offsets[event], offsets[event + 1]):
+            for j in range(other_offsets[event], other_offsets[event + 1]):
+                counts[cell[i] + other_cell[j]] += 1
+
+
+def pairs_near(peak: CrowdedPeak, measured: EventPoints, predicted: EventPoints) -> SignedPairs:
+    """Return the pairs around the peak, from the same events and from mixed ones."""
+    events = peak.events
+    mixed = np.roll(events, int(MIXING * len(events)) + 1)
+    shifted = EventPoints(
+        predicted.offsets, np.ascontiguousarray(predicted.positions + peak.centre)
+    )
+    measured = EventPoints(measured.offsets, np.ascontiguousarray(measured.positions))
+    reach = _REACH * peak.size
+    same, chance = (
+        _close_pairs(shifted, events, measured, each, reach) for each in (events, mixed)
+    )
+    ray_counts = np.diff(predicted.offsets)[events]
+    counts = np.diff(measured.offsets)
+    scale = (ray_counts @ counts[events]) / (ray_counts @ counts[mixed])
+    weight = np.repeat([1, -scale], [len(same), len(chance)])
+    pairs = np.concatenate([same, chance])
+    return SignedPairs(pairs[:, 0], pairs[:, 1], weight)
+
+
+def _close_pairs(
+    first: EventPoints, events: Array, second: EventPoints, partners: Array, reach: float
+) -> Array:
+    """Return `[pair, 2]`: the points of `events` and of their `partners` that are within reach."""
+    count = _list_pairs(first, events, second, partners, reach, np.empty((0, 2), np.int64))
+    pairs = np.empty((count, 2), np.int64)
+    _list_pairs(first, events, second, partners, reach, pairs)
+    return pairs
+
+
+@kernel(allocates=False)
+def _list_pairs(
+    first: EventPoints,
+    events: Array,
+    second: EventPoints,
+    partners: Array,
+    reach: float,
+    out: Array,
+) -> int:
+    """Return the number of close pairs, and write as many as fit into `out`."""
+    count = 0
+    last = first.positions.shape[1] - 1
+    for at in range(len(events)):
+        for i in range(first.offsets[events[at]], first.offsets[events[at] + 1]):
+            x = first.positions[i, 0]
+            y = first.positions[i, last]
+            for j in range(second.offsets[partners[at]], second.offsets[partners[at] + 1]):
+                if max(abs(second.positions[j, 0] - x), abs(second.positions[j, last] - y)) < reach:
+                    if count < len(out):
+                        out[count, 0] = i
+                        out[count, 1] = j
+                    count += 1
+    return count
+
+
+class PeakFit(NamedTuple):
+    """The `steps` of the parameters that centre a peak, and its rms `widths[axis]` in µm."""
+
+    steps: Array
+    widths: Array
+
+
+def fit_peak(
+    peak: CrowdedPeak, residuals: Array, weight: Array, design: Array, limits: Array, pitch: Array
+) -> PeakFit:
+    """Fit `residuals[pair, axis]` with `design[pair, parameter, axis]`, and measure their width.
+
+    Each pair's `weight` is multiplied by a Gaussian of its residual, which keeps out most of the
+    chance pairs. That halves the variance of a Gaussian peak of the same width, and so gives that
+    width. A parameter stays 0 if its uncertainty is above its entry in `limits`.
+    """
+    is_offset = np.isinf(limits)
+    steps = np.zeros(len(limits))
+    steps[is_offset] = np.linalg.lstsq(design[:, is_offset].mean(axis=0).T, peak.centre)[0]
+    least = pitch / np.sqrt(12)
+    widths = np.maximum(peak.size / 3, least)
+    for _ in range(_ITERATIONS):
+        pulls = (residuals - np.einsum("tpa,p->ta", design, steps)) / widths
+        weights = weight * np.exp(-0.5 * np.einsum("ta,ta->t", pulls, pulls))
+        if weights.sum() <= 0:
+            break
+        scaled = design / widths
+        normal = np.einsum("tpa,tqa->pq", scaled * weights[:, None, None], scaled, optimize=True)
+        scores = np.einsum("tpa,ta->tp", scaled, pulls * weights[:, None])
+        inverse = np.linalg.pinv(normal, rtol=0)
+        errors = 2 * np.linalg.norm(scores @ inverse, axis=0)
+        free = is_offset | ((errors < limits) & (np.diag(inverse) > 0))
+        steps[~free] = 0
+        steps[free] += np.linalg.lstsq(normal[np.ix_(free, free)], scores.sum(axis=0)[free])[0]
+        variance_ratio = 2 * (weights @ pulls**2) / weights.sum()
+        widths = np.minimum(widths * np.sqrt(variance_ratio.clip(0.5, 2)), _REACH * peak.size / 2)
+        widths = np.maximum(widths, least)
+    return PeakFit(steps, widths)

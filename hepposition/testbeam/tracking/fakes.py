@@ -1,0 +1,70 @@
+"""The share of fake tracks, measured on mixed events.
+
+A track is fake unless more than half of its clusters come from one particle. To count such tracks,
+the found tracks are shuffled among the events as wholes, and each plane's strays one by one. Every
+event keeps its numbers of tracks and of strays, but now it is known which clusters belong together.
+Then the same finder runs again.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hepposition.common.ragged import Array, offsets_of
+from hepposition.testbeam.tracking.background import SearchClusters
+from hepposition.testbeam.tracking.ensemble import Estimate
+from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates, find_tracks
+from hepposition.testbeam.tracking.layout import TelescopeLayout
+
+# So many tracks show a share of 10⁻⁴. A longer sample gives only every n-th event.
+_ENOUGH_TRACKS = 30_000
+
+
+def fake_share(
+    clusters: SearchClusters,
+    tracks: TrackCandidates,
+    layout: TelescopeLayout,
+    windows: SearchWindows,
+) -> Estimate:
+    """Return the share of fakes among the `tracks` that these `windows` found in the clusters."""
+    random = np.random.default_rng(0)
+    events = len(tracks.flooded)
+    is_chosen = ~tracks.flooded
+    is_chosen &= np.arange(events) % (len(tracks.clusters) // _ENOUGH_TRACKS + 1) == 0
+    track_event = tracks.event
+    members = tracks.clusters[is_chosen[track_event]]
+    track_event = track_event[is_chosen[track_event]]
+
+    # Each stray is its own origin, and the clusters of a track share one.
+    event = np.repeat(np.arange(events), np.diff(clusters.offsets))
+    is_used = is_chosen[event] & (clusters.station >= 0)
+    origin = len(members) + np.arange(len(event))
+    track, station = np.nonzero(members >= 0)
+    on_track = members[track, station]
+    origin[on_track] = track
+    event[on_track] = random.permutation(track_event)[track]
+    strays = np.flatnonzero(is_used & (origin >= len(members)))
+    for each in np.flatnonzero(layout.in_telescope).tolist():
+        own = strays[clusters.station[strays] == each]
+        event[own] = random.permutation(event[own])
+
+    used = np.flatnonzero(is_used)
+    order = used[np.argsort(event[used], kind="stable")]
+    offsets = offsets_of(np.bincount(event[used], minlength=events))
+    mixed = SearchClusters(offsets, *(column[order] for column in clusters[1:]))
+    found = find_tracks(mixed, layout, windows).clusters
+    fakes = int(np.count_nonzero(is_fake(np.where(found >= 0, origin[order][found], -1))))
+    count = max(len(members), 1)
+    return Estimate(min(fakes / count, 1.0), math.sqrt(fakes + 1) / count, 0.0)
+
+
+def is_fake(origins: Array) -> Array:
+    """Return which tracks lack a majority in `origins[track, station]`, where -1 is no hit."""
+    has_hit = origins >= 0
+    # If one origin has the majority, it is the median of the track's origins.
+    hits = has_hit.sum(axis=1)
+    middle = origins.shape[1] - 1 - hits // 2
+    median = np.take_along_axis(np.sort(origins, axis=1), middle[:, None], axis=1)
+    return np.asarray(2 * (origins == median).sum(axis=1) <= hits)
