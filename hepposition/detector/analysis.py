@@ -64,6 +64,9 @@ _TRACK_FINDING = Use(
     "`analyse` finds tracks in a telescope. Triplets are cut with [selection], and another "
     "program's tracks with input.track_keep.",
 )
+_TRACK_FIT = Use(
+    Step.TRACK_FINDING, "`analyse` and `track` apply it to the tracks of a telescope's own planes."
+)
 _TRACK_WINDOW = Use(
     Step.TRACK_FINDING | Step.TRACK_MATCHING,
     "`analyse` applies it. The window of a triplet is selection.window.",
@@ -159,7 +162,7 @@ class AlignmentChoice(Section):
 
 
 class Tracking(Section):
-    """`[tracking]`: which clusters make a track."""
+    """`[tracking]`: which clusters make a track, and how it is fitted."""
 
     min_planes: Annotated[int | None, _TRACK_FINDING] = Field(
         default=None,
@@ -172,6 +175,11 @@ class Tracking(Section):
         ge=3,
         le=50,
         description="A cluster is sought within so many standard deviations of the prediction.",
+    )
+    fit: Annotated[Literal["least-squares", "likelihood"], _TRACK_FIT] = Field(
+        default="least-squares",
+        description="`likelihood` fits each hit with its measured position-response function, "
+        "where that narrows held-out residuals.",
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ from hepposition.testbeam.methods.reference import (
     telescope_reference,
 )
 from hepposition.testbeam.protocol import TrackClusters
-from hepposition.testbeam.tracking import estimates, fit_checks
+from hepposition.testbeam.tracking import estimates, fit_checks, likelihood_gain
 from hepposition.testbeam.tracking.dut_resolution import (
     PlainResiduals,
     plain_residuals,
@@ -114,9 +114,19 @@ class TelescopeTracks:
 
     def refined(self, positions: Iterable[Flat]) -> TelescopeTracks:
         finder = self.method.finder
-        fitters = tuple(refine(finder, clusters, self.candidates) for clusters in positions)
+        fitters = tuple(self._fitter(clusters) for clusters in positions)
         method = TelescopeMethod(finder, fitters)
         return TelescopeTracks(method, finder, self.clusters, self.candidates)
+
+    def _fitter(self, clusters: Flat) -> AlignedTelescope:
+        """Return the telescope that fits the tracks to these positions, as `tracking.fit` says."""
+        finder = self.method.finder
+        fitter = refine(finder, clusters, self.candidates)
+        if self.setup.tracking.fit == "least-squares":
+            return fitter
+        tracks = fitter.fit_and_match(clusters, self.candidates, finder.model.layout)
+        model = likelihood_gain.with_likelihood_fit(fitter.model, clusters, tracks)
+        return replace(fitter, model=model)
 
     def sums(self) -> TrackSums:
         return track_sums(self.fitted_tracks)
@@ -159,7 +169,10 @@ class TelescopeTracks:
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
         fit, station = self.telescope.resolutions, self._station(plane)
         error, systematic = estimates.pointing_uncertainty(fit, self._commonest, station, axis)
-        return if_determined(Estimate(stated, stated * error, stated * systematic))
+        pointing = Estimate(stated, stated * error, stated * systematic)
+        likelihood = self.telescope.model.likelihood
+        pointing = likelihood_gain.with_gain_uncertainty(pointing, likelihood, station, axis)
+        return if_determined(pointing)
 
     @cached_property
     def _scattering(self) -> tuple[Estimate | None, Estimate | None]:
@@ -179,6 +192,7 @@ class TelescopeTracks:
     def findings(self) -> Iterator[Finding]:
         yield from check_alignment(self.telescope, self.fitted_tracks)
         yield from check_extrapolation(self.telescope.model)
+        yield from likelihood_gain.report_gain(self.telescope.model)
         yield from check_independence(self.telescope.model, self.fitted_tracks.hits.position)
         yield from fit_checks.check_fit(self.setup, self.telescope.resolutions, self._scattering[1])
         if self._scattering[0] is None:

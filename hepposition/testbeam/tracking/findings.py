@@ -77,6 +77,20 @@ GIVEN_RESOLUTION_CONTRADICTED = Kind(
     "The tracks contradict a plane's `resolution_x` or `resolution_y`, which is used all the same.",
     "Remove the key to have it measured. It may be that of another estimator or run.",
 )
+LIKELIHOOD_FIT_GAIN = Kind(
+    "likelihood-fit-gain",
+    "note",
+    "The likelihood fit points better than least squares. The figure `gain` has the share by which "
+    "the pointing error is narrower, for each plane's x and y.",
+    "Nothing. The quoted pointing resolutions include the gain.",
+)
+LIKELIHOOD_FIT_UNUSED = Kind(
+    "likelihood-fit-unused",
+    "note",
+    '`tracking.fit` is `"likelihood"`, but held-out residuals show no gain from it, so the tracks '
+    "are fitted by least squares.",
+    "Nothing if scattering dominates the pointing error. A small gain needs more events to show.",
+)
 LOW_EFFICIENCY = Kind(
     "telescope-plane-inefficient",
     "warning",

@@ -20,8 +20,10 @@ from hepposition.testbeam.tracking.error_model import ErrorModel
 from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates, search_clusters
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, layout_of, stations_of
+from hepposition.testbeam.tracking.likelihood import LikelihoodFit
 from hepposition.testbeam.tracking.moments import width_of
 from hepposition.testbeam.tracking.resolutions import initial_error_model
+from hepposition.testbeam.tracking.responses import groups_of_hits
 from hepposition.testbeam.widths import RMS_CUT
 
 # However good a plane is, its window must hold a cluster that one more pixel has moved. This
@@ -63,6 +65,8 @@ class TrackModel:
         `[station]`: the charge of a typical cluster.
     background, retry_factor
         See `SearchWindows`.
+    likelihood
+        What corrects the least-squares fit, if `tracking.fit` asks for it. It is measured last.
     """
 
     setup: Setup
@@ -73,6 +77,7 @@ class TrackModel:
     typical_charge: Array
     background: StrayBackground
     retry_factor: float = 1.0
+    likelihood: LikelihoodFit | None = None
 
     @property
     def layout(self) -> TelescopeLayout:
@@ -159,6 +164,9 @@ class TrackModel:
         variances = self.variances(clusters)
         hits = self.hits(clusters, index, variances)
         fit = fit_tracks(layout, self.kinks, hits)
+        if self.likelihood is not None:
+            groups = groups_of_hits(clusters, self.setup, index)
+            fit = self.likelihood.corrected(layout, self.kinks, hits, groups, fit)
         near = index >= 0
         for dut in np.flatnonzero(~layout.in_telescope & layout.measures.any(axis=1)).tolist():
             index[:, dut], near[:, dut] = self.match(
