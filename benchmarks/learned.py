@@ -2,21 +2,26 @@
 
 All learn from the residuals of the same simulated triplets, and are judged by truth on another run.
 The trees need scikit-learn. Times are in units of clustering the same hits.
+
+With HEPPOSITION_REFERENCE_DATA it first times `analyse` on the run `toy-telescope`, in CPU time.
 """
 
 import math
+import os
 import time
 import warnings
+from pathlib import Path
 
 import awkward as ak
 import hist
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingRegressor
-from timing import race
+from telescope import command
+from timing import race, show
 
 import hepposition as hp
 
 EVENTS = 200_000
+ROUNDS = 5
 
 
 def features(clusters):
@@ -29,6 +34,8 @@ def features(clusters):
 
 
 def trees(x, target):
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
     model = HistGradientBoostingRegressor(max_iter=300, min_samples_leaf=50, random_state=0)
     return model.fit(x, target).predict
 
@@ -58,7 +65,7 @@ def compare(angle, events):
     kept = np.isfinite(judged.x_true) & (judged.charge < 22_000 / math.cos(math.radians(angle)))
     unit = race(lambda: hp.cluster(run, setup)).min()
 
-    def show(name, position, seconds):
+    def report(name, position, seconds):
         rms = np.std((judged.x_true - position)[kept].to_numpy())
         print(f"{angle:5}° {events:7} events  {name:8} {rms:.3f} µm  time {seconds / unit:5.1f}")
 
@@ -70,17 +77,33 @@ def compare(angle, events):
     for rival in (table, trees):
         predict, before = rival(examples, target - target.mean()), time.process_time()
         shift = predict(x)
-        show(rival.__name__, start + shift, time.process_time() - before)
+        report(rival.__name__, start + shift, time.process_time() - before)
 
     before = time.process_time()
     learned = hp.calibrate(training, setup, estimator="learned")
     trained = time.process_time() - before
     seconds = race(lambda: learned.apply(clusters)).min()
-    show("network", ak.flatten(learned.apply(clusters).x), seconds)
+    report("network", ak.flatten(learned.apply(clusters).x), seconds)
     print(f"{'':23}calibrated in {trained:.1f} s, applied to {len(x) / seconds:.2g} clusters/s")
 
 
+def on_a_telescope(toy):
+    """The whole command with `learned` in all planes, against the default estimator."""
+    words = "analyse", toy / "hits.root", "--setup", toy / "nominal.geo", "--workers", 1
+    words += "--set", "beam.momentum=5", "--estimator"
+    seconds = [
+        [command(*words, estimator)[0] for estimator in ("corrected", "learned")]
+        for _ in range(ROUNDS + 1)
+    ]
+    # The first round may compile.
+    default, learned = np.transpose(seconds[1:])
+    detail = f"{np.median(learned):.1f} s against {np.median(default):.1f} s"
+    show("analyse, learned / corrected", learned / default, "<= 2", detail)
+
+
 if __name__ == "__main__":
+    if reference := os.environ.get("HEPPOSITION_REFERENCE_DATA"):
+        on_a_telescope(Path(reference, "toy-telescope"))
     warnings.simplefilter("ignore", hp.AnalysisWarning)
     for angle in (8.75, 30):
         for events in (EVENTS, 5000):

@@ -101,6 +101,14 @@ class Width:
     value: float
 
 
+@dataclass(frozen=True)
+class ReferencePart:
+    """The `reference` of some events, and which of each view's residuals are theirs."""
+
+    reference: Reference
+    rows: Mapping[View, Array]
+
+
 class Reference(Protocol):
     """Reference positions for one sample of clusters. No cluster enters its own."""
 
@@ -146,6 +154,9 @@ class Reference(Protocol):
         `shifts` are in µm, and `variances` are those clusters' in µm². If they are `final`, the
         noise is measured anew where that is possible.
         """
+
+    def part(self, step: int) -> ReferencePart | None:
+        """Return the reference of every `step`-th event, or None if a `refit` of all is cheap."""
 
     def widths(self, *, everywhere: bool = False) -> list[Width]:
         """Return the widths by which estimators are compared, always of the same clusters.
@@ -197,6 +208,9 @@ class TruthReference:
         final: bool = False,
     ) -> dict[View, Refit]:
         return {view: Refit.unmoved(self.residuals(view).noise) for view in views}
+
+    def part(self, step: int) -> None:
+        return None
 
     def widths(self, *, everywhere: bool = False) -> list[Width]:
         found = {view: self.residuals(view).values for view in self.views}

@@ -34,7 +34,7 @@ from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.hit_classes import CLASSES
-from hepposition.testbeam.tracking.layout import directions_of, layout_of
+from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, layout_of
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel, background_of
 from hepposition.testbeam.tracking.resolutions import (
     MIN_TRACKS,
@@ -161,15 +161,23 @@ def refine(
 ) -> AlignedTelescope:
     """Fit the alignment, resolutions and hit weights again, with these clusters' `x` and `y`."""
     found_in = telescope.model.layout
-
-    def reweighted(state: AlignedTelescope, fits: int) -> AlignedTelescope:
-        fitted_tracks = state.fit_and_match(clusters, tracks, found_in)
-        state = _with_resolutions(state, fitted_tracks, fits)
-        return dataclasses.replace(state, model=state.model.with_classes(clusters, fitted_tracks))
-
-    telescope = reweighted(telescope, fits=1)
+    telescope = reweighted(telescope, clusters, tracks, found_in, fits=1)
     telescope, _ = global_step(telescope, telescope.fit_and_match(clusters, tracks, found_in))
-    return reweighted(telescope, fits=2)
+    return reweighted(telescope, clusters, tracks, found_in, fits=2)
+
+
+def reweighted(
+    telescope: AlignedTelescope,
+    clusters: Flat,
+    tracks: TrackCandidates,
+    found_in: TelescopeLayout,
+    fits: int,
+) -> AlignedTelescope:
+    """Fit the resolutions so many times, and then the hit weights. The planes stay."""
+    fitted_tracks = telescope.fit_and_match(clusters, tracks, found_in)
+    telescope = _with_resolutions(telescope, fitted_tracks, fits)
+    model = telescope.model.with_classes(clusters, fitted_tracks)
+    return dataclasses.replace(telescope, model=model)
 
 
 def _iterate(

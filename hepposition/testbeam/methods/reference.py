@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -15,15 +14,15 @@ from hepposition.detector import Setup
 from hepposition.detector.setup import with_role
 from hepposition.reconstruction.reference import View
 from hepposition.testbeam.alignment.state import AlignedTelescope
-from hepposition.testbeam.alignment.telescope import refine
+from hepposition.testbeam.alignment.telescope import reweighted
 from hepposition.testbeam.dut.intercepts import POORER, Intercepts
 from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.estimates import pointing_uncertainty
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
-from hepposition.testbeam.tracking.layout import station_of, stations_of
+from hepposition.testbeam.tracking.layout import station_of
 from hepposition.testbeam.tracking.model import TrackModel
-from hepposition.testbeam.tracking.reference import Predictions, TrackReference
+from hepposition.testbeam.tracking.reference import Predictions, TrackReference, ViewPredictions
 from hepposition.testbeam.tracking.resolutions import patterns_of
 from hepposition.testbeam.tracking.validity import moire_amplitudes
 
@@ -86,36 +85,71 @@ class _TrackRefit:
     clusters: Flat
     tracks: TrackCandidates
 
-    def __call__(self, positions: Array, variances: Array, final: bool) -> Predictions:
-        placed = Flat(self.clusters.replace(x=positions[0], y=positions[1]))
+    def refitter(self, placed: Flat, matched: Mapping[View, Array]) -> _QuickRefit:
         model = self.telescope.model
         index = self.tracks.clusters
-        if not final:
-            known = np.where(np.isnan(variances.T), self._measured, variances.T)
-            return self._predictions(model, index, model.hits(placed, index, known))
+        # Stations without a cluster write into a spare place at the end.
+        track = np.empty(len(placed) + 1, np.int64)
+        track[index] = np.arange(len(index))[:, None]
+        is_needed = np.zeros(len(index), bool)
+        for clusters in matched.values():
+            is_needed[track[clusters]] = True
+        row_of_track = np.cumsum(is_needed) - 1
+        rows = {view: row_of_track[track[clusters]] for view, clusters in matched.items()}
+        hits = model.hits(placed, index[is_needed], model.variances(self.clusters))
+        return _QuickRefit(model, hits, rows)
+
+    def remeasured(self, positions: Array, variances: Array) -> Predictions:
         x_err, y_err = np.sqrt(variances)
-        placed = Flat(placed.replace(x_err=x_err, y_err=y_err))
-        refined = refine(self.telescope, placed, self.tracks)
-        index = index[:, stations_of(model.layout, refined.model.layout.plane)]
+        placed = Flat(
+            self.clusters.replace(x=positions[0], y=positions[1], x_err=x_err, y_err=y_err)
+        )
+        # An estimator's mean shift is 0, so the alignment holds.
+        refined = self.telescope
+        for fits in (1, 2):
+            refined = reweighted(refined, placed, self.tracks, refined.model.layout, fits)
         model = refined.model
-        hits = model.hits(placed, index)
+        hits = model.hits(placed, self.tracks.clusters)
         commonest = patterns_of(model.layout, hits.position)[0][0]
 
         def accuracy(view: View) -> float:
             row = station_of(model.layout, view[1]), view[0]
             return math.hypot(*pointing_uncertainty(refined.resolutions, commonest, *row))
 
-        return dataclasses.replace(self._predictions(model, index, hits), accuracy=accuracy)
-
-    @cached_property
-    def _measured(self) -> Array:
-        return self.telescope.model.variances(self.clusters)
-
-    def _predictions(self, model: TrackModel, index: Array, hits: TrackHits) -> Predictions:
         fitted = fit_tracks(model.layout, model.kinks, hits)
         # Stations without a cluster write into a spare place at the end.
-        position, variance = np.full((2, 2, len(self.clusters) + 1), np.nan)
+        position, variance = np.full((2, 2, len(placed) + 1), np.nan)
         for axis in range(2):
-            position[axis, index] = fitted.predicted[..., axis]
-            variance[axis, index] = fitted.variance[..., axis]
-        return Predictions(position[:, :-1], np.sqrt(variance[:, :-1]))
+            position[axis, self.tracks.clusters] = fitted.predicted[..., axis]
+            variance[axis, self.tracks.clusters] = fitted.variance[..., axis]
+        return Predictions(position[:, :-1], np.sqrt(variance[:, :-1]), accuracy)
+
+
+@dataclass(frozen=True)
+class _QuickRefit:
+    """A `Refitter`. `rows` has the track in `hits` of each view's matched clusters."""
+
+    model: TrackModel
+    hits: TrackHits
+    rows: Mapping[View, Array]
+
+    def __call__(
+        self, shifts: Mapping[View, Array], variances: Mapping[View, Array]
+    ) -> dict[View, ViewPredictions]:
+        hits = TrackHits(self.hits.position.copy("K"), self.hits.variance.copy("K"))
+        for view, shift in shifts.items():
+            self._column(hits.position, view)[self.rows[view]] += shift
+            self._column(hits.variance, view)[self.rows[view]] = variances[view]
+        fitted = fit_tracks(self.model.layout, self.model.kinks, hits)
+        return {
+            view: ViewPredictions(
+                self._column(fitted.predicted, view)[rows],
+                self._column(fitted.variance, view)[rows],
+            )
+            for view, rows in self.rows.items()
+        }
+
+    def _column(self, values: Array, view: View) -> Array:
+        """Return one view's part of `values[track, station, axis]`, without a copy."""
+        axis, plane = view
+        return values[:, station_of(self.model.layout, plane), axis]

@@ -5,6 +5,8 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from hepposition.reconstruction.reference import (
     MOST_RESIDUALS,
     OUTLIER_OF_TRACKS,
     REPEATED_ERRORS,
+    ReferencePart,
     ReferenceResiduals,
     Refit,
     View,
@@ -53,10 +56,28 @@ class Predictions:
     accuracy: Callable[[View], float] | None = None
 
 
-# Fits the same tracks again, to these positions and variances by `[direction, cluster]`.
-# A variance of NaN stands for the plane's measured one. If the flag is set, the resolutions of
-# all planes are measured again.
-Fit = Callable[[Array, Array, bool], Predictions]
+class ViewPredictions(NamedTuple):
+    """The predictions for one view's matched clusters in µm, and their variances in µm²."""
+
+    position: Array
+    variance: Array
+
+
+# Takes the shifts and variances of some views' matched clusters, and fits their tracks again.
+Refitter = Callable[[Mapping[View, Array], Mapping[View, Array]], Mapping[View, ViewPredictions]]
+
+
+class Fit(Protocol):
+    """Fits the same tracks again, after their clusters have moved."""
+
+    def refitter(self, placed: Flat, matched: Mapping[View, Array]) -> Refitter:
+        """Return a quick fit of the tracks of the `matched` clusters, with the present model."""
+
+    def remeasured(self, positions: Array, variances: Array) -> Predictions:
+        """Return the predictions of all tracks, with the planes' resolutions measured again.
+
+        Both arrays are `[direction, cluster]`. A variance is NaN where no model gives one.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,25 +156,29 @@ class TrackReference:
         *,
         final: bool = False,
     ) -> dict[View, Refit]:
-        refitted = self.predictions
-        if self.fit is not None:
-            positions = np.array([self.clusters[name] for name in DIRECTIONS])
-            hit_variances = np.full(positions.shape, np.nan)
-            for view, shift in shifts.items():
-                positions[self._cells(view)] += shift
-                hit_variances[self._cells(view)] = variances[view]
-            refitted = self.fit(positions, hit_variances, final)
+        accuracy = None
+        if self.fit is not None and not final:
+            refitted = self._refitter(shifts, variances)
+        else:
+            predictions = self._remeasured(shifts, variances)
+            refitted = {view: self._of_view(predictions, view) for view in views}
+            accuracy = predictions.accuracy
         refits = {}
         for view in views:
-            cells = self._cells(view)
-            change = np.nan_to_num(refitted.position[cells] - self.predictions.position[cells])
-            noise = np.nan_to_num(refitted.uncertainty[cells] ** 2)
-            systematic = 0.0
-            if refitted.accuracy:
-                # A variance has twice the relative uncertainty of its square root.
-                systematic = 2 * refitted.accuracy(view) * float(np.median(noise))
+            change = _or_zero(refitted[view].position - self._first_predictions[view])
+            noise = _or_zero(refitted[view].variance)
+            # A variance has twice the relative uncertainty of its square root.
+            systematic = 2 * accuracy(view) * float(np.median(noise)) if accuracy else 0.0
             refits[view] = Refit(change - change.mean(), noise, np.zeros_like(noise), systematic)
         return refits
+
+    def part(self, step: int) -> ReferencePart | None:
+        if self.fit is None:
+            return None
+        is_kept = self.clusters.event() % step == 0
+        rows = {view: np.flatnonzero(is_kept[self.matched(view)]) for view in self.views}
+        matched = {view: self.matched(view)[own] for view, own in rows.items()}
+        return ReferencePart(dataclasses.replace(self, _matched=self._matched | matched), rows)
 
     def widths(self, *, everywhere: bool = False) -> list[Width]:
         found = []
@@ -171,14 +196,47 @@ class TrackReference:
         _, plane = view
         index = thinned(self.matched(view), _ENOUGH_TRACKS)
         phases = self._phases(view, index)
-        for other in self.inputs:
-            _, other_plane = other
-            if other_plane != plane:
-                by_track = np.zeros(self.track.max() + 1, complex)
-                by_track[self.track[self.matched(other)]] = self._phases(other, self.matched(other))
-                if are_correlated(phases, by_track[self.track[index]], _LEAST_CORRELATION):
-                    return True
-        return False
+        return any(
+            are_correlated(phases, by_track[self.track[index]], _LEAST_CORRELATION)
+            for (_, other_plane), by_track in self._phases_by_track.items()
+            if other_plane != plane
+        )
+
+    @cached_property
+    def _phases_by_track(self) -> dict[View, Array]:
+        """Each track's `_phases` in the views that make the tracks. It is 0 without a cluster."""
+        found = {}
+        for view in self.inputs:
+            index = self.matched(view)
+            found[view] = np.zeros(self.track.max() + 1, complex)
+            found[view][self.track[index]] = self._phases(view, index)
+        return found
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        assert self.fit is not None
+        return self.fit.refitter(self.clusters, {view: self.matched(view) for view in self.views})
+
+    @cached_property
+    def _first_predictions(self) -> dict[View, Array]:
+        return {view: self.predictions.position[self._cells(view)] for view in self.views}
+
+    def _remeasured(
+        self, shifts: Mapping[View, Array], variances: Mapping[View, Array]
+    ) -> Predictions:
+        """Return the predictions from the final positions. Another program's stay as they are."""
+        if self.fit is None:
+            return self.predictions
+        positions = np.array([self.clusters[name] for name in DIRECTIONS])
+        hit_variances = np.full(positions.shape, np.nan)
+        for view, shift in shifts.items():
+            positions[self._cells(view)] += shift
+            hit_variances[self._cells(view)] = variances[view]
+        return self.fit.remeasured(positions, hit_variances)
+
+    def _of_view(self, predictions: Predictions, view: View) -> ViewPredictions:
+        cells = self._cells(view)
+        return ViewPredictions(predictions.position[cells], predictions.uncertainty[cells] ** 2)
 
     def _cells(self, view: View) -> tuple[int, Array]:
         """Return where a view's matched clusters are in an array `[direction, cluster]`."""
@@ -199,3 +257,8 @@ class TrackReference:
         """Return `phases_of` scaled to an rms of 1, so that a covariance is a correlation."""
         phases = phases_of(self._in_pixel(view, index))
         return np.asarray(phases / max(phases.std(), 1e-6))
+
+
+def _or_zero(values: Array) -> Array:
+    """Return the values with 0 in place of NaN, several times quicker than `np.nan_to_num`."""
+    return np.where(np.isnan(values), 0.0, values)

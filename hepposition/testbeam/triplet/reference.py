@@ -99,6 +99,9 @@ class TripletReference:
             refits[view] = direction.refit(role, shifts, variances)
         return refits
 
+    def part(self, step: int) -> None:
+        return None
+
     def widths(self, *, everywhere: bool = False) -> list[Width]:
         widths = []
         for name, direction in zip(DIRECTIONS, self._directions, strict=True):

@@ -8,6 +8,7 @@ through another plane.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -45,6 +46,16 @@ _CHARGE_LEVELS = (0.2, 0.4, 0.6, 0.75, 0.85, 0.92, 0.96, 0.98, 0.99, 0.996)
 Follow = Callable[[dict[View, Array], dict[View, Array]], dict[View, Refit]]
 
 
+@dataclass(frozen=True)
+class FinishedTracks:
+    """A `Follow` for views that do not enter their reference. Training need not evaluate them."""
+
+    refits: dict[View, Refit]
+
+    def __call__(self, shifts: object, variances: object) -> dict[View, Refit]:
+        return self.refits
+
+
 @dataclass(frozen=True, eq=False)
 class Member:
     """The clusters of one view that have residuals, as a model sees them.
@@ -65,6 +76,16 @@ class Member:
     features: Array
     fold: Array
     examples: Array
+
+    def at(self, rows: Array) -> Member:
+        """Return the member with these residuals alone. They must include its examples."""
+        residuals = dataclasses.replace(
+            self.residuals, values=self.residuals.values[rows], noise=self.residuals.noise[rows]
+        )
+        examples = np.searchsorted(rows, self.examples)
+        return Member(
+            self.view, self.scale, residuals, self.features[rows], self.fold[rows], examples
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,16 +133,19 @@ def _fit(groups: Sequence[Group], fit_and_match: Follow, fold: int) -> list[Arra
         turns.setdefault(frozenset(m.view[1] for m in learner.group.members), []).append(learner)
 
     def fit_tracks() -> dict[View, Refit]:
+        if isinstance(fit_and_match, FinishedTracks):
+            return fit_and_match.refits
         outputs = {view: each for learner in learners for view, each in learner.outputs.items()}
         shifts, variances = ({view: each[k] for view, each in outputs.items()} for k in range(2))
         return fit_and_match(shifts, variances)
 
     refits, before = fit_tracks(), np.full(len(groups), np.inf)
     for number in range(_MOST_ROUNDS):
-        now = np.array([learner.width(refits) for learner in learners])
-        if number >= _ROUNDS and np.all(now > (1 - _IMPROVING) * before):
-            break
-        before = now
+        if number >= _ROUNDS - 1:
+            now = np.array([learner.width(refits) for learner in learners])
+            if np.all(now > (1 - _IMPROVING) * before):
+                break
+            before = now
         for turn in turns.values():
             for learner in turn:
                 learner.descend(refits, min(number, _ROUNDS - 1))
@@ -151,7 +175,13 @@ class _Learner:
         steps = np.arange(_ROUNDS * int(2 * math.sqrt(len(self.order))))
         self.rates = _RATE * np.minimum((steps + 1) / _WARM_UP, 1 - steps / len(steps))
         self.rounds = np.split(steps, _ROUNDS)
-        self.outputs = dict(self._outputs())
+        self._latest: dict[View, tuple[Array, Array]] = {}
+
+    @property
+    def outputs(self) -> dict[View, tuple[Array, Array]]:
+        """The `_outputs` of the present weights."""
+        self._latest = self._latest or dict(self._outputs())
+        return self._latest
 
     def _outputs(self) -> Iterator[tuple[View, tuple[Array, Array]]]:
         """Return each member's shifts about a mean of 0 in µm, and its variances in µm²."""
@@ -185,7 +215,7 @@ class _Learner:
         schedule = steps * network.BLOCK % count, self.rates[steps], _PRIOR / count
         outlier = self.group.teachers[0].residuals.outlier
         network.descend(self.weights, self.features, target, noise, *schedule, outlier)
-        self.outputs = dict(self._outputs())
+        self._latest = {}
 
     def finished(self) -> Array:
         """Return the weights for plain features, with a mean shift of 0 to spare the alignment."""

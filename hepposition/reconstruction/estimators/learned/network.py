@@ -21,6 +21,10 @@ SHAPE = (3, HIDDEN, HIDDEN + 1)
 BLOCK = 256
 # Weights that decay further would become denormal numbers, which are slow.
 _LEAST_WEIGHT = 1e-9
+# A cache line holds this many numbers of 4 bytes.
+_LINE = 16
+# A layer adds up this many inputs in the processor's registers, before it stores their sum.
+_AT_ONCE = 12
 
 
 def initial(inputs: int, random: np.random.Generator) -> Array:
@@ -37,16 +41,38 @@ def outlier_weight(squared_pull: Any, outlier: float) -> Any:
     return (outlier**2 / np.maximum(squared_pull, outlier**2)) ** 2
 
 
-@kernel(fastmath={"contract"})
+@kernel()
+def _blocks(count: int, rows: int) -> Array:
+    """Return zeros `[count, rows, BLOCK]` that start at a cache line.
+
+    Vector instructions that straddle two cache lines take almost twice as long.
+    """
+    size = count * rows * BLOCK
+    room = np.zeros(size + _LINE, np.float32)
+    start = _LINE - np.int64(room.ctypes.data) // 4 % _LINE
+    return room[start : start + size].reshape(count, rows, BLOCK)
+
+
+@kernel(allocates=False, fastmath={"contract"})
 def _layer(matrix: Array, x: Array, y: Array, outputs: int, inputs: int, least: float) -> None:
     """y = max(matrix · x + bias, least)."""
     floor = np.float32(least)
+    flat = x.reshape(x.size)
+    whole = inputs - inputs % _AT_ONCE
     for o in range(outputs):
+        out, bias = y[o], matrix[o, HIDDEN]
         for s in range(BLOCK):
-            y[o, s] = matrix[o, HIDDEN]
-        for i in range(0, inputs, 4):
+            out[s] = bias
+        for i in range(0, whole, _AT_ONCE):
+            factors, rows = matrix[o, i:], flat[i * BLOCK :]
+            for s in range(BLOCK):
+                total = out[s]
+                for j in range(_AT_ONCE):
+                    total = total + factors[j] * rows[j * BLOCK + s]
+                out[s] = total
+        for i in range(whole, inputs, 4):
             a, b, c, d = matrix[o, i], matrix[o, i + 1], matrix[o, i + 2], matrix[o, i + 3]
-            out, p, q, r, t = y[o], x[i], x[i + 1], x[i + 2], x[i + 3]
+            p, q, r, t = x[i], x[i + 1], x[i + 2], x[i + 3]
             for s in range(BLOCK):
                 out[s] = out[s] + a * p[s] + b * q[s] + c * r[s] + d * t[s]
         for s in range(BLOCK):
@@ -72,9 +98,9 @@ def evaluate(weights: Array, features: Array, which: Array) -> Array:
     """Return rows of mean and ln(variance) by the network `weights[which[k]]`; NaN for -1."""
     n, inputs = features.shape
     result = np.empty((2, n), np.float32)
-    waiting = np.zeros((len(weights), inputs, BLOCK), np.float32)
+    waiting = _blocks(len(weights), inputs)
     place, count = np.empty((len(weights), BLOCK), np.int64), np.zeros(len(weights), np.int64)
-    values = np.empty((3, HIDDEN, BLOCK), np.float32)
+    values = _blocks(3, HIDDEN)
     for k in range(n + len(weights)):
         # Past the last sample, each network works off what still waits.
         m = which[k] if k < n else k - n
@@ -94,7 +120,7 @@ def evaluate(weights: Array, features: Array, which: Array) -> Array:
     return result
 
 
-@kernel(fastmath={"contract", "reassoc"})
+@kernel(allocates=False, fastmath={"contract", "reassoc"})
 def _gradient(slope: Array, x: Array, gradient: Array, outputs: int, inputs: int) -> None:
     """gradient = slope · xᵀ, and the sum of `slope` for the bias."""
     for o in range(outputs):
@@ -147,9 +173,9 @@ def descend(
     times `outlier_weight`, plus ½ `prior` · Σ weights² without the biases.
     """
     n, inputs = features.shape
-    x = np.empty((inputs, BLOCK), np.float32)
-    values = np.zeros((3, HIDDEN, BLOCK), np.float32)
-    slopes = np.zeros((3, HIDDEN, BLOCK), np.float32)
+    x = _blocks(1, inputs)[0]
+    values = _blocks(3, HIDDEN)
+    slopes = _blocks(3, HIDDEN)
     gradient = np.zeros(weights.shape, np.float32)
     mean, square = np.zeros(weights.shape), np.zeros(weights.shape)
     for step in range(len(rates)):

@@ -10,13 +10,14 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.reconstruction.estimators.learned.cross_fitting import (
+    FinishedTracks,
     Follow,
     Group,
     Member,
@@ -29,6 +30,7 @@ from hepposition.reconstruction.estimators.learned.validation import HeldOut
 from hepposition.reconstruction.reference import (
     MOST_RESIDUALS,
     Reference,
+    ReferencePart,
     Refit,
     View,
     all_views,
@@ -37,6 +39,10 @@ from hepposition.reconstruction.reference import (
 
 # With fewer examples a network's own noise eats most of what it could gain.
 MIN_EXAMPLES = 2000
+# The planes that make the tracks are trained on a part of the events, if that leaves each model
+# this many examples. That costs them under 1 % in resolution. It saves most of the time, as their
+# tracks are fitted again in each round and fold.
+_ENOUGH_EXAMPLES = 60_000
 # A plane with fewer residuals has no say in the model that it shares.
 _FEW = 300
 # A gain or a loss counts from this many standard errors.
@@ -105,16 +111,18 @@ class _Trainer:
                 apart = {other for other in views if (other in inputs) != (view in inputs)}
                 sharing.append({other: sign for other, sign in alike if other not in done | apart})
                 done.update(sharing[-1])
-        trained = self._trained([one for one in sharing if next(iter(one)) in inputs], self._follow)
-        refits = self._follow(*_outputs(trained), views=views, final=True)
+        follow = partial(self._follow, self.reference)
+        trained = self._trained([one for one in sharing if next(iter(one)) in inputs], follow)
+        refits = follow(*_outputs(trained), views=views, final=True)
         others = [users for users in sharing if next(iter(users)) not in inputs]
         for users in others:
-            trained += self._trained([users], lambda *_: refits)
+            trained += self._trained([users], FinishedTracks(refits))
         for users, held_out in trained:
             self._accept(users, held_out, refits)
 
     def _follow(
         self,
+        reference: Reference,
         shifts: dict[View, Array],
         variances: dict[View, Array],
         *,
@@ -122,15 +130,15 @@ class _Trainer:
         final: bool = False,
     ) -> dict[View, Refit]:
         wanted = [view for view in views or shifts if len(self.matched(view)) >= _FEW]
-        return self.reference.refit(shifts, variances, wanted, final=final) if wanted else {}
+        return reference.refit(shifts, variances, wanted, final=final) if wanted else {}
 
     def _trained(self, sharing: list[Users], fit_and_match: Follow) -> list[tuple[Users, HeldOut]]:
         """Return a model for each group. A plane that a shared one harms gets one of its own."""
         usable = [(users, group) for users in sharing if (group := self._group(users))]
         if not usable:
             return []
-        weights = cross_fit([group for _, group in usable], fit_and_match)
-        trained = [(users, HeldOut(g, w)) for (users, g), w in zip(usable, weights, strict=True)]
+        models = self._cross_fitted([group for _, group in usable], fit_and_match)
+        trained = [(users, model) for (users, _), model in zip(usable, models, strict=True)]
         while moving := [k for k, (_, held_out) in enumerate(trained) if held_out.moves]:
             refits = fit_and_match(*_outputs(trained))
             gain, least = min((trained[k][1].significance(refits), k) for k in moving)
@@ -148,6 +156,26 @@ class _Trainer:
                 kept = [other for other, _ in trained if other is not users]
                 return self._trained([*kept, rest, {worst: 1}], fit_and_match)
         return trained
+
+    def _cross_fitted(self, groups: list[Group], fit_and_match: Follow) -> list[HeldOut]:
+        """Return each group with its networks, and with the examples that these were trained on."""
+        taught = groups
+        if part := self._part(groups):
+            groups = [Group([_taught_on(part, m) for m in group.members]) for group in groups]
+            taught = [Group([m.at(part.rows[m.view]) for m in group.members]) for group in groups]
+            fit_and_match = partial(self._follow, part.reference)
+        weights = cross_fit(taught, fit_and_match)
+        return [HeldOut(group, each) for group, each in zip(groups, weights, strict=True)]
+
+    def _part(self, groups: list[Group]) -> ReferencePart | None:
+        """Return the events that suffice to train the planes that make the tracks, if not all."""
+        views = [member.view for group in groups for member in group.members]
+        fewest = min(sum(len(member.fold) for member in group.teachers) for group in groups)
+        step = fewest // _ENOUGH_EXAMPLES
+        if step < 2 or views[0] not in self.reference.inputs:
+            return None
+        part = self.reference.part(step)
+        return part if part and all(len(part.rows[view]) >= _FEW for view in views) else None
 
     def _group(self, users: Users) -> Group | None:
         """Return the examples for a model that these views share, or note why there are none."""
@@ -199,6 +227,12 @@ class _Trainer:
         else:
             return
         self.outcome.networks = self.outcome.networks.with_model(model, users)
+
+
+def _taught_on(part: ReferencePart, member: Member) -> Member:
+    """Return the member with all its residuals, but with examples from this part alone."""
+    examples = thinned(part.rows[member.view], len(member.examples))
+    return dataclasses.replace(member, examples=examples)
 
 
 def _outputs(trained: list[tuple[Users, HeldOut]]) -> tuple[dict[View, Array], dict[View, Array]]:

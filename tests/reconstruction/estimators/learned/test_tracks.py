@@ -6,6 +6,7 @@ import pytest
 from handmade import true_errors
 from reconstruction.expect import among
 from scipy.spatial import KDTree
+from toy_beam import MIMOSA, around, make_run
 
 import hepposition as hp
 from hepposition.chain.executor import Executor
@@ -14,6 +15,7 @@ from hepposition.chain.source import RunInput
 from hepposition.common.ragged import Flat
 from hepposition.events import sliced
 from hepposition.findings import collect
+from hepposition.reconstruction.estimators.learned import training
 from hepposition.testbeam.methods.choice import TRACKS
 
 DUT = 3
@@ -87,7 +89,9 @@ def test_it_gains_on_the_tracks_of_corryvreckan(reference):
     assert learned.residual_x_plain < 0.85 * cog.residual_x_plain
 
 
-def test_unlike_planes_of_a_telescope_each_get_a_model_and_sharpen_the_tracks():
+def test_unlike_planes_of_a_telescope_each_get_a_model_and_sharpen_the_tracks(monkeypatch):
+    # The telescope's planes are then trained on every second event, as in a long run.
+    monkeypatch.setattr(training, "_ENOUGH_EXAMPLES", 3000)
     like_dut = hp.Setup.load("telescope").planes[DUT].model_dump(include={"sensor", "readout"})
     changes = {f"planes.{p}.{key}": value for p in (2, 4) for key, value in like_dut.items()}
     changes |= {"planes.2.tilt_x": 30, "planes.3.tilt_x": 9, "planes.4.tilt_x": 20}
@@ -139,3 +143,23 @@ def test_on_an_independent_simulation_it_reaches_trees_that_were_trained_on_trut
     assert np.nanstd(found["x"][1]) == pytest.approx(1, abs=0.1)
     # Across the wide pitch, size 2 is good to under 1 µm but for rare δ-electrons.
     assert rms(found["y"][1]) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("step", [1, 3])
+def test_a_part_of_the_events_is_refitted_as_it_is_in_the_whole_run(step):
+    run = make_run(around(telescope=MIMOSA.but(efficiency=0.9)), 600, tracks=2, poisson=True)
+    with collect(mute=True):
+        source = RunInput.of_events(hp.Events(run.hits), run.setup, Executor(1))
+        whole = prepare_run(source, Request(TRACKS), Executor(1)).sample.found_tracks.reference()
+    random = np.random.default_rng(step)
+    shifts = {view: random.normal(0, 2, len(whole.matched(view))) for view in whole.inputs}
+    variances = {view: random.uniform(5, 20, len(shift)) for view, shift in shifts.items()}
+    expected = whole.refit(shifts, variances, whole.views)
+    part = whole.part(step)
+    of_part = [{v: each[v][part.rows[v]] for v in each} for each in (shifts, variances)]
+    for view, refit in part.reference.refit(*of_part, whole.views).items():
+        rows = part.rows[view]
+        assert len(rows) == pytest.approx(len(whole.matched(view)) / step, rel=0.2)
+        assert refit.change.std() > 0.5
+        assert np.ptp(refit.change - expected[view].change[rows]) < 1e-6
+        assert refit.noise == pytest.approx(expected[view].noise[rows])
