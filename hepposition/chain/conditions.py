@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Generic
 
 import awkward as ak
-import numpy as np
 
 from hepposition.chain.charge_calibration import calibrate_hits
 from hepposition.chain.source import NumberedEvents, clustered
@@ -18,7 +17,7 @@ from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.reconstruction.calibration import Calibration, estimator_of, place
 from hepposition.reconstruction.clustering.clusters import Clustered
-from hepposition.testbeam.dut.intercepts import SensorTracks
+from hepposition.testbeam.dut.sensor_tracks import SensorTracks
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.protocol import Found, Method
 from hepposition.testbeam.quality.stability import Repairs
@@ -34,6 +33,8 @@ class RunConditions(Generic[Found]):
     ----------
     setup
         The nominal set-up, with the hot and dead pixels among its masks.
+    given_masks
+        For each plane, the part of its mask that the user has given.
     repairs
         The desynchronised planes, and the alignment's intervals of validity.
     method
@@ -47,6 +48,7 @@ class RunConditions(Generic[Found]):
     """
 
     setup: Setup
+    given_masks: tuple[tuple[tuple[int, int], ...], ...]
     repairs: Repairs
     method: Method[Found]
     calibrations: tuple[Calibration, ...] = ()
@@ -131,13 +133,21 @@ class ProcessedChunk(Generic[Found]):
 def on_sensors(chunk: ProcessedChunk[TracksWithIntercepts], estimator: int = 0) -> SensorTracks:
     """Return a chunk's clusters and intercepts where they were on the sensors."""
     tracks = chunk.tracks(estimator)
-    shifts = chunk.conditions.repairs.alignment_shifts
-    if shifts is None:
-        return SensorTracks(tracks.clusters, tracks.intercepts)
-    assert chunk.event_numbers is not None
-    planes = []
-    for intercepts in tracks.intercepts:
-        numbers = np.repeat(chunk.event_numbers, np.diff(intercepts.offsets))
-        predicted = shifts.undone(intercepts.predicted, intercepts.plane, numbers)
-        planes.append(intercepts._replace(predicted=predicted))
-    return SensorTracks(Flat(chunk.positions(estimator, errors=True)), planes)
+    clusters = tracks.clusters
+    planes = tracks.intercepts
+    if (shifts := chunk.conditions.repairs.alignment_shifts) is not None:
+        assert chunk.event_numbers is not None
+        clusters = Flat(chunk.positions(estimator, errors=True))
+        planes = []
+        for intercepts in tracks.intercepts:
+            numbers = chunk.event_numbers[intercepts.event]
+            predicted = shifts.undone(intercepts.predicted, intercepts.plane, numbers)
+            planes.append(intercepts._replace(predicted=predicted))
+    return SensorTracks(
+        chunk.calibrated_hits() if chunk.events.clusters is None else None,
+        chunk.event_numbers,
+        chunk.clustered.label,
+        clusters,
+        planes,
+        tracks.track_columns(),
+    )

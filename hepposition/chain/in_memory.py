@@ -93,7 +93,8 @@ def analyse(
     request = Request(TRACKS, named_estimators(estimator), calibration, later_steps=FIGURES)
     with collect() as findings:
         source = _input_of(events, setup, executor, align=align)
-        return measure_run(source, request, executor, partial(analysis_of, earlier=tuple(findings)))
+        analyse_run = partial(analysis_of, earlier=tuple(findings), keep_table=True)
+        return measure_run(source, request, executor, analyse_run)
 
 
 def align_telescope(

@@ -17,6 +17,7 @@ import numpy as np
 
 from hepposition.chain.calibration import calibrate_on, given_calibration
 from hepposition.chain.conditions import ProcessedChunk, RunConditions
+from hepposition.chain.cuts import all_cuts
 from hepposition.chain.executor import Executor
 from hepposition.chain.findings import ESTIMATOR_LEFT_OUT
 from hepposition.chain.prepared_run import PreparedRun, StabilityMonitor
@@ -95,6 +96,9 @@ def measure_run(
     as it is, while a monitor watches its stability. If the monitor sees a fault, the whole run is
     searched and repaired, and `measure` is called a second time.
     """
+    # The cuts are read before any work is done. One on `event` needs the events to be counted.
+    if request.later_steps and any("event" in cut.columns for cut in all_cuts(source.setup)):
+        source = source.counted(executor)[0]
     search = _stability_search(source, request)
     if search is not None and _may_be_stable(source, request, search):
         with collect(mute=True, keep_on_error=True) as findings:
@@ -254,7 +258,8 @@ def _aligned(
         checksums = run_checksums(Flat(clusters))
         clusters = repairs.alignment_shifts.applied(clusters, source.sample_numbers)
     method = request.method.align(source.sample, clusters, setup)
-    conditions = RunConditions(setup, repairs, method, checksums=tuple(checksums))
+    given_masks = tuple(plane.mask for plane in source.given_setup.planes)
+    conditions = RunConditions(setup, given_masks, repairs, method, checksums=tuple(checksums))
     sample = ProcessedChunk(conditions, source.sample, source.sample_numbers, clustered)
     return PreparedRun(source, sample, executor)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import awkward as ak
 import numpy as np
 
-from hepposition.chain.analysis import acceptances_of, analysis_of
+from hepposition.chain.analysis import analysis_of, sample_selections
 from hepposition.chain.conditions import ProcessedChunk, on_sensors
 from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.source import InputCounts
@@ -22,7 +22,7 @@ from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.alignment.result import TelescopeAlignment
 from hepposition.testbeam.dut.checks import check_tracks
 from hepposition.testbeam.dut.records import crossing_records
-from hepposition.testbeam.dut.sums import TrackSums
+from hepposition.testbeam.dut.track_sums import TrackSums
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.methods.telescope import TelescopeTracks
 from hepposition.testbeam.tracking.records import track_records
@@ -65,7 +65,7 @@ def check_sample(run: PreparedRun[TracksWithIntercepts]) -> Iterator[Finding]:
     """Report what limits the tracks of a run that is not analysed."""
     tracks = telescope_tracks(run.sample)
     yield from tracks.findings()
-    yield from check_tracks(tracks, acceptances_of(run.sample), run.conditions.setup)
+    yield from check_tracks(tracks, sample_selections(run, with_cuts=False), run.conditions.setup)
 
 
 class TrackedChunk(NamedTuple):
@@ -81,14 +81,15 @@ def tracked_chunk(chunk: ProcessedChunk[TracksWithIntercepts]) -> TrackedChunk:
     """Return a chunk as `track` stores it. A cluster's uncertainty is the one that the fit used."""
     tracks = telescope_tracks(chunk)
     model = tracks.telescope.model
-    clusters, planes = on_sensors(chunk)
+    at_sensors = on_sensors(chunk)
+    clusters = at_sensors.clusters
     events = chunk.events
     if events.clusters is None:
         events = dataclasses.replace(events, hits=cluster_of_hit(chunk.clustered, events.hits))
     events = dataclasses.replace(
         events,
         tracks=track_records(model, tracks.fitted_tracks),
-        crossings=crossing_records(clusters, planes),
+        crossings=crossing_records(clusters, at_sensors.planes),
     )
     x_err, y_err = np.sqrt(model.variances(clusters)).astype(np.float32).T.copy()
     return TrackedChunk(

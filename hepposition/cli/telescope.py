@@ -9,6 +9,14 @@ from hepposition.cli import options as opt
 from hepposition.cli.running import estimators
 
 NoAlign = Annotated[bool, Option("--no-align", help="Leave the planes where the set-up has them.")]
+TrackTable = Annotated[
+    str | None,
+    Option(
+        "--track-table",
+        metavar="FILE",
+        help="Write a row for each track and DUT into a .root, .parquet or .csv file.",
+    ),
+]
 
 
 def analyse(
@@ -20,6 +28,7 @@ def analyse(
     no_align: NoAlign = False,
     report: opt.Report = None,
     fit_core: opt.FitCore = False,
+    track_table: TrackTable = None,
     overwrite: opt.Overwrite = False,
 ) -> Any:
     """Align a telescope, fit tracks, and measure each plane's resolution and efficiency."""
@@ -31,6 +40,7 @@ def analyse(
         align=not no_align,
         report=report,
         fit_core=fit_core,
+        track_table=track_table,
         overwrite=overwrite,
         executor=executor,
     )

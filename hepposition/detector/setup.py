@@ -16,6 +16,7 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 from hepposition.detector.analysis import AlignmentChoice, Clustering, Selection, Tracking
 from hepposition.detector.beam import Beam
 from hepposition.detector.charge_calibration import calibration_files
+from hepposition.detector.cuts import Cuts
 from hepposition.detector.files import loading, named, toml
 from hepposition.detector.quality import Quality
 from hepposition.detector.readout import Readout
@@ -80,6 +81,7 @@ class Setup(Section):
     alignment: AlignmentChoice = Field(default_factory=AlignmentChoice)
     selection: Selection = Field(default_factory=Selection)
     tracking: Tracking = Field(default_factory=Tracking)
+    cuts: Cuts = Field(default_factory=Cuts)
     quality: Quality = Field(default_factory=Quality)
     # Which of these keys apply depends on a file's format, so its reader checks them.
     input: Annotated[InputSection, Use(Step.READING)] = Field(default_factory=InputSection)

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from hepposition.detector.beam import NEEDS_ELECTRONS
 from hepposition.detector.charge_calibration import ChargeCalibration
+from hepposition.detector.cuts import Cuts
 from hepposition.detector.section import Section
 from hepposition.detector.units import Angle, Length, Number
 from hepposition.detector.usage import DESCRIBES, SIMULATED, Needs, Step, Use
@@ -24,6 +25,7 @@ _ROI = Use(
     "`analyse` applies it. To leave pixels out in every command, use planes.N.mask.",
     needs=_NEEDS_DUT,
 )
+_TIME_REFERENCE = Use(Step.PLANE_FIGURES, "`analyse` applies it.")
 _BREMSSTRAHLUNG = Use(Step.SIMULATION, needs=NEEDS_ELECTRONS)
 
 
@@ -104,6 +106,12 @@ class Plane(Section):
         description="Corners `[col, row]` of the polygon in which a DUT is analysed. Unset, all "
         "of it.",
     )
+    time_reference: Annotated[bool, _TIME_REFERENCE] = Field(
+        default=False,
+        description="A track counts for the other planes only if this plane has a cluster on it. "
+        "That needs no time stamps.",
+    )
+    cuts: Cuts = Field(default=Cuts(), description="Keys of `[cuts]` for this DUT alone.")
     mask: Annotated[tuple[tuple[int, int], ...], DESCRIBES] = Field(
         default=(),
         description="Pixels to ignore, as `[col, row]` with -1 for all, or a mask file.",
@@ -125,6 +133,8 @@ class Plane(Section):
     def _is_consistent(self) -> Self:
         if self.role == "passive" and self.material is None:
             raise ValueError("a passive plane needs its own material, as x/X₀")
+        if self.role == "passive" and self.time_reference:
+            raise ValueError("a passive plane has no clusters, and cannot be a time_reference")
         if 0 < len(self.roi) < 3:
             raise ValueError("roi is a polygon, and needs three or more corners")
         return self

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext
 from functools import partial
 
 from hepposition import io
@@ -10,19 +11,25 @@ from hepposition.chain.analysis import analysis_of
 from hepposition.chain.calibration import named_estimators
 from hepposition.chain.executor import Executor
 from hepposition.chain.preparation import Request, measure_run
+from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.reading import setup_for, without_alignment
 from hepposition.chain.source import RunInput
 from hepposition.detector import Setup
 from hepposition.detector.usage import FIGURES
 from hepposition.findings import collect
 from hepposition.io.files import Name, Names
+from hepposition.io.table_writer import table_writer
 from hepposition.jobs.inputs import Inputs
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.report import page
 from hepposition.testbeam.dut.result import Analysis
+from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.methods.choice import (
     TRACKS,
 )
+
+# The name of the track table in a ROOT file.
+_TREE = "tracks"
 
 
 def analyse(
@@ -34,6 +41,7 @@ def analyse(
     align: bool = True,
     report: Name | None = None,
     fit_core: bool = False,
+    track_table: Name | bool | None = None,
     overwrite: bool = False,
     executor: Executor | None = None,
 ) -> Analysis:
@@ -56,8 +64,11 @@ def analyse(
         A folder for `index.html`, `plots.pdf`, `histograms.root`, and each plot alone.
     fit_core
         Add a Gauss function, fitted to the core, to the report's plots of residuals.
+    track_table
+        A `.root`, `.parquet` or `.csv` file for the track table, which has a row for each track
+        and DUT. `True` keeps that table in the result instead, however long the run is.
     overwrite
-        Replace a report that exists.
+        Replace a report or a track table that exists.
     executor
         Where the chunks are processed.
 
@@ -80,13 +91,25 @@ def analyse(
     request = Request(TRACKS, named_estimators(estimator), calibration, later_steps=FIGURES)
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
+    table_file = None if isinstance(track_table, bool) else track_table
+    writer = None if table_file is None else table_writer(table_file)
     with (
         collect() as findings,
+        ExitStack() as stack,
         page.reserved(report, overwrite=overwrite, inputs=inputs, fit_core=fit_core) as paths,
     ):
+        open_table = None
+        if table_file is not None and writer is not None:
+            path = stack.enter_context(io.atomic(table_file, overwrite=overwrite, inputs=inputs))
+            open_table = partial(writer, path, _TREE)
         setup = setup_for(names, setup)
         source = RunInput.of_files(names, setup if align else without_alignment(setup), executor)
-        analyse_run = partial(analysis_of, earlier=tuple(findings))
+        earlier = tuple(findings)
+
+        def analyse_run(run: PreparedRun[TracksWithIntercepts]) -> Analysis:
+            with open_table() if open_table else nullcontext() as append:
+                return analysis_of(run, earlier, append=append, keep_table=track_table is True)
+
         result = measure_run(source, request, executor, analyse_run)
         if paths:
             from hepposition.report.telescope import analysis_page

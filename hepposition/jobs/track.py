@@ -24,7 +24,7 @@ from hepposition.io.files import Name, Names
 from hepposition.jobs.inputs import Inputs
 from hepposition.jobs.written import Written
 from hepposition.reconstruction.calibration import Calibration
-from hepposition.testbeam.dut.sums import TrackSums
+from hepposition.testbeam.dut.track_sums import TrackSums
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.methods.choice import (
     TRACKS,

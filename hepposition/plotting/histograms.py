@@ -88,6 +88,16 @@ def draw_counts(
     return artists
 
 
+def draw_with_fit(ax: Axes, counts: Hist, counted: str, curve: Hist, label: str) -> list[Any]:
+    """Draw a histogram, and a fitted `curve` whose values are per bin of that histogram."""
+    (steps,) = _steps(ax, {counted: counts}, counted)
+    heights = curve.values() * _scale(ax, counts)
+    colour = steps.get_edgecolor()
+    line = ax.plot(curve.axes[0].centers, heights, c=colour, lw=3, alpha=0.55, label=label)
+    _finish(ax, "", 1, log=False)
+    return [steps, *line]
+
+
 def draw_residuals(
     ax: Axes,
     curves: Mapping[str, Hist],

@@ -12,27 +12,40 @@ import numpy as np
 
 from hepposition.common.ragged import Hist
 from hepposition.plotting.conditions import conditions
-from hepposition.plotting.histograms import draw_residuals
+from hepposition.plotting.efficiency import draw_across_edge, draw_against_threshold
+from hepposition.plotting.histograms import draw_counts, draw_residuals, draw_with_fit
 from hepposition.plotting.maps import EFFICIENCY, draw_mean_map
 from hepposition.plotting.points import WHOLE
 from hepposition.plotting.text import shortened
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.report.clusters import Subject, beyond, cluster_plots, in_pixel_plots, within
+from hepposition.report.clusters import (
+    Subject,
+    beyond,
+    cluster_plots,
+    in_pixel_plots,
+    with_unit,
+    within,
+)
 from hepposition.report.page import Headline, PageSection
 from hepposition.report.plot import Plot
 from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
+from hepposition.testbeam.dut.maps import CHARGE_CAP
 from hepposition.testbeam.dut.result import (
     Analysis,
     PlaneResult,
     dut_tables,
     efficiency_figure,
+    fake_hit_figure,
     figure,
     name_of,
 )
-from hepposition.testbeam.dut.sums import CHARGE_CAP
 
 # The efficiency map's bins are merged until the filled ones have about this many tracks.
 _TRACKS_PER_BIN = 60
+# With fewer tracks near the sensor's edge, its plot would show nothing.
+_FEWEST_AT_EDGE = 100
+# A caption names the share of wrong matches from this one on.
+_TELLING_WRONG = 0.001
 _IN_PIXEL = {
     "efficiency": ("efficiency", EFFICIENCY),
     "size": ("cluster size", "mean cluster size"),
@@ -74,6 +87,19 @@ def plane_headlines(result: Analysis, plane: PlaneResult) -> Iterator[Headline]:
     if plane.efficiency is not None:
         note = f"The 68 % interval, from {plane.efficiency_tracks} tracks."
         yield Headline(f"Efficiency of {name_of(plane)}", f"{efficiency_figure(plane)} %", [note])
+    if plane.charge_mpv is not None:
+        note = f"A Landau ⊗ Gauss fit, in {_unit(result, plane)}."
+        yield Headline(
+            f"Most probable charge in {name_of(plane)}", figure(plane, "charge_mpv"), [note]
+        )
+    if plane.fake_hit_rate_limit is not None:
+        note = "Per unmasked pixel and event."
+        yield Headline(f"Fake-hit rate of {name_of(plane)}", fake_hit_figure(plane), [note])
+
+
+def _unit(result: Analysis, plane: PlaneResult) -> str:
+    """Return the unit of a plane's charges."""
+    return charge_unit(result.setup, plane.plane) if result.simulated else HITS_UNIT
 
 
 def _merged(means: Any, tracks: Any) -> tuple[Hist, Hist]:
@@ -132,6 +158,10 @@ def _direction_plots(
         return subject.plot(key.format(name), title.format(name), caption, draw)
 
     caption = f"The track's prediction minus the cluster's position along {name}."
+    if (plane.wrong_matches or 0) > _TELLING_WRONG:
+        caption += (
+            f" The curves include {plane.wrong_matches:.1%} wrong matches, the widths do not."
+        )
     if getattr(plane, f"pointing_{name}") is not None:
         caption += (
             f" It includes a pointing resolution of {figure(plane, f'pointing_{name}', 'µm')}."
@@ -174,6 +204,59 @@ def _maps(subject: Subject, plane: PlaneResult, own: Mapping[str, Hist]) -> Iter
             )
 
 
+def _edge_plots(subject: Subject, plane: PlaneResult, own: Mapping[str, Hist]) -> Iterator[Plot]:
+    """Yield the efficiency across each pair of the sensor's edges that the beam reaches."""
+    for name in DIRECTIONS if plane.efficiency is not None else ():
+        tracks = own.get(f"edge_efficiency_{name}_tracks")
+        if tracks is not None and tracks.values().sum() >= _FEWEST_AT_EDGE:
+            yield subject.plot(
+                f"edge-efficiency-{name}",
+                f"efficiency across the edge along {name}",
+                "Both edges together, blurred by the pointing resolution. Positive distances are "
+                "outside the sensor. The bars are 68 % intervals. Chance matches are not removed.",
+                partial(draw_across_edge, efficiency=own[f"edge_efficiency_{name}"], tracks=tracks),
+            )
+
+
+def _cluster_plots(
+    subject: Subject, plane: PlaneResult, own: Mapping[str, Hist], unit: str
+) -> Iterator[Plot]:
+    """Yield the clusters' size, their charge with its fit, and what the seed's charge gives."""
+    which = "The clusters on selected tracks"
+    spectra = within(own, "cluster_")
+    if (curve := spectra.get("charge_fit")) is not None:
+        charge = spectra.pop("charge")
+    yield from cluster_plots(subject, spectra, which, unit)
+    if curve is not None:
+        label = rf"Landau $\otimes$ Gauss fit: MPV = {figure(plane, 'charge_mpv')}"
+        caption = f"{which}. The fit is drawn over its range, and wrong matches are not in it."
+        draw = partial(
+            draw_with_fit,
+            counts=with_unit(charge, unit),
+            counted="clusters",
+            curve=curve,
+            label=label,
+        )
+        caption += beyond("Clusters", charge)
+        yield subject.plot("cluster-charge", "cluster charge", caption, draw)
+    seeds = own.get("seed_charge")
+    if seeds is not None and np.count_nonzero(seeds.values(flow=True)) > 1:
+        yield subject.plot(
+            "seed-charge",
+            "seed charge",
+            f"{which}: the largest charge in one pixel." + beyond("Clusters", seeds),
+            partial(draw_counts, curves={"": with_unit(seeds, unit)}, counted="clusters"),
+        )
+    if (scan := own.get("threshold_efficiency")) is not None:
+        yield subject.plot(
+            "threshold-efficiency",
+            "efficiency against an offline threshold",
+            "The efficiency if a cluster's seed must be above this charge, corrected for chance "
+            "matches. The band is its uncertainty. Below the chip's own threshold it cannot rise.",
+            partial(draw_against_threshold, efficiency=scan, label=f"seed threshold [{unit}]"),
+        )
+
+
 def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> list[PageSection]:
     """Return a device under test's main section, and that of its details."""
     terms = conditions(result.setup, plane.plane, result.simulated)
@@ -184,10 +267,8 @@ def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> lis
     ]
     details = [plot for _, further in along for plot in further]
     details += _maps(subject, plane, own)
-    unit = charge_unit(result.setup, plane.plane) if result.simulated else HITS_UNIT
-    details += cluster_plots(
-        subject, within(own, "cluster_"), "The clusters on selected tracks", unit
-    )
+    details += _edge_plots(subject, plane, own)
+    details += _cluster_plots(subject, plane, own, _unit(result, plane))
     return [
         PageSection(
             f"Device under test: {name_of(plane)}",
@@ -197,8 +278,8 @@ def dut_sections(result: Analysis, plane: PlaneResult, *, fit_core: bool) -> lis
         ),
         PageSection(
             f"Details of {name_of(plane)}",
-            "Residuals and maps are of the whole input. The clusters' sizes, charges and in-pixel "
-            "positions are from a sample of bounded size.",
+            "The clusters' in-pixel positions are from a sample of bounded size. All else is from "
+            "the whole input.",
             plots=details,
         ),
     ]

@@ -26,6 +26,7 @@ from hepposition.testbeam.dut.result import (
     Analysis,
     PlaneResult,
     figure,
+    is_measured_dut,
     name_of,
     telescope_tables,
 )
@@ -135,7 +136,7 @@ def _headlines(result: Analysis, duts: Sequence[PlaneResult]) -> list[Headline]:
 
 def analysis_page(result: Analysis, *, fit_core: bool = False) -> Page:
     """Return the page: each device under test first, and then the telescope behind its figures."""
-    duts = [plane for plane in result.planes if plane.role == "dut" and plane.tracks]
+    duts = [plane for plane in result.planes if is_measured_dut(plane)]
     of_duts = [dut_sections(result, plane, fit_core=fit_core) for plane in duts]
     fixed = Table("What tracks cannot tell", (), [(line,) for line in result.constraints])
     alignment = [

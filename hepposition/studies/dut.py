@@ -9,8 +9,7 @@ from functools import partial
 import numpy as np
 
 from hepposition import io
-from hepposition.chain.analysis import analysis_of
-from hepposition.chain.conditions import on_sensors
+from hepposition.chain.analysis import analysis_of, sample_selections
 from hepposition.chain.executor import Executor
 from hepposition.chain.preparation import Request, measure_run
 from hepposition.chain.prepared_run import PreparedRun
@@ -22,8 +21,8 @@ from hepposition.errors import InputError
 from hepposition.findings import record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.studies import findings as kinds
-from hepposition.testbeam.dut.intercepts import Acceptance
 from hepposition.testbeam.dut.result import Analysis
+from hepposition.testbeam.dut.selection import PlaneSelection
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.methods import choice
 
@@ -82,12 +81,15 @@ class DutRun:
     ----------
     analyses
         One for each of the run's calibrations.
+    selections
+        For each calibration, the selection of the sample's tracks in each plane.
     plane, axis
         The DUT, and its local axis along which it is studied.
     """
 
     prepared: PreparedRun[TracksWithIntercepts]
     analyses: Sequence[Analysis]
+    selections: Sequence[Sequence[PlaneSelection]]
     plane: int
     axis: int
 
@@ -122,7 +124,9 @@ class DutRun:
                 f"{prepared.source.name}: {plane_label(setup, plane)} is no device under test "
                 f"that tracks cross. Give --dut one of these: {labels}."
             )
-        axes = Acceptance.of(setup, tracked.intercepts[plane], tracked.clusters).axes
+        estimators = range(len(prepared.conditions.calibrations))
+        selections = [sample_selections(prepared, estimator) for estimator in estimators]
+        axes = selections[0][plane].acceptance.axes
         axis = DIRECTIONS.index(setup.selection.direction)
         if axes and axis not in axes:
             axis = axes[0]
@@ -132,12 +136,12 @@ class DutRun:
             )
             record(kinds.OTHER_DIRECTION(text, plane=plane, direction=DIRECTIONS[axis]))
         analysis = analysis_of(prepared)
-        return cls(prepared, [*analysis.estimators.values()] or [analysis], plane, axis)
+        analyses = [*analysis.estimators.values()] or [analysis]
+        return cls(prepared, analyses, selections, plane, axis)
 
-    def acceptance(self, which: int = 0) -> Acceptance:
-        """Return which of the DUT's crossings count, for one of the calibrations."""
-        clusters, planes = on_sensors(self.prepared.sample, which)
-        return Acceptance.of(self.prepared.sample.tracks(which).setup, planes[self.plane], clusters)
+    def selection(self, which: int = 0) -> PlaneSelection:
+        """Return the sample's tracks at the DUT, for one of the calibrations."""
+        return self.selections[which][self.plane]
 
     def figure(self, name: str, which: int = 0, axis: int | None = None) -> float | None:
         """Return an attribute of the DUT's `PlaneResult`, whose name has `{}` for the direction."""

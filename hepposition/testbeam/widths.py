@@ -60,6 +60,9 @@ def residual_histogram(residuals: Array, pitch: float) -> Hist:
 def groups_of(values: ArrayLike | Hist) -> tuple[Array, Array, Array]:
     """Return the mean, count and summed squares about the mean of each bin or value, sorted."""
     if isinstance(values, hist.Hist):
+        if values.storage_type is not hist.storage.Mean:
+            counts = values.values()
+            return values.axes[0].centers[counts > 0], counts[counts > 0], 0 * counts[counts > 0]
         view: Array = np.asarray(values.view(flow=True))
         view = view[view["count"] > 0]
         return view["value"], view["count"], view["_sum_of_deltas_squared"]
@@ -97,6 +100,31 @@ def reduced_rms(values: ArrayLike | Hist, *, cut: float = RMS_CUT) -> ReducedRms
     1.0
     """
     value, count, squares = groups_of(values)
+    return _reduced_rms(value, count, squares, count, cut)
+
+
+def reduced_rms_without(
+    values: Hist, background: Hist | None, weight: float, *, cut: float = RMS_CUT
+) -> ReducedRms:
+    """Return the `reduced_rms` of the `values` less `weight` times the `background`."""
+    if background is None or not weight:
+        return reduced_rms(values, cut=cut)
+    own = groups_of(values)
+    other = groups_of(background)
+    value, count, squares = (np.concatenate(pair) for pair in zip(own, other, strict=True))
+    weights = np.repeat([1, -weight], [len(own[0]), len(other[0])])
+    order = np.argsort(value)
+    weighted = (value, weights * count, weights * squares, weights**2 * count)
+    # Where the background's far tail fluctuates upwards, little or no variance may be left.
+    least = robust_width(values)[1] / 4
+    value, count, squares, count_variance = (each[order] for each in weighted)
+    return _reduced_rms(value, count, squares, count_variance, cut, least)
+
+
+def _reduced_rms(
+    value: Array, count: Array, squares: Array, count_variance: Array, cut: float, least: float = 0
+) -> ReducedRms:
+    """Return the reduced rms of `groups_of` some values. It is at `least` this large."""
     if count.sum() < 2:
         raise InputError("An rms needs at least two values.")
 
@@ -105,11 +133,11 @@ def reduced_rms(values: ArrayLike | Hist, *, cut: float = RMS_CUT) -> ReducedRms
             value.searchsorted(centre - limit), value.searchsorted(centre + limit, "right")
         )
         n = count[kept].sum()
-        if n == 0:
+        if n <= 0:
             raise InputError(f"A cut at {cut} rms leaves no value. Take a wider one.")
         mean = float(count[kept] @ value[kept] / n)
         variance = (count[kept] @ (value[kept] - mean) ** 2 + squares[kept].sum()) / n
-        return kept, mean, math.sqrt(variance)
+        return kept, mean, math.sqrt(max(variance, least**2))
 
     kept, mean, rms = within(0, math.inf)
     for _ in range(1000):
@@ -120,7 +148,10 @@ def reduced_rms(values: ArrayLike | Hist, *, cut: float = RMS_CUT) -> ReducedRms
         if kept == before:
             break
     n = count[kept].sum()
-    fourth = count[kept] @ ((value[kept] - mean) ** 2) ** 2 / n
+    deviations = (value[kept] - mean) ** 2
+    fourth = count[kept] @ deviations**2 / n
+    # A subtracted background fluctuates too.
+    fourth += (count_variance - count)[kept] @ (deviations - rms**2) ** 2 / n
     # The feedback is d ln rms / d ln cut, from cuts that are 15 % wider and narrower.
     *_, wider_rms = within(mean, 1.15 * cut * rms)
     *_, narrower_rms = within(mean, 0.85 * cut * rms)

@@ -189,7 +189,7 @@ def test_selection_planes_ask_for_triplets(telescope):
 
 def test_stray_clusters_hide_misses():
     # Of 200 misses in 1000 tracks, a chance of 1/4 hides 50.
-    counts = Efficiency(400, 340, 100) + Efficiency(600, 510, 150)
+    counts = Efficiency(400, 340) + Efficiency(600, 510, trials=10**6, chance_matched=250_000)
     assert counts.value == pytest.approx(0.8)
     assert counts.error == pytest.approx(math.sqrt(0.85 * 0.15 / 1000) / 0.75, rel=0.01)
 

@@ -275,5 +275,5 @@ def test_ranges(pixel, key, text, values):
     ],
 )
 def test_bad_input_is_refused(cli, monkeypatch, words, cause):
-    monkeypatch.delattr("hepposition.studies.scan.points.measure")
+    monkeypatch.delattr("hepposition.studies.scan.points.measure_triplets")
     assert cause in cli("scan", "3master", "--key", *words.split(), status=2)

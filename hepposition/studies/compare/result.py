@@ -111,7 +111,7 @@ class Observables:
             {name: residual_histogram(found[name], pitch) for name, pitch in self.pitches.items()},
             {name: filled([axis], found[name]) for name, axis in self.axes.items()},
             Moments.of(columns),
-            Efficiency.of(found),
+            Efficiency.in_variables(found),
             Collection.of(found["charge/1"]),
         )
 

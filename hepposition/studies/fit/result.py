@@ -127,8 +127,8 @@ class Fractions:
             quantiles = [q for q in _QUANTILES[kind] if kind not in smeared or q <= _POINTING_CORE]
             for group in [names] if pooled and names else [(name,) for name in names]:
                 groups[group] = _edges(unset._values(sample, group), quantiles)
-        efficiency = Efficiency.of(sample)
-        fewest = efficiency and min(efficiency.found, efficiency.tracks - efficiency.found)
+        efficiency = Efficiency.in_variables(sample)
+        fewest = efficiency and min(efficiency.matched, efficiency.tracks - efficiency.matched)
         return cls(groups, centres, (fewest or 0) >= _FEWEST)
 
     def __len__(self) -> int:
@@ -140,7 +140,9 @@ class Fractions:
         for group, edges in self.groups.items():
             values = self._values(found, group)
             columns |= {f"{group[0]} < {e}": (values < e).mean(axis=0) for e in edges}
-        return Observed(Moments.of(columns), Efficiency.of(found) if self.has_efficiency else None)
+        return Observed(
+            Moments.of(columns), Efficiency.in_variables(found) if self.has_efficiency else None
+        )
 
     def systematic(self, sample: Variables, doubts: Mapping[str, float]) -> Array:
         """Return the fractions' covariance from relative uncertainties of residuals' widths."""

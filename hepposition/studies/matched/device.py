@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -34,7 +34,12 @@ from hepposition.studies.dut import DutRun
 from hepposition.studies.matched.beam import MeasuredBeam
 from hepposition.studies.matched.simulation import RESIDUALS, SelectedSample, pilot_events
 from hepposition.studies.seeds import simulated_for
-from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
+from hepposition.testbeam.dut.acceptance import Acceptance, PlaneCuts
+from hepposition.testbeam.dut.efficiency import Efficiency
+from hepposition.testbeam.dut.intercepts import Intercepts
+from hepposition.testbeam.dut.selection import select_tracks
+from hepposition.testbeam.dut.sensor_tracks import SensorTracks
+from hepposition.testbeam.dut.track_table import TRACK_COLUMNS
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.methods.choice import (
     NO_TRACKS,
@@ -54,58 +59,59 @@ _TRIMMED = 0.01
 
 @dataclass(frozen=True)
 class DutVariables:
-    """What is taken from a DUT's crossings, in data and simulation alike.
+    """What is taken from a DUT's track table, in data and simulation alike.
 
     Attributes
     ----------
+    acceptances, plane
+        The selection in each plane, and the DUT's index among them.
     axis
         The local axis that is studied.
     residuals
         The local axes by their residual's name, for those whose pointing resolution is known.
     """
 
-    acceptance: Acceptance
+    acceptances: Sequence[Acceptance]
+    plane: int
     axis: int
     residuals: Mapping[str, int]
     has_efficiency: bool
 
-    def variables(
-        self, chunk: ProcessedChunk[Tracks], clusters: Flat, intercepts: Intercepts, cog: bool
-    ) -> Variables:
-        """Return the variables of the selected tracks, and `found` and `chance` of counted ones."""
-        acceptance, axis = self.acceptance, self.axis
-        inside = acceptance.inside(intercepts)
-        tracks = acceptance.selected(intercepts, clusters, inside)
-        own = intercepts.cluster[tracks]
-        centre = quantities.centre_of_gravity(clusters, Grid.of(acceptance.setup), axis)[own]
+    @property
+    def acceptance(self) -> Acceptance:
+        return self.acceptances[self.plane]
+
+    def variables(self, chunk: SensorTracks, cog: bool) -> Variables:
+        """Return the variables of the tracks in the residuals, and the efficiency's counts."""
+        axis = self.axis
+        selection = select_tracks(chunk, self.acceptances)[self.plane]
+        rows = selection.residual_rows
+        clusters = chunk.clusters
+        own = rows.cluster
+        centre = quantities.centre_of_gravity(clusters, Grid.of(self.acceptance.setup), axis)[own]
         found = {
-            "size/1": clusters[f"size_{DIRECTIONS[axis]}"][own],
-            "cross_size/1": clusters[f"size_{DIRECTIONS[1 - axis]}"][own],
-            "charge/1": clusters["charge"][own],
+            "size/1": rows[f"size_{DIRECTIONS[axis]}"],
+            "cross_size/1": rows[f"size_{DIRECTIONS[1 - axis]}"],
+            "charge/1": rows["charge"],
             "in_pixel/1": in_pixel_of(centre),
             "asymmetry/1": abs(centre - quantities.middle(clusters, axis)[own]),
         }
         for name, along in self.residuals.items():
-            positions = clusters[DIRECTIONS[along] + "_cog" * cog][own]
-            found[name] = intercepts.predicted[tracks, along] - positions
-        if chunk.events.clusters is None:
-            charges = chunk.calibrated_hits()["charge"]
-            found["hit_charge/1"] = charges[np.isin(chunk.clustered.label, own)]
+            field = f"{DIRECTIONS[along]}_cog" if cog else DIRECTIONS[along]
+            found[name] = rows.predicted[:, along] - clusters[field][own]
+        if chunk.hits is not None:
+            found["hit_charge/1"] = chunk.hits["charge"][np.isin(chunk.label, own)]
         if self.has_efficiency:
-            counted = acceptance.counted(intercepts, inside)
-            found["found"] = intercepts.has_cluster_in_window[counted]
-            found["chance"] = acceptance.chance(intercepts, clusters)[counted]
+            found |= Efficiency.of(selection).as_variables()
         return found
 
     def of_data(self, cog: bool, chunk: ProcessedChunk[TracksWithIntercepts]) -> Variables:
         """Return the variables of a chunk of the run."""
-        clusters, planes = on_sensors(chunk)
-        return self.variables(chunk, clusters, planes[self.acceptance.plane], cog)
+        return self.variables(on_sensors(chunk), cog)
 
     def of_simulation(self, tracks: _SmearedTruth, chunk: ProcessedChunk[Tracks]) -> Variables:
         """Return the variables of a chunk of the simulation."""
-        clusters = Flat(chunk.positions())
-        return self.variables(chunk, clusters, tracks.intercepts(chunk.events, clusters), False)
+        return self.variables(tracks.on_sensor(chunk, Flat(chunk.positions())), cog=False)
 
 
 @dataclass(frozen=True)
@@ -130,7 +136,7 @@ class _SmearedTruth:
         errors = np.sqrt(variance) * self.is_smeared * random.standard_normal(true.shape)
         predicted = true + self.shift + errors
         pitch, width = np.array(self.setup.sensor_of(0).pitch), self.setup.tracking.window
-        cluster, near = associate(
+        cluster, _ = associate(
             clusters, 0, truth.offsets, predicted, variance, pitch, self.typical_charge, width
         )
         return Intercepts(
@@ -140,10 +146,23 @@ class _SmearedTruth:
             variance=variance,
             cluster=cluster,
             hit_variance=variance,
-            has_cluster_in_window=near,
             good_track=self.like.good_track[drawn],
             has_outlier=self.like.has_outlier[drawn],
         )
+
+    def on_sensor(self, chunk: ProcessedChunk[Tracks], clusters: Flat) -> SensorTracks:
+        """Return a simulated chunk with these tracks."""
+        planes = [self.intercepts(chunk.events, clusters)]
+        return SensorTracks(chunk.calibrated_hits(), None, chunk.clustered.label, clusters, planes)
+
+
+def _cuts_for_simulation(cuts: PlaneCuts) -> PlaneCuts:
+    """Return the cuts on positions and clusters. The data's tracks have passed the others."""
+    of_data = {*TRACK_COLUMNS, "plane"}
+    return PlaneCuts(
+        [cut for cut in cuts.tracks if of_data.isdisjoint(cut.columns)],
+        [cut for cut in cuts.clusters if of_data.isdisjoint(cut.columns)],
+    )
 
 
 def _mean_residual(intercepts: Intercepts, clusters: Flat, axes: list[int]) -> Array:
@@ -173,6 +192,7 @@ def alone(setup: Setup, plane: int) -> Setup:
         clustering=setup.clustering,
         selection=setup.selection,
         tracking=setup.tracking,
+        cuts=setup.cuts,
     )
     dx, dy = (placement(own, 0)[1] - placement(setup, plane)[1]).tolist()
     keys = {"center_x": beam.center_x + dx, "center_y": beam.center_y + dy}
@@ -187,7 +207,7 @@ def _beam_of(run: DutRun) -> MeasuredBeam:
     intercepts = tracked.intercepts[run.plane]
     matrix, shift = placement(setup, run.plane)
     inverse, beam = np.linalg.inv(matrix), setup.beam
-    is_known = np.isfinite(run.acceptance().pointing)
+    is_known = np.isfinite(run.selection().acceptance.pointing)
     centre = inverse @ ([beam.center_x, beam.center_y] - shift)
     spot = np.sqrt(inverse**2 @ np.square([beam.spot_x, beam.spot_y]))
     slope = beam.divergence
@@ -228,9 +248,10 @@ class MatchedDut:
 
     @classmethod
     def of(cls, run: DutRun, seed: int, *, measure_beam: bool) -> MatchedDut:
-        acceptance = run.acceptance()
-        clusters, planes = on_sensors(run.prepared.sample)
-        intercepts = planes[run.plane]
+        selection = run.selection()
+        acceptance = selection.acceptance
+        clusters = selection.table.chunk.clusters
+        intercepts = selection.intercepts
         result = run.analyses[0].planes[run.plane]
         if run.figure("residual_{}") is None:
             raise InputError(
@@ -244,10 +265,13 @@ class MatchedDut:
             width, pointing, *errors = (run.figure(each, axis=axis) or 0.0 for each in names)
             if width and pointing:
                 residuals[name], doubts[name] = axis, pointing * math.hypot(*errors) / width**2
-        inside = np.flatnonzero(acceptance.inside(intercepts))
+        inside = np.flatnonzero(selection.passes_track_cuts)
+        acceptances = [each.acceptance for each in run.selections[0]]
         kept = inside[:: len(inside) // _KEPT_TRACKS + 1]
         return cls(
-            DutVariables(acceptance, run.axis, residuals, result.efficiency is not None),
+            DutVariables(
+                acceptances, run.plane, run.axis, residuals, result.efficiency is not None
+            ),
             Intercepts(run.plane, np.zeros(1, np.int64), *(each[kept] for each in intercepts[2:])),
             _mean_residual(intercepts, clusters, acceptance.axes),
             doubts,
@@ -258,7 +282,7 @@ class MatchedDut:
     @property
     def plane(self) -> int:
         """The DUT's index in the whole set-up."""
-        return self.view.acceptance.plane
+        return self.view.plane
 
     def data(self, run: DutRun, *, calibrated: bool) -> SelectedSample:
         """Return the run's selected tracks, with its calibration or else the centre of gravity."""
@@ -281,14 +305,14 @@ class MatchedDut:
         """Simulate and select, with a charge cut at `charge_limit` or else at its own quantile."""
         prepared, tracks = self._prepared(setup, events, purpose, executor, estimator)
         own, sample = prepared.conditions.setup, prepared.sample
+        cuts = _cuts_for_simulation(self.view.acceptance.cuts)
         if charge_limit is None:
-            clusters = Flat(sample.clustered.clusters)
-            intercepts = tracks.intercepts(sample.events, clusters)
-            charge_limit = np.array([Acceptance.of(own, intercepts, clusters).charge_limit])
+            at_sensor = tracks.on_sensor(sample, Flat(sample.clustered.clusters))
+            charge_limit = np.array([Acceptance.of(own, at_sensor, 0, cuts, ()).charge_limit])
         acceptance = dataclasses.replace(
-            self.view.acceptance, setup=own, plane=0, charge_limit=float(charge_limit[0])
+            self.view.acceptance, setup=own, plane=0, cuts=cuts, charge_limit=float(charge_limit[0])
         )
-        view = dataclasses.replace(self.view, acceptance=acceptance)
+        view = dataclasses.replace(self.view, acceptances=[acceptance], plane=0)
         variables = partial(view.of_simulation, tracks)
         return SelectedSample.of(prepared, variables, charge_limit)
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hepposition.chain.conditions import ProcessedChunk, on_sensors
+from hepposition.chain.conditions import ProcessedChunk
 from hepposition.chain.executor import Executor
 from hepposition.chain.preparation import Request, measure_run, prepare_run
 from hepposition.chain.prepared_run import PreparedRun
@@ -160,20 +160,18 @@ def _dut_rows(run: DutRun) -> list[Row]:
     sample, rows = run.prepared.sample, []
     collection = {name: run.figure(name) for name in ("efficiency", "efficiency_error", *INTERVAL)}
     for which, analysis in enumerate(run.analyses):
-        acceptance = run.acceptance(which)
-        setup = acceptance.setup
-        clusters, planes = on_sensors(sample, which)
-        crossed = planes[run.plane]
-        inside, row = acceptance.inside(crossed), _filled(analysis.estimator)
+        selection = run.selection(which)
+        setup = selection.acceptance.setup
+        row = _filled(analysis.estimator)
         row |= {"events": analysis.events, "selected": analysis.planes[run.plane].tracks}
         row |= {column: run.figure(name, which) for column, name in names.items()}
         if row["reduced_rms"] is not None and not which:
-            charges = clusters["charge"][crossed.cluster[inside & (crossed.cluster >= 0)]]
+            charges = selection.charge_rows["charge"]
             collection |= _charge(Collection.of(charges), setup, run.plane)
         if row["reduced_rms"] is not None and sample.events.truth is not None:
-            true = Flat(match_truth(clusters.replace(), sample.events.truth, setup))
-            own = crossed.cluster[acceptance.selected(crossed, clusters, inside)]
-            row |= _true_resolution(true, DIRECTIONS[run.axis], own)
+            clusters = selection.table.chunk.clusters.replace()
+            true = Flat(match_truth(clusters, sample.events.truth, setup))
+            row |= _true_resolution(true, DIRECTIONS[run.axis], selection.residual_rows.cluster)
         rows.append(row | collection)
     return rows
 

@@ -1,4 +1,4 @@
-"""The kinds of findings about another program's tracks."""
+"""The kinds of findings about the figures of a device under test (DUT)."""
 
 from hepposition.findings import Kind
 
@@ -14,4 +14,38 @@ NO_EFFICIENCY = Kind(
     "note",
     "The program left out its tracks without a cluster, so the efficiency is null.",
     "Analyse a file that has all tracks, or the telescope's own hits.",
+)
+TRACKS_OUT_OF_TIME = Kind(
+    "tracks-out-of-time",
+    "warning",
+    "A DUT's efficiency falls with the number of tracks in the event. Some tracks come outside its "
+    "time window, or are fake, and count as misses. So the efficiency is too low.",
+    "Set `planes.N.time_reference` for a fast plane. With none, cut on `ntrack == 1`.",
+)
+TRACK_CUT_ON_CLUSTER = Kind(
+    "track-cut-on-cluster",
+    "warning",
+    "A cut in `cuts.tracks` looks at the DUT's cluster. That would bias the efficiency, so it is "
+    "null.",
+    "Put the condition into `cuts.clusters`.",
+)
+EFFICIENCY_UNDETERMINED = Kind(
+    "efficiency-undetermined",
+    "warning",
+    "No track counts for a DUT's efficiency, or chance matches hide nearly all its misses. The "
+    "efficiency is null.",
+    "The text names the step of the cut flow that leaves no track.",
+)
+CHANCE_UNKNOWN = Kind(
+    "chance-matches-unknown",
+    "warning",
+    "The beam lies within one pad in every event, so that pad's noise cannot be measured. The "
+    "efficiency is not corrected for it.",
+    "Take a run with a wider beam, or cut on the charge with `cuts.clusters`.",
+)
+POOR_CHARGE_FIT = Kind(
+    "poor-charge-fit",
+    "warning",
+    "A Landau ⊗ Gauss function does not describe the cluster charge, so `charge_mpv` may be off.",
+    "Look at the charge plot. Select one region with `cuts.tracks`, or calibrate the pixels.",
 )

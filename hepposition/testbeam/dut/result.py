@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import awkward as ak
 import numpy as np
 
 from hepposition.common.ragged import Array, Hist
@@ -39,9 +40,25 @@ class PlaneResult:
         The share of `efficiency_tracks` that have a cluster. They pass well inside the sensor and
         its `roi`, and away from masked pixels. `efficiency_low` and `efficiency_high` bound its
         68 % Clopper-Pearson interval, and `efficiency_error` is the longer side of that.
+    efficiency_unmasked, efficiency_unmasked_error
+        The same with the automatic masks ignored, so that dead pixels count as misses.
+    efficiency_unmasked_low, efficiency_unmasked_high
+        The bounds of its interval.
     chance_matches
-        The chance of a stray cluster in a track's window, which a DUT's efficiency is corrected
-        for.
+        The share of the misses that a stray cluster hides, which a DUT's efficiency is corrected
+        for: it is 1 − (1 − matched share) / (1 − `chance_matches`).
+    chance_tracks
+        With a time reference, the share of `efficiency_tracks` that it confirms by chance. The
+        matched share is corrected for them.
+    wrong_matches
+        The share of `tracks` whose cluster is a stray one. A DUT's widths, sizes and charge are
+        corrected for them.
+    fake_hit_rate, fake_hit_rate_error, fake_hit_rate_systematic, fake_hit_rate_limit
+        A DUT's hits on no particle, per unmasked pixel and event. The limit is the upper one at
+        95 % confidence, and is also given if no such hit was seen.
+    charge_mpv, charge_mpv_error, charge_mpv_systematic
+        The most probable value of the Landau component in a Landau ⊗ Gauss fit to a DUT's clusters
+        on tracks. It is in the unit of the hits' charges.
     residual_x, residual_x_error, residual_y, residual_y_error
         The reduced rms of the unbiased residual.
     residual_x_plain, residual_x_plain_error, residual_y_plain, residual_y_plain_error
@@ -80,7 +97,20 @@ class PlaneResult:
     efficiency_low: float | None = None
     efficiency_high: float | None = None
     efficiency_tracks: int = 0
+    efficiency_unmasked: float | None = None
+    efficiency_unmasked_error: float | None = None
+    efficiency_unmasked_low: float | None = None
+    efficiency_unmasked_high: float | None = None
     chance_matches: float | None = None
+    chance_tracks: float | None = None
+    wrong_matches: float | None = None
+    fake_hit_rate: float | None = None
+    fake_hit_rate_error: float | None = None
+    fake_hit_rate_systematic: float | None = None
+    fake_hit_rate_limit: float | None = None
+    charge_mpv: float | None = None
+    charge_mpv_error: float | None = None
+    charge_mpv_systematic: float | None = None
     residual_x: float | None = None
     residual_x_error: float | None = None
     residual_x_plain: float | None = None
@@ -173,6 +203,49 @@ class Analysis(Result):
     histograms: Mapping[str, Hist]
     estimators: Mapping[str, Analysis] = dataclasses.field(default_factory=dict)
     _sample: Mapping[int, Array] = dataclasses.field(default_factory=dict)
+    _track_table: Mapping[str, Array] | None = None
+
+    def track_table(self, library: str = "pandas") -> Any:
+        """Return the track table, which has a row for each track and device under test.
+
+        Each figure of a DUT is a sum over these rows. docs/dut.md describes the columns.
+
+        Parameters
+        ----------
+        library
+            `pandas` or `awkward`.
+
+        Returns
+        -------
+        pandas.DataFrame or awkward.Array
+            Lengths are in µm. What is not known, such as the residual of a miss, is NaN.
+
+        Examples
+        --------
+        >>> import hepposition as hp
+        >>> setup = hp.Setup.load("telescope")
+        >>> result = hp.analyse(hp.simulate(setup, 3000, seed=1), setup, estimator="cog")
+        >>> table = result.track_table("awkward")
+        >>> len(table[table.selected]) == result.planes[3].efficiency_tracks
+        True
+        """
+        if self._track_table is None:
+            raise InputError(
+                "This run is too long for its track table to be kept unasked. Analyse it with this "
+                "estimator alone, and give track_table=True or a file to write."
+            )
+        if library == "awkward":
+            return ak.zip({name: column.copy() for name, column in self._track_table.items()})
+        if library != "pandas":
+            raise InputError(f"A track table is for pandas or awkward, not for {library!r}.")
+        try:
+            import pandas
+        except ImportError:
+            raise InputError(
+                "A DataFrame needs pandas. Install hepposition with the extra [pandas], or take "
+                'track_table("awkward").'
+            ) from None
+        return pandas.DataFrame(self._track_table)
 
     def to_numpy(self, plane: int | str, direction: str = "x") -> Array:
         """Return the unbiased residual of each selected track in one plane.
@@ -188,7 +261,7 @@ class Analysis(Result):
         -------
         numpy.ndarray
             Prediction minus position in µm. So that memory stays bounded, a long input gives those
-            of its sample, which is spread over the whole run. `track` gives all.
+            of its sample, which is spread over the whole run. `track_table` gives all.
 
         Examples
         --------
@@ -219,7 +292,7 @@ class Analysis(Result):
         >>> result.to_dict()["planes"][3]["role"]
         'dut'
         """
-        left_out = ("setup", "histograms", "estimators", "_sample")
+        left_out = ("setup", "histograms", "estimators", "_sample", "_track_table")
         plain = {k: v for k, v in vars(self).items() if k not in left_out}
         plain["planes"] = [dict(vars(plane)) for plane in self.planes]
         each = {name: result.to_dict() for name, result in self.estimators.items()}
@@ -229,7 +302,7 @@ class Analysis(Result):
         tables = [cutflow_table(self.cutflow), alignment_table(self.setup, self.alignment)]
         tables += telescope_tables(self)
         for plane in self.planes:
-            tables += dut_tables(self, plane) if plane.role == "dut" and plane.tracks else []
+            tables += dut_tables(self, plane) if is_measured_dut(plane) else []
         return [table for table in tables if table.rows]
 
 
@@ -242,12 +315,26 @@ def figure(item: Any, name: str, unit: str = "", factor: float = 1.0) -> str:
     return with_error(factor * values[name], factor * math.hypot(*parts), unit)
 
 
-def efficiency_figure(plane: PlaneResult) -> str:
+def efficiency_figure(plane: PlaneResult, name: str = "efficiency") -> str:
     """Format an efficiency in per cent, with both sides of its interval."""
-    if plane.efficiency is None or plane.efficiency_low is None or plane.efficiency_high is None:
+    if getattr(plane, name) is None:
         return "–"
-    shares = plane.efficiency, plane.efficiency_low, plane.efficiency_high
+    shares = (getattr(plane, name + ending) for ending in ("", "_low", "_high"))
     return with_interval(*(100 * share for share in shares))
+
+
+def fake_hit_figure(plane: PlaneResult) -> str:
+    """Format the fake-hit rate with its whole uncertainty, or else its upper limit."""
+    if plane.fake_hit_rate is None:
+        limit = plane.fake_hit_rate_limit
+        return "–" if limit is None else f"below {limit:.1e} (95 % CL)"
+    exponent = math.floor(math.log10(plane.fake_hit_rate))
+    return f"({figure(plane, 'fake_hit_rate', factor=10.0**-exponent)})e{exponent:+03d}"
+
+
+def is_measured_dut(plane: PlaneResult) -> bool:
+    """Return whether a plane is a device under test that has any figure."""
+    return plane.role == "dut" and bool(plane.tracks or plane.efficiency_tracks)
 
 
 def name_of(plane: PlaneResult) -> str:
@@ -263,7 +350,7 @@ def telescope_tables(result: Analysis) -> list[Table]:
         summary.append(
             ("scattering angle", figure(result, "scattering_angle", "mrad", math.radians(1000)))
         )
-        summary.append(("that over Highland's", figure(result, "scattering_scale")))
+        summary.append(("measured / Highland prediction", figure(result, "scattering_scale")))
     rows = [
         (
             name_of(plane) * (name == "x" or plane.residual_x is None),
@@ -321,6 +408,13 @@ def dut_tables(result: Analysis, plane: PlaneResult) -> list[Table]:
         main.append(
             ("efficiency", f"{efficiency_figure(plane)} % of {plane.efficiency_tracks} tracks")
         )
+    if plane.efficiency_unmasked != plane.efficiency:
+        unmasked = efficiency_figure(plane, "efficiency_unmasked")
+        main.append(("efficiency without the automatic masks", f"{unmasked} %"))
+    if plane.fake_hit_rate_limit is not None:
+        main.append(("fake hits per pixel and event", fake_hit_figure(plane)))
+    if plane.charge_mpv is not None:
+        main.append(("most probable charge (a fit)", figure(plane, "charge_mpv")))
     header = ("estimator", *(width.replace("_", " ") for width in widths))
     return [
         Table(

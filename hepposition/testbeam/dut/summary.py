@@ -1,247 +1,272 @@
-"""From the sums of the whole input and the fits to its sample to each plane's figures."""
+"""From the sums of the whole run and the fits to its sample to each plane's figures."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import hist
 import numpy as np
 
-from hepposition.common.ragged import Array, Flat, Hist
-from hepposition.detector import Setup
-from hepposition.detector.setup import plane_label
-from hepposition.findings import Finding
+from hepposition.common.ragged import Array, Hist
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.testbeam.binning import rebinned, residual_axes
 from hepposition.testbeam.cutflow import Row, cut_rows
+from hepposition.testbeam.dut import fake_hits
+from hepposition.testbeam.dut.acceptance import Acceptance
 from hepposition.testbeam.dut.efficiency import Efficiency
-from hepposition.testbeam.dut.findings import POINTING_INCLUDED
-from hepposition.testbeam.dut.intercepts import Acceptance, Intercepts
+from hepposition.testbeam.dut.plane_sums import LARGEST_SIZE, PlanePlan, PlaneSums
 from hepposition.testbeam.dut.result import PlaneResult
-from hepposition.testbeam.dut.sums import LARGEST_SIZE, PlaneSums
+from hepposition.testbeam.dut.selection import IN_TIME, ISOLATED, NOT_SHARED, PlaneSelection
+from hepposition.testbeam.dut.track_table import CLUSTER_COLUMNS, TrackTable
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
-from hepposition.testbeam.quality.plausibility import check_resolution
-from hepposition.testbeam.tracking import findings as kinds
+from hepposition.testbeam.landau import LandauGaussFit, fit_landau_gauss
 from hepposition.testbeam.tracking.ensemble import Estimate
+from hepposition.testbeam.tracking.estimates import QuotedResolution
+from hepposition.testbeam.tracking.moments import WrongMatches
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
-from hepposition.testbeam.widths import reduced_rms
+from hepposition.testbeam.widths import RMS_CUT, ReducedRms, reduced_rms_without
 
-# A telescope plane with a lower efficiency is more likely set up wrongly than that bad.
-_LOW_EFFICIENCY = 0.5
+# Figures by the names of `PlaneResult`.
+Figures = dict[str, Any]
+# If chance gives a cluster in more of the windows, or is more of the matches, little is left.
+_MOST_CHANCE = 0.9
+_MOST_WRONG = 0.7
 
 
-def plane_result(
-    sums: PlaneSums,
-    acceptance: Acceptance,
-    intercepts: Intercepts,
-    clusters: Flat,
-    deconvolution: TracksWithIntercepts,
-) -> PlaneResult:
-    """Return a plane's figures. `intercepts` and `clusters` are those of the sample."""
-    index, counts = intercepts.plane, sums.counts
-    plane = acceptance.setup.planes[index]
-    has_efficiency = deconvolution.has_efficiency(index) and plane.role != "passive"
-    figures = _efficiency(sums) if has_efficiency else {}
-    tracks = acceptance.selected(intercepts, clusters, acceptance.inside(intercepts))
-    among = counts["selected"]
-    for axis, name in enumerate(DIRECTIONS):
-        if counts["regular"] >= MIN_TRACKS and np.isfinite(acceptance.pointing[axis]):
-            stated = math.sqrt(counts[f"pointing_{name}"] / counts["regular"])
-            figures |= with_uncertainties(
-                f"pointing_{name}", deconvolution.pointing(index, axis, stated)
-            )
-        if f"residual_{name}" not in sums.histograms or among < MIN_TRACKS:
-            continue
-        residuals, quoted = (
-            sums.histograms[f"residual_{name}"],
-            deconvolution.resolution(index, axis, tracks),
-        )
-        figures |= _widths(f"residual_{name}", residuals) | with_uncertainties(
-            f"resolution_{name}", quoted.estimate
-        )
-        pull = _reduced_pull(sums.histograms[f"pull_{name}"])
-        figures |= {
-            f"pull_{name}": pull,
-            f"pull_{name}_error": pull and pull / math.sqrt(2 * among),
-        }
-        figures |= {
+def with_uncertainties(name: str, estimate: Estimate | None) -> Figures:
+    """Return a figure with its `…_error` and `…_systematic`."""
+    names = (name, f"{name}_error", f"{name}_systematic")
+    return dict(zip(names, estimate or [None] * 3, strict=True))
+
+
+@dataclass(frozen=True)
+class PlaneSummary:
+    """One plane's `sums` of the run, with the selection and the `tracks` of the `sample`."""
+
+    plan: PlanePlan
+    sums: PlaneSums
+    sample: PlaneSelection
+    tracks: TracksWithIntercepts
+
+    @property
+    def acceptance(self) -> Acceptance:
+        return self.plan.acceptance
+
+    @property
+    def cuts_on_clusters(self) -> list[str]:
+        """The user's cuts on tracks that look at the DUT's cluster, and so bias its efficiency."""
+        cuts = self.acceptance.cuts.tracks
+        return [cut.text for cut in cuts if not set(cut.columns).isdisjoint(CLUSTER_COLUMNS)]
+
+    @property
+    def _sees_misses(self) -> bool:
+        """Whether the tracks without a cluster are all there."""
+        return self.tracks.has_efficiency(self.acceptance.plane) and not self.cuts_on_clusters
+
+    @property
+    def has_efficiency(self) -> bool:
+        """Whether the efficiency is determined. A lone time reference's is not."""
+        plane = self.acceptance.setup.planes[self.acceptance.plane]
+        is_lone_reference = plane.time_reference and self.sample.confirmation is None
+        has_counts = self.sums.efficiency.tracks > 0 and not self.is_swamped
+        return self._sees_misses and has_counts and not is_lone_reference
+
+    @property
+    def is_swamped(self) -> bool:
+        """Whether chance hides nearly all misses."""
+        return max(self.sums.efficiency.chance, self.sums.efficiency.late_share) > _MOST_CHANCE
+
+    @property
+    def _wrong_match_weight(self) -> float:
+        return self.sums.efficiency.wrong_match_weight if self._sees_misses else 0.0
+
+    @property
+    def wrong_share(self) -> float:
+        """The share of the clusters in the residuals that are wrong matches."""
+        wrong = self._wrong_match_weight * self.sums.in_mixed_events.in_residuals
+        return min(wrong / max(self.sums.on_tracks.in_residuals, 1), 1.0)
+
+    def corrected_spectrum(self, name: str) -> Hist | None:
+        """Return a spectrum of the clusters on tracks, with the wrong matches subtracted."""
+        if (real := self.sums.on_tracks.histograms.get(name)) is None:
+            return None
+        mixed = self.sums.in_mixed_events.histograms[name].values(flow=True)
+        weight = self._wrong_match_weight
+        spectrum: Hist = hist.Hist(*real.axes, storage=hist.storage.Weight())
+        view: Array = np.asarray(spectrum.view(flow=True))
+        view["value"] = real.values(flow=True) - weight * mixed
+        view["variance"] = real.values(flow=True) + weight**2 * mixed
+        return spectrum
+
+    @cached_property
+    def landau_fit(self) -> LandauGaussFit | None:
+        """The fit to the charge of the clusters on tracks."""
+        spectrum = self.corrected_spectrum("fine_charge")
+        is_binary = self.acceptance.setup.readout_of(self.acceptance.plane).binary
+        if spectrum is None or is_binary or not self.tracks.is_aligned(self.acceptance.plane):
+            return None
+        return fit_landau_gauss(spectrum)
+
+    def result(self) -> PlaneResult:
+        """Return the plane's figures."""
+        index = self.acceptance.plane
+        plane = self.acceptance.setup.planes[index]
+        figures = self._efficiency() if self.has_efficiency else {}
+        for axis in range(2):
+            figures |= self._pointing(axis) | self._resolution(axis)
+        if self.acceptance.is_dut:
+            figures |= self._charge() | self._fake_hits()
+        tracks = self.sums.on_tracks.in_residuals
+        return PlaneResult(plane=index, name=plane.name, role=plane.role, tracks=tracks, **figures)
+
+    def cut_flow(self) -> list[Row]:
+        """Return the rows of the cut flow. Steps of our own that remove nothing are left out."""
+        plane = self.acceptance.setup.planes[self.acceptance.plane]
+        name = plane.name or f"plane {self.acceptance.plane}"
+        passed: dict[str, int] = {}
+        before = None
+        for step, count in self.sums.cut_flow.items():
+            is_idle = step in (ISOLATED, NOT_SHARED) and count == before
+            if not (is_idle or (step == IN_TIME and self.sample.confirmation is None)):
+                passed[f"{name}: {step}"] = count
+            before = count
+        return cut_rows("tracks", passed)
+
+    def sample_residuals(self) -> Array:
+        """Return `[axis, track]`: the residuals of the sample's tracks, in µm."""
+        return np.stack([self.sample.residual_rows[f"residual_{name}"] for name in DIRECTIONS])
+
+    def _efficiency(self) -> Figures:
+        counts = self.sums.efficiency
+        figures = _with_interval("efficiency", counts) | {"efficiency_tracks": counts.tracks}
+        unmasked = counts.with_counts(self.sums.unmasked.tracks, self.sums.unmasked.matched)
+        figures |= _with_interval("efficiency_unmasked", unmasked)
+        if counts.trials:
+            figures["chance_matches"] = counts.chance
+        if self.acceptance.is_dut and self.sample.confirmation is not None:
+            figures["chance_tracks"] = counts.late_share
+        return figures
+
+    def _pointing(self, axis: int) -> Figures:
+        tracks = self.sums.pointing_tracks
+        if tracks < MIN_TRACKS or not np.isfinite(self.acceptance.pointing[axis]):
+            return {}
+        stated = math.sqrt(self.sums.pointing_variance[axis] / tracks)
+        pointing = self.tracks.pointing(self.acceptance.plane, axis, stated)
+        return with_uncertainties(f"pointing_{DIRECTIONS[axis]}", pointing)
+
+    def _resolution(self, axis: int) -> Figures:
+        name = DIRECTIONS[axis]
+        count = self._corrected_count(f"residual_{name}")
+        if count < MIN_TRACKS or self.wrong_share > _MOST_WRONG:
+            return {}
+        quoted = self._deconvolved(axis)
+        wrong_sizes = self._wrong_match_weight * self.sums.in_mixed_events.summed_size[axis]
+        sizes = self.sums.on_tracks.summed_size[axis] - wrong_sizes
+        pull = self._reduced_pull(name)
+        figures = {
+            **self._widths(f"residual_{name}", f"residual_{name}"),
+            **with_uncertainties(f"resolution_{name}", quoted.estimate),
             f"resolution_{name}_method": quoted.method,
-            f"mean_size_{name}": counts[f"size_{name}"] / among,
+            f"pull_{name}": pull,
+            f"pull_{name}_error": pull and pull / math.sqrt(2 * count),
+            f"mean_size_{name}": float(sizes / count),
         }
-        if plane.role == "dut":
-            sizes = np.minimum(clusters[f"size_{name}"][intercepts.cluster[tracks]], LARGEST_SIZE)
+        if self.acceptance.is_dut:
+            figures[f"sizes_{name}"] = tuple(self._by_size(axis, count))
+            figures["wrong_matches"] = self.wrong_share
+        return figures
 
-            def of_size(size: int, axis: int = axis, sizes: Array = sizes) -> Estimate | None:
-                return deconvolution.resolution(index, axis, tracks[sizes == size]).estimate
+    def _by_size(self, axis: int, total: float) -> Iterator[Figures]:
+        for size in range(1, LARGEST_SIZE + 1):
+            histogram = f"residual_{DIRECTIONS[axis]}_size_{size}"
+            count = self._corrected_count(histogram)
+            matches = _entries(self.sums.on_tracks.histograms.get(histogram))
+            if count >= max(MIN_TRACKS, (1 - _MOST_WRONG) * matches):
+                yield {
+                    "size": size,
+                    "or_more": size == LARGEST_SIZE,
+                    "tracks": matches,
+                    "share": count / total,
+                    **self._widths("residual", histogram),
+                    **with_uncertainties("resolution", self._deconvolved(axis, size).estimate),
+                }
 
-            figures[f"sizes_{name}"] = tuple(_by_size(sums, name, of_size))
-    return PlaneResult(
-        plane=index, name=plane.name, role=plane.role, tracks=int(counts["selected"]), **figures
-    )
+    def _corrected_count(self, histogram: str) -> float:
+        wrong = _entries(self.sums.in_mixed_events.histograms.get(histogram))
+        matches = _entries(self.sums.on_tracks.histograms.get(histogram))
+        return matches - self._wrong_match_weight * wrong
 
-
-def with_uncertainties(name: str, estimate: Estimate | None) -> dict[str, Any]:
-    """Return a figure with its `…_error` and `…_systematic`, by the names that results use."""
-    return dict(
-        zip((name, f"{name}_error", f"{name}_systematic"), estimate or [None] * 3, strict=True)
-    )
-
-
-def _widths(name: str, residuals: Hist) -> dict[str, Any]:
-    reduced, plain = reduced_rms(residuals), reduced_rms(residuals, cut=math.inf)
-    values = reduced.value, reduced.error, plain.value, plain.error
-    return dict(
-        zip((name, f"{name}_error", f"{name}_plain", f"{name}_plain_error"), values, strict=True)
-    )
-
-
-def _reduced_pull(pulls: Hist) -> float | None:
-    if pulls.values().sum() < MIN_TRACKS:
-        return None
-    centres = pulls.axes[0].centers
-    groups: Hist = hist.Hist(pulls.axes[0], storage=hist.storage.Mean())
-    filled = pulls.values() > 0
-    return reduced_rms(
-        groups.fill(centres[filled], sample=centres[filled], weight=pulls.values()[filled])
-    ).value
-
-
-def _by_size(
-    sums: PlaneSums, name: str, resolution: Callable[[int], Estimate | None]
-) -> Iterator[dict[str, Any]]:
-    for size in range(1, LARGEST_SIZE + 1):
-        residuals = sums.histograms[f"residual_{name}_size_{size}"]
-        if (count := int(residuals.counts(flow=True).sum())) >= MIN_TRACKS:
-            row: dict[str, Any] = {"size": size, "or_more": size == LARGEST_SIZE, "tracks": count}
-            row["share"] = count / sums.counts["selected"]
-            yield (
-                row
-                | _widths("residual", residuals)
-                | with_uncertainties("resolution", resolution(size))
-            )
-
-
-def _efficiency(sums: PlaneSums) -> dict[str, Any]:
-    """Return the efficiency with its interval. A stray cluster hides a share of the misses."""
-    total, passed = int(sums.counts["counted"]), int(sums.counts["efficient"])
-    if not total:
-        return {}
-    found = Efficiency(total, passed, sums.counts.get("chance", 0))
-    value, (low, high) = found.value, found.interval
-    return {
-        "efficiency": value,
-        "efficiency_error": max(high - value, value - low),
-        "efficiency_low": low,
-        "efficiency_high": high,
-        "efficiency_tracks": total,
-        "chance_matches": found.chance if "chance" in sums.counts else None,
-    }
-
-
-def dut_rows(setup: Setup, plane: int, sums: PlaneSums) -> list[Row]:
-    """Return the cut flow of the tracks at a device under test."""
-    name = setup.planes[plane].name or f"plane {plane}"
-    steps = {
-        "crossings": "tracks",
-        "inside": "inside its sensor and roi, away from masks",
-        "matched": "with a cluster",
-        "selected": "cluster away from the edge, charge quantile",
-    }
-    return cut_rows(
-        "tracks", {f"{name}: {step}": int(sums.counts[key]) for key, step in steps.items()}
-    )
-
-
-def plane_histograms(setup: Setup, plane: int, sums: PlaneSums) -> dict[str, Hist]:
-    """Return a plane's histograms as users get them: in even bins, and maps as means.
-
-    A map's values are the means, and its variances their squared uncertainties. `…_tracks` has the
-    tracks in its bins, and a residual's `…_rms` the width.
-    """
-    found: dict[str, Hist] = {}
-    for axis, name in enumerate(DIRECTIONS):
-        residuals = sums.histograms.get(f"residual_{name}")
-        if residuals is None or residuals.counts(flow=True).sum() < MIN_TRACKS:
-            continue
-        core, tails = residual_axes(
-            [residuals], setup.sensor_of(plane).pitch[axis], f"residual along {name} [µm]"
+    def _rms(self, histogram: str, cut: float) -> ReducedRms:
+        return reduced_rms_without(
+            self.sums.on_tracks.histograms[histogram],
+            self.sums.in_mixed_events.histograms.get(histogram),
+            self._wrong_match_weight,
+            cut=cut,
         )
-        found[f"residual_{name}_tails"], found[f"pull_{name}"] = (
-            rebinned(residuals, tails),
-            sums.histograms[f"pull_{name}"],
-        )
-        for key, each in sums.histograms.items():
-            if key.startswith(f"residual_{name}") and each.counts(flow=True).any():
-                found[key] = rebinned(each, core)
-    for key, means in sums.histograms.items():
-        if means.ndim == 2:
-            counts, values = means.counts(), means.values()
-            view: Array = np.asarray(means.view())
-            spread = view["_sum_of_deltas_squared"] / counts.clip(1)
-            found[key] = _weighted(means, values, spread / counts.clip(1))
-            if "residual" in key:
-                squares = spread + values**2
-                found[f"{key}_rms"] = _weighted(
-                    means, np.sqrt(squares), squares / (2 * counts.clip(1))
+
+    def _widths(self, name: str, histogram: str) -> Figures:
+        reduced = self._rms(histogram, RMS_CUT)
+        plain = self._rms(histogram, math.inf)
+        return {
+            name: reduced.value,
+            f"{name}_error": reduced.error,
+            f"{name}_plain": plain.value,
+            f"{name}_plain_error": plain.error,
+        }
+
+    def _reduced_pull(self, direction: str) -> float | None:
+        if self.sums.on_tracks.histograms[f"pull_{direction}"].values().sum() < MIN_TRACKS:
+            return None
+        return self._rms(f"pull_{direction}", RMS_CUT).value
+
+    def _deconvolved(self, axis: int, size: int | None = None) -> QuotedResolution:
+        """Return the resolution in the sample, of all clusters or of those of one size."""
+        name = DIRECTIONS[axis]
+
+        def of_size(rows: TrackTable) -> TrackTable:
+            if size is None:
+                return rows
+            return rows.rows(np.flatnonzero(np.minimum(rows[f"size_{name}"], LARGEST_SIZE) == size))
+
+        rows = of_size(self.sample.residual_rows)
+        # The tracks' own fit has the residuals of the clusters that it has matched itself.
+        tracks = rows.tracks[rows.cluster == self.sample.intercepts.cluster[rows.tracks]]
+        wrong = None
+        if self._wrong_match_weight and len(rows.tracks):
+            mixed = of_size(self.sample.chance.residual_rows)[f"residual_{name}"]
+            weight = Efficiency.of(self.sample).wrong_match_weight
+            if weight and len(mixed):
+                wrong = WrongMatches(
+                    mixed, min(weight * len(mixed) / len(rows.tracks), _MOST_WRONG)
                 )
-            if key.endswith(("efficiency", "size")):
-                found[f"{key}_tracks"] = hist.Hist(*means.axes, data=counts)
-    return {f"plane_{plane}/{key}": each for key, each in found.items()}
+        return self.tracks.resolution(self.acceptance.plane, axis, tracks, wrong)
+
+    def _charge(self) -> Figures:
+        fit = self.landau_fit
+        mpv = Estimate(fit.mpv, fit.mpv_error, fit.mpv_systematic) if fit else None
+        return with_uncertainties("charge_mpv", mpv)
+
+    def _fake_hits(self) -> Figures:
+        if self.plan.veto is None or not self.tracks.has_efficiency(self.acceptance.plane):
+            return {}
+        limit = fake_hits.upper_limit(self.sums.fake_hits)
+        rate = self.plan.veto.rate(self.sums.fake_hits)
+        return with_uncertainties("fake_hit_rate", rate) | {"fake_hit_rate_limit": limit}
 
 
-def _weighted(like: Hist, values: Array, variances: Array) -> Hist:
-    histogram: Hist = hist.Hist(*like.axes, storage=hist.storage.Weight())
-    histogram[...] = np.stack([values, variances], axis=-1)
-    return histogram
+def _with_interval(name: str, counts: Efficiency) -> Figures:
+    low, high = counts.interval
+    return {
+        name: counts.value,
+        f"{name}_error": max(high - counts.value, counts.value - low),
+        f"{name}_low": low,
+        f"{name}_high": high,
+    }
 
 
-def check_planes(
-    setup: Setup,
-    planes: Sequence[PlaneResult],
-    crossed: Collection[int],
-    others: Sequence[Finding],
-) -> Iterator[Finding]:
-    """Report figures that are missing, and those that no sound plane has.
-
-    Tracks have `crossed` only these planes. What the findings `others` explain is left out.
-    """
-    explained = {f.plane for f in others if f.code == POINTING_INCLUDED.code}
-    open_planes = [
-        plane for plane in planes if plane.plane in crossed and plane.plane not in explained
-    ]
-    missing = [
-        f"resolution_{name} of {plane_label(setup, plane.plane)}"
-        for plane in open_planes
-        for name in DIRECTIONS
-        if getattr(plane, f"residual_{name}") is not None
-        and getattr(plane, f"resolution_{name}") is None
-    ]
-    missing += [
-        f"any width in {plane_label(setup, plane.plane)}, which has {plane.tracks} usable tracks"
-        for plane in open_planes
-        if plane.role != "passive" and plane.residual_x is None and plane.residual_y is None
-    ]
-    if missing:
-        text = (
-            f"The data do not determine {', '.join(missing)}. More events, beam.momentum with the "
-            "material, or the other planes' resolution_x and resolution_y may settle it."
-        )
-        yield kinds.UNDETERMINED(text, figures=len(missing))
-    for plane in planes:
-        label = plane_label(setup, plane.plane)
-        if (
-            plane.role == "telescope"
-            and plane.efficiency_high is not None
-            and plane.efficiency_high < _LOW_EFFICIENCY
-        ):
-            text = (
-                f"Only {plane.efficiency:.0%} of the tracks through {label} have a cluster there. "
-                "Check its synchronisation, pitch and orientation."
-            )
-            yield kinds.LOW_EFFICIENCY(text, plane=plane.plane, efficiency=plane.efficiency)
-        for axis, name in enumerate(DIRECTIONS):
-            value, size = getattr(plane, f"resolution_{name}"), getattr(plane, f"mean_size_{name}")
-            if value is not None:
-                yield from check_resolution(setup, plane.plane, axis, value, size or 1)
+def _entries(histogram: Hist | None) -> int:
+    return 0 if histogram is None else int(histogram.counts(flow=True).sum())

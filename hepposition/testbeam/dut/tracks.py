@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
 
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.findings import Finding
 from hepposition.testbeam.dut.intercepts import Intercepts
-from hepposition.testbeam.dut.sums import TrackSums
+from hepposition.testbeam.dut.track_sums import TrackSums
 from hepposition.testbeam.protocol import Tracks
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import QuotedResolution
+from hepposition.testbeam.tracking.moments import WrongMatches
 
 
 class TelescopeFigures(NamedTuple):
@@ -38,13 +39,21 @@ class TracksWithIntercepts(Tracks, Protocol):
     def sums(self) -> TrackSums:
         """Return the counts of events and tracks, and the histograms of whole tracks."""
 
+    def is_aligned(self, plane: int) -> bool:
+        """Return whether the plane's clusters are correlated with the tracks."""
+
     def has_efficiency(self, plane: int) -> bool:
         """Return whether a track without a cluster in this plane would be known."""
 
     def moire(self, plane: int, axis: int) -> float:
         """Return the rms in µm by which the mean residual may vary with position in a good run."""
 
-    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
+    def track_columns(self) -> Mapping[str, Array]:
+        """Return each track's `chi2`, `ndf`, `slope_x` and `slope_y`, if they are known."""
+
+    def resolution(
+        self, plane: int, axis: int, tracks: Array, wrong: WrongMatches | None
+    ) -> QuotedResolution:
         """Return a plane's resolution in µm for these tracks, with their own error removed."""
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:

@@ -25,7 +25,7 @@ from hepposition.testbeam.alignment.result import alignment_rows
 from hepposition.testbeam.dut import findings as kinds
 from hepposition.testbeam.dut.intercepts import Intercepts
 from hepposition.testbeam.dut.size_two_pointing import pointing_from_borders
-from hepposition.testbeam.dut.sums import TrackSums, residuals_of
+from hepposition.testbeam.dut.track_sums import TrackSums
 from hepposition.testbeam.dut.tracks import TelescopeFigures
 from hepposition.testbeam.methods.reference import (
     at_centre_of_gravity,
@@ -38,7 +38,7 @@ from hepposition.testbeam.tracking.batches import PRIOR
 from hepposition.testbeam.tracking.deconvolution import without_gaussian
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import QuotedResolution, if_determined
-from hepposition.testbeam.tracking.moments import width_of
+from hepposition.testbeam.tracking.moments import WrongMatches, width_of
 from hepposition.testbeam.tracking.reference import Predictions, TrackReference
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 
@@ -176,7 +176,7 @@ class ExternalTracks:
         is_stated = np.isfinite(given.uncertainty) & own.is_stated
         variance = np.where(is_stated, given.uncertainty, typical) ** 2
         pitch = np.array(setup.sensor_of(plane).pitch)
-        cluster, near = associate(
+        cluster, _ = associate(
             self.clusters,
             plane,
             given.offsets,
@@ -194,9 +194,8 @@ class ExternalTracks:
             variance=variance,
             cluster=cluster,
             hit_variance=np.broadcast_to(hit_variance, variance.shape),
-            has_cluster_in_window=near,
-            good_track=np.ones(len(near), bool),
-            has_outlier=np.zeros(len(near), bool),
+            good_track=np.ones(len(cluster), bool),
+            has_outlier=np.zeros(len(cluster), bool),
         )
 
     def measured_widths(self) -> dict[int, PlaneWidths]:
@@ -216,7 +215,7 @@ class ExternalTracks:
         residual = self.widths[plane].residual.copy()
         pointing: list[Estimate | None] = [None, None]
         for axis in np.flatnonzero(np.isfinite(residual)).tolist():
-            own = residuals_of(intercepts, self.clusters, matched, axis)
+            own = intercepts.residuals(self.clusters, matched, axis)
             residual[axis] = width_of((own - np.median(own))[None])[0]
             if is_stated[axis]:
                 value = math.sqrt(np.nanmean(stated[:, axis] ** 2))
@@ -273,17 +272,25 @@ class ExternalTracks:
     def moire(self, plane: int, axis: int) -> float:
         return 0.0
 
+    def track_columns(self) -> dict[str, Array]:
+        return {}
+
+    def is_aligned(self, plane: int) -> bool:
+        return plane in self.widths
+
     def has_efficiency(self, plane: int) -> bool:
         return plane in self.widths and not self.method.matched_only
 
-    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
+    def resolution(
+        self, plane: int, axis: int, tracks: Array, wrong: WrongMatches | None
+    ) -> QuotedResolution:
         own = self.widths[plane]
         pointing = own.pointing[axis]
         if pointing is None or len(tracks) < MIN_TRACKS:
             return QuotedResolution(None, None)
-        residuals = residuals_of(self.intercepts[plane], self.clusters, tracks, axis)
+        residuals = self.intercepts[plane].residuals(self.clusters, tracks, axis)
         pitch = self.setup.sensor_of(plane).pitch[axis]
-        found = if_determined(without_gaussian(residuals, pitch, pointing))
+        found = if_determined(without_gaussian(residuals, pitch, pointing, wrong))
         source = "stated pointing" if own.is_stated[axis] else "size 2"
         return QuotedResolution(found, found and source)
 

@@ -18,7 +18,7 @@ from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
 from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.alignment.telescope import refine
 from hepposition.testbeam.dut.intercepts import Intercepts, intercepts_of
-from hepposition.testbeam.dut.sums import TrackSums, track_sums
+from hepposition.testbeam.dut.track_sums import TrackSums, track_sums
 from hepposition.testbeam.dut.tracks import TelescopeFigures
 from hepposition.testbeam.methods.reference import (
     at_centre_of_gravity,
@@ -37,6 +37,8 @@ from hepposition.testbeam.tracking.estimates import QuotedResolution, if_determi
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import station_of
 from hepposition.testbeam.tracking.model import FittedTracks
+from hepposition.testbeam.tracking.moments import WrongMatches
+from hepposition.testbeam.tracking.records import track_records
 from hepposition.testbeam.tracking.reference import TrackReference
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS, patterns_of
 from hepposition.testbeam.tracking.validity import (
@@ -131,7 +133,14 @@ class TelescopeTracks:
     def sums(self) -> TrackSums:
         return track_sums(self.fitted_tracks)
 
+    def track_columns(self) -> dict[str, Array]:
+        records = Flat(track_records(self.telescope.model, self.fitted_tracks))
+        return {name: records[name] for name in records.fields}
+
     def has_efficiency(self, plane: int) -> bool:
+        return self.is_aligned(plane)
+
+    def is_aligned(self, plane: int) -> bool:
         return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
 
     def moire(self, plane: int, axis: int) -> float:
@@ -148,7 +157,9 @@ class TelescopeTracks:
     def _commonest(self) -> Array:
         return patterns_of(self.telescope.model.layout, self.fitted_tracks.hits.position)[0][0]
 
-    def resolution(self, plane: int, axis: int, tracks: Array) -> QuotedResolution:
+    def resolution(
+        self, plane: int, axis: int, tracks: Array, wrong: WrongMatches | None
+    ) -> QuotedResolution:
         fit = self.telescope.resolutions
         station = self._station(plane)
         if self.setup.planes[plane].role == "telescope":
@@ -163,7 +174,7 @@ class TelescopeTracks:
         if len(residuals) < MIN_TRACKS:
             return QuotedResolution(None, None)
         selected = plain._replace(residuals=residuals)
-        found = if_determined(resolution_beside(fit, station, axis, selected))
+        found = if_determined(resolution_beside(fit, station, axis, selected, wrong))
         return QuotedResolution(found, found and "tracks")
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:

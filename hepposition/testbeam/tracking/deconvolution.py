@@ -26,6 +26,7 @@ from hepposition.testbeam.tracking.least_squares import LeastSquares, Prior
 from hepposition.testbeam.tracking.moments import (
     LEVELS,
     CharacteristicFunctions,
+    WrongMatches,
     width_about_median,
 )
 from hepposition.testbeam.tracking.tails import TabulatedDistributions
@@ -153,7 +154,11 @@ def _with_adjusted_core(plane: OuterPlane, error: DeconvolvedError) -> OuterPlan
 
 
 def without_pointing(
-    residuals: Array, pitch: float, pointing: FitVariations, design: Callable[[Array], Array]
+    residuals: Array,
+    pitch: float,
+    pointing: FitVariations,
+    design: Callable[[Array], Array],
+    wrong: WrongMatches | None = None,
 ) -> Estimate:
     """Return the reduced rms in µm of the error that a DUT itself adds to its residuals.
 
@@ -162,6 +167,8 @@ def without_pointing(
     """
     measured = CharacteristicFunctions.of(residuals[None])
     measured = measured.where(measured.level < _DUT_LEVELS)
+    if wrong is not None:
+        measured = measured.without(wrong, centre=float(np.median(residuals)))
     remainders = measured.values - pointing.values @ design(measured.t).T
     remainders[1 : 1 + REPLICAS] += measured.fluctuations(REPLICAS, seed=1)
     width = width_about_median(residuals)
@@ -172,9 +179,11 @@ def without_pointing(
     return dataclasses.replace(pointing, values=rms).estimate()
 
 
-def without_gaussian(residuals: Array, pitch: float, pointing: Estimate) -> Estimate:
+def without_gaussian(
+    residuals: Array, pitch: float, pointing: Estimate, wrong: WrongMatches | None = None
+) -> Estimate:
     """Return `without_pointing` for a Gaussian pointing error of this width, in µm."""
     replicas = pointing.error * np.random.default_rng(0).standard_normal(REPLICAS)
     widths = pointing.value + np.array([0, *replicas, -pointing.systematic, pointing.systematic])
     variances = FitVariations(widths[:, None].clip(0) ** 2, pairs=1)
-    return without_pointing(residuals, pitch, variances, lambda t: -(t[:, None] ** 2) / 2)
+    return without_pointing(residuals, pitch, variances, lambda t: -(t[:, None] ** 2) / 2, wrong)

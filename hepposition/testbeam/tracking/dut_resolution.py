@@ -13,7 +13,7 @@ from hepposition.testbeam.tracking.deconvolution import without_pointing
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.error_model import ErrorModel
 from hepposition.testbeam.tracking.fitting import TrackHits, fit_tracks
-from hepposition.testbeam.tracking.moments import width_about_median
+from hepposition.testbeam.tracking.moments import WrongMatches, width_about_median
 from hepposition.testbeam.tracking.residuals import is_residual, unbiased_residual, weight_matrix
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS, ResolutionFit, patterns_of
 
@@ -113,7 +113,7 @@ def _residuals_to(
 
 
 def resolution_beside(
-    fit: ResolutionFit, station: int, axis: int, plain: PlainResiduals
+    fit: ResolutionFit, station: int, axis: int, plain: PlainResiduals, wrong: WrongMatches | None
 ) -> Estimate:
     """Return the reduced rms in µm of a DUT's own error, with the pointing error removed."""
     model = fit.error_model
@@ -121,4 +121,4 @@ def resolution_beside(
     pointing = model.terms(plain.coefficients, model.levers(plain.coefficients), without=station)
     design = partial(pointing.design, parameters=model.parameter_count)
     pitch = model.layout.pitch[station, axis]
-    return without_pointing(plain.residuals, pitch, fit.variations, design)
+    return without_pointing(plain.residuals, pitch, fit.variations, design, wrong)

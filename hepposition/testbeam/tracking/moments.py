@@ -42,6 +42,13 @@ def width_about_median(residuals: Array) -> float:
     return float(width_of((residuals - np.median(residuals))[None])[0])
 
 
+class WrongMatches(NamedTuple):
+    """The `share` of some residuals that is from stray clusters, and `residuals` like theirs."""
+
+    residuals: Array
+    share: float
+
+
 class CharacteristicFunctions(NamedTuple):
     """The logarithms of characteristic functions. A *point* is one residual at one t.
 
@@ -114,6 +121,25 @@ class CharacteristicFunctions(NamedTuple):
         covariance = scipy.linalg.block_diag(*columns.pop("covariance"))
         vectors = {name: np.concatenate(column) for name, column in columns.items()}
         return cls(covariance=covariance, **vectors)
+
+    def without(self, wrong: WrongMatches, centre: float) -> CharacteristicFunctions:
+        """Return the points of one residual about its `centre`, with wrong matches subtracted."""
+        # Each mixed event's match stands for `weight` of all matches, and their number is Poisson.
+        weight = wrong.share / len(wrong.residuals)
+        cosines = np.cos(np.outer(self.t, wrong.residuals - centre))
+        measured = np.exp(self.values)
+        function = ((measured - weight * cosines.sum(axis=1)) / (1 - wrong.share)).clip(
+            _LEAST_VALUE
+        )
+        of_mixing = weight * (cosines - function[:, None])
+        covariance = self.covariance * np.outer(measured, measured) + of_mixing @ of_mixing.T
+        covariance /= np.outer(function, function) * (1 - wrong.share) ** 2
+        growth = np.diag(covariance) / np.diag(self.covariance).clip(1e-300)
+        return self._replace(
+            values=np.log(function),
+            covariance=covariance,
+            added_variance=self.added_variance * growth,
+        )
 
     def fluctuations(self, count: int, seed: int) -> Array:
         """Return `[draw, point]`: random changes of the `values` that have their covariance."""

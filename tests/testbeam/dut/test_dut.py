@@ -7,7 +7,7 @@ import telescopes
 from handmade import by_code, finds
 
 import hepposition as hp
-from hepposition.testbeam.dut.intercepts import in_polygon
+from hepposition.testbeam.dut.acceptance import in_polygon
 
 
 def test_a_pointing_error_twice_the_resolution_is_removed_with_tails_in_both():
