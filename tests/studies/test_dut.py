@@ -206,5 +206,5 @@ def test_stray_clusters_hide_misses():
     ],
 )
 def test_bad_requests_are_refused_before_the_work(run, cli, monkeypatch, words, cause):
-    monkeypatch.delattr("hepposition.studies.dut.prepare")
+    monkeypatch.delattr("hepposition.studies.dut.measure_run")
     assert cause in " ".join(cli("compare", run, *words.split(), status=2).split())

@@ -34,6 +34,9 @@ Figures = dict[str, Any]
 # If chance gives a cluster in more of the windows, or is more of the matches, little is left.
 _MOST_CHANCE = 0.9
 _MOST_WRONG = 0.7
+# Where there are wrong matches, residuals are deconvolved within so many reduced rms. Those further
+# out cannot enter a resolution, and the wrong ones among them would set the scale of the fit.
+_FITTED_RANGE = 10.0
 
 
 def with_uncertainties(name: str, estimate: Estimate | None) -> Figures:
@@ -226,23 +229,27 @@ class PlaneSummary:
     def _deconvolved(self, axis: int, size: int | None = None) -> QuotedResolution:
         """Return the resolution in the sample, of all clusters or of those of one size."""
         name = DIRECTIONS[axis]
+        histogram = f"residual_{name}" if size is None else f"residual_{name}_size_{size}"
+        weight = Efficiency.of(self.sample).wrong_match_weight if self._wrong_match_weight else 0
+        has_wrong = bool(weight) and histogram in self.sums.in_mixed_events.histograms
 
-        def of_size(rows: TrackTable) -> TrackTable:
-            if size is None:
-                return rows
-            return rows.rows(np.flatnonzero(np.minimum(rows[f"size_{name}"], LARGEST_SIZE) == size))
+        def chosen(rows: TrackTable) -> TrackTable:
+            keep = np.ones(len(rows.tracks), bool)
+            if size is not None:
+                keep &= np.minimum(rows[f"size_{name}"], LARGEST_SIZE) == size
+            if has_wrong:
+                core = self._rms(histogram, RMS_CUT)
+                keep &= abs(rows[f"residual_{name}"] - core.mean) < _FITTED_RANGE * core.value
+            return rows.rows(np.flatnonzero(keep))
 
-        rows = of_size(self.sample.residual_rows)
+        rows = chosen(self.sample.residual_rows)
+        wrong = None
+        if has_wrong and len(rows.tracks):
+            mixed = chosen(self.sample.chance.residual_rows)[f"residual_{name}"]
+            share = min(weight * len(mixed) / len(rows.tracks), _MOST_WRONG)
+            wrong = WrongMatches(mixed, share) if len(mixed) else None
         # The tracks' own fit has the residuals of the clusters that it has matched itself.
         tracks = rows.tracks[rows.cluster == self.sample.intercepts.cluster[rows.tracks]]
-        wrong = None
-        if self._wrong_match_weight and len(rows.tracks):
-            mixed = of_size(self.sample.chance.residual_rows)[f"residual_{name}"]
-            weight = Efficiency.of(self.sample).wrong_match_weight
-            if weight and len(mixed):
-                wrong = WrongMatches(
-                    mixed, min(weight * len(mixed) / len(rows.tracks), _MOST_WRONG)
-                )
         return self.tracks.resolution(self.acceptance.plane, axis, tracks, wrong)
 
     def _charge(self) -> Figures:

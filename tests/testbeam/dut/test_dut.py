@@ -30,6 +30,9 @@ def test_the_efficiency_is_corrected_for_chance_matches():
     assert dut.chance_matches > 0.08
     assert abs(telescopes.pull(dut, "efficiency", 0.6)) < 2.5
     assert dut.efficiency_low < dut.efficiency < dut.efficiency_high
+    assert dut.wrong_matches > 0.04
+    assert abs(telescopes.pull(dut, "resolution_x", run.resolution(3))) < 3
+    assert dut.resolution_x_error < 0.05 * dut.resolution_x
 
 
 def test_edges_masks_and_what_is_outside_the_roi_cost_no_efficiency():
