@@ -26,6 +26,10 @@ _ROI = Use(
     needs=_NEEDS_DUT,
 )
 _TIME_REFERENCE = Use(Step.PLANE_FIGURES, "`analyse` applies it.")
+_FIXED = Use(
+    Step.TRACK_MATCHING,
+    "A triplet is aligned to its middle plane. To keep all three planes, use --no-align.",
+)
 _BREMSSTRAHLUNG = Use(Step.SIMULATION, needs=NEEDS_ELECTRONS)
 
 
@@ -89,6 +93,11 @@ class Plane(Section):
     )
     tilt_y: Annotated[Angle, DESCRIBES] = Field(
         default=0.0, ge=-85, le=85, description="Added to `beam.angle_y` here."
+    )
+    fixed: Annotated[bool, _FIXED] = Field(
+        default=False,
+        description="The alignment leaves this plane where the set-up has it. Fix the telescope's "
+        "planes to align a DUT alone.",
     )
     material: Annotated[Number | None, DESCRIBES] = Field(
         default=None, ge=0, description="Replaces `telescope.material`."

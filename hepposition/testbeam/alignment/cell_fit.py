@@ -26,6 +26,7 @@ from hepposition.testbeam.alignment.parameters import (
     Parameter,
     angles_of,
     moved,
+    scales_of,
     shifted,
 )
 
@@ -36,9 +37,10 @@ _MIN_BLUR = 1.0
 # The efficient area usually ends within this many µm of the sensor's edge. If the beam shows only
 # one edge, that is the uncertainty of the position.
 _USUAL_MARGIN = 10.0
-# The widths of the weak priors: of a scale, of a rotation in degrees, and of a logarithm.
+# The widths of the weak priors of a scale, a rotation in degrees, z in µm, and a logarithm.
 _USUAL_SCALE = 0.05
 _USUAL_ROTATION = 2.0
+_USUAL_Z = 5000.0
 _USUAL_LOGARITHM = 1.0
 # Where the data cannot tell noise from hits of tracks, this share of the clusters is noise.
 _USUAL_NOISE_SHARE = 0.02
@@ -53,7 +55,7 @@ _SCAN_POINTS = 17
 class FittedCells:
     """A fit of the `free` terms of a likelihood that was built around the set-up `start`.
 
-    Scales and the rotation act about the intercept of the track `pivot`, amid the hits.
+    Scales, rotation and z act about the intercept of the track `pivot`, amid the hits.
     """
 
     sample: DutSample
@@ -102,8 +104,8 @@ class FittedCells:
         plane = self.sample.plane
         values = self.fit.values
         steps = {angles_of(self.start, plane)[0]: values[Term.ROTATION]}
-        for axis, name in enumerate("xy"):
-            scale = Parameter(plane, f"scale_{name}")
+        steps[Parameter(plane, "z")] = values[Term.Z]
+        for axis, scale in enumerate(scales_of(plane)):
             steps[scale] = scale.value(self.start) * (1 / (1 + values[Term.SCALE_X + axis]) - 1)
         turned = moved(self.start, steps)
         pivot = np.array([self.pivot])
@@ -188,9 +190,9 @@ def _likelihood(
     for axis in range(2):
         moves[Term.SHIFT_X + axis, axis] = 1
         moves[Term.SCALE_X + axis, axis] = local[:, axis] - local[pivot, axis]
-    rotation = Derivatives(setup, angles_of(setup, sample.plane)[:1])
-    turning = rotation.at(local.T, sample.directions.T)[0]
-    moves[Term.ROTATION] = turning - turning[:, [pivot]]
+    keys = [angles_of(setup, sample.plane)[0], Parameter(sample.plane, "z")]
+    effects = Derivatives(setup, keys).at(local.T, sample.directions.T)
+    moves[[Term.ROTATION, Term.Z]] = effects - effects[..., [pivot]]
     relative_blur = np.hypot(sample.pointing, _SENSOR_BLUR) / usual_blur
 
     def at_cells(tracks: Array, position: Array, cells: Array) -> TracksAtCells:
@@ -216,6 +218,7 @@ def _likelihood(
     width[[Term.SHIFT_X, Term.SHIFT_Y]] = 2 * (pitch + blur)
     width[[Term.SCALE_X, Term.SCALE_Y]] = _USUAL_SCALE
     width[Term.ROTATION] = _USUAL_ROTATION
+    width[Term.Z] = _USUAL_Z
     width[[Term.MARGIN_X, Term.MARGIN_Y]] = math.sqrt(2) * math.hypot(_USUAL_MARGIN, usual_blur)
     likelihood = CellLikelihood(
         axes=sample.axes.tolist(),

@@ -28,6 +28,10 @@ _MAX_ITERATIONS = 60
 _MAX_RESCALINGS = 8
 # A rate of 5 is an efficiency of 99.3 %. A higher one would give single tracks too much weight.
 _MAX_LOG_RATE = math.log(5)
+# Up to this margin, in pitches, a track fires no more than two cells along an axis.
+_MAX_MARGIN = 0.45
+# A scale lies between this and its inverse.
+_MIN_SCALE = 0.4
 # No step changes a logarithm by more than this, because the likelihood is far from a parabola.
 _MAX_LOG_STEP = 1.0
 
@@ -35,7 +39,7 @@ _MAX_LOG_STEP = 1.0
 class Term(enum.IntEnum):
     """The parameters. One that ends in `_X` is followed by its partner along y.
 
-    The first five move the tracks' intercepts. The blur is the width of a border, and the margin
+    The first six move the tracks' intercepts. The blur is the width of a border, and the margin
     is how far a cell's efficient area reaches beyond its border, both in µm. The noise, per event,
     has one part that is uniform, and one that follows the hit map.
     """
@@ -45,13 +49,14 @@ class Term(enum.IntEnum):
     SCALE_X = 2
     SCALE_Y = 3
     ROTATION = 4
-    MARGIN_X = 5
-    MARGIN_Y = 6
-    LOG_BLUR_X = 7
-    LOG_BLUR_Y = 8
-    LOG_RATE = 9
-    LOG_UNIFORM_NOISE = 10
-    LOG_MAPPED_NOISE = 11
+    Z = 5
+    MARGIN_X = 6
+    MARGIN_Y = 7
+    LOG_BLUR_X = 8
+    LOG_BLUR_Y = 9
+    LOG_RATE = 10
+    LOG_UNIFORM_NOISE = 11
+    LOG_MAPPED_NOISE = 12
 
 
 _MOVES = slice(Term.MARGIN_X)
@@ -69,7 +74,7 @@ class TracksAtCells(NamedTuple):
     cells
         `[axis, track]`: the number of cells in the block.
     moves
-        `[term, axis, track]`: the derivatives of the intercept by the first five terms.
+        `[term, axis, track]`: the derivatives of the intercept by the first six terms.
     relative_blur
         `[track]`: its pointing uncertainty over the typical one.
     """
@@ -170,6 +175,12 @@ class CellLikelihood:
         limited = values.copy()
         blurs = [Term.LOG_BLUR_X, Term.LOG_BLUR_Y]
         limited[blurs] = limited[blurs].clip(math.log(self.min_blur))
+        margins = [Term.MARGIN_X, Term.MARGIN_Y]
+        limited[margins] = limited[margins].clip(
+            -_MAX_MARGIN * self.pitch, _MAX_MARGIN * self.pitch
+        )
+        scales = [Term.SCALE_X, Term.SCALE_Y]
+        limited[scales] = limited[scales].clip(_MIN_SCALE - 1, 1 / _MIN_SCALE - 1)
         limited[Term.LOG_RATE] = min(limited[Term.LOG_RATE], _MAX_LOG_RATE)
         return limited
 

@@ -15,9 +15,10 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat, offsets_of
 from hepposition.detector import Setup
-from hepposition.detector.geometry import pose_of
+from hepposition.detector.geometry import placement
 from hepposition.findings import record
 from hepposition.testbeam.alignment.findings import mirrored
+from hepposition.testbeam.alignment.parameters import with_plane
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.widths import robust_width
 
@@ -166,9 +167,8 @@ def corrected_orientation(setup: Setup, plane: int, pairs: PairedPositions) -> S
         return None
     # This is the same turn in the local frame. A local axis that is not compared stays as it is.
     change = np.linalg.pinv(pairs.from_local) @ (turn - np.eye(len(turn))) @ pairs.from_local
-    wanted = pose_of(setup, plane).axes[:, :2] @ (np.eye(2) + change)
-    options = quarter_turns(setup, plane)
-    best = min(options, key=lambda option: abs(pose_of(option, plane).axes[:, :2] - wanted).sum())
+    wanted = placement(setup, plane)[0] @ (np.eye(2) + change)
+    best = nearest_quarter_turn(setup, plane, wanted)
     record(mirrored(best, plane))
     return best
 
@@ -176,13 +176,18 @@ def corrected_orientation(setup: Setup, plane: int, pairs: PairedPositions) -> S
 def quarter_turns(setup: Setup, plane: int) -> list[Setup]:
     """Return a plane's eight orientations by quarter turns and a mirror, the given one first."""
     own = setup.planes[plane]
-    return [
-        setup.replace(
-            {f"planes.{plane}.rotation": own.rotation + angle, f"planes.{plane}.mirror_x": mirror}
-        )
+    changes = [
+        {"rotation": own.rotation + angle, "mirror_x": mirror}
         for angle in (0, 180, 90, -90)
         for mirror in (own.mirror_x, not own.mirror_x)
     ]
+    return [with_plane(setup, plane, own.model_copy(update=change)) for change in changes]
+
+
+def nearest_quarter_turn(setup: Setup, plane: int, wanted: Array) -> Setup:
+    """Return the one of a plane's `quarter_turns` whose `placement` is nearest to this matrix."""
+    options = quarter_turns(setup, plane)
+    return min(options, key=lambda option: abs(placement(option, plane)[0] - wanted).sum())
 
 
 def _better_turn(pairs: PairedPositions) -> Array | None:

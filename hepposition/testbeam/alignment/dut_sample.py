@@ -9,8 +9,10 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat, offsets_of
 from hepposition.detector import Setup
-from hepposition.detector.geometry import pose_of
+from hepposition.detector.geometry import pixels_crossed, pose_of
+from hepposition.detector.pixel_edges import sensor_size
 from hepposition.testbeam.alignment.correlation import clusters_in
+from hepposition.testbeam.alignment.parameters import shifted
 from hepposition.testbeam.alignment.prealignment import Rays
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 from hepposition.testbeam.widths import robust_width
@@ -22,6 +24,13 @@ _MAX_CLUSTERS = 30_000
 _COARSE_PITCH = 300.0
 # If the hits spread by fewer pitches than this, the beam's profile biases their mean residual.
 _MIN_SPREAD_PITCHES = 2.0
+# So do the edges of a matrix with up to so many cells. That matters from this pitch on, in µm.
+_SMALL_MATRIX = 32
+_SMALL_MATRIX_PITCH = 60.0
+# If a smaller share of the clusters has one cell, charge sharing makes the residuals precise.
+_MIN_SINGLE_SHARE = 1 / 3
+# So it does if an inclined track runs through more than this share of a pitch.
+_MAX_PATH = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -100,22 +109,40 @@ class DutSample:
         """Return `[track, axis]`: where these tracks cross the DUT, as this set-up has it."""
         return pose_of(setup, self.plane).crossing(self.points[tracks], self.directions[tracks])
 
+    def tracks_on_sensor(self, setup: Setup) -> Array:
+        """Return the indices of the tracks that cross the DUT, or of all if none does."""
+        is_inside = abs(self.intercepts(setup)) < sensor_size(setup.sensor_of(self.plane)) / 2
+        tracks = np.flatnonzero(is_inside[:, self.axes].all(axis=1))
+        return tracks if len(tracks) else np.arange(len(is_inside))
+
+    def kept_in_place(self, before: Setup, after: Setup) -> Setup:
+        """Return the set-up `after`, shifted such that the mean intercept is the one `before`."""
+        if after.planes[self.plane] == before.planes[self.plane]:
+            return after
+        tracks = self.tracks_on_sensor(before)
+        drift = self.intercepts(after, tracks) - self.intercepts(before, tracks)
+        return shifted(after, self.plane, -drift.mean(axis=0))
+
     def coarse_axes(self, setup: Setup) -> list[int]:
         """Return the axes along which the borders of the cells place the DUT, and residuals do not.
 
-        A cell is a pixel, a pad or a strip. Most clusters have one cell along such an axis, and
-        the cells are large, or only a few of them are hit.
+        A cell is a pixel, a pad or a strip. Along such an axis, many clusters have one cell, and
+        the cells are large or only a few of them are hit.
         """
         sensor = setup.sensor_of(self.plane)
+        # In a crowded event, the hits of several tracks join. That is no charge sharing.
+        tracks = np.bincount(self.track_event, minlength=self.events)[self.cluster_event]
+        is_quiet = tracks <= np.quantile(tracks, 0.25)
+        single_share = (self.size[is_quiet] == 1).mean(axis=0)
+        path = pixels_crossed(setup, self.plane)
         coarse = []
         for axis in self.axes.tolist():
             pitch = sensor.pitch[axis]
             _, spread = robust_width(self.position[:, axis])
-            has_few_cells = spread < _MIN_SPREAD_PITCHES * pitch
-            # In a crowded event, the hits of several tracks join. That is no charge sharing.
-            tracks = np.bincount(self.track_event, minlength=self.events)[self.cluster_event]
-            is_quiet = tracks <= np.quantile(tracks, 0.25)
-            shares_charge = np.median(self.size[is_quiet, axis]) > 1
-            if not shares_charge and (pitch >= _COARSE_PITCH or has_few_cells):
+            is_small = sensor.shape[axis] <= _SMALL_MATRIX and pitch >= _SMALL_MATRIX_PITCH
+            is_coarse = pitch >= _COARSE_PITCH or is_small or spread < _MIN_SPREAD_PITCHES * pitch
+            # Noise hits have one cell too, so the path in the sensor is checked as well.
+            has_single_cells = single_share[axis] > _MIN_SINGLE_SHARE and path[axis] < _MAX_PATH
+            if sensor.shape[axis] == 1 or (is_coarse and has_single_cells):
                 coarse.append(axis)
         return coarse

@@ -17,7 +17,7 @@ from hepposition.testbeam.alignment.step import (
     global_step,
     has_converged,
 )
-from hepposition.testbeam.alignment.tilts import rays_of, with_tilts
+from hepposition.testbeam.alignment.tilts import rays_of
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.fitting import fit_tracks
 from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, station_of
@@ -44,16 +44,6 @@ def align_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
         model = telescope.model.with_classes(clusters, fitted_tracks)
         model = dataclasses.replace(model, factors=telescope.model.factors)
         telescope = dataclasses.replace(telescope, model=model)
-        # After the first step, the residuals are narrow enough to show an unexpected tilt.
-        if iteration == 1:
-            tilted = with_tilts(
-                model,
-                fitted_tracks,
-                [p for p in telescope.aligned if len(telescope.edges[p].axes) < 2],
-            )
-            if tilted is not model.setup:
-                telescope = dataclasses.replace(telescope, model=model.placed(tilted))
-                continue
         telescope, chi2_decrease = global_step(telescope, fitted_tracks)
         if iteration > 0 and has_converged(telescope, chi2_decrease, tracks):
             break
@@ -75,7 +65,8 @@ def _prealign_duts(
         pointing = np.sqrt(fitted.variance[:, station].min(axis=1))
         if found := place_dut(clusters, setup, plane, rays, axes, pointing):
             setup = found.setup
-            edges[plane] = found.edges
+            if found.is_on_tracks:
+                edges[plane] = found.edges
         else:
             text = (
                 f"The clusters of {plane_label(setup, plane)} are not correlated with the tracks, "

@@ -14,7 +14,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
-from hepposition.detector.geometry import placement
+from hepposition.detector.geometry import pixels_crossed, placement
 from hepposition.detector.setup import plane_label
 from hepposition.findings import record
 from hepposition.testbeam.alignment import findings as kinds
@@ -39,12 +39,15 @@ from hepposition.testbeam.alignment.parameters import (
 
 # An orientation or a scale must gain this much in the log-likelihood, which is 5 σ.
 _SIGNIFICANT_GAIN = SIGNIFICANT**2 / 2
-# The nominal position is allowed if it loses less than this, which is 3 σ.
-_ALLOWED_LOSS = 4.5
+# A nominal value is possible if the fit is within so many standard deviations of it.
+_POSSIBLE_SIGMAS = 3.0
 # A position is open if its uncertainty is above this share of the beam's rms: no border is in view.
 _OPEN_SHARE = 0.1
-# A rotation stays as it is if its uncertainty is above this in degrees, unless it is 3 times that.
+# A possible rotation stays as it is if the fit's uncertainty is above this, in degrees.
 _MAX_ROTATION_ERROR = 0.5
+# Which cells have fired is not known in a cluster with several columns and rows. If more than this
+# share of the clusters is like that, as in a crowded spot, a fit would invent a scale.
+_MAX_PATCH_SHARE = 0.1
 # An efficient area is reported if it differs from the sensor by this share and this many µm.
 _NOTICEABLE_SHARE = 0.02
 _NOTICEABLE_LENGTH = 50.0
@@ -106,19 +109,28 @@ def _fit_from(
     """Fit all that moves the intercepts, from a peak of the search."""
     shape = setup.sensor_of(sample.plane).shape
     moves = [Term.SHIFT_X + axis for axis in sample.axes.tolist()]
-    moves += [Term.SCALE_X + axis for axis in sample.axes.tolist() if shape[axis] > 1]
+    is_patch = (sample.size[:, coarse] > 1).sum(axis=1) == 2
+    if setup.alignment.scale and is_patch.mean() < _MAX_PATCH_SHARE:
+        moves += [Term.SCALE_X + axis for axis in coarse if shape[axis] > 1]
+    if setup.alignment.rotation:
+        moves.append(Term.ROTATION)
     start = shifted(setup, sample.plane, peak.shift)
-    return FittedCells.of(sample, start, coarse, [*moves, Term.ROTATION], peak.bin_width)
+    return FittedCells.of(sample, start, coarse, moves, peak.bin_width)
 
 
 def _only_determined(fitted: FittedCells) -> FittedCells:
-    """Return the fit without the scales that it does not need, and without a vague rotation."""
-    for term in (Term.SCALE_X, Term.SCALE_Y):
+    """Return the fit without a vague rotation, and with only a significant scale or z."""
+    is_small = abs(fitted.fit.values) < _POSSIBLE_SIGMAS * fitted.errors
+    optional = [Term.SCALE_X, Term.SCALE_Y, Term.Z]
+    vague = [term for term in optional if is_small[term]]
+    if is_small[Term.ROTATION] and fitted.errors[Term.ROTATION] > _MAX_ROTATION_ERROR:
+        vague.append(Term.ROTATION)
+    fitted = fitted.without(vague)
+    for term in optional:
         held = fitted.without([term])
         if held.fit.log_likelihood > fitted.fit.log_likelihood - _SIGNIFICANT_GAIN:
             fitted = held
-    limit = max(_MAX_ROTATION_ERROR, abs(fitted.fit.values[Term.ROTATION]) / 3)
-    return fitted.without([Term.ROTATION]) if fitted.errors[Term.ROTATION] > limit else fitted
+    return fitted
 
 
 def fit_edges(
@@ -130,7 +142,7 @@ def fit_edges(
     is_coarse = np.isin([0, 1], coarse)
     moves = [Term.SHIFT_X + axis for axis in coarse]
     if len(coarse) == len(sample.axes):
-        moves.append(Term.ROTATION)
+        moves += [Term.Z, Term.ROTATION] if setup.alignment.rotation else [Term.Z]
     else:
         setup = shifted(setup, plane, peak.shift * is_coarse)
     fitted = FittedCells.of(sample, setup, coarse, moves, peak.bin_width * is_coarse)
@@ -143,6 +155,8 @@ def fit_edges(
         error = float(fitted.errors[Term.ROTATION])
         uncertainties[angles_of(setup, plane)[0]] = error
         lever = math.radians(error) * sample.intercepts(setup)[fitted.pivot, ::-1]
+    if Term.Z in fitted.free:
+        uncertainties[Parameter(plane, "z")] = float(fitted.errors[Term.Z])
     beam_rms = sample.intercepts(setup).std(axis=0)
     matrix, _ = placement(setup, plane)
     open_axes = []
@@ -154,7 +168,7 @@ def fit_edges(
         to_nominal = (offset.value(nominal) - offset.value(fitted.setup)) / per_shift
         at_nominal = fitted.with_shift(axis, shift + to_nominal)
         loss = fitted.fit.log_likelihood - at_nominal.fit.log_likelihood
-        if error > _OPEN_SHARE * beam_rms[axis] and loss < _ALLOWED_LOSS:
+        if error > _OPEN_SHARE * beam_rms[axis] and loss < _POSSIBLE_SIGMAS**2 / 2:
             fitted = at_nominal
             open_axes.append(axis)
         else:
@@ -172,7 +186,9 @@ def _check_efficient_area(fitted: FittedCells, coarse: Sequence[int]) -> None:
         pitch = sensor.pitch[axis]
         excess = 2 * fitted.fit.values[Term.MARGIN_X + axis]
         error = 2 * fitted.errors[Term.MARGIN_X + axis]
-        limit = max(_NOTICEABLE_SHARE * pitch, _NOTICEABLE_LENGTH, SIGNIFICANT * error)
+        # An inclined track leaves charge in the sensor also if it passes beside the edge.
+        limit = pitch * pixels_crossed(fitted.start, plane)[axis]
+        limit += max(_NOTICEABLE_SHARE * pitch, _NOTICEABLE_LENGTH, SIGNIFICANT * error)
         if sensor.shape[axis] == 1 and abs(excess) > limit:
             name = "xy"[axis]
             text = (

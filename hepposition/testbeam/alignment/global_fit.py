@@ -102,10 +102,11 @@ def normal_equations(
     parameters: Sequence[Parameter],
     in_fit: Array,
     by_beam: Sequence[Parameter] = (),
+    directions: Sequence[int] = (0, 1),
 ) -> NormalEquations:
     """Sum the normal equations over tracks that are fitted to the stations `in_fit`.
 
-    The beam's direction also constrains the parameters `by_beam`.
+    The beam's direction also constrains the parameters `by_beam`, in these `directions`.
     """
     parameters = sorted(parameters, key=lambda parameter: parameter.plane)
     layout = model.layout
@@ -129,7 +130,11 @@ def normal_equations(
     is_telescope_z = np.array([p.key == "z" for p in parameters]) & (layout.layer[station] >= 0)
 
     is_by_beam = np.array([parameter in by_beam for parameter in parameters])
-    slope_weights = _slope_weights(layout, measured)
+    slope_weights = {
+        direction: weights
+        for direction, weights in _slope_weights(layout, measured).items()
+        if direction in directions
+    }
     beam_slope = np.zeros(2) if model.setup.alignment.offsets else model.slope
 
     matrix = np.zeros((len(parameters), len(parameters)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.ragged import Array
-from hepposition.detector import Setup
+from hepposition.detector import Plane, Setup
 from hepposition.detector.geometry import incidence, placement, pose_of
 
 OFFSETS = ("offset_x", "offset_y")
@@ -17,6 +17,9 @@ OFFSETS = ("offset_x", "offset_y")
 _ABOUT_NORMAL = {"xyz": 2, "zyx": 0, "zxz": 0}
 # The step of a numerical derivative, in µm or degrees.
 _STEP = 1e-3
+# A plane is brought to another tilt in up to so many steps, of at most so many degrees.
+_MAX_TILT_STEPS = 20
+_MAX_TILT_STEP = 15.0
 
 
 class Parameter(NamedTuple):
@@ -45,6 +48,11 @@ def angles_of(setup: Setup, plane: int) -> list[Parameter]:
     return [Parameter(plane, f"orientation.{at}") for at in (first, 1, 2 - first)]
 
 
+def scales_of(plane: int) -> list[Parameter]:
+    """Return the scales along the local x and y."""
+    return [Parameter(plane, "scale_x"), Parameter(plane, "scale_y")]
+
+
 def offsets_of_plane(setup: Setup, plane: int, axes: Array) -> list[Parameter]:
     """Return the offsets that these local axes measure. For strips, that is the one across them."""
     if len(axes) == 2:
@@ -65,11 +73,28 @@ def to_local(setup: Setup, plane: int) -> Array:
 
 
 def is_enabled(setup: Setup, parameter: Parameter) -> bool:
-    """Return whether the set-up's `[alignment]` allows a fit to change this parameter."""
+    """Return whether the set-up allows a fit to change this parameter."""
+    if setup.planes[parameter.plane].fixed:
+        return False
+    if parameter in scales_of(parameter.plane):
+        return setup.alignment.scale
     if not parameter.is_angle:
         return setup.alignment.offsets
     rotation, *_ = angles_of(setup, parameter.plane)
     return setup.alignment.rotation if parameter == rotation else setup.alignment.scale
+
+
+def freed(setup: Setup, switches: Sequence[str] = ()) -> Setup:
+    """Return the set-up with no plane fixed, and with these keys of `[alignment]` switched on."""
+    planes = tuple(plane.model_copy(update={"fixed": False}) for plane in setup.planes)
+    alignment = setup.alignment.model_copy(update=dict.fromkeys(switches, True))
+    return setup.model_copy(update={"planes": planes, "alignment": alignment})
+
+
+def turn_between(before: Setup, after: Setup, plane: int) -> float | None:
+    """Return by how many degrees a plane has turned about the beam, or None if it is mirrored."""
+    (a, b), (c, d) = placement(after, plane)[0] @ to_local(before, plane)
+    return math.degrees(math.atan2(c - b, a + d)) if a * d > b * c else None
 
 
 def inclination(setup: Setup, plane: int) -> float:
@@ -96,11 +121,36 @@ def with_values(setup: Setup, values: Mapping[Parameter, float]) -> Setup:
     return setup.model_copy(update={"planes": tuple(planes)})
 
 
+def with_plane(setup: Setup, index: int, plane: Plane) -> Setup:
+    """Return the set-up with one of its planes replaced."""
+    planes = (*setup.planes[:index], plane, *setup.planes[index + 1 :])
+    return setup.model_copy(update={"planes": planes})
+
+
 def shifted(setup: Setup, plane: int, shift: Array) -> Setup:
     """Return the set-up with a plane moved such that its local intercepts grow by `shift` µm."""
     matrix, _ = placement(setup, plane)
     steps = zip(OFFSETS, -matrix @ shift, strict=True)
     return moved(setup, {Parameter(plane, key): step for key, step in steps})
+
+
+def with_incidence(setup: Setup, plane: int, slopes: Array) -> Setup:
+    """Return the set-up with a plane tilted such that the beam has these local slopes."""
+    _, *tilts = angles_of(setup, plane)
+
+    def miss(trial: Setup) -> Array:
+        return np.asarray(np.degrees(np.arctan(incidence(trial, plane)) - np.arctan(slopes)))
+
+    for _ in range(_MAX_TILT_STEPS):
+        now = miss(setup)
+        if abs(now).max() < _STEP:
+            break
+        effects = [(miss(moved(setup, {tilt: _STEP})) - now) / _STEP for tilt in tilts]
+        steps = -np.linalg.lstsq(np.transpose(effects), now, rcond=1e-6)[0]
+        setup = moved(
+            setup, dict(zip(tilts, steps.clip(-_MAX_TILT_STEP, _MAX_TILT_STEP), strict=True))
+        )
+    return setup
 
 
 class Derivatives:

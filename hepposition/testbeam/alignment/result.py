@@ -12,6 +12,7 @@ from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.parameters import Parameter, angles_of
 from hepposition.testbeam.alignment.state import AlignedTelescope
+from hepposition.testbeam.alignment.step import directions_fixed_by_beam
 
 _KEYS = ("offset_x", "offset_y", "z", "rotation", "tilt_x", "tilt_y")
 
@@ -107,8 +108,14 @@ def constraints_of(telescope: AlignedTelescope) -> Iterator[str]:
 
     planes = sorted(with_role(setup, "telescope") + with_role(setup, "dut"))
     references = " and ".join(plane_label(setup, plane) for plane in telescope.references)
+    if any(setup.planes[plane].fixed for plane in telescope.references):
+        references = f"each of the planes {', '.join(map(str, telescope.references))}"
     yield f"A common shift and rotation: {references} stays as the set-up has it."
-    yield "A shear and a twist along the beam: its mean direction is the set-up's, with no swirl."
+    shear = "A shear and a twist along the beam"
+    if directions_fixed_by_beam(telescope):
+        yield f"{shear}: its mean direction is the set-up's, with no swirl."
+    else:
+        yield f"{shear}: the fixed planes set them."
     fixed_z = [str(plane) for plane in planes if Parameter(plane, "z") not in fitted]
     if fixed_z:
         yield f"The length: z stays in the planes {', '.join(fixed_z)}."

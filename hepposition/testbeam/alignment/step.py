@@ -9,7 +9,7 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
-from hepposition.detector.geometry import beam_direction, pose_of
+from hepposition.detector.geometry import beam_direction, pixels_crossed, pose_of
 from hepposition.detector.pixel_edges import sensor_size
 from hepposition.detector.setup import with_role
 from hepposition.testbeam.alignment.global_fit import NormalEquations, Solution, normal_equations
@@ -23,6 +23,7 @@ from hepposition.testbeam.alignment.parameters import (
     offsets_of_plane,
     shifted,
 )
+from hepposition.testbeam.alignment.prealignment import measured_axes
 from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import directions_of, station_of
@@ -43,6 +44,8 @@ _MIN_DIVERGENCE = 2.0
 OVERRULING_SIGMAS = 5.0
 # Wrong weights can correlate a residual with the error of the track's slope by up to this much.
 _MAX_FALSE_CORRELATION = 0.5
+# If a smaller share of the hits lies at the sensor's edge, they change its scale by under 10⁻³.
+_HARMLESS_EDGE_SHARE = 0.02
 # A hit with this variance, in µm², has no weight in a fit.
 _NO_WEIGHT = 1e14
 
@@ -164,10 +167,22 @@ def _solve_telescope(
     # Offsets and rotations can shear and twist the telescope. Only the beam's direction fixes that.
     by_beam = [p for p in wanted if p.key in OFFSETS or p == angles_of(model.setup, p.plane)[0]]
     in_fit = model.layout.layer >= 0
-    equations = normal_equations(model, fitted_tracks.hits, wanted, in_fit, by_beam)
+    equations = normal_equations(
+        model, fitted_tracks.hits, wanted, in_fit, by_beam, directions_fixed_by_beam(telescope)
+    )
     resets = _z_resets(telescope, fitted_tracks, wanted, equations.solve(wanted))
     others = [parameter for parameter in wanted if parameter not in resets]
     return resets, equations.after(resets).solve(others)
+
+
+def directions_fixed_by_beam(telescope: AlignedTelescope) -> list[int]:
+    """Return the directions whose shear the beam must fix, because fixed planes do not."""
+    layout = telescope.model.layout
+    if not any(telescope.nominal.planes[plane].fixed for plane in telescope.references):
+        return [0, 1]
+    stays = np.isin(layout.plane, telescope.references)
+    measures = [(directions_of(layout) == direction).any(axis=1) for direction in range(2)]
+    return [at for at, own in enumerate(measures) if len(set(layout.layer[stays & own])) < 2]
 
 
 def _dut_equations(
@@ -176,10 +191,27 @@ def _dut_equations(
     """Return the normal equations of the tracks that have a cluster in this device under test."""
     layout = telescope.model.layout
     matched = fitted_tracks.candidates.clusters[:, station_of(layout, plane)] >= 0
+    setup = telescope.model.setup
     hits = fitted_tracks.hits.of(np.flatnonzero(matched))
+    if any(tilt in wanted for tilt in angles_of(setup, plane)[1:]):
+        intercepts = fitted_tracks.fit.predicted[matched, station_of(layout, plane)]
+        is_cut = loses_edge_hits(setup, plane, intercepts)
+        hits.variance[is_cut, station_of(layout, plane)] = _NO_WEIGHT
     hits.variance[:, station_of(layout, plane), _coarse_axes(telescope, plane)] = _NO_WEIGHT
     in_fit = (layout.layer >= 0) | (layout.plane == plane)
     return normal_equations(telescope.model, hits, wanted, in_fit)
+
+
+def loses_edge_hits(setup: Setup, plane: int, intercepts: Array) -> Array:
+    """Return which of these tracks would bias a tilt, because the sensor's edge cuts their cluster.
+
+    In a large sensor they are too few for that, and none is marked.
+    """
+    sensor = setup.sensor_of(plane)
+    reach = (pixels_crossed(setup, plane) + 1) / 2 * sensor.pitch
+    is_outer = abs(intercepts) > sensor_size(sensor) / 2 - reach
+    is_cut = is_outer[:, measured_axes(setup, plane)].any(axis=1)
+    return np.asarray(is_cut & (is_cut.sum() > _HARMLESS_EDGE_SHARE * len(is_cut)))
 
 
 def _z_resets(

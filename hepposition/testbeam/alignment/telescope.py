@@ -23,9 +23,11 @@ from hepposition.common.ragged import Flat, pack
 from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label, sensitive, with_role
 from hepposition.errors import InputError
-from hepposition.findings import record
+from hepposition.findings import collect, record
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.duts import align_duts
+from hepposition.testbeam.alignment.fixed_planes import fixed_planes, on_fixed_planes
+from hepposition.testbeam.alignment.parameters import freed
 from hepposition.testbeam.alignment.prealignment import Prealignment, prealign
 from hepposition.testbeam.alignment.state import AlignedTelescope, every_nth_event
 from hepposition.testbeam.alignment.step import MAX_ITERATIONS, global_step, has_converged
@@ -77,25 +79,62 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
     require_telescope(setup)
     sample = with_cog(Flat(clusters))
     require_distinct(setup, sample, sensitive(setup))
-    start = prealign(sample, setup)
+    if fixed_planes(setup) and setup.alignment.offsets:
+        telescope = _on_fixed_planes(sample, setup)
+    else:
+        telescope = _align_planes(sample, setup)
+    return align_duts(telescope, sample) if with_role(setup, "dut") else telescope
 
+
+def _align_planes(sample: Flat, setup: Setup) -> AlignedTelescope:
+    """Align the telescope's own planes."""
+    start = prealign(sample, setup)
+    model = _initial_model(start, sample, _part_of(sample, setup))
+    telescope = AlignedTelescope(model, setup, start.references)
+    return _converged(telescope, sample, start.residual_widths)
+
+
+def _part_of(sample: Flat, setup: Setup) -> Flat:
+    """Return the part of the sample that is enough for the iterations."""
     count = int(np.isin(sample["plane"], with_role(setup, "telescope")).sum())
-    part = every_nth_event(sample, count // _ENOUGH_CLUSTERS + 1)
-    telescope = AlignedTelescope(_initial_model(start, sample, part), setup, start.references)
+    return every_nth_event(sample, count // _ENOUGH_CLUSTERS + 1)
+
+
+def _on_fixed_planes(sample: Flat, setup: Setup) -> AlignedTelescope:
+    """Align the telescope's own planes, of which some are fixed."""
+    with collect(mute=True, keep_on_error=True) as findings:
+        free = _align_planes(sample, freed(setup))
+    record(*(finding for finding in findings if finding.plane not in fixed_planes(setup)))
+    with collect() as displaced:
+        telescope = on_fixed_planes(free, setup)
+    try:
+        return _converged(telescope, sample, {})
+    except InputError as error:
+        if not displaced:
+            raise
+        raise InputError(f"Too few tracks pass the fixed planes. {displaced[0].text}") from error
+
+
+def _converged(
+    telescope: AlignedTelescope, sample: Flat, widths: Mapping[int, float]
+) -> AlignedTelescope:
+    """Find tracks and move the planes in turns. `widths` are the prealignment's residuals."""
+    setup = telescope.nominal
+    part = _part_of(sample, setup)
     for _ in range(MAX_ITERATIONS):
         telescope, tracks = _tracks_above_background(telescope, part)
         if len(tracks.clusters) < _ENOUGH_TRACKS and part is not sample:
             part = sample
             telescope, tracks = _tracks_above_background(telescope, part)
         if len(tracks.clusters) < MIN_TRACKS:
-            raise InputError(_too_few_tracks(setup, tracks, start.residual_widths))
+            raise InputError(_too_few_tracks(setup, tracks, widths))
         telescope, converged = _iterate(telescope, part, tracks)
         if converged:
             break
     else:
         text = "The alignment has not converged. Check the planes' z, pitches and orientations."
         record(kinds.ALIGNMENT_NOT_CONVERGED(text))
-    return align_duts(telescope, sample) if with_role(setup, "dut") else telescope
+    return telescope
 
 
 def with_cog(clusters: Flat) -> Flat:

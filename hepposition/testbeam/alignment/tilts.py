@@ -1,4 +1,4 @@
-"""Planes that should face the beam, but are tilted.
+"""Telescope planes that should face the beam, but are tilted.
 
 A tilt α scales a plane's hit positions by 1/cos α, whatever its sign. That is an effect of second
 order, so the global fit cannot start from a tilt of 0. Here the scale gives the size of the tilt,
@@ -98,10 +98,7 @@ def scale_mismatch(
 
     # `trends[position, residual]`: the slope of each residual against each position.
     trends = np.linalg.lstsq(position, residual.clip(-4 * widths, 4 * widths))[0]
-    statistical = widths / (beam_rms * math.sqrt(len(position)))
-    # In a narrow beam, the prediction's own error makes a trend of up to this size.
-    max_bias = (widths / beam_rms) ** 2
-    significance = abs(trends) / (statistical + max_bias / OVERRULING_SIGMAS).clip(1e-30)
+    significance = trend_significance(trends, widths, position)
     trends = np.where(significance > OVERRULING_SIGMAS, trends, 0)
     # The symmetric part is a change of scale, and the rest is a rotation.
     excesses, directions = np.linalg.eigh((trends + trends.T) / 2)
@@ -116,6 +113,15 @@ def scale_mismatch(
         plane, float(excesses[larger]), direction, float(significance.max()), widths, widens
     )
     return mismatch if mismatch.angle > MIN_TILT else None
+
+
+def trend_significance(trends: Array, widths: Array, position: Array) -> Array:
+    """Return `trends[position, residual]` in standard deviations. The residuals have `widths`."""
+    beam_rms = position.std(axis=0).clip(1e-9)[:, None]
+    statistical = widths / (beam_rms * math.sqrt(len(position)))
+    # In a narrow beam, the prediction's own error makes a trend of up to this size.
+    max_bias = (widths / beam_rms) ** 2
+    return np.asarray(abs(trends) / (statistical + max_bias / OVERRULING_SIGMAS).clip(1e-30))
 
 
 def worst_scale_mismatch(model: TrackModel, fitted_tracks: FittedTracks) -> ScaleMismatch | None:
@@ -135,7 +141,8 @@ def with_tilts(model: TrackModel, fitted_tracks: FittedTracks, planes: Sequence[
         return setup
     for plane in planes:
         mismatch = scale_mismatch(model, fitted_tracks, plane)
-        if mismatch and mismatch.excess >= 0 and inclination(setup, plane) <= MIN_TILT:
+        may_tilt = inclination(setup, plane) <= MIN_TILT and not setup.planes[plane].fixed
+        if mismatch and mismatch.excess >= 0 and may_tilt:
             options = _tilted_both_ways(setup, mismatch)
             costs = [_residual_cost(model, fitted_tracks, option, mismatch) for option in options]
             setup = options[int(np.argmin(costs))]

@@ -20,7 +20,8 @@ from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
-from hepposition.testbeam.alignment.prealignment import Rays, locate, measured_axes
+from hepposition.testbeam.alignment.dut_placement import place_dut
+from hepposition.testbeam.alignment.prealignment import Rays, measured_axes
 from hepposition.testbeam.alignment.result import alignment_rows
 from hepposition.testbeam.dut import findings as kinds
 from hepposition.testbeam.dut.intercepts import Intercepts
@@ -121,15 +122,15 @@ class ExternalMethod:
             rays = Rays(given.offsets, points, beam_direction(setup), 0.0)
             given_axes = np.flatnonzero(np.ptp(given.position, axis=0))
             axes = np.intersect1d(measured_axes(setup, plane), given_axes)
-            if not (found := locate(clusters, aligned, plane, rays, axes)):
+            if not (found := place_dut(clusters, aligned, plane, rays, given_axes)):
                 raise InputError(
                     "The tracks are not correlated with the clusters of "
                     f"{plane_label(setup, plane)}. Check input.track_x, input.track_y and "
                     "input.unit: they give local positions."
                 )
-            aligned, peak_width = found
+            aligned = found.setup
             widths[plane] = _NOT_CROSSED._replace(
-                residual=np.where(np.isin([0, 1], axes), peak_width, np.inf),
+                residual=np.where(np.isin([0, 1], axes), found.residual_width, np.inf),
                 typical_charge=typical_charge(clusters["charge"][clusters["plane"] == plane]),
             )
         rough = cls(nominal, aligned, events.matched_only, widths)
