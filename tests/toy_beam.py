@@ -229,7 +229,7 @@ def _read_out(random, plane, position, slopes, is_in_time, event):
     particle, pixel, charges = particle[is_alive], pixel[is_alive], charges[is_alive]
 
     weights = np.ones(len(charges)) if plane.binary else charges
-    total = np.bincount(particle, weights, count)
+    total = np.bincount(particle, weights, count).astype(float)
     total[total == 0] = np.nan
     mean = np.column_stack([np.bincount(particle, weights * each, count) for each in pixel.T])
     centre_of_gravity = (mean / total[:, None] - np.subtract(plane.shape, 1) / 2) * plane.pitch

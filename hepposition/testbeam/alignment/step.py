@@ -20,8 +20,10 @@ from hepposition.testbeam.alignment.parameters import (
     inclination,
     is_enabled,
     moved,
+    offset_along,
     offsets_of_plane,
     shifted,
+    with_values,
 )
 from hepposition.testbeam.alignment.prealignment import measured_axes
 from hepposition.testbeam.alignment.state import AlignedTelescope
@@ -109,7 +111,9 @@ def _with_edges_held(
             at = layout.s[station_of(layout, plane)]
             point[direction] += np.interp(at, layout.s[measuring], steps)
     drift = pose_of(after, plane).crossing(point, beam_direction(after)) - centre
-    return shifted(after, plane, -drift * np.isin([0, 1], held))
+    stay = [offset_along(after, plane, axis) for axis in edges.open_axes]
+    in_place = shifted(after, plane, -drift * np.isin([0, 1], held))
+    return with_values(in_place, {offset: offset.value(after) for offset in stay})
 
 
 def has_converged(
