@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -130,10 +131,7 @@ class DutSample:
         the cells are large or only a few of them are hit.
         """
         sensor = setup.sensor_of(self.plane)
-        # In a crowded event, the hits of several tracks join. That is no charge sharing.
-        tracks = np.bincount(self.track_event, minlength=self.events)[self.cluster_event]
-        is_quiet = tracks <= np.quantile(tracks, 0.25)
-        single_share = (self.size[is_quiet] == 1).mean(axis=0)
+        single_share = self._single_share(setup)
         path = pixels_crossed(setup, self.plane)
         coarse = []
         for axis in self.axes.tolist():
@@ -146,3 +144,18 @@ class DutSample:
             if sensor.shape[axis] == 1 or (is_coarse and has_single_cells):
                 coarse.append(axis)
         return coarse
+
+    def _single_share(self, setup: Setup) -> Array:
+        """Return `[axis]`: the share of the clusters that would have one cell without other tracks.
+
+        In a crowded event, the hits of several tracks join. That is no charge sharing.
+        """
+        tracks = np.bincount(self.track_event, minlength=self.events)[self.cluster_event]
+        is_quiet = tracks <= np.quantile(tracks, 0.25)
+        observed = ((self.size[is_quiet] == 1).sum(axis=0) + 1) / (is_quiet.sum() + 1)
+        # Two points of one Gaussian are within ±w of each other with the chance w / (σ √π).
+        reach = 1.5 * np.array(setup.sensor_of(self.plane).pitch)
+        beam_rms = self.intercepts(setup).std(axis=0).clip(1e-9)
+        chance = (reach / beam_rms / math.sqrt(math.pi)).clip(0, 1).prod()
+        neighbours = chance * (tracks[is_quiet] - 1).clip(0).mean()
+        return np.asarray(observed * math.exp(neighbours))

@@ -149,7 +149,10 @@ def _free_parameters(telescope: AlignedTelescope, plane: int) -> list[Parameter]
         divergence = _usable_divergence(model) if layer >= 0 else model.divergence.max()
         if divergence > _MIN_DIVERGENCE * _slope_uncertainty(model):
             parameters.append(Parameter(plane, "z"))
-        if inclination(setup, plane) > _MIN_INCLINATION[setup.planes[plane].role]:
+        # If the clusters are half as long as the sensor, too few are whole to show its scale.
+        is_long = 2 * (pixels_crossed(setup, plane) + 1) < setup.sensor_of(plane).shape
+        is_inclined = inclination(setup, plane) > _MIN_INCLINATION[setup.planes[plane].role]
+        if is_inclined and is_long[axes].all():
             parameters += tilts
     return [parameter for parameter in parameters if is_enabled(setup, parameter)]
 

@@ -105,6 +105,13 @@ def test_pads_in_a_narrow_beam_are_not_taken_as_mirrored():
     assert (outcome.spread < 1.5 * POINTING).all()
 
 
+def test_pads_whose_hits_join_in_crowded_events_are_placed():
+    dut = PADS.but(shape=(3, 3), efficiency=0.95, offset=(400, -500))
+    outcome = aligned(dut, 600, tracks=8, poisson=True, spot=(1000, 1000))
+    assert not outcome.findings
+    assert (abs(outcome.bias) < 15).all()
+
+
 @pytest.mark.parametrize(
     "dut",
     [turned((0, 180, 0), dut=PADS), turned((0, 0, 90), dut=PADS.but(shape=(2, 3)))],
