@@ -31,6 +31,7 @@ from hepposition.testbeam.dut.selection import PlaneSelection, dut_rows, select_
 from hepposition.testbeam.dut.summary import PlaneSummary, with_uncertainties
 from hepposition.testbeam.dut.track_sums import TrackSums
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
+from hepposition.testbeam.tracking.fakes import check_fakes
 
 Columns = Mapping[str, Array]
 
@@ -205,11 +206,15 @@ def _summarise(
     record(*check_planes(setup, results, explained))
 
     figures = tracks.figures()
+    fakes = figures.fake_track_share
+    record(*check_fakes(fakes, [each.efficiency_error for each in results if each.role == "dut"]))
     return Analysis(
         estimator=run.conditions.calibrations[estimator].estimator,
         simulated=run.source.simulated,
         events=run_sums.input.events,
         tracks=sums.tracks.tracks,
+        fake_track_share=fakes.value if fakes else None,
+        fake_track_share_error=fakes.error if fakes else None,
         planes=tuple(results),
         alignment=figures.alignment,
         constraints=figures.constraints,

@@ -14,6 +14,8 @@ from hepposition.detector import Setup
 from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
 from hepposition.testbeam.alignment.edges import EdgePlacement
 from hepposition.testbeam.alignment.parameters import Parameter
+from hepposition.testbeam.tracking.ensemble import Estimate
+from hepposition.testbeam.tracking.fakes import fake_share
 from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks, search_clusters
 from hepposition.testbeam.tracking.layout import TelescopeLayout, stations_of
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
@@ -68,6 +70,11 @@ class AlignedTelescope:
         return tracks._replace(
             offsets=offsets, clusters=tracks.clusters[keep], ghosts=int((~keep).sum())
         )
+
+    def fake_share(self, clusters: Flat, tracks: TrackCandidates) -> Estimate:
+        """Return the share of fakes among the tracks that `find` has found in these clusters."""
+        searched = search_clusters(clusters, self.model.layout, self.model.typical_charge)
+        return fake_share(searched, tracks, self.model.layout, self.model.windows)
 
     def fit_and_match(
         self, clusters: Flat, tracks: TrackCandidates, found_in: TelescopeLayout | None = None

@@ -153,6 +153,9 @@ class Analysis(Result):
         What was measured.
     events, tracks
         All events, and all tracks in them.
+    fake_track_share, fake_track_share_error
+        The share of the tracks that are chance combinations of clusters, measured on mixed events.
+        None for another program's tracks.
     scattering_angle, scattering_angle_error, scattering_angle_systematic
         The width of the whole scattering angle between the outermost planes, in degrees: the σ
         of a Gauss function with the same central 98 %.
@@ -188,6 +191,8 @@ class Analysis(Result):
     simulated: bool | None
     events: int
     tracks: int
+    fake_track_share: float | None = None
+    fake_track_share_error: float | None = None
     scattering_angle: float | None = None
     scattering_angle_error: float | None = None
     scattering_angle_systematic: float | None = None
@@ -346,6 +351,8 @@ def telescope_tables(result: Analysis) -> list[Table]:
     """Return the tables of the tracks, and of all planes."""
     origin = _origin(result)
     summary = [("events", str(result.events)), ("tracks", str(result.tracks))]
+    if result.fake_track_share is not None:
+        summary.append(("fake tracks", figure(result, "fake_track_share", "%", 100)))
     if result.scattering_angle is not None:
         summary.append(
             ("scattering angle", figure(result, "scattering_angle", "mrad", math.radians(1000)))

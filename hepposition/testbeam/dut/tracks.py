@@ -23,6 +23,7 @@ class TelescopeFigures(NamedTuple):
     constraints: tuple[str, ...]
     scattering_angle: Estimate | None = None
     scattering_scale: Estimate | None = None
+    fake_track_share: Estimate | None = None
 
 
 class TracksWithIntercepts(Tracks, Protocol):

@@ -198,6 +198,7 @@ class TelescopeTracks:
             tuple(constraints_of(self.telescope)),
             angle and Estimate(*np.degrees(angle).tolist()),
             scale,
+            self.method.finder.fake_share(self.clusters, self.candidates),
         )
 
     def findings(self) -> Iterator[Finding]:

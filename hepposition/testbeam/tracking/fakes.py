@@ -9,17 +9,22 @@ Then the same finder runs again.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from hepposition.common.ragged import Array, offsets_of
+from hepposition.findings import Finding
 from hepposition.testbeam.tracking.background import SearchClusters
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates, find_tracks
+from hepposition.testbeam.tracking.findings import FAKE_TRACKS
 from hepposition.testbeam.tracking.layout import TelescopeLayout
 
 # So many tracks show a share of 10⁻⁴. A longer sample gives only every n-th event.
 _ENOUGH_TRACKS = 30_000
+# A share is reported only if it is this many times its uncertainty.
+_SIGNIFICANT = 2.0
 
 
 def fake_share(
@@ -68,3 +73,17 @@ def is_fake(origins: Array) -> Array:
     middle = origins.shape[1] - 1 - hits // 2
     median = np.take_along_axis(np.sort(origins, axis=1), middle[:, None], axis=1)
     return np.asarray(2 * (origins == median).sum(axis=1) <= hits)
+
+
+def check_fakes(
+    share: Estimate | None, efficiency_errors: Sequence[float | None]
+) -> Iterator[Finding]:
+    """Report a share of fakes that is above the uncertainty of a device's efficiency."""
+    smallest = min((error for error in efficiency_errors if error is not None), default=math.inf)
+    if share is not None and share.value > max(smallest, _SIGNIFICANT * share.error):
+        text = (
+            f"{100 * share.value:.2f} ± {100 * share.error:.2f} % of the tracks are fake, as mixed "
+            "events show. A device under test has no cluster on them, so its efficiency is too low "
+            "by about that share. Raise tracking.min_planes, mask noisy pixels, or use more planes."
+        )
+        yield FAKE_TRACKS(text, share=share.value, uncertainty=share.error)

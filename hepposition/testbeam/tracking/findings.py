@@ -8,6 +8,14 @@ FLOODED_EVENTS = Kind(
     "Some events have so many clusters that no tracks are sought in them.",
     "If they are many, look for noise bursts or a threshold that is too low.",
 )
+FAKE_TRACKS = Kind(
+    "fake-tracks",
+    "warning",
+    "So many tracks are chance combinations of clusters that they lower the efficiency of a device "
+    "under test by more than its uncertainty.",
+    "Raise `tracking.min_planes`, mask noisy pixels, use more planes, or ask for a cluster in a "
+    "time reference.",
+)
 DUT_EXTRAPOLATED = Kind(
     "dut-extrapolated",
     "warning",
