@@ -1,9 +1,9 @@
 """Track finding: a combinatorial Kalman filter, with windows from the measured model.
 
-Each cluster of the first layer seeds a search through the others, and keeps its best candidate.
-Candidates are accepted from the best down, so that no cluster serves two tracks. Tracks through
-all layers come first, and then those that miss one, and so on, among the clusters that are left.
-A candidate counts only if its odds against chance are high enough (see `background`).
+A cluster seeds a search through the later layers, and keeps the candidate with the best odds
+against chance (see `background`). Candidates are accepted from the best down, so that no cluster
+serves two tracks. The first search takes only the tracks that fit well in all layers. In the second
+one, among the clusters that are left, hard scatters compete with tracks that miss a layer.
 """
 
 from __future__ import annotations
@@ -28,6 +28,8 @@ from hepposition.testbeam.tracking.search_state import SearchPlanes, SearchStage
 
 # With fewer layers than this, chance would fake tracks in the wider windows of the second search.
 _LAYERS_FOR_RETRY = 5
+# Within this many standard deviations lie nearly all clusters of a track without a hard scatter.
+_FIRST_WIDTH = 4.0
 # A track needs this many hits in each direction to have a χ².
 _HITS_PER_DIRECTION = 3
 # A lost track costs only statistics, but a fake one lowers an efficiency. So a track must be this
@@ -178,11 +180,10 @@ def _process_noise(layout: TelescopeLayout, kinks: Array, stations: Array) -> Ar
 def _stages(windows: SearchWindows, layers_along: list[int]) -> SearchStages:
     """Return the stages of the search, given the number of layers that measure each direction."""
     fewest_layers = min(count for count in layers_along if count)
-    missing = list(range(windows.most_missing + 1))
-    widths = [windows.width] * len(missing)
-    if windows.retry_factor > 1 and fewest_layers >= _LAYERS_FOR_RETRY:
-        missing.insert(1, 0)
-        widths.insert(1, windows.retry_factor * windows.width)
+    retry_factor = windows.retry_factor if fewest_layers >= _LAYERS_FOR_RETRY else 1.0
+    missing = [0, *range(windows.most_missing + 1)]
+    widths = [min(_FIRST_WIDTH, windows.width), retry_factor * windows.width]
+    widths += [windows.width] * windows.most_missing
     return SearchStages(
         width=np.array(widths, np.float64),
         missing=np.array(missing, np.int64),

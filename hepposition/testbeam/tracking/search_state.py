@@ -45,7 +45,8 @@ class SearchPlanes(NamedTuple):
 class SearchStages(NamedTuple):
     """`[stage]`: the windows' half-width in standard deviations, and how many layers are missed.
 
-    In each stage a track must have `needed[direction]` hits, and reach the `least_log_odds`.
+    The first stage runs alone, and then the others compete. In each stage a track must have
+    `needed[direction]` hits, and exceed the `least_log_odds`.
     """
 
     width: Array
@@ -65,8 +66,8 @@ class EventClusters(NamedTuple):
         A cluster's index among all clusters, and whether an accepted track has it.
     key
         Its x, or its y if the station does not measure x.
-    cost
-        What it adds to a candidate's cost, beside its χ².
+    is_open
+        Whether it may yet be the seed of a track.
     log_gain, log_tracks
         The values of `StrayBackground` for this cluster.
     """
@@ -78,7 +79,7 @@ class EventClusters(NamedTuple):
     key: Array
     x: Array
     y: Array
-    cost: Array
+    is_open: Array
     log_gain: Array
     log_tracks: Array
 
@@ -93,7 +94,7 @@ class EventClusters(NamedTuple):
             key=np.empty(clusters),
             x=np.empty(clusters),
             y=np.empty(clusters),
-            cost=np.empty(clusters),
+            is_open=np.empty(clusters, bool),
             log_gain=np.empty(clusters),
             log_tracks=np.empty(clusters),
         )
@@ -117,14 +118,16 @@ class SearchStack(NamedTuple):
         the clusters are, so most tracks can use those of the previous track.
     expected
         The predicted local x and y, and the window's upper end.
-    cost, log_odds, missing
-        The branch's cost, odds and number of layers without a cluster, before this station.
+    log_odds, missing
+        The branch's odds and its number of layers without a cluster, before this station.
     cursor, chosen
         The next cluster to try, and the branch's cluster or -1.
     highest_peak
         The highest `peak` that any branch can have.
     most_to_gain
         `[layers to miss]`: the most that this station and the later ones can add to `log_odds`.
+    steps_left
+        One number: how many more steps the event's search may take.
     """
 
     state: Array
@@ -134,13 +137,13 @@ class SearchStack(NamedTuple):
     peak: Array
     cached_widening: Array
     expected: Array
-    cost: Array
     log_odds: Array
     missing: Array
     cursor: Array
     chosen: Array
     highest_peak: Array
     most_to_gain: Array
+    steps_left: Array
 
     @classmethod
     def empty(cls, stations: int) -> SearchStack:
@@ -154,13 +157,13 @@ class SearchStack(NamedTuple):
             peak=np.full(depth, np.nan),
             cached_widening=np.full(depth, np.nan),
             expected=np.full((depth, 3), np.nan),
-            cost=np.full(depth, np.nan),
             log_odds=np.full(depth, np.nan),
             missing=np.empty(depth, np.int64),
             cursor=np.empty(depth, np.int64),
             chosen=np.empty(depth, np.int64),
             highest_peak=np.full(depth, np.nan),
             most_to_gain=np.full((depth, depth), np.nan),
+            steps_left=np.zeros(1, np.int64),
         )
 
 
@@ -169,8 +172,8 @@ class SearchOutput(NamedTuple):
 
     Attributes
     ----------
-    candidates, costs
-        `[candidate, station]` and `[candidate]`: the current stage's, in the current event.
+    candidates, log_odds
+        `[candidate, station]` and `[candidate]`: those on offer in the current event.
     tracks
         `[track, station]`: the clusters of all accepted tracks.
     counts, flooded
@@ -178,7 +181,7 @@ class SearchOutput(NamedTuple):
     """
 
     candidates: Array
-    costs: Array
+    log_odds: Array
     tracks: Array
     counts: Array
     flooded: Array
