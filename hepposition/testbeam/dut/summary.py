@@ -12,6 +12,7 @@ import hist
 import numpy as np
 
 from hepposition.common.ragged import Array, Hist
+from hepposition.findings import record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.cutflow import Row, cut_rows
 from hepposition.testbeam.dut import fake_hits
@@ -25,6 +26,7 @@ from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.landau import LandauGaussFit, fit_landau_gauss
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import QuotedResolution
+from hepposition.testbeam.tracking.fit_checks import report_upper_limit
 from hepposition.testbeam.tracking.moments import WrongMatches
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import RMS_CUT, ReducedRms, reduced_rms_without
@@ -167,6 +169,11 @@ class PlaneSummary:
         if count < MIN_TRACKS or self.wrong_share > _MOST_WRONG:
             return {}
         quoted = self._deconvolved(axis)
+        residual = self._rms(f"residual_{name}", RMS_CUT).value
+        setup = self.acceptance.setup
+        record(
+            *report_upper_limit(setup, self.acceptance.plane, axis, quoted.upper_limit, residual)
+        )
         wrong_sizes = self._wrong_match_weight * self.sums.in_mixed_events.summed_size[axis]
         sizes = self.sums.on_tracks.summed_size[axis] - wrong_sizes
         pull = self._reduced_pull(name)

@@ -174,8 +174,8 @@ class TelescopeTracks:
         if len(residuals) < MIN_TRACKS:
             return QuotedResolution(None, None)
         selected = plain._replace(residuals=residuals)
-        found = if_determined(resolution_beside(fit, station, axis, selected, wrong))
-        return QuotedResolution(found, found and "tracks")
+        found = resolution_beside(fit, station, axis, selected, wrong)
+        return estimates.quoted_if_determined(found, "tracks")
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
         fit, station = self.telescope.resolutions, self._station(plane)

@@ -19,13 +19,21 @@ UNDETERMINED = 0.4
 # inner planes by this many standard deviations.
 _WELL_KNOWN = 0.1
 _DIFFERENT = 2.0
+# An upper limit with a confidence of 95 % lies this many standard deviations above the value.
+_UPPER_LIMIT = 1.645
+# At the bound, half of the replicas are 0. The limit is then this many times their spread.
+_UPPER_LIMIT_AT_BOUND = 2.7
 
 
 class QuotedResolution(NamedTuple):
-    """A resolution in µm, or None if it is not determined, and how it was found."""
+    """A resolution in µm, or None if it is not determined, and how it was found.
+
+    One that was fitted, but is too uncertain to be quoted, has an `upper_limit` in µm.
+    """
 
     estimate: Estimate | None
     method: str | None
+    upper_limit: float | None = None
 
 
 def if_determined(estimate: Estimate) -> Estimate | None:
@@ -46,17 +54,21 @@ def telescope_resolutions(fit: ResolutionFit) -> dict[tuple[int, int], QuotedRes
             given = Estimate(float(assumptions.given[at]), 0.0, 0.0)
             quoted[at] = QuotedResolution(given, "set-up")
         elif group in assumptions.equal:
-            quoted[at] = _quoted_if_determined(estimate, "equal planes")
+            quoted[at] = quoted_if_determined(estimate, "equal planes")
         elif layout.is_outermost[at.station] and inner:
             quoted[at] = _outermost_resolution(estimate, inner)
         else:
-            quoted[at] = _quoted_if_determined(estimate, "tracks")
+            quoted[at] = quoted_if_determined(estimate, "tracks")
     return quoted
 
 
-def _quoted_if_determined(estimate: Estimate, method: str) -> QuotedResolution:
+def quoted_if_determined(estimate: Estimate, method: str) -> QuotedResolution:
+    """Return the resolution as it is quoted: with its value, or else with an upper limit."""
     if if_determined(estimate) is None:
-        return QuotedResolution(None, None)
+        margin = math.hypot(
+            _UPPER_LIMIT_AT_BOUND * estimate.error, _UPPER_LIMIT * estimate.systematic
+        )
+        return QuotedResolution(None, None, estimate.value + margin if margin else None)
     return QuotedResolution(estimate, method)
 
 
@@ -73,7 +85,7 @@ def _outermost_resolution(fitted: Estimate, like_planes: list[Estimate]) -> Quot
     if is_compatible and is_open and if_determined(mean):
         systematic = min(math.hypot(fitted.uncertainty, difference), mean.value)
         return QuotedResolution(mean._replace(systematic=systematic), "inner planes")
-    return _quoted_if_determined(fitted, "tracks")
+    return quoted_if_determined(fitted, "tracks")
 
 
 def pointing_uncertainty(

@@ -44,6 +44,13 @@ UNDETERMINED = Kind(
     "The data cannot determine a figure, which is therefore null.",
     "Give more events, `beam.momentum` with the material, or the known planes' `resolution_x`.",
 )
+RESOLUTION_UPPER_LIMIT = Kind(
+    "resolution-upper-limit",
+    "note",
+    "A resolution is too small against the tracks' own error to be measured. It is null, and the "
+    "finding gives an upper limit.",
+    "Give more events, or move the telescope's planes closer to this one.",
+)
 SCATTERING_UNDETERMINED = Kind(
     "scattering-undetermined",
     "note",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -66,6 +67,25 @@ def explain_missing_angle(fit: ResolutionFit) -> Iterator[Finding]:
         yield kinds.SCATTERING_UNDETERMINED(
             text, angle=np.degrees(angle.value), uncertainty=np.degrees(angle.uncertainty)
         )
+
+
+def report_upper_limit(
+    setup: Setup, plane: int, axis: int, limit: float | None, residual: float
+) -> Iterator[Finding]:
+    """Report the upper `limit` in µm of a resolution, unless the pitch alone gives a lower one.
+
+    The `residual`'s width, in µm, is a limit too.
+    """
+    if limit is None:
+        return
+    limit = min(limit, residual)
+    if limit < setup.sensor_of(plane).pitch[axis] / math.sqrt(12):
+        text = (
+            f"The resolution_{DIRECTIONS[axis]} of {plane_label(setup, plane)} is too small "
+            f"against the tracks' own error to be measured. It is below {limit:.2g} µm, with a "
+            "confidence of about 95 %."
+        )
+        yield kinds.RESOLUTION_UPPER_LIMIT(text, plane=plane, axis=axis, limit=limit)
 
 
 def check_air(

@@ -128,3 +128,16 @@ def test_a_pointing_as_wide_as_the_residual_gives_no_resolution(pointing):
 
 def test_zero_without_an_uncertainty_is_no_measurement():
     assert if_determined(Estimate(0.0, 0.0, 0.0)) is None
+
+
+def test_a_dut_that_is_far_better_than_the_pointing_gets_an_upper_limit():
+    setup = telescopes.layout((0, 50, 100, 200, 300, 350, 400))
+    run = telescopes.run(setup, 3000, sigma=[3, 3, 3, 0.2, 3, 3, 3])
+    result = hp.analyse(run.clusters, setup, estimator="cog")
+    dut = result.planes[DUT]
+    assert (dut.resolution_x, dut.resolution_y) == (None, None)
+    assert [row["resolution"] for row in dut.sizes_x] == [None]
+    found = [each for each in result.findings if each.code == "resolution-upper-limit"]
+    limits = [each.figures["limit"] for each in found if each.plane == DUT]
+    assert len(limits) == 2
+    assert 0.2 < min(limits) <= max(limits) < dut.residual_x
