@@ -142,6 +142,7 @@ def make_run(
     tracks=1.0,
     poisson=False,
     in_time=1.0,
+    triggered=False,
     momentum=5.0,
     spot=(2000.0, 1500.0),
     divergence=7e-4,
@@ -153,15 +154,17 @@ def make_run(
     """Send particles through the planes. Hidden planes must be the last in the list.
 
     `in_time` is the share of particles that fast planes see, or "first" for each event's first.
+    If the run is `triggered`, each event's first particle is in time, whatever that share.
     `hard_scatters` is the share of kinks that are four times as large.
     """
     random = np.random.default_rng(seed)
     counts = random.poisson(tracks, events) if poisson else np.full(events, int(tracks))
     event = np.repeat(np.arange(events), counts)
+    has_triggered = np.diff(event, prepend=-1) > 0
     if in_time == "first":
-        is_in_time = np.diff(event, prepend=-1) > 0
+        is_in_time = has_triggered
     else:
-        is_in_time = random.random(len(event)) < in_time
+        is_in_time = (random.random(len(event)) < in_time) | (has_triggered & triggered)
     point = np.zeros((len(event), 3))
     point[:, :2] = random.normal(0, spot, (len(event), 2))
     direction = np.ones((len(event), 3))
