@@ -7,6 +7,7 @@ result is over 4 σ off without a warning.
 """
 
 import argparse
+import dataclasses
 import math
 import sys
 from collections import Counter
@@ -14,7 +15,11 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 import hepposition as hp
 from hepposition.findings import collect
@@ -104,12 +109,37 @@ def drawn(number):
     return Drawn(planes, round(PARTICLES / tracks), options, time_reference)
 
 
+def cluster_errors(run):
+    """Return each particle's error of position, with the noise hits that touch its cluster."""
+    truth = run.truth[0]
+    pitch = np.array(truth.plane.pitch)
+    shape = np.array(truth.plane.shape)
+    hits = ak.flatten(run.hits)
+    event = np.repeat(np.arange(len(run.hits)), ak.num(run.hits))
+    pixel = np.column_stack([hits.col, hits.row])
+    # Events lie so far apart that only hits of one event can touch.
+    tree = KDTree(np.column_stack([1000 * event, pixel]))
+    pairs = tree.query_pairs(1.5, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(event),) * 2)
+    label = connected_components(graph, directed=False)[1]
+    charge = hits.charge.to_numpy()
+    sums = np.column_stack([np.bincount(label, charge * each) for each in pixel.T])
+    centres = (sums / np.bincount(label, charge)[:, None] - (shape - 1) / 2) * pitch
+
+    seen = np.flatnonzero(np.isfinite(truth.error[:, 0]))
+    own = (truth.position + truth.error)[seen] / pitch + (shape - 1) / 2
+    nearest = tree.query(np.column_stack([1000 * run.event[seen], own]))[1]
+    errors = np.full_like(truth.error, np.nan)
+    errors[seen] = centres[label[nearest]] - truth.position[seen]
+    return errors
+
+
 def true_values(setup):
     """Return the expected efficiency and resolutions, each with its uncertainty, by name."""
-    dut = setup.planes[DUT].but(noise_hits=0.0)
-    alone = toy_beam.make_run(
-        [dut], TRUTH_PARTICLES, spot=setup.options["spot"], seed=10**6 + setup.options["seed"]
-    ).truth[0]
+    dut = setup.planes[DUT]
+    seed = 10**6 + setup.options["seed"]
+    run = toy_beam.make_run([dut], TRUTH_PARTICLES, spot=setup.options["spot"], seed=seed)
+    alone = dataclasses.replace(run.truth[0], error=cluster_errors(run))
     # Charge is lost at the sensor's very edge, which is no part of an efficiency.
     inside = alone.inside(np.minimum(25, np.multiply(dut.pitch, dut.shape) * 3 / 8))
     is_seen = np.isfinite(alone.error[inside, 0])

@@ -221,23 +221,35 @@ class Acceptance:
         )
         return masks.overlaps(np.zeros(len(index)), low, high)
 
-    def is_complete(self, clusters: Flat, cluster: Array, predicted: Array) -> Array:
-        """Return which of these clusters, on tracks at these positions, count for residuals."""
+    def _has_few_pixels(self, axis: int) -> bool:
+        return self.is_dut and axis in self.axes and self.sensor.shape[axis] < _FEW_PIXELS
+
+    @property
+    def residual_half_size(self) -> Array:
+        """Half of the size of the area in which tracks count for the residuals, in µm.
+
+        Among few pixels it is made of whole pixels, so that each in-pixel position counts equally.
+        """
+        half = self.fiducial_half_size
+        for axis in filter(self._has_few_pixels, range(2)):
+            if self.distances.edge_distance is None:
+                half[axis] = self.half_size[axis]
+            # Of two pixels, both are at the edge. Of more, the outer ones are left out.
+            if self.setup.selection.drop_edge and self.sensor.shape[axis] > 2:
+                outer = max(np.ceil((self.mean_size[axis] - 1) / 2), 1)
+                half[axis] = min(half[axis], self.half_size[axis] - outer * self.sensor.pitch[axis])
+        return half
+
+    def is_complete(self, clusters: Flat, cluster: Array) -> Array:
+        """Return which of these clusters count for the residuals."""
         flags = linking.WIDE_X | linking.WIDE_Y
-        is_complete = np.ones(len(cluster), bool)
-        for axis in range(2) if self.setup.selection.drop_edge else ():
-            pixels = self.sensor.shape[axis]
-            if not (self.is_dut and axis in self.axes and pixels < _FEW_PIXELS):
+        for axis in range(2):
+            if self.setup.selection.drop_edge and not self._has_few_pixels(axis):
                 flags |= linking.EDGE_X << axis
-                continue
-            # From one pixel's centre to another's, tracks cover each in-pixel position equally.
-            beyond = np.ceil(self.mean_size[axis] / 2 - 1)
-            half = ((pixels - 1) / 2 - beyond) * self.sensor.pitch[axis]
-            is_complete &= abs(predicted[:, axis]) < half
-        is_complete &= clusters["flags"].take(cluster) & flags == 0
+        is_complete = clusters["flags"].take(cluster) & flags == 0
         if np.isfinite(self.charge_limit):
             is_complete &= clusters["charge"][cluster] <= self.charge_limit
-        return is_complete
+        return np.asarray(is_complete)
 
     def matcher(self, chunk: SensorTracks, fired: FiredPixels | None = None) -> Matcher:
         """Return what matches a chunk's tracks to the plane's clusters, or to other pixels."""

@@ -22,6 +22,13 @@ TRACKS_OUT_OF_TIME = Kind(
     "time window, or are fake, and count as misses. So the efficiency is too low.",
     "Set `planes.N.time_reference` for a fast plane. With none, cut on `ntrack == 1`.",
 )
+TIME_NOT_TESTED = Kind(
+    "time-not-tested",
+    "warning",
+    "Nearly all events have many tracks, and a DUT misses many of them. The run cannot tell whether "
+    "those are out of time, which would make the efficiency too low by over 10 %.",
+    "Set `planes.N.time_reference` for a fast plane, unless the telescope is as fast as the DUT.",
+)
 TRACK_CUT_ON_CLUSTER = Kind(
     "track-cut-on-cluster",
     "warning",

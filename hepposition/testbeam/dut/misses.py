@@ -15,7 +15,7 @@ import scipy
 from hepposition.common.ragged import Array
 from hepposition.detector.setup import plane_label
 from hepposition.findings import Finding
-from hepposition.testbeam.dut.findings import TRACKS_OUT_OF_TIME
+from hepposition.testbeam.dut.findings import TIME_NOT_TESTED, TRACKS_OUT_OF_TIME
 from hepposition.testbeam.dut.selection import PlaneSelection
 from hepposition.testbeam.dut.track_table import TrackTable
 from hepposition.testbeam.quality import findings as kinds
@@ -27,6 +27,10 @@ _CHANCE = 1e-7
 # Tracks out of time are common, and spoil the efficiency wholly. So fewer standard deviations are
 # asked for them. Chance gives so many once in 4000 runs.
 _OUT_OF_TIME_SIGMAS = 3.5
+# In a run with many tracks in every event, even a large loss shows only weakly. Chance gives so
+# many standard deviations once in 100 such runs.
+_LARGE_LOSS = 0.1
+_LARGE_LOSS_SIGMAS = 2.3
 # So many tracks give the efficiency of lone tracks to 5 %.
 _FEWEST_LONE = 100
 
@@ -76,14 +80,25 @@ def _check_time(selection: PlaneSelection, rows: TrackTable, label: str) -> Iter
     share = 1 / rows["ntrack"]
     spread = float(np.sum((share - share.mean()) ** 2))
     slope = deviation @ share / spread if spread > 1e-6 else 0.0
-    falls = slope * math.sqrt(spread / variance) > _OUT_OF_TIME_SIGMAS
-    falls &= slope * (1 - share.mean()) > _MATTERS
+    # By so much the efficiency of lone tracks is above that of all.
+    loss = slope * (1 - share.mean())
+    loss_error = (1 - share.mean()) * math.sqrt(variance / spread) if spread > 1e-6 else 0.0
+    sigmas = _LARGE_LOSS_SIGMAS if loss > _LARGE_LOSS else _OUT_OF_TIME_SIGMAS
+    falls = loss > max(_MATTERS, sigmas * loss_error)
 
     in_event = np.bincount(rows.event)
     pairs = np.sum(in_event * (in_event - 1)) / 2
     products = (np.sum(np.bincount(rows.event, deviation) ** 2) - deviation @ deviation) / 2
     exclude_each_other = products < -_OUT_OF_TIME_SIGMAS * variance * math.sqrt(pairs) < 0
     if not (falls or exclude_each_other):
+        possible = min(loss + _LARGE_LOSS_SIGMAS * loss_error, 1 - matched.mean())
+        if possible > _LARGE_LOSS and selection.confirmation is None:
+            text = (
+                f"Few events have a single track, so this run cannot show whether all tracks are "
+                f"in time with {label}. If some are not, its efficiency is too low, by up to "
+                f"{possible:.0%}. If the telescope is slower than it, set planes.N.time_reference."
+            )
+            yield TIME_NOT_TESTED(text, plane=selection.acceptance.plane, possible_loss=possible)
         return
 
     lone = matched[rows["ntrack"] == 1]

@@ -150,7 +150,9 @@ class PlaneSelection:
     @cached_property
     def inside_along(self) -> list[Array]:
         """For each axis, whether the track is away from the sensor's edges."""
-        half = self.acceptance.fiducial_half_size
+        return self._within(self.acceptance.fiducial_half_size)
+
+    def _within(self, half: Array) -> list[Array]:
         return [abs(self.intercepts.predicted[:, axis]) < half[axis] for axis in range(2)]
 
     def _is_off_masks(self, *, automatic: bool) -> Array:
@@ -229,13 +231,14 @@ class PlaneSelection:
     def steps(self) -> Mapping[str, Array]:
         """The cut flow towards the residuals: each step, and which tracks pass it alone."""
         matches = self.matched_plane.matches
+        residual_half_size = self.acceptance.residual_half_size
         is_complete = np.zeros(len(matches.cluster), bool)
         rows = np.flatnonzero(matches.cluster >= 0)
         is_complete[rows] = self._is_complete(self.table.rows(rows))
         return {
             **self._track_cuts,
             IN_TIME: self._in_time,
-            INSIDE: self._inside,
+            INSIDE: _all([*self._within(residual_half_size), self._in_region, self._off_masks]),
             ISOLATED: matches.is_isolated,
             WITH_CLUSTER: self.table["matched"],
             **self._cluster_cuts,
@@ -254,7 +257,8 @@ class PlaneSelection:
 
     def _is_complete(self, table: TrackTable) -> Array:
         clusters = self.matched_plane.chunk.clusters
-        return self.acceptance.is_complete(clusters, table.cluster, table.predicted)
+        is_inside = (abs(table.predicted) < self.acceptance.residual_half_size).all(axis=1)
+        return np.asarray(is_inside & self.acceptance.is_complete(clusters, table.cluster))
 
     @cached_property
     def in_residuals(self) -> Array:
