@@ -25,7 +25,7 @@ TRACKS_OUT_OF_TIME = Kind(
 TIME_NOT_TESTED = Kind(
     "time-not-tested",
     "warning",
-    "Nearly all events have many tracks, and a DUT misses many of them. The run cannot tell whether "
+    "Most events have many tracks, and a DUT misses many of them. The run cannot tell whether "
     "those are out of time, which would make the efficiency too low by over 10 %.",
     "Set `planes.N.time_reference` for a fast plane, unless the telescope is as fast as the DUT.",
 )
