@@ -28,12 +28,12 @@ MATCH = 30.0
 
 
 def analysed_with_cost(events, setup):
-    """Return both fits' results, and the ratio of their CPU times, each the least of three."""
+    """Return both fits' results, and the ratio of their CPU times, each the lesser of two."""
     results = []
     times = []
     for each in (setup, setup.replace(track_fits.LIKELIHOOD)):
         taken = []
-        for _ in range(3):
+        for _ in range(2):
             start = time.process_time()
             result = hp.analyse(events, each)
             taken.append(time.process_time() - start)

@@ -131,16 +131,21 @@ class AlignmentShifts:
         return np.asarray(terms[..., 0] + terms[..., 1] * x[:, None] + terms[..., 2] * y[:, None])
 
     def applied(self, clusters: ak.Array, event_numbers: Array) -> ak.Array:
-        """Return the clusters of the events with these numbers, moved to the common alignment."""
+        """Return the clusters of the events with these numbers, moved to the common alignment.
+
+        The new fields `x_shift` and `y_shift` say by how many µm.
+        """
         flat = Flat(clusters)
         interval = np.repeat(self.interval_of(event_numbers), np.diff(flat.offsets))
         shift = self._shift(interval, flat["plane"], flat["x_cog"], flat["y_cog"])
         return flat.replace(
+            x_shift=shift[:, 0].copy(),
+            y_shift=shift[:, 1].copy(),
             **{
                 field: flat[field] + shift[:, axis]
                 for axis, name in enumerate(DIRECTIONS)
                 for field in (name, f"{name}_cog")
-            }
+            },
         )
 
     def undone(self, points: Array, plane: int, event_numbers: Array) -> Array:

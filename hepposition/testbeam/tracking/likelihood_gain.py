@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.ragged import Array, Flat
+from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import Finding
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking import findings as kinds
@@ -31,6 +32,7 @@ from hepposition.testbeam.tracking.responses import (
     HitResponses,
     groups_of_hits,
     measure_responses,
+    pixel_positions,
 )
 from hepposition.testbeam.tracking.validity import check_independence, independent_directions
 from hepposition.testbeam.widths import RMS_CUT
@@ -71,7 +73,7 @@ def _measured_fit(model: TrackModel, clusters: Flat, tracks: FittedTracks) -> Li
         return unused
     regular = regular[:: len(regular) // _ENOUGH_TRACKS + 1]
     groups = groups_of_hits(clusters, model.setup, tracks.candidates.clusters)
-    responses = _responses(model, tracks, groups, regular[::2])
+    responses = _responses(model, clusters, tracks, groups, regular[::2])
 
     held_out = regular[1::2]
     hits = tracks.hits.of(held_out)
@@ -123,20 +125,25 @@ def _ratio_of_sums(numerator: Array, denominator: Array, chosen: Array) -> Array
 
 
 def _responses(
-    model: TrackModel, tracks: FittedTracks, groups: Array, chosen: Array
+    model: TrackModel, clusters: Flat, tracks: FittedTracks, groups: Array, chosen: Array
 ) -> HitResponses:
     """Return the responses `[station, axis, group]` that the `chosen` tracks show."""
     layout = model.layout
+    index = tracks.candidates.clusters
+    pixels = [pixel_positions(clusters, model.setup, axis) for axis in range(2)]
     responses = HitResponses.gaussian(len(layout.plane))
     for station, axis in axes_where(layout.telescope_axes):
-        cells = chosen[tracks.candidates.clusters[chosen, station] >= 0], station, axis
+        with_hit = chosen[index[chosen, station] >= 0]
+        cells = with_hit, station, axis
         hits = HitResiduals(
             residual=tracks.fit.predicted[cells] - tracks.hits.position[cells],
             track_variance=tracks.fit.variance[cells],
             hit_variance=tracks.hits.variance[cells],
+            pixel=pixels[axis][index[with_hit, station]],
+            group=groups[cells],
         )
         own = HitResponses(*(column[station, axis] for column in responses))
-        measure_responses(hits, groups[cells], layout.pitch[station, axis], own)
+        measure_responses(hits, layout.pitch[station, axis], own)
     return responses
 
 
@@ -198,15 +205,22 @@ def report_gain(model: TrackModel) -> Iterator[Finding]:
     ratio = np.sqrt(likelihood.variance_ratio)
     gain = 1 - ratio
     error = likelihood.variance_ratio_error / (2 * ratio)
-    by_plane = np.argsort(layout.plane)
+    places = {"the telescope's planes on average": layout.telescope_axes}
+    for plane in with_role(model.setup, "dut"):
+        places[plane_label(model.setup, plane)] = layout.measures & (layout.plane == plane)[:, None]
     parts = []
-    for direction in np.flatnonzero(likelihood.shrinkage).tolist():
-        rows = layout.measures & (beam_directions(layout) == direction)
-        percent = 100 * gain[rows].mean()
-        uncertainty = 100 * error[rows].mean()
-        parts.append(f"{percent:.1f} ± {uncertainty:.1f} % along {DIRECTIONS[direction]}")
+    for place, measured in places.items():
+        along = [
+            f"{100 * gain[rows].mean():.2f} ± {100 * error[rows].mean():.2f} % along {name}"
+            for direction, name in enumerate(DIRECTIONS)
+            if name not in unused
+            and (rows := measured & (beam_directions(layout) == direction)).any()
+        ]
+        if along:
+            parts.append(f"in {place} by {' and '.join(along)}")
     text = (
-        "Held-out residuals show that the likelihood fit narrows the pointing error of least "
-        f"squares by {' and '.join(parts)}, on average over the planes."
+        "The likelihood fit narrows the pointing error of least squares, as held-out residuals "
+        f"show: {'; '.join(parts)}."
     )
+    by_plane = np.argsort(layout.plane)
     yield kinds.LIKELIHOOD_FIT_GAIN(text, gain=gain[by_plane], gain_error=error[by_plane])
