@@ -33,6 +33,10 @@ thickness = "0.1 mm"
 - Tables are merged with those of `base`; a list, such as `[[planes]]`, replaces its own.
 - `--set section.key=value` and `Setup.replace` override any key, as in `planes.1.z="25 mm"` or
   `planes.*.readout.threshold=900`.
+- Wherever a key takes a plane's index, it takes its name too: `planes.DUT.sensor.bias=120`. A name
+  may have blanks and dots, and its letter case counts only if it tells two planes apart. A name
+  that several planes share is refused. A number that is an index stays one, so write such a name in
+  quotes: `--set 'planes."2".z=0'`. Results and findings give the key with the index.
 - x and y lie in the sensor. `col` counts along x and `row` along y, from 0. Local
   x = pitch · (col − (columns − 1)/2). The paper's (x, z, y) is our (x, y, z).
 - `version` is the format's version, now 1. A newer one is refused.
@@ -101,7 +105,7 @@ def section(path, model, use_of_all=None):
         else:
             shown = f"`{default:g}`" if isinstance(default, float) else f"`{json.dumps(default)}`"
         meaning = field.description.replace("|", "\\|")
-        use = used_by(use_of(field) or use_of_all)
+        use = used_by(use_of_all or use_of(field))
         rows.append(f"| `{key}` | {unit_or_choices(field)} | {shown} | {meaning} | {use} |")
     if not path:
         return below

@@ -95,7 +95,13 @@ def _setting(setup: Setup, key: str, path: list[str], planes: list[int]) -> Iter
         return
     field = type(section).model_fields[name]
     value = getattr(section, name)
-    if (use := use_of(field)) and (use.even_at_default or value != field.default):
+    use = use_of(field)
+    if use and len(sections) > 1:
+        # A section within another, such as a plane's own cuts, may need more than its keys do.
+        owner = _value(setup, planes[0], sections[:-1])
+        if isinstance(owner, BaseModel):
+            use = use_of(type(owner).model_fields[sections[-1]]) or use
+    if use and (use.even_at_default or value != field.default):
         yield _Setting(key, value, use, planes)
 
 

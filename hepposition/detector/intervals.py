@@ -16,7 +16,7 @@ class PlaneInterval(Section):
         lt=2**63,
         description="The entry holds from this event, counted from 0, to the plane's next entry.",
     )
-    plane: int = Field(ge=0, description="The index in `[[planes]]`.")
+    plane: int = Field(ge=0, description="The plane, by index or name.")
     x: tuple[Number, Number, Number] = Field(
         description="With `[a, b, c]`, a cluster's local x gets a + b·x + c·y added, in µm."
     )

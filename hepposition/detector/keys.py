@@ -9,17 +9,18 @@ from typing import Any
 from pydantic import BaseModel
 
 from hepposition.detector import Setup
+from hepposition.detector.plane_names import names_in, with_plane_index
 from hepposition.detector.section import hint, nested
 from hepposition.detector.units import NUMBER, Unit
 from hepposition.errors import InputError
 
-# A longer number is no plane's index. Python refuses to make an integer of thousands of digits.
-_INDEX_DIGITS = 9
-
 
 @dataclass(frozen=True)
 class Key:
-    """A key with its `value` in the package's unit. For `planes.*.…` that is the first plane's."""
+    """A key with its `value` in the package's unit. For `planes.*.…` that is the first plane's.
+
+    Its `name` is in lower case, and gives a plane by its index.
+    """
 
     name: str
     value: Any
@@ -31,13 +32,12 @@ class Key:
     @classmethod
     def of(cls, setup: Setup, name: str) -> Key:
         node: Any = setup
-        name, plane, notes, default = name.strip().lower(), None, [], None
+        name = with_plane_index(names_in(setup.planes), name)
+        name = ".".join(part.strip() for part in name.lower().split("."))
+        plane, notes, default = None, [], None
         for part in name.split("."):
-            is_index = part.isdecimal() and len(part) <= _INDEX_DIGITS
-            if node is setup.planes and (part == "*" or is_index):
+            if node is setup.planes:
                 plane = 0 if part == "*" else int(part)
-                if plane >= len(node):
-                    raise InputError(f"{name}: there are {len(node)} planes, counted from 0.")
                 node = node[plane]
             elif plane is not None and part in ("sensor", "readout"):
                 node = getattr(setup, f"{part}_of")(plane)

@@ -11,13 +11,26 @@ from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
-from pydantic import Field, PrivateAttr, ValidationError, model_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from hepposition.detector.analysis import AlignmentChoice, Clustering, Selection, Tracking
 from hepposition.detector.beam import Beam
 from hepposition.detector.charge_calibration import calibration_files
 from hepposition.detector.cuts import Cuts
 from hepposition.detector.files import loading, named, toml
+from hepposition.detector.plane_names import (
+    find_plane,
+    names_in,
+    with_plane_index,
+    with_plane_indices,
+)
 from hepposition.detector.quality import Quality
 from hepposition.detector.readout import Readout
 from hepposition.detector.rotations import rotation_matrix
@@ -26,7 +39,7 @@ from hepposition.detector.sensor import MAX_PIXELS, Sensor
 from hepposition.detector.source import InputSection
 from hepposition.detector.telescope import Plane, Telescope
 from hepposition.detector.usage import DESCRIBES, Step, Use
-from hepposition.errors import InputError, suggest
+from hepposition.errors import InputError
 from hepposition.findings import warns
 
 MAX_PLANES = 1000
@@ -86,6 +99,16 @@ class Setup(Section):
     # Which of these keys apply depends on a file's format, so its reader checks them.
     input: Annotated[InputSection, Use(Step.READING)] = Field(default_factory=InputSection)
     _origin: Origin = PrivateAttr(default=Origin(user_keys=None))
+
+    @field_validator("alignment", mode="before")
+    @classmethod
+    def _intervals_by_index(cls, alignment: object, info: ValidationInfo) -> object:
+        if "planes" not in info.data:
+            return alignment
+        try:
+            return with_plane_indices(names_in(info.data["planes"]), alignment)
+        except InputError as error:
+            raise ValueError(f"intervals: {error}") from None
 
     @model_validator(mode="after")
     def _planes_are_sound(self) -> Self:
@@ -150,8 +173,9 @@ class Setup(Section):
         Parameters
         ----------
         changes
-            Values by dotted key, such as `beam.angle`, `planes.1.z` or `planes.*.material`. A
-            bare number is in the package's unit, and a text may carry its own.
+            Values by dotted key, such as `beam.angle`, `planes.1.z`, `planes.DUT.sensor.bias` or
+            `planes.*.material`. A bare number is in the package's unit, and a text may carry its
+            own.
 
         Returns
         -------
@@ -164,13 +188,16 @@ class Setup(Section):
         0.01
         """
         data = self.model_dump(mode="json")
+        by_index = {}
         with named.listing() as read:
-            for key, value in changes.items():
-                value = loading.resolve_path(key.strip().lower(), value, Path.cwd())
-                loading.assign(data, key, value)
+            for given, value in changes.items():
+                key = with_plane_index(names_in(data["planes"]), given)
+                by_index[key] = value
+                located = loading.resolve_path(key.strip().lower(), value, Path.cwd())
+                loading.assign(data, key, located)
         setup, before = from_dict(data, self.name), self._origin
         files = dict.fromkeys([*before.files, *read.files])
-        user_keys = keys_set_by_user(self) | loading.dotted_keys(changes, len(setup.planes))
+        user_keys = keys_set_by_user(self) | loading.dotted_keys(by_index, len(setup.planes))
         setup._origin = Origin(tuple(files), before.carrier, before.unchanged or self, user_keys)
         return setup
 
@@ -318,14 +345,11 @@ def with_role(setup: Setup, role: str) -> list[int]:
 
 def plane_index(setup: Setup, plane: int | str, key: str) -> int:
     """Return the index of the sensor that a set-up `key` gives by its index or name."""
-    known: dict[int | str, int] = {
-        name: i for i in sensitive(setup) if (name := setup.planes[i].name)
-    }
-    known |= {index: index for index in sensitive(setup)}
-    if plane not in known:
-        hint = suggest(str(plane), map(str, known))
-        raise InputError(f"{setup.name}: {key}: there is no plane {plane}. {hint}")
-    return known[plane]
+    names = {index: setup.planes[index].name for index in sensitive(setup)}
+    try:
+        return find_plane(names, plane)
+    except InputError as error:
+        raise InputError(f"{setup.name}: {key}: {error}") from None
 
 
 def plane_label(setup: Setup, index: int) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -24,6 +25,11 @@ _ROI = Use(
     Step.PLANE_FIGURES,
     "`analyse` applies it. To leave pixels out in every command, use planes.N.mask.",
     needs=_NEEDS_DUT,
+)
+_OWN_CUTS = Use(
+    Step.DUT_FIGURES,
+    "`analyse` applies it to a DUT. Triplets are cut by [selection].",
+    needs=replace(_NEEDS_DUT, advice="Give the cut to a DUT, or to all of them in [cuts]."),
 )
 _TIME_REFERENCE = Use(Step.PLANE_FIGURES, "`analyse` applies it.")
 _FIXED = Use(
@@ -120,7 +126,9 @@ class Plane(Section):
         description="A track counts for the other planes only if this plane has a cluster on it. "
         "That needs no time stamps.",
     )
-    cuts: Cuts = Field(default=Cuts(), description="Keys of `[cuts]` for this DUT alone.")
+    cuts: Annotated[Cuts, _OWN_CUTS] = Field(
+        default=Cuts(), description="Keys of `[cuts]` for this DUT alone."
+    )
     mask: Annotated[tuple[tuple[int, int], ...], DESCRIBES] = Field(
         default=(),
         description="Pixels to ignore, as `[col, row]` with -1 for all, or a mask file.",

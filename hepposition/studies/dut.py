@@ -60,8 +60,7 @@ def chosen_plane(setup: Setup, dut: int | str | None, keys: Iterable[str]) -> in
     """Return the plane that `dut` names, or else the first DUT that one of the keys names."""
     if dut is None:
         return next((p for p in map(plane_of_key, keys) if p in with_role(setup, "dut")), None)
-    is_index = isinstance(dut, str) and dut.isdecimal() and all(p.name != dut for p in setup.planes)
-    return plane_index(setup, int(dut) if is_index else dut, "--dut")
+    return plane_index(setup, dut, "--dut")
 
 
 def require_no_choice(setup: Setup, dut: int | str | None) -> None:

@@ -89,6 +89,17 @@ def test_a_roi_is_reported_on_telescope_planes_alone():
     assert check_keys(TELESCOPE.replace({"planes.1.roi": TRIANGLE}), TRACKS)[0].plane == 1
 
 
+def test_a_planes_own_cuts_are_reported_unless_it_is_a_dut_that_is_analysed():
+    setup = TELESCOPE.replace({"planes.M26_0.cuts.tracks": "x < 0", "cuts.clusters": "size < 3"})
+    setup = setup.replace({"planes.DUT.cuts.edge_distance": 80})
+    assert keys_in(check_keys(setup, TRACKS | Step.DUT_FIGURES)) == ["planes.0.cuts.tracks"]
+    assert keys_in(check_keys(setup, Step.TRIPLET_CUTS)) == [
+        "cuts.clusters",
+        "planes.0.cuts.tracks",
+        "planes.3.cuts.edge_distance",
+    ]
+
+
 def test_a_trapping_model_needs_a_fluence_in_some_plane_even_if_it_is_the_default():
     for key in ("sensor.trapping", "planes.3.sensor.trapping"):
         setup = TELESCOPE.replace({key: "cms"})

@@ -71,7 +71,9 @@ def test_the_command_refuses_them_by_any_name(folder, command, small_file):
 
 def test_what_a_files_own_setup_names_is_kept(folder):
     setup = hp.Setup.load("toy").replace({"beam.spectrum": "sub/spectrum.toml"})
-    hp.jobs.simulate(setup, 5, "run.root")
+    # The toy model has a fixed charge. The file that the key names is kept all the same.
+    with pytest.warns(hp.AnalysisWarning, match="beam.spectrum is ignored"):
+        hp.jobs.simulate(setup, 5, "run.root")
     with pytest.raises(hp.InputError, match="also an input"):
         hp.jobs.reconstruct("run.root", "sub/spectrum.toml", overwrite=True)
     assert hp.jobs.simulate(hp.read("run.root").setup, 7, "run.root", overwrite=True).events == 7

@@ -156,7 +156,7 @@ def test_intt_run_61(reference, tmp_path):
     [
         ("--fit readout.treshold", "Did you mean 'threshold'"),
         ("--fit readout", "whole section"),
-        ("--fit planes.3.material", "there are 3 planes"),
+        ("--fit planes.3.material", "index below 3"),
         ("--fit sensor.slices", "no continuous number"),
         ("--fit selection.charge_quantile", "choice of the analysis"),
         ("--fit beam.divergence", "measured in the data"),

@@ -31,6 +31,8 @@ PATH_KEYS = ("beam.spectrum", "input.roi.gain", "input.roi.alignment")
 
 # What an alignment file gives, unless the set-up that names it does.
 _ALIGNED_KEYS = ("beam.momentum", "input.roi.threshold", "input.roi.tsunami", "input.roi.ke")
+# Corryvreckan demands a reference plane in every geometry, so naming one asks nothing of us.
+_IMPLIED_BY_GEOMETRY = frozenset({"alignment.reference"})
 
 _PRESETS = resources.files("hepposition.detector") / "presets"
 
@@ -61,8 +63,7 @@ def load(source: str | os.PathLike[str], folder: Path = Path(), depth: int = 0) 
         hint = suggest(name[:100], presets())
         raise InputError(f"{path!s:.500}: no such set-up file or preset. {hint}")
     else:
-        data = _read(path)
-        user_keys = dotted_keys(data, planes=0)
+        data, user_keys = _read(path)
     merged = data
     if (base := data.pop("base", None)) is not None:
         inherited = load(str(base), path.parent, depth + 1)
@@ -103,11 +104,13 @@ def _paths(path: list[str], node: Any) -> Iterator[list[str]]:
         yield from _paths([*path, *(part.strip() for part in str(key).lower().split("."))], value)
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> LoadedKeys:
     """Return the keys of one file, with its paths made absolute and its mask files read."""
     if not (text := read_text(admitted(path, "set-up"), "set-up")).strip():
         raise InputError(f"{path}: the set-up is empty. `hepposition inspect` prints one to start.")
+    implied: frozenset[str] = frozenset()
     if is_geometry(text):
+        implied = _IMPLIED_BY_GEOMETRY
         check_size(path, "geometry", MAX_TABLE_BYTES)
         data = read_geometry(path)
     else:
@@ -119,7 +122,7 @@ def _read(path: Path) -> dict[str, Any]:
             leaf = key.rpartition(".")[2]
             holder[leaf] = resolve_path(key, holder[leaf], path.parent)
     _read_named(data, path.parent)
-    return data
+    return LoadedKeys(data, dotted_keys(data, planes=0) - implied)
 
 
 def _holder(data: Any, key: str) -> dict[str, Any] | None:
