@@ -78,7 +78,8 @@ def compare(
     -------
     Comparison
         Cluster sizes (pixels), charge (the data's unit), reduced rms (µm), tails and a DUT's
-        efficiency (%) in data and simulation, with their uncertainties, and the fit.
+        efficiency (%), most probable charge and fake hits per pixel and event, in data and
+        simulation, with their uncertainties; and the fit.
 
     Examples
     --------

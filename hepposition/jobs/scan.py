@@ -6,6 +6,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,10 @@ EVENTS = 100_000
 # A range with more points is a slip in its step.
 _MOST_POINTS = 10_000
 # One run can be analysed at several values of these keys, but was taken at one of any other.
-_ANALYSIS = ("selection.", "clustering.", "alignment.", "tracking.", "input.")
+_ANALYSIS = re.compile(
+    r"(selection|clustering|alignment|tracking|cuts|quality|input)\."
+    r"|planes\.[^.]+\.(cuts\.|charge_calibration\.|time_reference|roi|mask)"
+)
 # Simulations up to this size run side by side. Larger ones, and runs, are split into chunks.
 _SMALL = 300_000
 
@@ -61,7 +65,7 @@ def scan(
         The set-up that all points share. A device under test (DUT) with a telescope, or with
         another program's tracks, is measured as `analyse` does.
     key
-        The key to vary, such as `beam.angle` or `planes.*.material`.
+        The key to vary, such as `beam.angle`, `planes.DUT.sensor.bias` or `planes.*.material`.
     values
         To simulate: numbers, texts with units, or one text such as `"0:30:2.5"` or `"1, 2, 5"`.
         With fewer than three planes, the first is measured against truth.
@@ -84,8 +88,9 @@ def scan(
     Returns
     -------
     Scan
-        A row for each value and estimator with its widths in µm, the median cluster charge in
-        the hits' unit and the efficiency as a fraction; and each estimator's optimum.
+        A row for each value and estimator with its widths in µm, the median and the most probable
+        cluster charge in the hits' unit, the efficiency as a fraction, and a DUT's fake hits per
+        pixel and event; and each estimator's optimum.
 
     Examples
     --------
@@ -124,7 +129,7 @@ def scan(
     if all(isinstance(point.value, float) for point in points):
         points.sort(key=lambda point: point.value)
     files = [file for point in points for file in point.files]
-    if varied.name.startswith(_ANALYSIS):
+    if _ANALYSIS.match(varied.name):
         files = list(dict.fromkeys(files))
     inputs = io.expand(files) if files else []
     read = [file for point in points for file in Inputs(point.files, point.setup)]

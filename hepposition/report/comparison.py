@@ -170,7 +170,9 @@ def comparison_page(result: Comparison, *, fit_core: bool = False) -> Page:
     if result.method == TRACKS:
         origin += (
             " The DUT is simulated alone, and its true crossings are smeared with the tracks' "
-            "measured pointing resolution, whose uncertainty is in that of the simulated widths."
+            "measured pointing resolution, whose uncertainty is in that of the simulated widths. "
+            "The table is corrected for wrong matches, and the histograms are not. The most "
+            "probable charge and the fake-hit rate have their whole uncertainty."
         )
     if result.fit:
         origin += " The simulation was fitted to this very input, so it is no prediction."

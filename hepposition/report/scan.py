@@ -23,7 +23,6 @@ from hepposition.report.page import Headline, Page, PageSection
 from hepposition.report.plot import Plot
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
 from hepposition.studies.findings import OTHER_DIRECTION
-from hepposition.studies.scan.collection import INTERVAL
 from hepposition.studies.scan.result import (
     Scan,
     beta_p,
@@ -47,11 +46,23 @@ _RESOLUTIONS = {
 }
 # From here on matplotlib would put a power of ten beside the axis, over a long label.
 _LONG_NUMBER = 1e6
+# The axis of the fake-hit rate starts this factor below its lowest point.
+_BELOW_LOWEST_RATE = 5
 # Each column's plot: its name, its label, and how it is measured.
 _COLLECTION = {
     "mean_cluster_size": ("cluster size", "mean cluster size", "along the measured direction"),
     "collected_charge": ("charge", "median cluster charge [{}]", "before the charge cut"),
+    "charge_mpv": (
+        "charge MPV",
+        "most probable charge [{}]",
+        "from a Landau ⊗ Gauss fit, with its whole uncertainty",
+    ),
     "efficiency": ("efficiency", EFFICIENCY, "before the charge cut"),
+    "efficiency_unmasked": (
+        "efficiency unmasked",
+        EFFICIENCY,
+        "without the automatic masks, so that dead pixels count as misses",
+    ),
 }
 _QUANTITIES = {
     "angle": r"angle $\theta$",
@@ -69,7 +80,7 @@ def _columns(rows: Sequence[dict[str, Any]], *names: str) -> Array:
 
 
 def _with_whole_uncertainty(rows: Sequence[dict[str, Any]], name: str) -> tuple[Array, Array]:
-    """Return a width, and its statistical and systematic uncertainty in quadrature."""
+    """Return a column, and its statistical and systematic uncertainty in quadrature."""
     values, errors = _columns(rows, name, f"{name}_error")
     return values, np.hypot(errors, [row.get(f"{name}_systematic") or 0 for row in rows])
 
@@ -178,10 +189,10 @@ def _like_truth(result: Scan) -> str:
 def _draw_collection(ax: Axes, result: Scan, column: str) -> list[Any]:
     """Draw a column that does not depend on the estimator."""
     rows, label = one_per_point(result.rows), _COLLECTION[column][1]
-    factor = 100 if label == EFFICIENCY else 1
-    values, errors = factor * _columns(rows, column, f"{column}_error")
+    values, errors = _with_whole_uncertainty(rows, column)
     if label == EFFICIENCY:
-        errors = abs(factor * _columns(rows, *INTERVAL) - values)
+        values = 100 * values
+        errors = abs(100 * _columns(rows, f"{column}_low", f"{column}_high") - values)
     bars = ax.errorbar(
         _positions(result, rows), values, np.nan_to_num(errors), fmt="o" + _line(result), ms=5
     )
@@ -193,6 +204,28 @@ def _draw_collection(ax: Axes, result: Scan, column: str) -> list[Any]:
     else:
         make_room(ax, 0, ax.dataLim.y1)
     return [bars]
+
+
+def _draw_fake_hits(ax: Axes, result: Scan) -> list[Any]:
+    """Draw the fake-hit rate, and its upper limit where no fake hit is significant."""
+    rows = one_per_point(result.rows)
+    places = _positions(result, rows)
+    rates, errors = _with_whole_uncertainty(rows, "fake_hit_rate")
+    (limits,) = _columns(rows, "fake_hit_rate_limit")
+    # A bar that reaches zero has no end on a logarithmic axis.
+    is_measured = rates > errors
+    artists: list[Any] = []
+    if is_measured.any():
+        shown = np.where(is_measured, rates, np.nan)
+        style = "o" + _line(result)
+        artists.append(ax.errorbar(places, shown, errors, fmt=style, ms=5, label=f"rate ({WHOLE})"))
+    if np.isfinite(limits[~is_measured]).any():
+        shown = np.where(is_measured, np.nan, limits)
+        artists += ax.plot(places, shown, "v", c="C0", mfc="none", label="upper limit (95 % CL)")
+    _label_axes(ax, result, "fake hits per pixel and event")
+    lowest = np.nanmin(np.where(is_measured, rates - errors, limits))
+    make_room(ax, lowest / _BELOW_LOWEST_RATE, ax.dataLim.y1, legend(ax, ""), log=True)
+    return artists
 
 
 def _draw_momentum_fit(ax: Axes, result: Scan, mass: float) -> list[Any]:
@@ -241,7 +274,11 @@ def _plots(result: Scan, mass: float) -> list[Plot]:
         if _has(result, column):
             caption = f"Of the {plane_under_test(result)}, {how}."
             draw = partial(_draw_collection, result=result, column=column)
-            plots.append(subject.plot(name.replace(" ", "-"), name, caption, draw))
+            plots.append(subject.plot(name.replace(" ", "-").lower(), name, caption, draw))
+    if _has(result, "fake_hit_rate_limit"):
+        caption = f"Hits on no particle, per unmasked pixel of the {plane_under_test(result)}."
+        draw = partial(_draw_fake_hits, result=result)
+        plots.append(subject.plot("fake-hit-rate", "fake-hit rate", caption, draw))
     return plots
 
 
@@ -273,6 +310,7 @@ def scan_page(result: Scan, setup: Setup) -> Page:
     """Return the page: the optimum and the plots, and then all points."""
     tables = tables_of(result)
     count = 1 + (_has(result, "collected_charge") or _has(result, "efficiency"))
+    count += _has(result, "efficiency_unmasked") or _has(result, "fake_hit_rate_limit")
     note = "In the tables a first ± is statistical, and a second systematic."
     return Page(
         title=f"Scan of {result.key}",

@@ -13,7 +13,14 @@ from hepposition.detector import Setup
 from hepposition.io import created
 from hepposition.report import page
 from hepposition.studies.scan.collection import COLLECTION, INTERVAL
-from hepposition.studies.scan.result import MEASURED, POINTING, SYSTEMATICS, Scan, spell
+from hepposition.studies.scan.result import (
+    MEASURED,
+    POINTING,
+    SENSOR_FIGURES,
+    SYSTEMATICS,
+    Scan,
+    spell,
+)
 
 CSV, ROOT = "scan.csv", "scan.root"
 FILES = (page.PAGE, page.PLOTS, CSV, ROOT)
@@ -35,7 +42,7 @@ def write(result: Scan, setup: Setup, inputs: Sequence[str], paths: page.Files) 
         for row in result.rows
     ]
     columns = ("value", "estimator", *MEASURED, "optimum", "simulated", *COLLECTION)
-    columns += (*SYSTEMATICS, *POINTING, *INTERVAL)
+    columns += (*SYSTEMATICS, *POINTING, *INTERVAL, *SENSOR_FIGURES)
     with paths[CSV].open("w", newline="", encoding="utf-8") as stream:
         lines: list[list[Any]] = [["key", *columns]]
         lines += [[result.key, *(row[name] for name in columns)] for row in rows]

@@ -44,6 +44,12 @@ RESIDUAL_NOT_COMPARED = Kind(
     "The tracks' pointing resolution is unknown, so the residual is neither compared nor fitted.",
     "Give `input.track_x_err`, or more events.",
 )
+NOT_COMPARED = Kind(
+    "figure-not-compared",
+    "note",
+    "A DUT's fake-hit rate or unmasked efficiency is not compared, as one side lacks the effect.",
+    "Give the simulation `readout.noise_hits` or `readout.dead_pixels`.",
+)
 FIT_NOT_CONVERGED = Kind(
     "fit-not-converged",
     "warning",
@@ -95,7 +101,7 @@ POINT_FAILED = Kind(
 POINT_INCOMPLETE = Kind(
     "scan-point-incomplete",
     "note",
-    "A scan resumed a point that release 0.1.0 stored. It has no collected charge or efficiency.",
+    "A scan resumed a point that an earlier release stored. The newer columns are empty.",
     "Scan into a new folder, or delete the folder's `points`, to measure it again.",
 )
 STORED_WARNING = Kind(

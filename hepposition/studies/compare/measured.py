@@ -29,6 +29,7 @@ from hepposition.studies.dut import (
 )
 from hepposition.studies.matched.device import MatchedDut, alone
 from hepposition.studies.matched.simulation import Matched, MatchedSimulation, SelectedSample
+from hepposition.testbeam.dut.result import PlaneResult
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.scattering import scattering_width
 
@@ -51,6 +52,8 @@ class MeasuredRun:
         The number of triplets or tracks that pass the cuts.
     selection
         Gives them, with `calibrated=` positions or else the centre of gravity.
+    dut
+        What `analyse` gives for a DUT.
     """
 
     method: str
@@ -63,6 +66,7 @@ class MeasuredRun:
     selected: int
     selection: Callable[..., SelectedSample]
     matched: Matched
+    dut: PlaneResult | None = None
 
 
 def measured_run(
@@ -121,6 +125,7 @@ def measured_run(
         analysis.planes[tracked.plane].tracks,
         partial(matched.data, tracked),
         matched,
+        analysis.planes[tracked.plane],
     )
 
 

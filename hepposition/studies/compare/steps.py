@@ -17,14 +17,19 @@ from hepposition.errors import InputError
 from hepposition.findings import Finding, collect, prefixed, record
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.studies import findings as kinds
+from hepposition.studies.charge_peak import most_probable_charge
 from hepposition.studies.charge_unit import is_same_unit
+from hepposition.studies.compare import dut_figures
 from hepposition.studies.compare import result as comparison
 from hepposition.studies.compare.measured import MeasuredRun
-from hepposition.studies.compare.result import Comparison, Difference, Observables
+from hepposition.studies.compare.result import Comparison, Difference
+from hepposition.studies.compare.sums import ComparisonSums, Observables, charge_ratio, quantities
 from hepposition.studies.dut import TRACKS
 from hepposition.studies.fit.search import fit_keys
 from hepposition.studies.matched.beam import BEAM_KEYS
 from hepposition.studies.matched.simulation import SelectedSample, enough_events, pilot_events
+
+_IN_SIMULATION = "In the simulation: "
 
 
 def compared(
@@ -52,9 +57,10 @@ def compared(
     pitches = setup.sensor_of(run.plane).pitch[:: -1 if run.direction == DIRECTIONS[1] else 1]
     observables = Observables.of(data.sample, run.direction, pitches)
     scale, quantile = 1.0 if same_unit else ratio, setup.selection.charge_quantile
-    sums = data.total(observables.sums), model.total(partial(observables.sums, charge_scale=scale))
-    seen = comparison.quantities(sums[0], quantile, data.charge_limit, {})
-    expected = comparison.quantities(sums[1], quantile, model.charge_limit, data.doubts)
+    of_model = observables.with_spectrum(model.sample) if same_unit else observables
+    sums = data.total(observables.sums), model.total(partial(of_model.sums, charge_scale=scale))
+    seen = quantities(sums[0], quantile, data.charge_limit, {})
+    expected = quantities(sums[1], quantile, model.charge_limit, data.doubts)
     if not same_unit:
         seen = {name: value for name, value in seen.items() if not name.endswith("_charge")}
         text = (
@@ -64,6 +70,10 @@ def compared(
             "readout.adc_edges."
         )
         record(kinds.CHARGE_UNIT(text, ratio=ratio))
+    differences = {
+        name: Difference(*seen[name], *expected[name]) for name in seen if name in expected
+    }
+    differences |= _dut_rows(run, setup, *sums)
     return Comparison(
         estimator=run.estimator,
         method=run.method,
@@ -75,16 +85,31 @@ def compared(
         simulated_events=events,
         simulated_triplets=sums[1].moments.count,
         seed=matched.seed,
-        differences={
-            name: Difference(*seen[name], *expected[name]) for name in seen if name in expected
-        }
-        | comparison.efficiency_row(*sums),
+        differences=comparison.in_table_order(differences),
         charge_scale=scale,
         from_data={key: Key.of(setup, key).value for key in BEAM_KEYS if matched.beam},
         fit=fit,
         setup=setup,
         histograms=observables.paired(*sums, comparison.residual_name(run.method, run.direction)),
     )
+
+
+def _dut_rows(
+    run: MeasuredRun, setup: Setup, data: ComparisonSums, model: ComparisonSums
+) -> dict[str, Difference]:
+    """Return the efficiencies, the fake-hit rate and the most probable charge of a DUT."""
+    if run.dut is None:
+        return {}
+    rows = dut_figures.unmasked_row(run.dut, data, model, setup)
+    rows |= dut_figures.fake_hit_row(run.dut, model, setup)
+    if efficiency := comparison.efficiency_difference(data.efficiency, model.efficiency):
+        rows["efficiency"] = efficiency
+    if run.dut.charge_mpv is not None and (spectrum := model.corrected_spectrum) is not None:
+        with collect(mute=True) as findings:
+            simulated = most_probable_charge(spectrum, setup, run.plane)
+        record(*(prefixed(_IN_SIMULATION, finding) for finding in findings))
+        rows |= dut_figures.charge_mpv_row(run.dut, simulated)
+    return rows
 
 
 def _starts(run: MeasuredRun, keys: Sequence[Key]) -> dict[str, float]:
@@ -100,7 +125,7 @@ def _in_simulation(run: MeasuredRun) -> Iterator[None]:
         yield
     if run.method == TRACKS:
         findings = [_of_plane(finding, run.plane) for finding in findings]
-    record(*(prefixed("In the simulation: ", finding) for finding in findings))
+    record(*(prefixed(_IN_SIMULATION, finding) for finding in findings))
 
 
 def _of_plane(finding: Finding, plane: int) -> Finding:
@@ -121,7 +146,7 @@ def _charge_ratio(
     setup: Setup, plane: int, data: SelectedSample, model: SelectedSample
 ) -> tuple[float, bool]:
     """Return the data's charges over the simulation's, and whether they are in the same unit."""
-    ratio = comparison.charge_ratio(data.sample["charge/1"], model.sample["charge/1"])
+    ratio = charge_ratio(data.sample["charge/1"], model.sample["charge/1"])
     codes, hits = setup.readout_of(plane).adc_values, "hit_charge/1"
     coded = hits in data.sample and np.isin(data.sample[hits], np.array(codes, np.float32)).all()
     return ratio, bool(coded or is_same_unit(ratio))

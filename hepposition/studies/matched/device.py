@@ -1,4 +1,4 @@
-"""A simulation matched to a device under test (DUT) on tracks, and the variables of either.
+"""A simulation matched to a device under test (DUT) on tracks.
 
 The DUT is simulated alone. Its tracks are the true crossings, smeared with uncertainties that are
 drawn from the data's tracks. So the telescope needs no description beyond what `analyse` measures,
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +17,6 @@ import numpy as np
 import scipy
 
 from hepposition.chain.calibration import calibrate_on
-from hepposition.chain.conditions import ProcessedChunk, on_sensors
 from hepposition.chain.executor import Executor
 from hepposition.chain.preparation import Request, prepare_run
 from hepposition.chain.prepared_run import PreparedRun
@@ -26,134 +25,29 @@ from hepposition.detector import Setup
 from hepposition.detector.geometry import path_to, placement
 from hepposition.detector.setup import plane_label, without_user_keys, z_order
 from hepposition.errors import InputError
-from hepposition.events import Events
 from hepposition.findings import collect
-from hepposition.reconstruction.estimators import quantities
-from hepposition.reconstruction.grid import DIRECTIONS, Grid, in_pixel_of
+from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.studies.dut import DutRun
 from hepposition.studies.matched.beam import MeasuredBeam
+from hepposition.studies.matched.dut_variables import DutVariables, SmearedTruth
 from hepposition.studies.matched.simulation import RESIDUALS, SelectedSample, pilot_events
 from hepposition.studies.seeds import simulated_for
 from hepposition.testbeam.dut.acceptance import Acceptance, PlaneCuts
-from hepposition.testbeam.dut.efficiency import Efficiency
 from hepposition.testbeam.dut.intercepts import Intercepts
-from hepposition.testbeam.dut.selection import select_tracks
-from hepposition.testbeam.dut.sensor_tracks import SensorTracks
 from hepposition.testbeam.dut.track_table import TRACK_COLUMNS
-from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.methods.choice import (
     NO_TRACKS,
 )
 from hepposition.testbeam.methods.reference import intercept_reference
 from hepposition.testbeam.methods.telescope import TelescopeTracks
 from hepposition.testbeam.protocol import Tracks
-from hepposition.testbeam.tracking.association import associate, typical_charge
+from hepposition.testbeam.tracking.association import typical_charge
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
-from hepposition.testbeam.triplet.distributions import Variables
 
 # The uncertainties of so many of the data's tracks stand for all.
 _KEPT_TRACKS = 5000
 # A mean residual leaves out this share at each end, which δ-electrons would decide.
 _TRIMMED = 0.01
-
-
-@dataclass(frozen=True)
-class DutVariables:
-    """What is taken from a DUT's track table, in data and simulation alike.
-
-    Attributes
-    ----------
-    acceptances, plane
-        The selection in each plane, and the DUT's index among them.
-    axis
-        The local axis that is studied.
-    residuals
-        The local axes by their residual's name, for those whose pointing resolution is known.
-    """
-
-    acceptances: Sequence[Acceptance]
-    plane: int
-    axis: int
-    residuals: Mapping[str, int]
-    has_efficiency: bool
-
-    @property
-    def acceptance(self) -> Acceptance:
-        return self.acceptances[self.plane]
-
-    def variables(self, chunk: SensorTracks, cog: bool) -> Variables:
-        """Return the variables of the tracks in the residuals, and the efficiency's counts."""
-        axis = self.axis
-        selection = select_tracks(chunk, self.acceptances)[self.plane]
-        rows = selection.residual_rows
-        clusters = chunk.clusters
-        own = rows.cluster
-        centre = quantities.centre_of_gravity(clusters, Grid.of(self.acceptance.setup), axis)[own]
-        found = {
-            "size/1": rows[f"size_{DIRECTIONS[axis]}"],
-            "cross_size/1": rows[f"size_{DIRECTIONS[1 - axis]}"],
-            "charge/1": rows["charge"],
-            "in_pixel/1": in_pixel_of(centre),
-            "asymmetry/1": abs(centre - quantities.middle(clusters, axis)[own]),
-        }
-        for name, along in self.residuals.items():
-            field = f"{DIRECTIONS[along]}_cog" if cog else DIRECTIONS[along]
-            found[name] = rows.predicted[:, along] - clusters[field][own]
-        if chunk.hits is not None:
-            found["hit_charge/1"] = chunk.hits["charge"][np.isin(chunk.label, own)]
-        if self.has_efficiency:
-            found |= Efficiency.of(selection).as_variables()
-        return found
-
-    def of_data(self, cog: bool, chunk: ProcessedChunk[TracksWithIntercepts]) -> Variables:
-        """Return the variables of a chunk of the run."""
-        return self.variables(on_sensors(chunk), cog)
-
-    def of_simulation(self, tracks: _SmearedTruth, chunk: ProcessedChunk[Tracks]) -> Variables:
-        """Return the variables of a chunk of the simulation."""
-        return self.variables(tracks.on_sensor(chunk, Flat(chunk.positions())), cog=False)
-
-
-@dataclass(frozen=True)
-class _SmearedTruth:
-    """The tracks of a DUT that is simulated alone. `shift` in µm stands for its alignment."""
-
-    setup: Setup
-    like: Intercepts
-    is_smeared: Array
-    seed: int
-    typical_charge: float
-    shift: Array
-
-    def intercepts(self, events: Events, clusters: Flat) -> Intercepts:
-        assert events.truth is not None
-        truth = Flat(events.truth)
-        true = np.column_stack([truth[name] for name in DIRECTIONS]).astype(np.float64)
-        # The same tracks get the same errors, which keeps noise out of a fit's derivatives.
-        random = np.random.default_rng([self.seed, *true[:1].view(np.uint64).ravel().tolist()])
-        drawn = random.integers(len(self.like.variance), size=len(true))
-        variance = self.like.variance[drawn]
-        errors = np.sqrt(variance) * self.is_smeared * random.standard_normal(true.shape)
-        predicted = true + self.shift + errors
-        pitch, width = np.array(self.setup.sensor_of(0).pitch), self.setup.tracking.window
-        cluster, _ = associate(
-            clusters, 0, truth.offsets, predicted, variance, pitch, self.typical_charge, width
-        )
-        return Intercepts(
-            plane=0,
-            offsets=truth.offsets,
-            predicted=predicted,
-            variance=variance,
-            cluster=cluster,
-            hit_variance=variance,
-            good_track=self.like.good_track[drawn],
-            has_outlier=self.like.has_outlier[drawn],
-        )
-
-    def on_sensor(self, chunk: ProcessedChunk[Tracks], clusters: Flat) -> SensorTracks:
-        """Return a simulated chunk with these tracks."""
-        planes = [self.intercepts(chunk.events, clusters)]
-        return SensorTracks(chunk.calibrated_hits(), None, chunk.clustered.label, clusters, planes)
 
 
 def _cuts_for_simulation(cuts: PlaneCuts) -> PlaneCuts:
@@ -268,10 +162,10 @@ class MatchedDut:
         inside = np.flatnonzero(selection.passes_track_cuts)
         acceptances = [each.acceptance for each in run.selections[0]]
         kept = inside[:: len(inside) // _KEPT_TRACKS + 1]
+        has_efficiency = result.efficiency is not None
+        sees_misses = has_efficiency or bool(result.wrong_matches)
         return cls(
-            DutVariables(
-                acceptances, run.plane, run.axis, residuals, result.efficiency is not None
-            ),
+            DutVariables(acceptances, run.plane, run.axis, residuals, has_efficiency, sees_misses),
             Intercepts(run.plane, np.zeros(1, np.int64), *(each[kept] for each in intercepts[2:])),
             _mean_residual(intercepts, clusters, acceptance.axes),
             doubts,
@@ -318,13 +212,13 @@ class MatchedDut:
 
     def _prepared(
         self, setup: Setup, events: int, purpose: str, executor: Executor, estimator: str
-    ) -> tuple[PreparedRun[Tracks], _SmearedTruth]:
+    ) -> tuple[PreparedRun[Tracks], SmearedTruth]:
         """Simulate the DUT, align it as the data is, and calibrate it on its own tracks."""
         source = simulated_for(purpose, alone(setup, self.plane), events, self.seed, executor)
         own, found = source.setup, source.sample_clusters(profiles=estimator != "cog")
         clusters, acceptance = Flat(found.clusters), self.view.acceptance
         is_smeared, charge = np.isfinite(acceptance.pointing), typical_charge(clusters["charge"])
-        tracks = _SmearedTruth(own, self.like, is_smeared, self.seed, charge, np.zeros(2))
+        tracks = SmearedTruth(own, self.like, is_smeared, self.seed, charge, np.zeros(2))
         intercepts = tracks.intercepts(source.sample, clusters)
         if (count := np.count_nonzero(intercepts.cluster >= 0)) < MIN_TRACKS:
             raise InputError(

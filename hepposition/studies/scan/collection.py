@@ -69,20 +69,23 @@ class Collection:
             self.sums + other.sums,
         )
 
-    def charge(self) -> dict[str, float]:
+    def charge(self, mixed: Collection | None = None, weight: float = 0.0) -> dict[str, float]:
         """Return the median cluster charge and its uncertainty, or nothing if all are equal.
 
         The cumulative is interpolated between mid-ranks, so that a coarse ADC's median moves
         smoothly. The uncertainty is that of the rank, ½ √n, taken through the same curve.
+        Wrong matches are subtracted as `weight` times the clusters in `mixed` events.
         """
-        filled, total = np.flatnonzero(self.counts), int(self.counts.sum())
-        if len(filled) < 2:
+        filled = np.flatnonzero(self.counts)
+        wrong = weight * mixed.counts if mixed else 0
+        counts = self.counts - wrong
+        if len(filled) < 2 or counts.sum() <= 0:
             return {}
-        counts = self.counts[filled]
-        ranks = total / 2 + np.array([-0.5, 0, 0.5]) * math.sqrt(total)
-        low, median, high = np.interp(
-            ranks, np.cumsum(counts) - counts / 2, self.sums[filled] / counts
-        ).tolist()
+        spread = math.sqrt(np.sum(self.counts + weight * wrong))
+        ranks = counts.sum() / 2 + np.array([-0.5, 0, 0.5]) * spread
+        mid_ranks = np.maximum.accumulate((np.cumsum(counts) - counts / 2)[filled])
+        charges = self.sums[filled] / self.counts[filled]
+        low, median, high = np.interp(ranks, mid_ranks, charges).tolist()
         return {"collected_charge": median, "collected_charge_error": (high - low) / 2}
 
     def efficiency(self) -> dict[str, float]:

@@ -30,6 +30,7 @@ from hepposition.reconstruction.clustering.linking import EDGE_X
 from hepposition.reconstruction.estimators import estimator_named
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.reconstruction.truth import match_truth
+from hepposition.studies.charge_peak import charge_spectrum, most_probable_charge
 from hepposition.studies.dut import (
     THREE_PLANES,
     TRACKS,
@@ -39,8 +40,12 @@ from hepposition.studies.dut import (
     source_with_tracks,
 )
 from hepposition.studies.scan.collection import COLLECTION, INTERVAL, Collection
-from hepposition.studies.scan.result import MEASURED, POINTING, SYSTEMATICS, spell
+from hepposition.studies.scan.result import MEASURED, POINTING, SENSOR_FIGURES, SYSTEMATICS, spell
 from hepposition.studies.seeds import simulated_for
+from hepposition.testbeam.binning import Axis
+from hepposition.testbeam.dut.efficiency import Efficiency
+from hepposition.testbeam.dut.summary import with_uncertainties
+from hepposition.testbeam.landau import charge_spectrum_axis
 from hepposition.testbeam.methods.choice import NO_TRACKS, TRIPLETS
 from hepposition.testbeam.methods.triplets import Triplets
 from hepposition.testbeam.protocol import Tracks
@@ -49,7 +54,7 @@ from hepposition.testbeam.triplet.result import Resolution
 from hepposition.testbeam.widths import reduced_rms, residual_histogram
 
 Row = dict[str, Any]
-COLUMNS = (*MEASURED, *COLLECTION, *SYSTEMATICS, *POINTING, *INTERVAL)
+COLUMNS = (*MEASURED, *COLLECTION, *SYSTEMATICS, *POINTING, *INTERVAL, *SENSOR_FIGURES)
 
 
 @dataclass(frozen=True)
@@ -158,7 +163,8 @@ def _dut_rows(run: DutRun) -> list[Row]:
     for name in ("resolution", "pointing"):
         names |= {name + end: f"{name}_{{}}{end}" for end in ("", "_error", "_systematic")}
     sample, rows = run.prepared.sample, []
-    collection = {name: run.figure(name) for name in ("efficiency", "efficiency_error", *INTERVAL)}
+    shared = ("efficiency", "efficiency_error", *INTERVAL, *SENSOR_FIGURES)
+    collection = {name: run.figure(name) for name in shared}
     for which, analysis in enumerate(run.analyses):
         selection = run.selection(which)
         setup = selection.acceptance.setup
@@ -166,14 +172,23 @@ def _dut_rows(run: DutRun) -> list[Row]:
         row |= {"events": analysis.events, "selected": analysis.planes[run.plane].tracks}
         row |= {column: run.figure(name, which) for column, name in names.items()}
         if row["reduced_rms"] is not None and not which:
-            charges = selection.charge_rows["charge"]
-            collection |= _charge(Collection.of(charges), setup, run.plane)
+            collection |= _dut_charge(run)
         if row["reduced_rms"] is not None and sample.events.truth is not None:
             clusters = selection.table.chunk.clusters.replace()
             true = Flat(match_truth(clusters, sample.events.truth, setup))
             row |= _true_resolution(true, DIRECTIONS[run.axis], selection.residual_rows.cluster)
         rows.append(row | collection)
     return rows
+
+
+def _dut_charge(run: DutRun) -> Row:
+    """Return a DUT's median charge in the sample, corrected for wrong matches as its widths are."""
+    selection = run.selection()
+    if selection.acceptance.setup.readout_of(run.plane).binary:
+        return {}
+    weight = Efficiency.of(selection).wrong_match_weight if run.figure("wrong_matches") else 0.0
+    mixed = Collection.of(selection.chance.charge_rows["charge"])
+    return Collection.of(selection.charge_rows["charge"]).charge(mixed, weight)
 
 
 def _three_planes(source: RunInput, estimators: Sequence[str], executor: Executor) -> list[Row]:
@@ -194,17 +209,21 @@ def _three_planes(source: RunInput, estimators: Sequence[str], executor: Executo
 
 
 def _charge_in_triplets(prepared: PreparedRun[Triplets]) -> Row:
-    """Return the middle plane's median charge in the sample's triplets, with no charge cut."""
+    """Return the middle plane's charge in the sample's triplets, with no charge cut."""
     selector = prepared.sample.found_tracks.selector
     clusters = prepared.sample.found_tracks.clusters
     uncut = dataclasses.replace(selector, charge_limit=np.full_like(selector.charge_limit, np.inf))
     charges = clusters["charge"][uncut.select(clusters).index[1]]
-    return _charge(Collection.of(charges), selector.setup, triplet(selector.setup)[1])
+    spectrum = charge_spectrum(charge_spectrum_axis(charges), charges)
+    return _charge(Collection.of(charges), spectrum, selector.setup, triplet(selector.setup)[1])
 
 
-def _charge(collection: Collection, setup: Setup, plane: int) -> Row:
+def _charge(collection: Collection, spectrum: Hist, setup: Setup, plane: int) -> Row:
     """Return the columns of the charge, unless the plane's read-out measures none."""
-    return {} if setup.readout_of(plane).binary else collection.charge()
+    if setup.readout_of(plane).binary:
+        return {}
+    peak = most_probable_charge(spectrum, setup, plane)
+    return collection.charge() | with_uncertainties("charge_mpv", peak)
 
 
 def _true_resolution(clusters: Flat, direction: str, chosen: Array) -> Row:
@@ -234,14 +253,16 @@ class _TruthSums(Additive):
     selected: int
     summed_size: int
     collection: Collection
+    spectrum: Hist
     residuals: tuple[Hist, ...]
 
 
-def _truth_sums(limit: float, chunk: ProcessedChunk[Tracks]) -> _TruthSums:
+def _truth_sums(limit: float, charge_axis: Axis, chunk: ProcessedChunk[Tracks]) -> _TruthSums:
     events, setup = chunk.events, chunk.conditions.setup
     direction, plane = setup.selection.direction, _lone_plane(setup)
     flat = Flat(match_truth(chunk.clustered.clusters, events.truth, setup))
-    keep = _on_tracks(flat, setup) & (flat["charge"] <= limit)
+    on_tracks = _on_tracks(flat, setup)
+    keep = on_tracks & (flat["charge"] <= limit)
     pitch = setup.sensor_of(plane).pitch[DIRECTIONS.index(direction)]
     placed = (Flat(chunk.positions(which)) for which in range(len(chunk.conditions.calibrations)))
     residuals = ((flat[f"{direction}_true"] - each[direction])[keep] for each in placed)
@@ -251,6 +272,7 @@ def _truth_sums(limit: float, chunk: ProcessedChunk[Tracks]) -> _TruthSums:
         selected=int(keep.sum()),
         summed_size=int(flat[f"size_{direction}"][keep].sum()),
         collection=collection,
+        spectrum=charge_spectrum(charge_axis, flat["charge"][on_tracks]),
         residuals=tuple(residual_histogram(each, pitch) for each in residuals),
     )
 
@@ -263,10 +285,12 @@ def _against_truth(prepared: PreparedRun[Tracks]) -> list[Row]:
     if len(charges) < MIN_TRIPLETS:
         raise InputError(f"Only {len(charges)} clusters belong to a track. Give more events.")
     limit = np.quantile(charges, quantile, method="inverted_cdf") if quantile < 1 else np.inf
-    sums = prepared.total(partial(_truth_sums, limit), "measure", truth=True)
+    work = partial(_truth_sums, limit, charge_spectrum_axis(charges))
+    sums = prepared.total(work, "measure", truth=True)
     counts: Row = {"events": sums.events, "selected": sums.selected}
     counts["mean_cluster_size"] = sums.summed_size / sums.selected
-    counts |= _charge(sums.collection, setup, _lone_plane(setup)) | sums.collection.efficiency()
+    counts |= _charge(sums.collection, sums.spectrum, setup, _lone_plane(setup))
+    counts |= sums.collection.efficiency()
     widths = map(reduced_rms, sums.residuals)
     return [
         _filled(made.estimator, **counts, resolution=rms.value, resolution_error=rms.error)

@@ -19,6 +19,7 @@ from hepposition.findings import Finding
 from hepposition.studies.charge_unit import HITS_UNIT
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
 from hepposition.studies.scan.collection import COLLECTION, INTERVAL
+from hepposition.testbeam.dut.result import PlaneResult, efficiency_figure, fake_hit_figure
 from hepposition.testbeam.triplet.formulae import MomentumFit
 
 # A value within so many standard deviations of the optimum is compatible with it.
@@ -50,6 +51,11 @@ MEASURED = (
 # The columns that follow those of `COLLECTION`, so that earlier ones keep their places.
 SYSTEMATICS = ("intrinsic_resolution_systematic", "resolution_systematic")
 POINTING = ("pointing", "pointing_error", "pointing_systematic")
+# These have the names of `PlaneResult`. Only a DUT on tracks has the first two groups.
+UNMASKED = tuple(f"efficiency_unmasked{end}" for end in ("", "_error", "_low", "_high"))
+FAKE_HITS = tuple(f"fake_hit_rate{end}" for end in ("", "_error", "_systematic", "_limit"))
+CHARGE_MPV = ("charge_mpv", "charge_mpv_error", "charge_mpv_systematic")
+SENSOR_FIGURES = (*UNMASKED, *FAKE_HITS, *CHARGE_MPV)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -73,7 +79,7 @@ class Scan(Result):
     plane
         The index of the plane under test.
     charge_unit
-        That of `collected_charge`: "e" where a simulation gives electrons, and else "hits' unit".
+        That of the charges: "e" where a simulation gives electrons, and else "hits' unit".
     rows
         `value`, `estimator`, `events`, `selected` (tracks, triplets or clusters),
         `mean_cluster_size`, and with an `_error` each: `reduced_rms`, `resolution`,
@@ -82,7 +88,9 @@ class Scan(Result):
         before the charge cut, and `efficiency`, the fraction of tracks with a cluster. Then
         `intrinsic_resolution_systematic`, and of a DUT `resolution_systematic` and `pointing` with
         both uncertainties. `efficiency_low` and `efficiency_high` bound the efficiency's 68 %
-        Clopper-Pearson interval. None where one has no meaning, or cannot be measured.
+        Clopper-Pearson interval. Last come a DUT's `efficiency_unmasked` and `fake_hit_rate`, and
+        any plane's `charge_mpv`, with the uncertainties that `PlaneResult` has for them. None where
+        one has no meaning, or cannot be measured.
     momentum_fit
         For `beam.momentum` and three planes, each estimator's fit of `resolution` against βp.
     resumed
@@ -160,16 +168,32 @@ class Scan(Result):
             (
                 spell(row["value"]),
                 with_error(row["collected_charge"], row["collected_charge_error"]),
+                width(row, "charge_mpv"),
                 efficiency(row),
             )
             for row in one_per_point(self.rows)
             if any(row[name] is not None for name in COLLECTION)
         ]
-        title = (
-            f"The {'simulated ' * self.simulated}{plane_under_test(self)}, before the charge cut"
-        )
+        title = f"The {self._subject}, before the charge cut"
         charge = f"median cluster charge [{self.charge_unit}]"
-        return Table(title, (self.label, charge, "efficiency [%]"), rows)
+        peak = f"most probable (a fit) [{self.charge_unit}]"
+        return Table(title, (self.label, charge, peak, "efficiency [%]"), rows)
+
+    def _pixel_table(self) -> Table:
+        """Return a row for each value, with what a DUT's dead and noisy pixels do."""
+        rows = []
+        for row in one_per_point(self.rows):
+            figures = {name: row[name] for name in (*UNMASKED, *FAKE_HITS)}
+            if any(value is not None for value in figures.values()):
+                dut = PlaneResult(plane=self.plane, name=None, role="dut", **figures)
+                unmasked = efficiency_figure(dut, "efficiency_unmasked")
+                rows.append((spell(row["value"]), unmasked, fake_hit_figure(dut)))
+        header = ("efficiency without the automatic masks [%]", "fake hits per pixel and event")
+        return Table(f"Dead and noisy pixels of the {self._subject}", (self.label, *header), rows)
+
+    @property
+    def _subject(self) -> str:
+        return f"simulated {plane_under_test(self)}" if self.simulated else plane_under_test(self)
 
     def _tables(self) -> list[Table]:
         labels = _DUT_WIDTHS if self.method == TRACKS else _WIDTHS
@@ -214,6 +238,7 @@ class Scan(Result):
                 rows,
             ),
             self._collection_table(),
+            self._pixel_table(),
             Table("Optimum", ("estimator", self.label, "resolution", "within 2 σ of it"), optima),
             Table(
                 "Fit: resolution² = intrinsic² + (scattering / βp)²",

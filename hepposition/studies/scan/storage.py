@@ -18,6 +18,7 @@ from pydantic import BaseModel
 
 from hepposition import io
 from hepposition.detector import Setup
+from hepposition.detector.charge_calibration import calibration_files
 from hepposition.detector.files.loading import PATH_KEYS
 from hepposition.detector.keys import Key
 from hepposition.findings import Finding
@@ -25,7 +26,7 @@ from hepposition.io.files import is_url, locate
 from hepposition.studies import findings as kinds
 from hepposition.studies.dut import THREE_PLANES, TRACKS, TRUTH
 from hepposition.studies.scan.points import COLUMNS, Point, PointOutcome, Row
-from hepposition.studies.scan.result import MEASURED
+from hepposition.studies.scan.result import MEASURED, SENSOR_FIGURES
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.scattering import expected_scattering
 from hepposition.version import __version__
@@ -97,6 +98,8 @@ def _files_read(point: Point) -> Iterator[str]:
     yield from point.files
     for file in point.files:
         yield from io.files_read_with(file, point.setup)
+    for plane in point.setup.planes:
+        yield from calibration_files(plane.charge_calibration)
     for key in (Key.of(point.setup, name) for name in PATH_KEYS):
         if key.value != key.default:
             yield from [key.value] if isinstance(key.value, str) else key.value
@@ -123,6 +126,13 @@ def load(file: Path | None, point: Point) -> PointOutcome | None:
             text = "Stored by release 0.1.0, which measured no collected charge and no efficiency."
             findings.append(kinds.POINT_INCOMPLETE(f"{text} Scan into a new folder to get them."))
             return dataclasses.replace(point.without_tracks(rows, simulated), findings=findings)
+        if rows and all(row.keys() == {"estimator", *COLUMNS} - {*SENSOR_FIGURES} for row in rows):
+            rows = [row | dict.fromkeys(SENSOR_FIGURES) for row in rows]
+            text = (
+                "Stored by an earlier release, which measured no charge_mpv, efficiency_unmasked "
+                "or fake_hit_rate. Scan into a new folder to get them."
+            )
+            findings.append(kinds.POINT_INCOMPLETE(text))
         found = PointOutcome(rows, findings, simulated, None, stored["method"], stored["plane"])
         whole = rows and all(row.keys() == {"estimator", *COLUMNS} for row in rows)
     except (OSError, ValueError, TypeError, AttributeError, KeyError):
