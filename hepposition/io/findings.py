@@ -128,3 +128,17 @@ UNEQUAL_ENDS = Kind(
     "Check that the files are whole. `input.common_events` says whether only the events that all "
     "planes cover are read.",
 )
+EVENT_NUMBERS_ROUNDED = Kind(
+    "event-numbers-rounded",
+    "warning",
+    "The event numbers are floating-point numbers that are too large to differ by 1. Events with "
+    "nearby numbers are merged.",
+    'Store them as integers. In pandas, the type `"Int64"` allows missing values.',
+)
+SIGNALS_NEGATIVE = Kind(
+    "signals-negative",
+    "note",
+    "The signals of a detector in a file of Allpix Squared are negative, as its CSADigitizer "
+    "writes them. All signals of that detector are read with the opposite sign.",
+    "Nothing.",
+)

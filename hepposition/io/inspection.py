@@ -27,8 +27,8 @@ class Inspection:
         Absolute path or URL.
     format
         `ntuple`, `rce`, `allpix`, `charge_res`, `roi`, `corryvreckan`, `treewriterdut`, `silab`,
-        `pymosa`, `parquet`, `hdf5`, `csv`, `unknown`, or the kind of another file of ours, such as
-        `calibration`.
+        `pybar`, `pymosa`, `parquet`, `hdf5`, `csv`, `unknown`, or the kind of another file of
+        ours, such as `calibration`.
     advice
         What the format is, and what to do next.
     entries

@@ -10,6 +10,9 @@ import numpy as np
 
 from hepposition.common.ragged import Array, offsets_of
 
+# From here on, a double cannot hold every whole number.
+_FIRST_ROUNDED = 2**53
+
 
 class ShapeError(Exception):
     """Arrays that do not fit each other or an operation. Callers add the file and the key."""
@@ -20,10 +23,28 @@ class Nested:
     """A value for each entry if `levels` is empty, a list for each with one level, and so on.
 
     A constant has zero dimensions. Offsets start at 0 and end at the length of what they index.
+
+    Whole numbers of which some are missing are doubles, with NaN. If that rounds some of them,
+    `exact` holds them as integers too, with 0 for those that are missing.
     """
 
     values: Array
     levels: tuple[Array, ...] = ()
+    exact: Array | None = None
+
+    @classmethod
+    def with_gaps(cls, numbers: Array, is_missing: Array, levels: tuple[Array, ...] = ()) -> Nested:
+        """Return the numbers, with NaN where `is_missing` holds."""
+        if not is_missing.any():
+            return cls(numbers, levels)
+        values = np.where(is_missing, np.nan, numbers)
+        if numbers.dtype.kind not in "iu" or not (np.abs(values) >= _FIRST_ROUNDED).any():
+            return cls(values, levels)
+        return cls(values, levels, np.where(is_missing, 0, numbers).astype(np.int64))
+
+    def unrounded(self) -> Nested:
+        """Return the `exact` numbers if there are any, and else the same values."""
+        return self if self.exact is None else Nested(self.exact, self.levels)
 
     @classmethod
     def of(cls, array: ak.Array) -> Nested:
@@ -31,6 +52,9 @@ class Nested:
         layout = ak.to_layout(array)
         levels: list[Array] = []
         while True:
+            if layout.is_option and layout.content.is_numpy and layout.purelist_depth == 1:
+                masked = np.ma.asarray(ak.to_numpy(layout))
+                return cls.with_gaps(masked.data, np.ma.getmaskarray(masked), tuple(levels))
             if layout.is_option:
                 layout = ak.fill_none(layout, np.nan if layout.purelist_depth == 1 else [], axis=0)
                 layout = ak.to_packed(layout).layout
@@ -54,10 +78,11 @@ class Nested:
         if len(pieces) == 1:
             return pieces[0]
         levels = zip(*(piece.levels for piece in pieces), strict=True)
-        return cls(
-            np.concatenate([piece.values for piece in pieces]),
-            tuple(offsets_of(np.concatenate([np.diff(o) for o in level])) for level in levels),
-        )
+        joined = tuple(offsets_of(np.concatenate([np.diff(o) for o in level])) for level in levels)
+        values = np.concatenate([piece.values for piece in pieces])
+        if values.dtype.kind == "f" and (whole := _as_whole_numbers(pieces)) is not None:
+            return cls.with_gaps(whole, np.isnan(values), joined)
+        return cls(values, joined)
 
     def cut(self, start: int, stop: int) -> Nested:
         """Return the entries from `start` up to `stop`."""
@@ -66,7 +91,8 @@ class Nested:
             levels.append(offsets[start : stop + 1] - offsets[start])
             start = offsets[start]
             stop = offsets[stop]
-        return Nested(self.values[start:stop], tuple(levels))
+        exact = None if self.exact is None else self.exact[start:stop]
+        return Nested(self.values[start:stop], tuple(levels), exact)
 
     def item(self, depth: int, index: int) -> Nested:
         """Return item `index` of each list at level `depth`; NaN or [] where it is missing."""
@@ -84,6 +110,19 @@ class Nested:
             levels.append(offsets_of(counts))
             chosen = np.repeat(inner[chosen], counts) + positions(levels[-1])
         return Nested(self.values[chosen], tuple(levels))
+
+
+def _as_whole_numbers(pieces: Sequence[Nested]) -> Array | None:
+    """Return the pieces' numbers as integers, if some are integers and the others fit as well."""
+    columns = [piece.unrounded().values for piece in pieces]
+    if all(column.dtype.kind == "f" for column in columns):
+        return None
+    for column in columns:
+        if column.dtype.kind == "f":
+            known = column[~np.isnan(column)]
+            if (np.abs(known) >= _FIRST_ROUNDED).any() or (known % 1).any():
+                return None
+    return np.concatenate([np.nan_to_num(column).astype(np.int64) for column in columns])
 
 
 def positions(offsets: Array) -> Array:

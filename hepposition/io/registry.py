@@ -23,6 +23,7 @@ READERS: list[Reader] = [
     parquet.ParquetReader(),
     silab.PymosaReader(),
     silab.SilabReader(),
+    silab.PybarReader(),
     hdf5.Hdf5Reader(),
     roi.RoiReader(),
     delimited.TextTableReader(),

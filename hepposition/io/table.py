@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import datetime
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Number
@@ -18,6 +19,7 @@ from hepposition.io.nested import Nested, ShapeError
 
 # Entries from which the layout of a table is judged.
 SAMPLE_ENTRIES = 5000
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
 class ColumnTable:
@@ -125,6 +127,8 @@ def numbers_of(column: Array | ak.Array, table: ColumnTable, name: str) -> Neste
             )
         if column.dtype.kind not in "biufmM":
             raise ShapeError(f"it holds {column.dtype}, but numbers are needed")
+        if column.dtype.kind in "mM" and column.ndim == 1:
+            return Nested.with_gaps(column.astype(np.int64), np.isnat(column))
         native = np.int64 if column.dtype.kind in "mM" else column.dtype.newbyteorder("=")
         values = column.astype(np.float32 if native == np.float16 else native, copy=False)
         return Nested(values) if values.ndim == 1 else Nested.of(ak.from_numpy(values))
@@ -144,10 +148,22 @@ def _of_objects(column: Array) -> Array | ak.Array:
         return ak.unflatten(np.concatenate(items), [len(item) for item in items])
     if any(hasattr(item, "__len__") for item in items):
         return ak.from_iter(item.tolist() if hasattr(item, "tolist") else item for item in items)
-    if all(isinstance(item, int | np.integer) for item in items):
-        return np.array(items, np.int64)
-    # None and pandas' NA are the only single values that are no numbers.
-    return np.array([item if isinstance(item, Number) else np.nan for item in items], np.float64)
+    numbers = [_number_or_none(item) for item in items]
+    if all(number is None or isinstance(number, int | np.integer) for number in numbers):
+        whole = np.array([number or 0 for number in numbers], np.int64)
+        return ak.from_numpy(np.ma.masked_array(whole, [number is None for number in numbers]))
+    return np.array(numbers, np.float64)
+
+
+def _number_or_none(item: object) -> object:
+    """Return a number as it is, a time as ns since 1970, and None for NaN, NaT, NA and the like."""
+    if not isinstance(item, Number | datetime.datetime) or item != item:
+        return None
+    if not isinstance(item, datetime.datetime):
+        return item
+    since = (item if item.tzinfo else item.replace(tzinfo=datetime.UTC)) - _EPOCH
+    # pandas' times have nanoseconds too.
+    return 1000 * (since // datetime.timedelta(microseconds=1)) + getattr(item, "nanosecond", 0)
 
 
 class FileTables(Protocol):

@@ -32,7 +32,7 @@ CHANGES = dict.fromkeys(EXPRESSIONS.split(), "absent") | {
 }
 # These leave a faultless file as it is, even where they are applied.
 EVENT_BUILDING = {"event_order": "any", "unwrap": False, "fix_jumps": False, "common_events": True}
-WITH_EVENT_NUMBERS = {"tree", "parquet", "hdf5", "csv", "silab", "pymosa", "memory"}
+WITH_EVENT_NUMBERS = {"tree", "parquet", "hdf5", "csv", "silab", "pybar", "pymosa", "memory"}
 FORMATS = [*(reader.name for reader in registry.READERS), "memory", "foreign ntuple"]
 
 
@@ -74,9 +74,10 @@ def example(request, master, tmp_path, write_trees):
             hdf5(path, FRAME, "pixels")
         case "pymosa":
             hdf5(path, silab.assign(plane=silab.plane + 1, event_status=0), "Hits")
-        case "silab":
+        case "silab" | "pybar":
+            more = {"frame": 0} if name == "silab" else {"relative_BCID": 0, "tot": 3}
             for plane, own in silab.groupby("plane"):
-                hdf5(tmp_path / f"dut{plane}", own.drop(columns="plane").assign(frame=0), "Hits")
+                hdf5(tmp_path / f"dut{plane}", own.drop(columns="plane").assign(**more), "Hits")
             path = tmp_path / "dut*"
         case "roi":
             for folder in "abc":

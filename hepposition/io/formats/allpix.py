@@ -34,6 +34,8 @@ from hepposition.io.root.vectors import read_vectors
 
 # Objects take about 200 bytes per hit, so a part is bounded by its bytes and not by its hits.
 PART_BYTES = 2**25
+# So many hits show a detector's polarity, even if noise or induced signals have the other sign.
+_POLARITY_HITS = 1000
 _SOURCE = "config/DepositionGeant4"
 
 
@@ -76,7 +78,15 @@ class AllpixReader(Reader):
         total = sum(branch.uncompressed_bytes for branch in branches if branch is not None)
         step = size or max(1, min(PART_EVENTS, PART_BYTES * entries // max(total, 1)))
         pairs = itertools.pairwise(cuts(entries, step))
-        return [Part(root.name, self.name, stop - start, ((start, stop),)) for start, stop in pairs]
+        with _explained(root):
+            negative = frozenset(name for name in planes if _has_negative_signals(root, name))
+        for detector in sorted(negative):
+            text = f"{root.name}: the signals of {detector} are negative. Their sign is reversed."
+            record(kinds.SIGNALS_NEGATIVE(text, plane=planes[detector]))
+        return [
+            Part(root.name, self.name, stop - start, ((start, stop),), details=negative)
+            for start, stop in pairs
+        ]
 
     def read(self, file: InputFile, part: Part, setup: Setup, *, truth: bool) -> Events:
         """Read a part. The truth is that of the particles with no parent in their sensor."""
@@ -208,14 +218,29 @@ def _branch(root: RootFile, kind: str, detector: str) -> Any:
 
 
 def _hits(root: RootFile, part: Part, detector: str, plane: int) -> Records:
-    offsets, hits = _vectors(root, "PixelHit", detector, part)
+    offsets, hits = _vectors(root, "PixelHit", detector, part.ranges[0])
     col, row = (hits[f"pixel_.index_.fCoordinates.f{axis}"] for axis in "XY")
-    columns = {"plane": np.full(len(col), plane), "col": col, "row": row, "charge": hits["signal_"]}
+    assert isinstance(part.details, frozenset), "a part lists the detectors with negative signals"
+    charge = -hits["signal_"] if detector in part.details else hits["signal_"]
+    columns = {"plane": np.full(len(col), plane), "col": col, "row": row, "charge": charge}
     return Records(offsets, columns)
 
 
+def _has_negative_signals(root: RootFile, detector: str) -> bool:
+    """Return whether the sum of a detector's first signals is negative."""
+    total = 0.0
+    hits = 0
+    for entries in itertools.pairwise(cuts(root.tree("PixelHit").entries, _POLARITY_HITS)):
+        signals = _vectors(root, "PixelHit", detector, entries)[1]["signal_"]
+        total += float(np.nansum(signals))
+        hits += len(signals)
+        if hits >= _POLARITY_HITS:
+            break
+    return total < 0
+
+
 def _tracks(root: RootFile, part: Part, detector: str, plane: int) -> Records:
-    offsets, particles = _vectors(root, "MCParticle", detector, part)
+    offsets, particles = _vectors(root, "MCParticle", detector, part.ranges[0])
     sensor = _sensor(root, detector)
     columns = {"plane": np.full(offsets[-1], plane)}
     for axis, count in (("x", "columns"), ("y", "rows")):
@@ -228,11 +253,13 @@ def _tracks(root: RootFile, part: Part, detector: str, plane: int) -> Records:
     return Records(offsets, columns).select(particles["parent_.ref_"] == 0)
 
 
-def _vectors(root: RootFile, kind: str, detector: str, part: Part) -> tuple[Array, Objects]:
+def _vectors(
+    root: RootFile, kind: str, detector: str, entries: tuple[int, int]
+) -> tuple[Array, Objects]:
     branch = _branch(root, kind, detector)
     if branch is not None and branch.num_entries != root.tree("PixelHit").entries:
         raise LayoutError(f"{kind} of {detector} is not filled in every event")
-    return read_vectors(root, branch, f"allpix::{kind}", *part.ranges[0])
+    return read_vectors(root, branch, f"allpix::{kind}", *entries)
 
 
 @contextmanager

@@ -5,7 +5,9 @@ PyTables is not used, since it unpickles a file's attributes, and that can run c
 
 from __future__ import annotations
 
+import itertools
 import pickletools
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from hepposition.common.ragged import Array
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.io.files import cached_per_file
@@ -30,6 +33,8 @@ MAGIC = b"\x89HDF\r\n\x1a\n"
 _MAGIC_POSITIONS = (0, 512, 1024, 2048, 4096)
 # Rows of a compound table that are unpacked at once, with all their fields.
 _BATCH_ROWS = 2**16
+# The group in which pandas keeps the categories of a column, below that of its DataFrame.
+_CATEGORIES = re.compile(r"(.*)/meta/[^/]+/meta")
 
 
 class Hdf5Reader(AnyTableReader):
@@ -49,15 +54,19 @@ class Hdf5Reader(AnyTableReader):
 
 @dataclass(frozen=True)
 class _ColumnLocation:
-    """Where a column is: a dataset, a field of it if it is compound, and one of several columns."""
+    """Where a column is: a dataset, a field of it if it is compound, and one of several columns.
+
+    A categorical column holds indices into the dataset `categories`, and -1 for no value.
+    """
 
     dataset: str
     field: str | None
     column: int | None
     dtype: str
+    categories: str | None = None
 
     def __str__(self) -> str:
-        return self.dtype
+        return "category" if self.categories else self.dtype
 
 
 @contextmanager
@@ -98,7 +107,9 @@ def open_tables(file: str) -> NamedTables:
         for group, members in datasets.items():
             if any(part.startswith("_i_") for part in group.split("/")):
                 continue  # The index of a PyTables table.
-            is_frame = "pandas_type" in opened[group].attrs
+            if (owner := _CATEGORIES.fullmatch(group)) and _is_frame(opened[owner[1] or "/"]):
+                continue
+            is_frame = _is_frame(opened[group])
             for table in (each for each in members if each.dtype.names):
                 add(group if is_frame else table.name, len(table), _fields(table))
             plain = [each for each in members if not each.dtype.names]
@@ -111,20 +122,50 @@ def open_tables(file: str) -> NamedTables:
     return NamedTables(file, found)
 
 
+def _is_frame(group: Any) -> bool:
+    return "pandas_type" in group.attrs
+
+
+def _pickled_words(pickled: bytes) -> list[str]:
+    """Return the strings in a pickle. They are read off, and nothing in it is run."""
+    return [word for _, word, _ in pickletools.genops(bytes(pickled)) if isinstance(word, str)]
+
+
 def _fields(table: Any) -> dict[str, _ColumnLocation]:
     """Return the fields of a compound dataset. pandas packs columns of one type into one field."""
     locations = {}
     for field in table.dtype.names:
         dtype = table.dtype[field]
+        categories = _stored_path(table.parent, f"meta/{field}/meta/table")
         if field.startswith("values_block_") and f"{field}_kind" in table.attrs:
-            # The names are a pickled list. Its strings are read off, and nothing in it is run.
-            codes = pickletools.genops(bytes(table.attrs[f"{field}_kind"]))
-            names = [word for _, word, _ in codes if isinstance(word, str)]
+            names = _pickled_words(table.attrs[f"{field}_kind"])
             for column, name in enumerate(names if (len(names),) == dtype.shape else ()):
-                locations[name] = _ColumnLocation(table.name, field, column, str(dtype.base))
+                locations[name] = _ColumnLocation(
+                    table.name, field, column, str(dtype.base), categories
+                )
         else:
-            locations[field] = _ColumnLocation(table.name, field, None, str(dtype))
+            locations[field] = _ColumnLocation(table.name, field, None, str(dtype), categories)
+    if _is_frame(table.parent) and "index" in locations:
+        words = _pickled_words(table.parent.attrs.get("info", b"N."))
+        for word, following in itertools.pairwise(words):
+            if word == "index_name" and following not in locations:
+                locations[following] = locations.pop("index")
+                break
     return locations
+
+
+def _stored_path(group: Any, path: str) -> str | None:
+    """Return the full path of a dataset below a DataFrame's group, if this very file holds it."""
+    import h5py
+
+    if not _is_frame(group):
+        return None
+    item = group
+    for name in path.split("/"):
+        if not isinstance(item.get(name, getlink=True), h5py.HardLink):
+            return None
+        item = item[name]
+    return None if item.external or item.is_virtual else str(item.name)
 
 
 def _columns(datasets: Sequence[Any]) -> tuple[int, dict[str, _ColumnLocation]]:
@@ -147,16 +188,21 @@ def _dataframe_columns(
     entries = 0
     locations = {}
     for block in datasets:
-        if block.name.endswith("_values") and block.ndim == 2:
+        if block.name.endswith("_values") and (block.ndim == 2 or "tz" in block.attrs):
             entries = len(block)
             for column, name in enumerate(group[block.name.removesuffix("values") + "items"][:]):
                 word = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
-                locations[word] = _ColumnLocation(block.name, None, column, str(block.dtype))
-    # An index with no name has a pickled None in its place.
-    index = group["axis1"].attrs.get("name", b"N.") if "axis1" in group else b"N."
-    if isinstance(index, bytes) and index != b"N.":
-        location = _ColumnLocation(group["axis1"].name, None, None, str(group["axis1"].dtype))
-        locations.setdefault(index.decode(errors="replace"), location)
+                place = column if block.ndim == 2 else None
+                locations[word] = _ColumnLocation(block.name, None, place, str(block.dtype))
+    for index in datasets:
+        # Each level of a MultiIndex is stored as a categorical column.
+        if found := re.fullmatch(r".*/axis1(?:_label(\d+))?", index.name):
+            categories = _stored_path(group, f"axis1_level{found[1]}")
+            name = (group[categories] if categories else index).attrs.get("name")
+            # An index with no name has a pickled None in its place.
+            if isinstance(name, bytes) and name != b"N.":
+                location = _ColumnLocation(index.name, None, None, str(index.dtype), categories)
+                locations.setdefault(name.decode(errors="replace"), location)
     return entries, locations
 
 
@@ -182,4 +228,20 @@ class Hdf5Table(ColumnTable):
                     held.append(
                         (values if location.column is None else values[:, location.column]).copy()
                     )
-        return {name: numbers_of(np.concatenate(held), self, name) for name, held in pieces.items()}
+            return {
+                name: self._values(opened, name, np.concatenate(held))
+                for name, held in pieces.items()
+            }
+
+    def _values(self, opened: Any, name: str, stored: Array) -> Nested:
+        """Return a column's values from what is stored, which may be the codes of categories."""
+        if (path := self.branches[name].categories) is None:
+            return numbers_of(stored, self, name)
+        categories = opened[path][:]
+        known = numbers_of(
+            categories["values"] if categories.dtype.names else categories, self, name
+        )
+        values = known.values[stored]
+        if values.dtype.kind == "U":
+            return Nested(np.where(stored < 0, "", values))
+        return Nested.with_gaps(values, stored < 0)

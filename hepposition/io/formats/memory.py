@@ -10,7 +10,7 @@ import numpy as np
 import uproot
 
 from hepposition.errors import InputError
-from hepposition.io.formats.parquet import from_arrow
+from hepposition.io.formats.parquet import from_arrow, range_indices
 from hepposition.io.nested import Nested
 from hepposition.io.root.tree import Tree
 from hepposition.io.table import ColumnTable, NamedTables, numbers_of
@@ -64,7 +64,8 @@ def _columns(given: Any) -> dict[str, Any]:
     if isinstance(given, ak.Array):
         given = {name: given[name] for name in given.fields}
     elif hasattr(given, "column_names"):
-        given = dict(zip(given.column_names, map(from_arrow, given.columns), strict=True))
+        indices = range_indices(given.schema.metadata, given.num_rows)
+        given = indices | dict(zip(given.column_names, map(from_arrow, given.columns), strict=True))
     elif not isinstance(given, Mapping):
         given = _frame(given)
     columns: dict[str, Any] = {}
@@ -92,8 +93,17 @@ def _array(values: Any) -> Any:
     """Return a column as something that can be sliced by position."""
     if isinstance(values, ak.Array | np.ndarray) or not _has_length(values):
         return values
+    if hasattr(values, "isna") and values.isna().any() and values.dtype.kind in "iuO":
+        # pandas would make doubles of whole numbers with gaps, and round the long ones.
+        return values.astype(object).to_numpy()
+    if hasattr(values, "isna") and values.dtype.kind == "M":
+        return values.to_numpy("datetime64[ns]")
     if hasattr(values, "to_numpy"):
         return values.to_numpy()
+    if isinstance(values, list | tuple) and any(
+        item != item for item in values if isinstance(item, float)
+    ):
+        return np.fromiter(values, object, len(values))
     try:
         return np.asarray(values)
     except ValueError:  # Lists of varying length.

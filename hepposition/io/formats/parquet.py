@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import threading
 from collections import deque
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import awkward as ak
@@ -110,6 +111,8 @@ class ParquetTable(ColumnTable):
             for path, kind in _leaves((field.name,), field.type)
         }
         types = {name: kind for name, (_, kind) in self._paths.items()}
+        self._indices = range_indices(schema.metadata, metadata.num_rows)
+        types = dict.fromkeys(self._indices, "int64") | types
         super().__init__(file, "table", metadata.num_rows, types)
         groups = (metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         self._borders = np.cumsum([0, *groups])
@@ -128,6 +131,10 @@ class ParquetTable(ColumnTable):
         fields: dict[str, Any] = {}
         columns = {}
         for name in names:
+            if name not in self._paths:
+                numbers = self._indices[name][start:stop]
+                columns[name] = Nested(np.arange(numbers.start, numbers.stop, numbers.step))
+                continue
             (top, *members), _ = self._paths[name]
             if top not in fields:
                 pieces = list(self._pieces(top, start, stop))
@@ -190,4 +197,18 @@ def from_arrow(column: Any) -> Array | ak.Array:
         column = column.cast(column.type.value_type)
     if pyarrow.types.is_nested(column.type) or isinstance(column.type, pyarrow.BaseExtensionType):
         return ak.from_arrow(column.combine_chunks())
+    if column.null_count and pyarrow.types.is_integer(column.type):
+        return np.ma.masked_array(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     return np.asarray(column.to_numpy())
+
+
+def range_indices(metadata: Mapping[bytes, bytes] | None, rows: int) -> dict[str, range]:
+    """Return a DataFrame's named index of evenly spaced numbers, which Arrow keeps as metadata."""
+    about = json.loads((metadata or {}).get(b"pandas", b"{}"))
+    found = {
+        str(index["name"]): range(index["start"], index["stop"], index["step"])
+        for index in about.get("index_columns", ())
+        if isinstance(index, dict) and index.get("kind") == "range" and index.get("name")
+    }
+    # The metadata outlives a selection of rows, and then it no longer describes them.
+    return {name: numbers for name, numbers in found.items() if len(numbers) == rows}

@@ -8,8 +8,9 @@ from hepposition.detector import Setup
 from hepposition.detector.source import InputSection
 from hepposition.findings import Finding
 from hepposition.io import findings as kinds
+from hepposition.io.files import cached_per_file
 from hepposition.io.formats import general
-from hepposition.io.formats.hdf5 import Hdf5Reader
+from hepposition.io.formats.hdf5 import Hdf5Reader, open_tables
 from hepposition.io.formats.tabular import COMPLETE_THE_SETUP, is_described
 from hepposition.io.guess import MOST_PLANES, SetupGuess, sampled_numbers
 from hepposition.io.parts import PART_HITS
@@ -48,11 +49,11 @@ class _HitTableReader(Hdf5Reader):
 
 
 class SilabReader(_HitTableReader):
-    """Reads the hits of one plane, as beam_telescope_analysis and pyBAR write them."""
+    """Reads the hits of one plane, as beam_telescope_analysis writes them."""
 
     name = "silab"
     advice = f"SiLab's hits of one plane. Commands take a file for each plane. {COMPLETE_THE_SETUP}"
-    columns = ("event_number", "frame", "column", "row", "charge")
+    columns: tuple[str, ...] = ("event_number", "frame", "column", "row", "charge")
     counts_from_zero = True
 
     def recognises(self, file: InputFile) -> bool:
@@ -61,11 +62,13 @@ class SilabReader(_HitTableReader):
 
     def input_section(self, file: InputFile, setup: Setup) -> InputSection:
         """Return the keys for pixels that are counted from 1."""
-        # A whole number is a code from 0, such as FE-I4's time over threshold, and 0 is a hit too.
-        is_code = self.hits(file).read("charge", 0, 0).values.dtype.kind in "iu"
-        charge = "charge + 1" if is_code else "charge"
-        keys = _KEYS | {"col": "column - 1", "row": "row - 1", "charge": charge}
+        keys = _KEYS | {"col": "column - 1", "row": "row - 1", "charge": self.charge(file)}
         return with_user_keys(keys, setup, general.USER_KEYS)
+
+    def charge(self, file: InputFile) -> str:
+        """Return the expression for a hit's weight."""
+        # A whole number is a code from 0, such as FE-I4's time over threshold, and 0 is a hit too.
+        return "charge + 1" if _has_whole_charges(file.name) else "charge"
 
     def check(self, file: InputFile, setup: Setup) -> list[Finding]:
         """Return no finding, since the meaning of each column is known."""
@@ -74,6 +77,26 @@ class SilabReader(_HitTableReader):
     def guess(self, file: InputFile) -> SetupGuess:
         """Count the planes by the files beside this one."""
         return self.guess_planes(file, count_siblings(file.name))
+
+
+@cached_per_file
+def _has_whole_charges(file: str) -> bool:
+    """Return whether the charges are whole numbers, whichever type stores them."""
+    table = open_tables(file).tree(TABLE)
+    is_integer = table.read("charge", 0, 0).values.dtype.kind in "iu"
+    return is_integer or not (sampled_numbers(table, "charge") % 1).any()
+
+
+class PybarReader(SilabReader):
+    """Reads the hits of one FE-I4, as pyBAR's interpreter writes them."""
+
+    name = "pybar"
+    advice = f"pyBAR's hits of one plane. Commands take a file for each plane. {COMPLETE_THE_SETUP}"
+    columns = ("event_number", "relative_BCID", "column", "row", "tot")
+
+    def charge(self, file: InputFile) -> str:
+        """Return the time over threshold. Its code starts at 0, and 14 marks the smallest hits."""
+        return "where(tot == 14, 1, tot + 1)"
 
 
 class PymosaReader(_HitTableReader):

@@ -15,6 +15,8 @@ from hepposition.common.ragged import Array, offsets_of
 
 _HAS_COUNT = 0x40000000
 _NEW_CLASS = 0xFFFFFFFF
+# The bit of a TObject that a TRef points to. Two bytes with its process's number then follow.
+_IS_REFERENCED = 0x10
 # ROOT's codes of basic types, and what an array of fixed length adds to them.
 _ARRAY = 20
 _BASIC = {1: "i1", 2: ">i2", 3: ">i4", 4: ">i8", 5: ">f4", 6: ">i4", 8: ">f8", 11: "u1"}
@@ -39,6 +41,12 @@ def _ends(data: Array, positions: Array) -> Array:
     if (counts >> 30 != 1).any():
         raise LayoutError("an object has no byte count")
     return np.asarray(positions + 4 + counts - _HAS_COUNT)
+
+
+def _ends_of_tobjects(data: Array, positions: Array) -> Array:
+    """Return where TObjects end. They have no byte count, but a version, an ID and bits."""
+    is_referenced = (_numbers(data, positions + 6, ">u4") & _IS_REFERENCED) != 0
+    return np.asarray(positions + np.where(is_referenced, 12, 10))
 
 
 @dataclass(frozen=True)
@@ -99,7 +107,12 @@ class Objects:
                 return Objects(self.data, cursors, element.typename, self.streamers)[rest]
             if element.typename == "BASE" and self._declares(element.name, first):
                 return Objects(self.data, cursors, element.name, self.streamers)[path]
-            cursors = cursors + width * max(length, 1) if dtype else _ends(self.data, cursors)
+            if dtype:
+                cursors = cursors + width * max(length, 1)
+            elif "TObject" in (element.name, element.typename):
+                cursors = _ends_of_tobjects(self.data, cursors)
+            else:
+                cursors = _ends(self.data, cursors)
         raise LayoutError(f"{self.name} has no member {first}")
 
     def _declares(self, name: str, member: str) -> bool:

@@ -2,10 +2,12 @@ import math
 from pathlib import Path
 
 import awkward as ak
+import numpy as np
 import pytest
 
 from hepposition import io
 from hepposition.detector.geometry import incidence
+from hepposition.io.root.streamed import Objects
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -41,3 +43,22 @@ def test_allpix_planes_go_by_name(master, read, finds):
         hits = read(DATA / "allpix.root", setup).hits[3]
     assert found[0].figures == {"detectors": ["dut", "dead"]}
     assert dict(zip(hits.plane, hits.col, strict=True)) == {0: 32, 1: 30}
+
+
+@pytest.mark.parametrize("size", [None, 1])
+def test_negative_signals_are_read_with_a_finding(size, read, finds, monkeypatch):
+    setup = io.stored_setup(DATA / "allpix.root")
+    expected = read(DATA / "allpix.root", setup).hits
+    stored = Objects.__getitem__
+
+    def negative_in_the_dut(objects, path):
+        values = stored(objects, path)
+        if path != "signal_":
+            return values
+        is_dut = stored(objects, "pixel_.index_.fCoordinates.fX") % 10 == 1
+        return np.where(is_dut, -values, values)
+
+    monkeypatch.setattr(Objects, "__getitem__", negative_in_the_dut)
+    with finds("signals-negative") as found:
+        assert ak.array_equal(read(DATA / "allpix.root", setup, size).hits, expected)
+    assert found[0].plane == 1

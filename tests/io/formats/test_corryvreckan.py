@@ -59,3 +59,11 @@ def test_treewriterdut_needs_to_know_its_plane(master, reference, read):
         read(path := reference("corryvreckan/treewriterdut.root"), master)
     events = read(path, master.replace({"input.plane": "2"}))
     assert (events.hits[0, 0].plane, events.crossings[0, 0].plane) == (2, 2)
+
+
+def test_filewriter_gives_members_that_follow_a_tobject(geometry, reference, read):
+    path = reference("corryvreckan/filewriter.root")
+    hits = read(path, geometry.replace({"input.charge": "m_timestamp"})).hits
+    # Corryvreckan's events follow each other in time.
+    times = ak.to_numpy(ak.drop_none(ak.min(hits.charge, axis=1)))
+    assert (np.diff(times) > 0).all()

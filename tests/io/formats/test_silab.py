@@ -80,3 +80,22 @@ def test_files_of_several_runs_and_named_planes(master, read, tmp_path):
     assert read(tmp_path / "run1*", named).hits.col.tolist() == [[], [8, 9, 1]]
     with pytest.raises(InputError, match="3 planes, and 2 such"):
         read(tmp_path / "run1_plane?.h5", master)
+
+
+@pytest.mark.parametrize(("stored", "weights"), [([0, 3], [1, 4]), ([0.5, 3], [0.5, 3])])
+def test_whole_charges_are_codes_in_any_type(stored, weights, master, read, tmp_path):
+    rows = [(0, 0, 1, 1, charge) for charge in stored]
+    path = written(tmp_path / "a.h5", rows, [*FIELDS[:-1], ("charge", "f4")])
+    assert read(path, master.replace({"planes": [{}]})).hits.charge.tolist() == [weights]
+
+
+def test_pybar(master, reference, read):
+    path = reference("mimosa26-fei4/time_reference_interpreted_data.h5")
+    events = read(path, master.replace({"planes": [{}]}))
+    with h5py.File(path) as file:
+        stored = file["Hits"][:]
+    hits = ak.to_numpy(ak.flatten(events.hits))
+    assert np.array_equal(hits["col"] + 1, stored["column"])
+    assert np.array_equal(hits["row"] + 1, stored["row"])
+    assert np.array_equal(hits["charge"] - 1, stored["tot"])
+    assert ak.num(events.hits).tolist() == np.bincount(stored["event_number"]).tolist()

@@ -30,7 +30,7 @@ from hepposition.io.formats.tabular import (
 )
 from hepposition.io.nested import Nested
 from hepposition.io.reader import InputFile
-from hepposition.io.table import ColumnTable, NamedTables, blocks_between, damage_named
+from hepposition.io.table import ColumnTable, NamedTables, blocks_between, damage_named, numbers_of
 from hepposition.io.text_file import TextFile
 
 # Characters that are parsed at once. No row may be longer.
@@ -225,21 +225,21 @@ class TextTable(ColumnTable):
             header = self._line(self._dialect.line + 1, self._dialect.header)
             raise header.error(f"the column '{twice[0]}' is there twice. Rename one")
         blocks = blocks_between(self._borders, start, stop) if stop > start and names else ()
-        pieces: list[list[Array]] = [[] for _ in names]
+        pieces: list[list[Nested]] = [[] for _ in names]
         for block in blocks:
             low = int(self._borders[block])
             columns = self._parsed(block, tuple(names), frozenset(text))
             for held, column in zip(pieces, columns, strict=True):
-                held.append(column[max(start - low, 0) : stop - low])
-        return {name: Nested(_joined(held)) for name, held in zip(names, pieces, strict=True)}
+                held.append(column.cut(max(start - low, 0), stop - low))
+        return {name: _joined(held) for name, held in zip(names, pieces, strict=True)}
 
-    def _parse(self, block: int, names: Sequence[str], text: Collection[str]) -> list[Array]:
+    def _parse(self, block: int, names: Sequence[str], text: Collection[str]) -> list[Nested]:
         numbers, rows = self._rows(self._blocks[block])
         if not rows:
-            return [np.zeros(0, np.int64) for _ in names]
+            return [Nested(np.zeros(0, np.int64)) for _ in names]
         places = [self.branches[name] for name in names]
         with suppress(ValueError, OverflowError):
-            return self._parse_quickly(rows, places)
+            return list(map(Nested, self._parse_quickly(rows, places)))
         table = [split(row, self._dialect.delimiter) for row in rows]
         columns = []
         for name, place in zip(names, places, strict=True):
@@ -252,12 +252,13 @@ class TextTable(ColumnTable):
                     )
                 except cells.CellError as error:
                     if name in text:
+                        columns.append(Nested(np.array(words)))
                         break
                     at = words.index(word)
                     raise self._line(numbers[at], rows[at]).error(f"{name}: {error}") from None
             else:
-                words = [known[word] for word in words]
-            columns.append(np.array(words))
+                numbers_in_cells = np.array([known[word] for word in words], object)
+                columns.append(numbers_of(numbers_in_cells, self, name))
         return columns
 
     def _parse_quickly(self, rows: list[str], places: Sequence[int]) -> list[Array]:
@@ -285,8 +286,10 @@ class TextTable(ColumnTable):
         return columns
 
 
-def _joined(pieces: Sequence[Array]) -> Array:
+def _joined(pieces: Sequence[Nested]) -> Nested:
     """Return the pieces of a column as one. If some hold words, all do."""
-    if any(piece.dtype.kind == "U" for piece in pieces):
-        pieces = [p if p.dtype.kind == "U" else np.char.mod("%.15g", p) for p in pieces]
-    return np.concatenate(pieces) if pieces else np.zeros(0, np.int64)
+    values = [piece.values for piece in pieces]
+    if any(each.dtype.kind == "U" for each in values):
+        words = [each if each.dtype.kind == "U" else np.char.mod("%.15g", each) for each in values]
+        return Nested(np.concatenate(words))
+    return Nested.join(pieces) if pieces else Nested(np.zeros(0, np.int64))

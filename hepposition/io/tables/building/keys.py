@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.ragged import Array
+from hepposition.findings import Finding, record
+from hepposition.io import findings as kinds
 from hepposition.io.nested import Nested, ShapeError, broadcast
 from hepposition.io.records import plane_index
 from hepposition.io.table import ColumnTable
@@ -43,7 +45,7 @@ class KeyEncoding:
 
     def numbers(self, columns: Sequence[Array]) -> Array:
         """Return one number for each row of these keys."""
-        known = np.logical_and.reduce([np.isfinite(column) for column in columns])
+        known = np.logical_and.reduce([_is_known(column) for column in columns])
         if self.fractional:
             bits = (columns[0].astype(np.float64) + 0.0).view(np.int64)
             numbers = np.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
@@ -61,6 +63,22 @@ class KeyEncoding:
         if self.fractional:
             return None
         return numbers % self.spans[-1] + self.lowest[-1] if self.spans else numbers
+
+
+def _is_known(column: Array) -> Array:
+    """Return which rows of a key have a value."""
+    return np.asarray(np.isfinite(column) if column.dtype.kind == "f" else column != MISSING)
+
+
+def _key_values(expression: Expression, branches: Mapping[str, Nested]) -> Nested:
+    """Return a key's values. Long whole numbers stay integers, with `MISSING` in their gaps."""
+    rounded = expression(branches)
+    if all(branches[name].exact is None for name in expression.branches):
+        return rounded
+    exact = expression({name: column.unrounded() for name, column in branches.items()})
+    if exact.values.dtype.kind != "i":
+        return rounded
+    return Nested(np.where(np.isfinite(rounded.values), exact.values, MISSING), exact.levels)
 
 
 class RowSums(NamedTuple):
@@ -134,7 +152,7 @@ class EventKeys:
         """Read the keys of these entries, with the branches that the expressions `also` name."""
         names = [name for each in (*self.expressions, *also) for name in each.branches]
         branches = self._read(list(dict.fromkeys(names)), start, stop)
-        columns, levels = broadcast([each(branches) for each in self.expressions])
+        columns, levels = broadcast([_key_values(each, branches) for each in self.expressions])
         if len(levels) > 1 or not all(column.ndim for column in columns):
             raise ShapeError("input.event must give one number for each entry or for each hit")
         return KeyBlock(start, stop, first_row, columns, levels, branches)
@@ -173,8 +191,11 @@ def encoding_of_keys(tables: Sequence[EventKeys], step: int) -> tuple[KeyEncodin
         last = -math.inf
         for block in keys.blocks(step):
             for index, column in enumerate(block.columns):
+                if not (known := _is_known(column)).all():
+                    column = column[known]
+                    ascends = False
                 if column.dtype.kind == "f":
-                    column = column[np.isfinite(column)]
+                    record(*_check_precision(keys, index, column))
                     fractional |= bool(((column % 1 != 0) | (np.abs(column) >= 2.0**63)).any())
                 if len(column):
                     lowest[index] = min(lowest[index], column.min().item())
@@ -188,6 +209,19 @@ def encoding_of_keys(tables: Sequence[EventKeys], step: int) -> tuple[KeyEncodin
     if fractional or min(spans) < 1 or math.prod(spans) >= 2**62:
         return None, False
     return KeyEncoding(False, tuple(map(int, lowest)), tuple(map(int, spans))), False
+
+
+def _check_precision(keys: EventKeys, index: int, column: Array) -> list[Finding]:
+    """Return a finding if a key's reals are so large that they cannot differ by 1."""
+    digits = np.finfo(column.dtype).nmant + 1
+    if np.abs(column).max(initial=0) <= 2.0**digits:
+        return []
+    text = (
+        f"{keys.table.file}: {keys.expressions[index]} gives floating-point numbers above "
+        f"2^{digits}, which are rounded. Events with nearby numbers are merged. Store the numbers "
+        'as integers; in pandas, the type "Int64" allows missing values.'
+    )
+    return [kinds.EVENT_NUMBERS_ROUNDED(text)]
 
 
 def endless_event() -> ShapeError:
