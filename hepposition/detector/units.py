@@ -70,7 +70,7 @@ def _normalised(unit: str) -> str:
     return _SPELT_OUT.get(word, word)
 
 
-LENGTH = Unit("a length", {"µm": 1, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6}, 1e10)
+LENGTH = Unit("a length", {"µm": 1, "nm": 1e-3, "mm": 1e3, "cm": 1e4, "dm": 1e5, "m": 1e6}, 1e10)
 ANGLE = Unit(
     "an angle", {"deg": 1, "°": 1, "rad": _DEGREES, "mrad": _DEGREES / 1e3, "µrad": _DEGREES / 1e6}
 )

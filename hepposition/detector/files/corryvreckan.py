@@ -38,6 +38,12 @@ _GROUPED = re.compile(r"(?<![\d,])\d,\d{3}(?=\s++\d)|(?<=\d\s)\d,\d{3}\b|\b\d 0\
 _MISSPELT = 0.85
 # So many folders of a mask's path are sought beside the geometry.
 _DEEPEST = 16
+# And so many folders above the geometry are searched. Higher ones belong to other projects.
+_FOLDERS_ABOVE = 4
+# Keys that are not read, but name a file relative to the geometry.
+_PATH_KEYS = ("calibration_file", "mask_file")
+# Each of Corryvreckan's big pixels has the width of so many others.
+BIG_PIXEL = 2
 # No index has more digits. Python refuses to make an integer of thousands.
 _INDEX_DIGITS = len(str(MAX_PIXELS))
 
@@ -133,8 +139,14 @@ class _Section:
         self.lines: dict[str, Line] = {}
 
     def raw(self, kept: list[str]) -> dict[str, str]:
-        """Return the text of the keys that are not read, and of those among `kept`."""
+        """Return the text of the keys that are not read, and of those among `kept`.
+
+        Paths become absolute, so that they hold wherever the geometry is written again.
+        """
         texts = {key: line.text.partition("=")[2].strip() for key, line in self.lines.items()}
+        for key in texts.keys() & _PATH_KEYS:
+            if (name := self.text(key)) and not PureWindowsPath(name).root:
+                texts[key] = f'"{self.head.path.parent.absolute() / name}"'
         return {key: text for key, text in texts.items() if key in kept or key not in _READ}
 
     def text(self, key: str) -> str:
@@ -186,11 +198,15 @@ def _sensor(section: _Section, role: str) -> Device:
     for key in ("number_of_pixels", "pixel_pitch"):
         if key not in section.lines:
             raise section.head.error(f"the key {key} is needed. Add it")
-    if section.word("coordinates", "cartesian") != "cartesian":
-        raise section.lines["coordinates"].error("only a plain rectangular matrix can be analysed")
+    coordinates = section.word("coordinates", "cartesian")
+    if coordinates not in ("cartesian", "cartesian_module"):
+        raise section.lines["coordinates"].error("only a rectangular matrix can be analysed")
     shape = section.values("number_of_pixels", NUMBER, "", [0, 0])
     pitch = section.values("pixel_pitch", LENGTH, "mm", [0, 0])
+    sensor: dict[str, Any]
     sensor = dict(zip(("columns", "rows", "pitch_x", "pitch_y"), shape + pitch, strict=True))
+    if coordinates == "cartesian_module":
+        sensor |= _wide_lines(section, pitch)
     plane: dict[str, Any] = {"role": role}
     if "mask_file" in section.lines:
         plane["mask"] = read_mask(_mask_path(section))
@@ -199,6 +215,21 @@ def _sensor(section: _Section, role: str) -> Device:
             raise section.lines["roi"].error("each corner needs a column and a row")
         plane["roi"] = list(zip(corners[::2], corners[1::2], strict=True))
     return _device(section, sensor, plane, kept=[])
+
+
+def _wide_lines(section: _Section, pitch: list[float]) -> dict[str, list[tuple[float, float]]]:
+    """Return the sensor's keys for the columns and rows that `big_pixels` lists."""
+    if "big_pixels" not in section.lines:
+        raise section.head.error("a cartesian_module needs the key big_pixels. Add it")
+    line = section.lines["big_pixels"]
+    lists = re.findall(r"\[([^\[\]]*)\]", section.text("big_pixels"))
+    if len(lists) != 2:
+        raise line.error("expected a list of columns and one of rows, as in [[159, 160], []]")
+    keys = {}
+    for key, text, own_pitch in zip(("wide_columns", "wide_rows"), lists, pitch, strict=True):
+        indices = [_index(line, word) for word in _MASK_WORD.findall(text)]
+        keys[key] = [(float(index), BIG_PIXEL * own_pitch) for index in indices]
+    return keys
 
 
 def _device(
@@ -218,19 +249,25 @@ def _device(
 def _mask_path(section: _Section) -> Path:
     """Return the mask's file. Corryvreckan writes absolute paths, which seldom survive a copy.
 
-    So each ending of the path is sought beside the geometry, and then its name one folder down.
+    So the longest ending of the path is sought beside the geometry and in the folders above it.
+    The bare name says little, and is sought only beside it, one folder down, and one folder up.
     """
     folder, name = section.head.path.parent, section.text("mask_file")
     parts = PureWindowsPath(name).parts
-    endings = range(max(len(parts) - _DEEPEST, 1), len(parts))
+    first = 1 if PureWindowsPath(name).anchor else 0
+    endings = [parts[at:] for at in range(max(len(parts) - _DEEPEST, first), len(parts) - 1)]
     try:
-        tries = [folder / name, *(folder.joinpath(*parts[at:]) for at in endings)]
+        above = folder.resolve().parents[:_FOLDERS_ABOVE]
+        tries = [place.joinpath(*ending) for ending in endings for place in (folder, *above)]
+        tries = [folder / name, *tries, folder.joinpath(*parts[-1:])]
         # os.path answers False for a forbidden folder, such as another user's home.
         if found := next(filter(os.path.isfile, tries), None):
             return found
         below = [sub / parts[-1] for sub in sorted(folder.iterdir()) if parts and sub.is_dir()]
         if len(below := list(filter(os.path.isfile, below))) == 1:
             return below[0]
+        if not below and above and (one_up := above[0].joinpath(*parts[-1:])).is_file():
+            return one_up
     except (OSError, ValueError):
         pass
     raise section.lines["mask_file"].error(

@@ -4,28 +4,46 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
+from hepposition.common.ragged import Array
+from hepposition.detector.files.corryvreckan import BIG_PIXEL
 from hepposition.detector.geometry import pose_of, to_beam_frame
 from hepposition.detector.rotations import euler_angles
 from hepposition.detector.setup import Setup, plane_label
 from hepposition.errors import InputError
 
-# Corryvreckan needs these keys. The time is so long that its cuts in time remove nothing.
-_NEEDED = {"type": '"hepposition"', "time_resolution": "1s"}
+# Corryvreckan needs these keys. The time is that of a Mimosa26, which is the slowest usual sensor.
+# So its cuts in time remove nothing, and its histograms of times still have a usable size.
+_NEEDED = {"type": '"hepposition"', "time_resolution": "230us"}
 # A scale that is nearer to 1 moves no hit by more than 0.01 µm.
 _UNIT_SCALE = 1e-6
 
 
 def device_names(setup: Setup) -> list[str]:
     """Return each plane's name in the characters that Corryvreckan takes, and each only once."""
-    names = [re.sub(r"[^A-Za-z0-9_.-]", "_", plane.name or "") for plane in setup.planes]
-    return [
-        name if name and names.count(name) == 1 else f"{name or 'plane'}_{index}"
-        for index, name in enumerate(names)
-    ]
+    return _section_names(setup)[: len(setup.planes)]
+
+
+def _section_names(setup: Setup) -> list[str]:
+    """Return the names of the planes and then of the other devices. A usable one is kept."""
+    given = [plane.name or "" for plane in setup.planes]
+    given += [device.get("name", "device") for device in setup.telescope.other_devices]
+    cleaned = [re.sub(r"[^A-Za-z0-9_]", "_", name) for name in given]
+    usable = {name for name in given if name and name in cleaned and given.count(name) == 1}
+    taken = set(usable)
+    names = []
+    for index, (own, name) in enumerate(zip(given, cleaned, strict=True)):
+        if own not in usable:
+            if not name or cleaned.count(name) > 1:
+                name = f"{name or 'plane'}_{index}"
+            while name in taken:
+                name += f"_{index}"
+        taken.add(name)
+        names.append(name)
+    return names
 
 
 def mask_text(pixels: Iterable[tuple[int, int]], rows: int) -> str:
@@ -45,9 +63,9 @@ def geometry_text(setup: Setup, reference: int, masks: Mapping[int, str]) -> str
         (name, _device(setup, index, index == reference, masks.get(index)))
         for index, name in enumerate(device_names(setup))
     ]
-    for device in setup.telescope.other_devices:
-        keys = dict(device)
-        sections.append((keys.pop("name", "device"), keys))
+    other_names = _section_names(setup)[len(setup.planes) :]
+    for name, device in zip(other_names, setup.telescope.other_devices, strict=True):
+        sections.append((name, {key: text for key, text in device.items() if key != "name"}))
     lines = (
         line
         for name, keys in sections
@@ -63,11 +81,6 @@ def _device(setup: Setup, index: int, is_reference: bool, mask: str | None) -> d
             f"{setup.name}: {plane_label(setup, index)} has scale_x or scale_y, which a "
             "Corryvreckan geometry cannot hold. Set them to 1, or write a .toml file."
         )
-    if sensor.wide_columns or sensor.wide_rows:
-        raise InputError(
-            f"{setup.name}: {plane_label(setup, index)} has wide columns or rows, which are not "
-            "written to a Corryvreckan geometry. Write a .toml file."
-        )
     pose = pose_of(setup, index).turned(to_beam_frame(setup))
     # A mirrored sensor is one that faces the other way.
     x_axis, y_axis = (pose.axes[:, :2] / [plane.scale_x, plane.scale_y]).T
@@ -79,7 +92,7 @@ def _device(setup: Setup, index: int, is_reference: bool, mask: str | None) -> d
     }
     roles = [plane.role] * (plane.role != "telescope") + ["reference"] * is_reference
     keys |= {"role": ", ".join(f'"{role}"' for role in roles)} if roles else {}
-    keys |= plane.corryvreckan
+    keys |= plane.corryvreckan | _big_pixels(setup, index)
     keys |= {
         "position": _listed(pose.origin, "um"),
         "orientation_mode": f'"{plane.orientation_mode}"',
@@ -93,8 +106,28 @@ def _device(setup: Setup, index: int, is_reference: bool, mask: str | None) -> d
     ) is not None:
         keys["material_budget"] = _listed([material], "")
     if plane.roi:
-        keys["roi"] = ", ".join(f"[{_listed(corner, '')}]" for corner in plane.roi)
+        keys["roi"] = ", ".join(f"[{_listed(corner, '')}]" for corner in _whole(plane.roi))
     return keys | ({"mask_file": f'"{mask}"'} if mask else {})
+
+
+def _big_pixels(setup: Setup, index: int) -> dict[str, str]:
+    """Return the keys for a plane's wide columns and rows, if it has any."""
+    sensor = setup.sensor_of(index)
+    wide = sensor.wide_columns, sensor.wide_rows
+    for lines, pitch in zip(wide, sensor.pitch, strict=True):
+        if not all(math.isclose(width, BIG_PIXEL * pitch) for _, width in lines):
+            raise InputError(
+                f"{setup.name}: {plane_label(setup, index)} has wide columns or rows that are not "
+                "twice the pitch, which a Corryvreckan geometry cannot hold. Write a .toml file."
+            )
+    lists = [sorted(line for line, _ in lines) for lines in wide]
+    return {"coordinates": '"cartesian_module"', "big_pixels": str(lists)} if any(wide) else {}
+
+
+def _whole(corners: Sequence[tuple[float, float]]) -> Array:
+    """Return a polygon's corners as whole pixels. They move inwards, so that no pixel is added."""
+    given = np.array(corners)
+    return np.asarray(np.where(given < given.mean(axis=0), np.ceil(given), np.floor(given)))
 
 
 def _listed(values: Iterable[float], unit: str) -> str:

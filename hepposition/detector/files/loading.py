@@ -15,6 +15,7 @@ from pydantic import BaseModel, ValidationError
 from hepposition.common.text import read_text
 from hepposition.detector.field_table import FIELD_MODELS, read_field_tables
 from hepposition.detector.files.corryvreckan import is_geometry, read_geometry, read_mask
+from hepposition.detector.files.foreign import refuse_foreign
 from hepposition.detector.files.master_alignment import read_alignment
 from hepposition.detector.files.named import MAX_TABLE_BYTES, admitted, check_size, path_of
 from hepposition.detector.files.toml import MAX_LEVELS, check_counts, parse
@@ -109,6 +110,7 @@ def _read(path: Path) -> LoadedKeys:
     if not (text := read_text(admitted(path, "set-up"), "set-up")).strip():
         raise InputError(f"{path}: the set-up is empty. `hepposition inspect` prints one to start.")
     implied: frozenset[str] = frozenset()
+    refuse_foreign(path, text)
     if is_geometry(text):
         implied = _IMPLIED_BY_GEOMETRY
         check_size(path, "geometry", MAX_TABLE_BYTES)
