@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import base64
 import math
+import os
 import re
+import signal
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -28,7 +31,8 @@ KIND = "report"
 FORMAT_VERSION = 1
 # So many letters of a table fit across 390 pixels.
 _PHONE_LETTERS = 44
-_LINK = re.compile(rf'<a download href="({ALONE}/[a-z0-9-]+\.(?:pdf|png))"')
+_PLOT_FILE = r"[a-z0-9-]+\.(?:pdf|png)"
+_LINK = re.compile(rf'<a download href="({ALONE}/{_PLOT_FILE})"')
 
 
 @dataclass(frozen=True)
@@ -112,8 +116,9 @@ def reserved(
 ) -> Iterator[Files]:
     """Give temporary files by name, which move into `folder`, if any, when the block succeeds.
 
-    What cannot be written is refused on entry, before any work is done. The plots of a report that
-    is replaced go with it, so that none is taken for the new run's.
+    What cannot be written is refused on entry, before any work is done. An interrupted report is
+    whole or absent. The plots of a report that is replaced go with it, so that none is taken for
+    the new run's.
     """
     if folder is None and fit_core:
         raise InputError("A fit to the core is drawn in a report's plots. Add --report DIR.")
@@ -128,11 +133,62 @@ def reserved(
         )
         for name in () if folder is None else names:
             files[name]
+        if files and not overwrite:
+            _refuse_earlier_plots(place.expanduser() / ALONE)
         earlier = _linked_plots(place.expanduser()) if files else []
         yield files
-    for name in set(earlier).difference(files):
-        with suppress(OSError):
-            (place.expanduser() / name).unlink()
+        with _signals_deferred():
+            _move_all(stack, files, place.expanduser())
+            for name in set(earlier).difference(files):
+                with suppress(OSError):
+                    (place.expanduser() / name).unlink()
+
+
+def _refuse_earlier_plots(folder: Path) -> None:
+    """Refuse a folder that has plots. Which of them would be replaced is known only at the end."""
+    for file in sorted(folder.glob("*")):
+        if re.fullmatch(_PLOT_FILE, file.name):
+            raise InputError(
+                f"{file}: this file exists, and the report's plots go into its folder. Give "
+                "another folder, or add --overwrite (overwrite=True)."
+            )
+
+
+def _move_all(stack: ExitStack, files: Files, folder: Path) -> None:
+    """Give the files their names by closing the stack. If one fails, remove those that are new."""
+    new = {
+        folder / name: temporary.stat()
+        for name, temporary in files.items()
+        if temporary.exists() and not (folder / name).exists()
+    }
+    try:
+        stack.close()
+    except BaseException:
+        for target, written in new.items():
+            with suppress(OSError):
+                if os.path.samestat(target.stat(), written):
+                    target.unlink()
+        raise
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Let Ctrl-C and a request to terminate take effect only after the block."""
+    arrived: list[int] = []
+    # Only the main thread is interrupted, and a handler from outside Python cannot be put back.
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {
+        number: signal.signal(number, lambda which, _: arrived.append(which))
+        for number in (signal.SIGINT, signal.SIGTERM)
+        if is_main and signal.getsignal(number) is not None
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for which in arrived[:1]:
+            signal.raise_signal(which)
 
 
 def _linked_plots(folder: Path) -> list[str]:
