@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import logging
+import math
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, TypeVar, cast
+from functools import cache, partial
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -19,7 +22,19 @@ from hepposition.findings import collect, record
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-Submit = Callable[[Callable[[], Any]], Any]
+
+# While a result is awaited, the scheduler is asked so often whether it has workers, in seconds.
+_POLL_SECONDS = 2.0
+# A scheduler that is given by its address may be without a worker for so many seconds.
+_PATIENCE_SECONDS = 600.0
+
+
+class _Pool(NamedTuple):
+    """How to submit a task, how many tasks to keep running, and how to wait for a future."""
+
+    submit: Callable[[Callable[[], Any]], Any]
+    slots: Callable[[], int]
+    result: Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
@@ -91,15 +106,15 @@ class Executor:
         waiting: deque[Any] = deque()
 
         def next_result() -> Result:
-            result, findings = waiting.popleft().result()
+            result, findings = pool.result(waiting.popleft())
             record(*findings)
             return cast(Result, result)
 
-        with self._pool() as (submit, slots):
+        with self._pool() as pool:
             try:
                 for item in items:
-                    waiting.append(submit(_Task(function, item)))
-                    while len(waiting) > slots():
+                    waiting.append(pool.submit(_Task(function, item)))
+                    while len(waiting) > pool.slots():
                         yield next_result()
                 while waiting:
                     yield next_result()
@@ -108,17 +123,20 @@ class Executor:
                     future.cancel()
 
     @contextmanager
-    def _pool(self) -> Iterator[tuple[Submit, Callable[[], int]]]:
-        """Give a function that submits a task, and one for the number of tasks to keep running."""
+    def _pool(self) -> Iterator[_Pool]:
+        """Give the local threads, or the scheduler's workers."""
         if self.scheduler is None:
             prepare_for_threads()
             with ThreadPoolExecutor(local_threads(self)) as threads:
-                yield threads.submit, lambda: local_threads(self) + 1
+                yield _Pool(threads.submit, lambda: local_threads(self) + 1, Future.result)
             return
+        # A user's own client may belong to a batch system, whose workers can take hours to come.
+        patience = _PATIENCE_SECONDS if isinstance(self.scheduler, str) else math.inf
         with _client(self.scheduler) as client:
-            yield (
+            yield _Pool(
                 lambda task: client.submit(task, pure=False),
                 lambda: 2 * max(1, sum(client.nthreads().values())),
+                partial(_awaited, client, patience),
             )
 
 
@@ -155,6 +173,28 @@ class _Task:
             return self.function(self.item), findings
 
 
+def _awaited(client: Any, patience: float, future: Any) -> Any:
+    """Return the result of a Dask future, and say so whenever there is no worker to compute it."""
+    alone_since = None
+    while not future.done():
+        with suppress(TimeoutError):
+            return future.result(timeout=_POLL_SECONDS)
+        if client.nthreads():
+            alone_since = None
+            continue
+        address = client.scheduler.address
+        if alone_since is None:
+            alone_since = time.monotonic()
+            logging.getLogger("hepposition").warning(
+                "The scheduler has no worker, so the job waits for one. Start `dask worker %s`, or "
+                "stop the job with Ctrl-C.",
+                address,
+            )
+        if time.monotonic() - alone_since >= patience:
+            raise InputError(f"{address}: no worker has come. Start `dask worker {address}`.")
+    return future.result()
+
+
 @contextmanager
 def _client(scheduler: Any) -> Iterator[Any]:
     if not isinstance(scheduler, str):
@@ -175,11 +215,6 @@ def _client(scheduler: Any) -> Iterator[Any]:
         ) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=600)
             yield client
         except distributed.KilledWorker as error:
             raise InputError(f"{scheduler}: {error} Give the workers more memory.") from None
-        except TimeoutError:
-            raise InputError(
-                f"{scheduler}: no worker has come. Start `dask worker {scheduler}`."
-            ) from None

@@ -24,7 +24,9 @@ def cluster(spawn, tmp_path):
     return address, [spawn("-m", "dask", "worker", address, *options) for _ in range(2)]
 
 
-def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(cluster, command, run_file):
+def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(
+    cluster, command, run_file, caplog, monkeypatch
+):
     address, workers = cluster
     local = command("resolution", run_file)
     with distributed.Client(address, set_as_default=False) as client:
@@ -53,3 +55,14 @@ def test_a_cluster_gives_the_local_result_also_when_a_worker_dies(cluster, comma
     command("simulate", "telescope", "-o", "telescope.root", "--events", 1500)
     analyse = "analyse", "telescope.root", "--estimator", "cog"
     assert command(*analyse, "--scheduler", address) == command(*analyse)
+
+    def kill_the_last(step, done, total):
+        if done == 1:
+            workers[1].kill()
+
+    monkeypatch.setattr("hepposition.chain.executor._POLL_SECONDS", 0.05)
+    monkeypatch.setattr("hepposition.chain.executor._PATIENCE_SECONDS", 0.3)
+    executor = hp.jobs.Executor(scheduler=address, progress=kill_the_last)
+    with pytest.raises(hp.InputError, match="no worker has come"):
+        list(executor.map(abs, range(100), "magnitudes"))
+    assert caplog.text.count("the job waits") == 1
