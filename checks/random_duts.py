@@ -115,8 +115,8 @@ def cluster_errors(run):
     pitch = np.array(truth.plane.pitch)
     shape = np.array(truth.plane.shape)
     hits = ak.flatten(run.hits)
-    event = np.repeat(np.arange(len(run.hits)), ak.num(run.hits))
-    pixel = np.column_stack([hits.col, hits.row])
+    event = np.repeat(np.arange(len(run.hits)), ak.num(run.hits).to_numpy())
+    pixel = np.column_stack([hits.col.to_numpy(), hits.row.to_numpy()])
     # Events lie so far apart that only hits of one event can touch.
     tree = KDTree(np.column_stack([1000 * event, pixel]))
     pairs = tree.query_pairs(1.5, output_type="ndarray")

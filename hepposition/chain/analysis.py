@@ -64,14 +64,16 @@ def sample_selections(
 ) -> list[PlaneSelection]:
     """Fix the selection in each plane on the sample, and return it for the sample's tracks."""
     sample = on_sensors(run.sample, estimator)
-    setup = run.sample.tracks(estimator).setup
+    tracks = run.sample.tracks(estimator)
+    setup = tracks.setup
     if with_cuts:
         has_hits = sample.hits is not None
         require_known_columns(setup, has_fit=bool(sample.track_columns), has_hits=has_hits)
     acceptances = []
     for plane, given_mask in enumerate(run.conditions.given_masks):
         cuts = cuts_of(setup, plane) if with_cuts else PlaneCuts()
-        acceptances.append(Acceptance.of(setup, sample, plane, cuts, given_mask))
+        edges = tracks.edge_uncertainty(plane)
+        acceptances.append(Acceptance.of(setup, sample, plane, cuts, given_mask, edges))
     return select_tracks(sample, acceptances)
 
 
@@ -190,13 +192,13 @@ def _summarise(
     histograms = dict(sums.tracks.histograms)
     results = []
     residuals = {}
-    # A width that is missing needs no finding in a plane without tracks, or if it has one already.
+    # A width that is missing needs no finding in a plane that is not aligned, or has one already.
     explained = {each.plane for each in findings if each.code == POINTING_INCLUDED.code}
     for plane, parts in enumerate(zip(plans, sums.planes, sample, strict=True)):
         summary = PlaneSummary(*parts, tracks)
         results.append(summary.result())
         histograms |= plane_histograms(summary)
-        if not len(summary.sample.table.tracks):
+        if not (len(summary.sample.table.tracks) and tracks.is_aligned(plane)):
             explained.add(plane)
         if setup.planes[plane].role != "passive":
             residuals[plane] = summary.sample_residuals()

@@ -70,6 +70,12 @@ class EdgePlacement(NamedTuple):
     open_axes: Sequence[int] = ()
     uncertainties: Mapping[Parameter, float] = {}
 
+    @property
+    def offset_uncertainty(self) -> float:
+        """The larger uncertainty of the two offsets, in µm."""
+        offsets = (value for key, value in self.uncertainties.items() if key.key in OFFSETS)
+        return max(offsets, default=0.0)
+
 
 def search_cells(sample: DutSample, setup: Setup, coarse: Sequence[int]) -> Setup | None:
     """Find a DUT from any offset and orientation. Return None if it is not correlated.

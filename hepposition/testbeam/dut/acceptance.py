@@ -81,6 +81,8 @@ class Acceptance:
         The tracks' typical uncertainty in µm. It is infinite where they predict nothing.
     mean_size
         The mean size of the clusters on tracks.
+    edge_uncertainty
+        How well the alignment knows where the ends of strips or of a single pad are, in µm.
     margin
         A hit is sought this much further away than the track's uncertainty asks for, in µm.
     """
@@ -94,6 +96,7 @@ class Acceptance:
     margin: Array
     typical_charge: float
     charge_limit: float
+    edge_uncertainty: float
 
     @classmethod
     def of(
@@ -103,6 +106,7 @@ class Acceptance:
         plane: int,
         cuts: PlaneCuts,
         given_mask: tuple[tuple[int, int], ...],
+        edge_uncertainty: float = 0.0,
     ) -> Acceptance:
         """Return the selection for a plane of the aligned set-up."""
         intercepts = sample.planes[plane]
@@ -130,6 +134,7 @@ class Acceptance:
             margin=np.minimum(setup.sensor_of(plane).pitch, _LARGEST_MARGIN),
             typical_charge=typical_charge,
             charge_limit=charge_limit,
+            edge_uncertainty=edge_uncertainty,
         )
         return _with_needed_margin(acceptance, sample) if is_dut else acceptance
 
@@ -164,7 +169,8 @@ class Acceptance:
         if (distance := self.distances.edge_distance) is not None:
             inner = self.half_size - distance
         else:
-            certain = self.half_size - _SIGMAS * self.pointing
+            placement = np.where(np.equal(self.sensor.shape, 1), self.edge_uncertainty, 0)
+            certain = self.half_size - _SIGMAS * np.hypot(self.pointing, placement)
             cloud = np.minimum(_CHARGE_CLOUD, np.divide(self.sensor.pitch, 2))
             # A tiny sensor keeps its central quarter, as long as the tracks surely hit it.
             inner = np.maximum(certain - cloud, np.minimum(self.half_size / 4, certain))

@@ -166,7 +166,8 @@ class PlaneSummary:
     def _resolution(self, axis: int) -> Figures:
         name = DIRECTIONS[axis]
         count = self._corrected_count(f"residual_{name}")
-        if count < MIN_TRACKS or self.wrong_share > _MOST_WRONG:
+        is_aligned = self.tracks.is_aligned(self.acceptance.plane)
+        if count < MIN_TRACKS or self.wrong_share > _MOST_WRONG or not is_aligned:
             return {}
         quoted = self._deconvolved(axis)
         residual = self._rms(f"residual_{name}", RMS_CUT).value

@@ -43,6 +43,9 @@ class TracksWithIntercepts(Tracks, Protocol):
     def is_aligned(self, plane: int) -> bool:
         """Return whether the plane's clusters are correlated with the tracks."""
 
+    def edge_uncertainty(self, plane: int) -> float:
+        """Return in µm how well a plane is placed along what no residual measures, or else 0."""
+
     def has_efficiency(self, plane: int) -> bool:
         """Return whether a track without a cluster in this plane would be known."""
 

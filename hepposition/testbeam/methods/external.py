@@ -14,7 +14,7 @@ import numpy as np
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.detector.geometry import beam_direction, pose_of
-from hepposition.detector.setup import plane_label
+from hepposition.detector.setup import plane_label, sensitive
 from hepposition.detector.usage import Step
 from hepposition.errors import InputError
 from hepposition.events import Events
@@ -48,19 +48,23 @@ from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 _STATED_ACCURACY = 0.1
 # An uncertainty counts as stated if this share of the tracks has one.
 _MOSTLY = 0.5
+# Where nothing shows the pointing resolution, it is taken to be no worse than this, in µm.
+_UNKNOWN_POINTING = 30.0
 
 
 class PlaneWidths(NamedTuple):
     """What the sample shows of the tracks at one plane, by axis and in µm.
 
     `pointing` is None where neither the program states it nor the clusters measure it. `residual`
-    is infinite along an axis that the tracks do not give.
+    is infinite along an axis that the plane does not measure, or for which no position `is_given`.
     """
 
     pointing: tuple[Estimate | None, ...]
     is_stated: Array
     residual: Array
     typical_charge: float
+    is_given: tuple[bool, ...] = (False, False)
+    edge_uncertainty: float = 0.0
 
 
 _NOT_CROSSED = PlaneWidths((None, None), np.zeros(2, bool), np.full(2, np.inf), 0.0)
@@ -110,7 +114,7 @@ class ExternalMethod:
         """Align each plane that the tracks cross. Those planes are devices under test."""
         crossings = Flat(events.crossings)
         clusters = at_centre_of_gravity(clusters)
-        planes = [p for p in np.unique(crossings["plane"]).tolist() if len(measured_axes(setup, p))]
+        planes = [p for p in np.unique(crossings["plane"]).tolist() if p in sensitive(setup)]
         if not planes:
             raise InputError("No event has a track. Check input.track_x and input.track_y.")
         nominal = setup.replace({f"planes.{plane}.role": "dut" for plane in planes})
@@ -132,6 +136,8 @@ class ExternalMethod:
             widths[plane] = _NOT_CROSSED._replace(
                 residual=np.where(np.isin([0, 1], axes), found.residual_width, np.inf),
                 typical_charge=typical_charge(clusters["charge"][clusters["plane"] == plane]),
+                is_given=tuple(axis in given_axes for axis in range(2)),
+                edge_uncertainty=found.edges.offset_uncertainty,
             )
         rough = cls(nominal, aligned, events.matched_only, widths)
         return dataclasses.replace(rough, widths=rough.find(events, clusters).measured_widths())
@@ -174,6 +180,9 @@ class ExternalTracks:
             min(known.value if known else width, PRIOR)
             for known, width in zip(own.pointing, own.residual, strict=True)
         ]
+        # Along strips and in a single pad there is no residual, but the sensor's ends still count.
+        for axis in np.flatnonzero(np.isinf(own.residual) & own.is_given).tolist():
+            typical[axis] = min(typical[1 - axis], _UNKNOWN_POINTING)
         is_stated = np.isfinite(given.uncertainty) & own.is_stated
         variance = np.where(is_stated, given.uncertainty, typical) ** 2
         pitch = np.array(setup.sensor_of(plane).pitch)
@@ -223,7 +232,8 @@ class ExternalTracks:
                 pointing[axis] = Estimate(value, 0.0, _STATED_ACCURACY * value)
             else:
                 pointing[axis] = pointing_from_borders(self.setup, intercepts, self.clusters, axis)
-        return PlaneWidths(tuple(pointing), is_stated, residual, self.widths[plane].typical_charge)
+        measured = self.widths[plane]
+        return measured._replace(pointing=tuple(pointing), is_stated=is_stated, residual=residual)
 
     def track_clusters(self) -> TrackClusters:
         # Each plane may have tracks of its own, so no track joins the clusters of several planes.
@@ -278,6 +288,9 @@ class ExternalTracks:
 
     def is_aligned(self, plane: int) -> bool:
         return plane in self.widths
+
+    def edge_uncertainty(self, plane: int) -> float:
+        return self.widths.get(plane, _NOT_CROSSED).edge_uncertainty
 
     def has_efficiency(self, plane: int) -> bool:
         return plane in self.widths and not self.method.matched_only

@@ -14,6 +14,7 @@ from hepposition.detector.usage import Step
 from hepposition.events import Events
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.checks import check_alignment
+from hepposition.testbeam.alignment.edges import EdgePlacement
 from hepposition.testbeam.alignment.result import alignment_rows, constraints_of
 from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.alignment.telescope import refine
@@ -136,6 +137,9 @@ class TelescopeTracks:
     def track_columns(self) -> dict[str, Array]:
         records = Flat(track_records(self.telescope.model, self.fitted_tracks))
         return {name: records[name] for name in records.fields}
+
+    def edge_uncertainty(self, plane: int) -> float:
+        return self.telescope.edges.get(plane, EdgePlacement()).offset_uncertainty
 
     def has_efficiency(self, plane: int) -> bool:
         return self.is_aligned(plane)

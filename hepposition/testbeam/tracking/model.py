@@ -168,7 +168,8 @@ class TrackModel:
             groups = groups_of_hits(clusters, self.setup, index)
             fit = self.likelihood.corrected(layout, self.kinks, hits, groups, fit)
         near = index >= 0
-        for dut in np.flatnonzero(~layout.in_telescope & layout.measures.any(axis=1)).tolist():
+        is_dut = [self.setup.planes[plane].role == "dut" for plane in layout.plane]
+        for dut in np.flatnonzero(is_dut).tolist():
             index[:, dut], near[:, dut] = self.match(
                 clusters, dut, tracks.offsets, fit.predicted[:, dut], fit.variance[:, dut]
             )

@@ -7,7 +7,7 @@ from faults import codes, quietly
 from hypothesis import given
 from hypothesis import strategies as st
 from telescopes import pull
-from toy_beam import DUT, MIMOSA, MM, PADS, PIXELS, around, make_run
+from toy_beam import DUT, MIMOSA, MM, PADS, PIXELS, STRIPS, around, make_run
 
 import hepposition as hp
 from hepposition.common.ragged import Flat, offsets_of
@@ -201,3 +201,43 @@ def test_the_matcher_against_its_definition(seed):
         others = index[(event == event[track]) & (np.arange(len(index)) != track)]
         is_touched = (abs(in_window[:, None] - others) <= 0.9).all(axis=2).any()
         assert found.is_isolated[track] != is_touched
+
+
+@pytest.mark.parametrize(
+    ("dut", "beam"),
+    [
+        pytest.param(PADS.but(efficiency=0.9), {"spot": (500, 500)}, id="pads in a narrow beam"),
+        pytest.param(PADS.but(shape=(1, 1), efficiency=0.8), {"spot": (800, 800)}, id="one pad"),
+        pytest.param(
+            STRIPS.but(pitch=(75.5, 8000.0), offset=(300, 3000), efficiency=0.97),
+            {},
+            id="ends of strips",
+        ),
+    ],
+)
+def test_sensors_that_residuals_cannot_align(dut, beam):
+    """The same holds with another program's tracks, which are 200 µm off and state no error."""
+    run = make_run(around(dut), 2500, **beam)
+    result = analysed(run)
+    assert abs(pull(result.planes[DUT], "efficiency", dut.efficiency)) < 3
+    assert result.planes[DUT].efficiency_error < 0.02
+    assert not warnings_of(result)
+
+    x, y = (run.truth[DUT].position + np.random.default_rng(0).normal(200, 3, (2500, 2))).T
+    columns = {"track": 0, "plane": DUT, "cluster": -1, "x": x, "y": y}
+    crossings = ak.zip(columns | {"x_err": np.nan, "y_err": np.nan})
+    events = hp.Events(run.hits[run.hits.plane == DUT], crossings=ak.unflatten(crossings, 1))
+    external = quietly(hp.analyse, events, run.setup, estimator="cog").planes[DUT]
+    assert abs(pull(external, "efficiency", dut.efficiency)) < 3
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (4, 4)])
+def test_a_trigger_on_a_sensor_of_80_um(shape):
+    """The beam is parallel, and one trigger in twenty is from its halo."""
+    dut = PIXELS.but(shape=shape, pitch=(80 / shape[0],) * 2, efficiency=0.97, offset=(0, 0))
+    run = make_run(around(dut), 20_000, spot=(80, 80), divergence=2e-5, momentum=120)
+    halo = make_run(around(dut), 150, divergence=2e-5, momentum=120, seed=0)
+    hits = ak.concatenate([run.hits[run.truth[DUT].inside()], halo.hits])
+    result = quietly(hp.analyse, hits, run.setup, estimator="cog")
+    assert "hot-pixels" not in codes(result)
+    assert abs(pull(result.planes[DUT], "efficiency", 0.97)) < 3
