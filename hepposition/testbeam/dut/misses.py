@@ -92,7 +92,9 @@ def _check_time(selection: PlaneSelection, rows: TrackTable, label: str) -> Iter
     exclude_each_other = products < -_OUT_OF_TIME_SIGMAS * variance * math.sqrt(pairs) < 0
     if not (falls or exclude_each_other):
         possible = min(loss + _LARGE_LOSS_SIGMAS * loss_error, 1 - matched.mean())
-        if possible > _LARGE_LOSS and selection.confirmation is None:
+        # In a short run, the efficiency's own uncertainty covers that.
+        is_covered = possible < _OUT_OF_TIME_SIGMAS * math.sqrt(variance / len(matched))
+        if possible > _LARGE_LOSS and not is_covered and selection.confirmation is None:
             text = (
                 f"Few events have a single track, so this run cannot show whether all tracks are "
                 f"in time with {label}. If some are not, its efficiency is too low, by up to "

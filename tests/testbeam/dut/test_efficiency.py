@@ -235,9 +235,12 @@ def test_sensors_that_residuals_cannot_align(dut, beam):
 def test_a_trigger_on_a_sensor_of_80_um(shape):
     """The beam is parallel, and one trigger in twenty is from its halo."""
     dut = PIXELS.but(shape=shape, pitch=(80 / shape[0],) * 2, efficiency=0.97, offset=(0, 0))
-    run = make_run(around(dut), 20_000, spot=(80, 80), divergence=2e-5, momentum=120)
-    halo = make_run(around(dut), 150, divergence=2e-5, momentum=120, seed=0)
+    planes = around(dut, MIMOSA.but(offset=(110, -70)))
+    beam = {"divergence": 2e-5, "momentum": 120, "rotation": 0}
+    run = make_run(planes, 12_000, spot=(80, 80), **beam)
+    halo = make_run(planes, 100, **beam)
     hits = ak.concatenate([run.hits[run.truth[DUT].inside()], halo.hits])
+    hits = hits[np.random.default_rng(0).permutation(len(hits))]
     result = quietly(hp.analyse, hits, run.setup, estimator="cog")
     assert "hot-pixels" not in codes(result)
     assert abs(pull(result.planes[DUT], "efficiency", 0.97)) < 3
