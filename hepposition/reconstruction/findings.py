@@ -87,6 +87,14 @@ GHOSTS_MATCHED = Kind(
     "were dropped.",
     'Nothing, if the two views have a like gain. Otherwise set `input.ghosts = "drop"`.',
 )
+AMBIGUOUS_PAIRINGS = Kind(
+    "ambiguous-pairings",
+    "note",
+    "Some tracks or triplets may pair one particle's x strips with another's y strips, and neither "
+    "charge nor a stereo plane decides. They are left out of all figures.",
+    "Nothing, unless you study high rates. To keep them, add a stereo or a pixel plane to the "
+    "telescope.",
+)
 GHOSTS_KEPT = Kind(
     "ghosts-kept",
     "warning",

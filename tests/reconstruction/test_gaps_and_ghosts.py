@@ -82,16 +82,23 @@ def test_tracks_that_lie_close_by_chance_are_no_pieces():
     assert not list(check_gaps(setup, Flat(hp.cluster(crowded, setup))))
 
 
-def strip_run(planes, ghosts, events=1500):
-    """Strips of two tracks per event, their set-up, and the truth [event, track, plane, axis]."""
+def strip_run(planes, ghosts, events=1500, *, spot=None, mismatch=0.1):
+    """Strips of two tracks per event, their set-up, and the truth [event, track, plane, axis].
+
+    The tracks are far apart, unless they come from a `spot` with this rms in strips. Each view's
+    charge varies by the share `mismatch`.
+    """
     random, z = np.random.default_rng(1), np.arange(planes)
     start = (
         random.uniform(20, 80, (events, 2, 1, 2))
         + 100 * (random.permuted(np.tile([[0, 0], [1, 1]], (events, 1, 1)), axis=1)[:, :, None])
     )
+    if spot:
+        start = random.normal(100, spot, start.shape)
     true = start + random.normal(0, 0.3, (events, 2, 1, 2)) * z[:, None]
     seen = true + random.normal(0, 0.05, true.shape)
-    charge = random.lognormal(5, 0.6, (events, 2, planes, 1)) * random.lognormal(0, 0.1, true.shape)
+    charge = random.lognormal(5, 0.6, (events, 2, planes, 1))
+    charge = charge * random.lognormal(0, mismatch, true.shape)
     event, _, plane, view = np.indices(true.shape)
     both = {"event": (event, event), "view": (2 * plane + view,) * 2}
     both |= {
@@ -129,7 +136,8 @@ def test_one_plane_is_paired_by_charge():
 def test_triplets_use_no_strips_twice():
     table, setup, _ = strip_run(3, "match")
     result = hp.resolution(table, setup, estimator="cog")
-    assert 0.95 * 3000 < result.triplets <= 3000
+    # Charge leaves about half of the planes undecided, and so all three in a sixth of the events.
+    assert 0.75 * 3000 < result.triplets <= 3000
     assert result.resolution == pytest.approx(400 * 0.05, rel=0.05)
     assert "ghosts-matched" in {finding.code for finding in result.findings}
     assert hp.resolution(*strip_run(3, "keep")[:2], estimator="cog").triplets > 5000
@@ -139,9 +147,9 @@ def test_tracks_use_no_strips_twice_and_are_real():
     table, setup, true = strip_run(4, "match")
     tracked = hp.track(table, setup, estimator="cog")
     assert ak.max(ak.num(tracked.tracks)) == 2
-    assert ak.sum(ak.num(tracked.tracks)) > 0.95 * 3000
+    assert ak.sum(ak.num(tracked.tracks)) > 0.85 * 3000
     first = tracked.crossings[tracked.crossings.plane == 0]
-    assert share_of_real(first.x, first.y, true[:, :, 0]) > 0.97
+    assert share_of_real(first.x, first.y, true[:, :, 0]) > 0.998
 
 
 @pytest.mark.parametrize(("command", "planes"), [(hp.resolution, 3), (hp.analyse, 4)])
@@ -152,6 +160,8 @@ def test_ghosts_that_tracks_drop_are_counted_and_named(command, planes):
     assert row["passed"] == pytest.approx(1200, rel=0.03)
     named = [f.figures["count"] for f in result.findings if f.code == "ghosts-matched"]
     assert row["removed"] in named
+    (row,) = (row for row in result.cutflow if "without ambiguity" in row["step"])
+    assert 0 < row["removed"] == codes(result)["ambiguous-pairings"].figures["count"]
 
 
 @pytest.mark.parametrize("planes", [1, 3])
@@ -162,3 +172,11 @@ def test_reconstruct_says_if_it_keeps_ghosts(planes, tmp_path):
     written = quietly(hp.jobs.reconstruct, run, tmp_path / "out.root", setup, estimator="cog")
     assert (written.details["clusters"] > 600 * planes) == (planes == 3)
     assert ("ghosts-kept" in codes(written)) == (planes == 3)
+
+
+def test_close_particles_with_poorly_matched_charges_do_not_widen_the_residual():
+    # Charge then often drops the right pair, and the other particle's strips are in the window.
+    table, setup, _ = strip_run(3, "match", spot=20, mismatch=0.4)
+    result = quietly(hp.resolution, table, setup, estimator="cog")
+    assert result.triplets > 500
+    assert result.resolution == pytest.approx(400 * 0.05, rel=0.1)

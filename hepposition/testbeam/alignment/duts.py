@@ -8,9 +8,10 @@ import numpy as np
 
 from hepposition.common.ragged import Array, Flat
 from hepposition.detector.setup import plane_label, with_role
-from hepposition.findings import record
+from hepposition.findings import collect, record
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.dut_placement import place_dut
+from hepposition.testbeam.alignment.skew import views_to_skew, with_skew, with_views_of
 from hepposition.testbeam.alignment.state import AlignedTelescope, every_nth_event
 from hepposition.testbeam.alignment.step import (
     MAX_ITERATIONS,
@@ -28,6 +29,16 @@ _ENOUGH_CLUSTERS = 10_000
 
 def align_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
     """Return the telescope with its devices under test aligned on a part of these clusters."""
+    if views_to_skew(telescope):
+        # A device would take up a part of a skew as a tilt. So a trial only measures the skew.
+        with collect(mute=True):
+            trial = _align_duts(telescope, clusters)
+        if trial.skew_error is not None:
+            telescope = with_views_of(telescope, trial)
+    return _align_duts(telescope, clusters)
+
+
+def _align_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
     duts = with_role(telescope.model.setup, "dut")
     counts = [int(np.count_nonzero(clusters["plane"] == plane)) for plane in duts]
     fewest = min((count for count in counts if count), default=len(clusters))
@@ -44,6 +55,9 @@ def align_duts(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
         model = telescope.model.with_classes(clusters, fitted_tracks)
         model = dataclasses.replace(model, factors=telescope.model.factors)
         telescope = dataclasses.replace(telescope, model=model)
+        if iteration > 0 and (unskewed := with_skew(telescope, fitted_tracks)) is not telescope:
+            telescope = unskewed
+            continue
         telescope, chi2_decrease = global_step(telescope, fitted_tracks)
         if iteration > 0 and has_converged(telescope, chi2_decrease, tracks):
             break

@@ -11,6 +11,7 @@ from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label, with_role
 from hepposition.findings import Finding
 from hepposition.testbeam.alignment.parameters import Parameter, angles_of
+from hepposition.testbeam.alignment.skew import skew_in_words
 from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.alignment.step import directions_fixed_by_beam
 
@@ -116,6 +117,7 @@ def constraints_of(telescope: AlignedTelescope) -> Iterator[str]:
         yield f"{shear}: its mean direction is the set-up's, with no swirl."
     else:
         yield f"{shear}: the fixed planes set them."
+    yield from skew_in_words(telescope)
     fixed_z = [str(plane) for plane in planes if Parameter(plane, "z") not in fitted]
     if fixed_z:
         yield f"The length: z stays in the planes {', '.join(fixed_z)}."

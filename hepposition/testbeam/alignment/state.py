@@ -7,13 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import awkward as ak
-import numpy as np
 
-from hepposition.common.ragged import Flat, offsets_of
+from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
-from hepposition.reconstruction.clustering.ghosts import matches_ghosts, real_tracks
 from hepposition.testbeam.alignment.edges import EdgePlacement
 from hepposition.testbeam.alignment.parameters import Parameter
+from hepposition.testbeam.tracking.ambiguity import unambiguous
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.fakes import fake_share
 from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks, search_clusters
@@ -40,6 +39,8 @@ class AlignedTelescope:
         The fit of the resolutions and the scattering. It is None before the first one.
     edges
         For each aligned device under test, what the borders of its cells have placed.
+    skew_error
+        The uncertainty in degrees of the angle between two views of strips, if a DUT has fixed it.
     """
 
     model: TrackModel
@@ -49,6 +50,7 @@ class AlignedTelescope:
     uncertainties: Mapping[Parameter, float] = dataclasses.field(default_factory=dict)
     fit: ResolutionFit | None = None
     edges: Mapping[int, EdgePlacement] = dataclasses.field(default_factory=dict)
+    skew_error: float | None = None
 
     @property
     def resolutions(self) -> ResolutionFit:
@@ -57,24 +59,15 @@ class AlignedTelescope:
         return self.fit
 
     def find(self, clusters: Flat) -> TrackCandidates:
-        """Find the track candidates among these clusters, without the ghosts of crossed strips."""
+        """Find the track candidates among these clusters, without ghosts and ambiguous ones."""
         searched = search_clusters(clusters, self.model.layout, self.model.typical_charge)
         tracks = find_tracks(searched, self.model.layout, self.model.windows)
-        # During the alignment, the clusters lack the strip numbers that identify a ghost. That does
-        # no harm, because a ghost aligns the planes as well as a real track.
-        if not (matches_ghosts(self.model.setup) and "col" in clusters.fields):
-            return tracks
-        event = np.repeat(np.arange(len(tracks.offsets) - 1), np.diff(tracks.offsets))
-        keep = real_tracks(clusters, tracks.clusters, event)
-        offsets = offsets_of(keep)[tracks.offsets]
-        return tracks._replace(
-            offsets=offsets, clusters=tracks.clusters[keep], ghosts=int((~keep).sum())
-        )
+        return unambiguous(clusters, searched, tracks, self.model)
 
     def fake_share(self, clusters: Flat, tracks: TrackCandidates) -> Estimate:
         """Return the share of fakes among the tracks that `find` has found in these clusters."""
         searched = search_clusters(clusters, self.model.layout, self.model.typical_charge)
-        return fake_share(searched, tracks, self.model.layout, self.model.windows)
+        return fake_share(searched, tracks, self.model)
 
     def fit_and_match(
         self, clusters: Flat, tracks: TrackCandidates, found_in: TelescopeLayout | None = None

@@ -30,6 +30,7 @@ from hepposition.testbeam.alignment.state import AlignedTelescope
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.layout import directions_of, station_of
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
+from hepposition.testbeam.tracking.strip_views import WEAK_STEREO, strip_views
 from hepposition.testbeam.tracking.validity import independent_directions
 
 MAX_ITERATIONS = 12
@@ -65,7 +66,7 @@ def global_step(
     chi2_decrease = solution.chi2_decrease
     for plane in telescope.aligned:
         uncertainties |= telescope.edges[plane].uncertainties
-        wanted = _free_parameters(telescope, plane)
+        wanted = free_parameters(telescope, plane)
         if not wanted:
             continue
         equations = _dut_equations(telescope, fitted_tracks, plane, solution.parameters + wanted)
@@ -132,7 +133,7 @@ def tracked_axes(model: TrackModel, plane: int) -> Array:
     return np.flatnonzero((own >= 0) & np.isin(own, directions[layout.layer >= 0]))
 
 
-def _free_parameters(telescope: AlignedTelescope, plane: int) -> list[Parameter]:
+def free_parameters(telescope: AlignedTelescope, plane: int) -> list[Parameter]:
     """Return a plane's parameters that `[alignment]` asks for, and that tracks can determine."""
     model = telescope.model
     setup = model.setup
@@ -143,6 +144,9 @@ def _free_parameters(telescope: AlignedTelescope, plane: int) -> list[Parameter]
         return []
     if plane not in telescope.references:
         parameters += [*offsets_of_plane(setup, plane, axes), rotation]
+    elif plane != telescope.references[0] and len(strip_views(model.layout, WEAK_STEREO)) > 2:
+        # A stereo plane fixes the angle between the first two views.
+        parameters.append(rotation)
     # The outermost layers define the telescope's length and scale, so their z and tilts stay.
     layer = model.layout.layer[station_of(model.layout, plane)]
     if layer not in (0, model.layout.layer.max()):
@@ -168,7 +172,7 @@ def _solve_telescope(
     """Return the steps that reset the telescope's z, and the fit of its other parameters."""
     model = telescope.model
     planes = with_role(model.setup, "telescope")
-    wanted = [parameter for plane in planes for parameter in _free_parameters(telescope, plane)]
+    wanted = [parameter for plane in planes for parameter in free_parameters(telescope, plane)]
     if not wanted:
         return {}, Solution.empty()
     # Offsets and rotations can shear and twist the telescope. Only the beam's direction fixes that.

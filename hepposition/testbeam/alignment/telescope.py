@@ -24,6 +24,7 @@ from hepposition.detector import Setup
 from hepposition.detector.setup import plane_label, sensitive, with_role
 from hepposition.errors import InputError
 from hepposition.findings import collect, record
+from hepposition.reconstruction.grid import INDICES
 from hepposition.testbeam.alignment import findings as kinds
 from hepposition.testbeam.alignment.duts import align_duts
 from hepposition.testbeam.alignment.fixed_planes import fixed_planes, on_fixed_planes
@@ -54,6 +55,9 @@ _CONVERGED_WINDOW_CHANGE = 0.1
 # this fraction. Each round removes most of the fakes, so few rounds are needed.
 _STEADY_TRACK_COUNT = 0.05
 _MAX_BACKGROUND_ROUNDS = 6
+# A stereo plane pairs x and y strips only once the windows are narrow. So if most tracks are
+# ambiguous, so many first iterations use them too.
+_ROUGH_ITERATIONS = 2
 # Up to so many tracks set the weights from which the last fit of the resolutions starts.
 _TRACKS_FOR_WEIGHTS = 20_000
 
@@ -121,15 +125,18 @@ def _converged(
     """Find tracks and move the planes in turns. `widths` are the prealignment's residuals."""
     setup = telescope.nominal
     part = _part_of(sample, setup)
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(MAX_ITERATIONS):
         telescope, tracks = _tracks_above_background(telescope, part)
         if len(tracks.clusters) < _ENOUGH_TRACKS and part is not sample:
             part = sample
             telescope, tracks = _tracks_above_background(telescope, part)
+        is_rough = iteration < _ROUGH_ITERATIONS and tracks.ambiguous > len(tracks.clusters)
+        if is_rough:
+            tracks = tracks.as_found
         if len(tracks.clusters) < MIN_TRACKS:
             raise InputError(_too_few_tracks(setup, tracks, widths))
         telescope, converged = _iterate(telescope, part, tracks)
-        if converged:
+        if converged and not is_rough:
             break
     else:
         text = "The alignment has not converged. Check the planes' z, pitches and orientations."
@@ -142,6 +149,7 @@ def with_cog(clusters: Flat) -> Flat:
     names = ["plane", "x_cog", "y_cog", "charge", "size_x", "size_y"]
     if "flags" in clusters.fields:
         names.append("flags")
+    names += [name for name in INDICES if name in clusters.fields]
     columns = {name: clusters[name] for name in names}
     return Flat(pack(clusters.offsets, columns | {"x": clusters["x_cog"], "y": clusters["y_cog"]}))
 
@@ -156,11 +164,11 @@ def _tracks_above_background(
     """
     tracks = telescope.find(clusters)
     for _ in range(_MAX_BACKGROUND_ROUNDS):
-        before = len(tracks.clusters)
-        model = telescope.model.with_background(clusters, tracks)
+        before = len(tracks.as_found.clusters)
+        model = telescope.model.with_background(clusters, tracks.as_found)
         telescope = dataclasses.replace(telescope, model=model)
         tracks = telescope.find(clusters)
-        if abs(len(tracks.clusters) - before) <= _STEADY_TRACK_COUNT * before:
+        if abs(len(tracks.as_found.clusters) - before) <= _STEADY_TRACK_COUNT * before:
             break
     return telescope, tracks
 
@@ -186,6 +194,12 @@ def _initial_model(start: Prealignment, clusters: Flat, part: Flat) -> TrackMode
 
 
 def _too_few_tracks(setup: Setup, tracks: TrackCandidates, widths: Mapping[int, float]) -> str:
+    if len(tracks.clusters) + tracks.ambiguous >= MIN_TRACKS:
+        return (
+            f"Too few tracks: {len(tracks.clusters)}, and {MIN_TRACKS} are needed. Another "
+            f"{tracks.ambiguous} may pair one particle's x strips with another's y strips. Give "
+            "more events with one particle, or add a stereo or a pixel plane to the telescope."
+        )
     worst = max(widths, key=widths.__getitem__, default=with_role(setup, "telescope")[-1])
     flooded = f", of which {tracks.flooded.sum()} are flooded" if tracks.flooded.any() else ""
     return (

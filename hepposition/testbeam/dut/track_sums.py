@@ -11,7 +11,12 @@ import numpy as np
 from hepposition.common.additive import Additive
 from hepposition.common.ragged import Hist
 from hepposition.findings import Finding
-from hepposition.reconstruction.clustering.ghosts import NO_GHOST, dropped_ghosts
+from hepposition.reconstruction.clustering.ghosts import (
+    NO_GHOST,
+    UNAMBIGUOUS,
+    dropped_ambiguous,
+    dropped_ghosts,
+)
 from hepposition.testbeam.cutflow import Row, cut_rows
 from hepposition.testbeam.tracking.findings import FLOODED_EVENTS
 from hepposition.testbeam.tracking.model import FittedTracks
@@ -30,6 +35,8 @@ class TrackSums(Additive):
         Events that were skipped, as they have too many clusters.
     ghosts
         Tracks that were dropped, as their charges show them to pair the wrong strips.
+    ambiguous
+        Tracks that were dropped, as nothing shows whether they do.
     """
 
     events: int = 0
@@ -37,21 +44,25 @@ class TrackSums(Additive):
     events_with_track: int = 0
     tracks: int = 0
     ghosts: int = 0
+    ambiguous: int = 0
     histograms: Mapping[str, Hist] = field(default_factory=dict)
 
     def rows(self) -> list[Row]:
-        """Return the cut flow of the events, and of the tracks if there were ghosts."""
+        """Return the cut flow of the events, and of the tracks if any were dropped."""
         events = {"events": self.events}
         if self.flooded_events:
             events[_NOT_FLOODED] = self.events - self.flooded_events
         events["a track"] = self.events_with_track
         rows = cut_rows("events", events)
+        tracks = {"tracks": self.tracks + self.ambiguous + self.ghosts}
         if self.ghosts:
-            rows += cut_rows("tracks", {"tracks": self.tracks + self.ghosts, NO_GHOST: self.tracks})
-        return rows
+            tracks[NO_GHOST] = self.tracks + self.ambiguous
+        if self.ambiguous:
+            tracks[UNAMBIGUOUS] = self.tracks
+        return rows + cut_rows("tracks", tracks) if len(tracks) > 1 else rows
 
     def findings(self) -> Iterator[Finding]:
-        """Report events that were skipped, and ghosts that were dropped."""
+        """Report events that were skipped, and tracks that were dropped."""
         if self.flooded_events:
             text = (
                 f"Skipped {self.flooded_events} flooded event(s), with more than {MAX_CLUSTERS} "
@@ -59,6 +70,7 @@ class TrackSums(Additive):
             )
             yield FLOODED_EVENTS(text, events=self.flooded_events)
         yield from dropped_ghosts(self.ghosts, "tracks")
+        yield from dropped_ambiguous(self.ambiguous, self.tracks, "tracks")
 
 
 def track_sums(fitted_tracks: FittedTracks) -> TrackSums:
@@ -70,8 +82,9 @@ def track_sums(fitted_tracks: FittedTracks) -> TrackSums:
     return TrackSums(
         events=len(candidates.flooded),
         flooded_events=int(candidates.flooded.sum()),
-        events_with_track=int(np.count_nonzero(np.diff(candidates.offsets))),
+        events_with_track=int(np.count_nonzero(np.diff(candidates.as_found.offsets))),
         tracks=len(fit.chi2),
         ghosts=candidates.ghosts,
+        ambiguous=candidates.ambiguous,
         histograms={"chi2": chi2.fill(fit.chi2[free] / fit.ndf[free])},
     )

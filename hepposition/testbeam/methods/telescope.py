@@ -28,6 +28,7 @@ from hepposition.testbeam.methods.reference import (
 )
 from hepposition.testbeam.protocol import TrackClusters
 from hepposition.testbeam.tracking import estimates, fit_checks, likelihood_gain
+from hepposition.testbeam.tracking.ambiguity import check_hidden_ghosts, selects_tracks
 from hepposition.testbeam.tracking.dut_resolution import (
     PlainResiduals,
     plain_residuals,
@@ -142,7 +143,7 @@ class TelescopeTracks:
         return self.telescope.edges.get(plane, EdgePlacement()).offset_uncertainty
 
     def has_efficiency(self, plane: int) -> bool:
-        return self.is_aligned(plane)
+        return self.is_aligned(plane) and not selects_tracks(self.telescope.model.layout, plane)
 
     def is_aligned(self, plane: int) -> bool:
         return self.setup.planes[plane].role == "telescope" or plane in self.telescope.aligned
@@ -207,6 +208,7 @@ class TelescopeTracks:
 
     def findings(self) -> Iterator[Finding]:
         yield from check_alignment(self.telescope, self.fitted_tracks)
+        yield from check_hidden_ghosts(self.candidates)
         yield from check_extrapolation(self.telescope.model)
         yield from likelihood_gain.report_gain(self.telescope.model)
         yield from check_independence(self.telescope.model, self.fitted_tracks.hits.position)

@@ -15,11 +15,12 @@ import numpy as np
 
 from hepposition.common.ragged import Array, offsets_of
 from hepposition.findings import Finding
+from hepposition.testbeam.tracking.ambiguity import ambiguous_in_views
 from hepposition.testbeam.tracking.background import SearchClusters
 from hepposition.testbeam.tracking.ensemble import Estimate
-from hepposition.testbeam.tracking.finding import SearchWindows, TrackCandidates, find_tracks
+from hepposition.testbeam.tracking.finding import TrackCandidates, find_tracks
 from hepposition.testbeam.tracking.findings import FAKE_TRACKS
-from hepposition.testbeam.tracking.layout import TelescopeLayout
+from hepposition.testbeam.tracking.model import TrackModel
 
 # So many tracks show a share of 10⁻⁴. A longer sample gives only every n-th event.
 _ENOUGH_TRACKS = 30_000
@@ -30,10 +31,11 @@ _SIGNIFICANT = 2.0
 def fake_share(
     clusters: SearchClusters,
     tracks: TrackCandidates,
-    layout: TelescopeLayout,
-    windows: SearchWindows,
+    model: TrackModel,
 ) -> Estimate:
-    """Return the share of fakes among the `tracks` that these `windows` found in the clusters."""
+    """Return the share of fakes among the `tracks` that this model found in the clusters."""
+    layout = model.layout
+    tracks = tracks.as_found
     random = np.random.default_rng(0)
     events = len(tracks.flooded)
     is_chosen = ~tracks.flooded
@@ -59,9 +61,11 @@ def fake_share(
     order = used[np.argsort(event[used], kind="stable")]
     offsets = offsets_of(np.bincount(event[used], minlength=events))
     mixed = SearchClusters(offsets, *(column[order] for column in clusters[1:]))
-    found = find_tracks(mixed, layout, windows).clusters
+    candidates = find_tracks(mixed, layout, model.windows)
+    is_ambiguous = ambiguous_in_views(mixed, candidates, model).is_ambiguous
+    found = candidates.clusters[~is_ambiguous]
     fakes = int(np.count_nonzero(is_fake(np.where(found >= 0, origin[order][found], -1))))
-    count = max(len(members), 1)
+    count = max(len(members) - int(is_ambiguous.sum()), 1)
     return Estimate(min(fakes / count, 1.0), math.sqrt(fakes + 1) / count, 0.0)
 
 

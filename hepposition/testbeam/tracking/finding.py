@@ -31,7 +31,7 @@ _LAYERS_FOR_RETRY = 5
 # Within this many standard deviations lie nearly all clusters of a track without a hard scatter.
 _FIRST_WIDTH = 4.0
 # A track needs this many hits in each direction to have a χ².
-_HITS_PER_DIRECTION = 3
+HITS_PER_DIRECTION = 3
 # A lost track costs only statistics, but a fake one lowers an efficiency. So a track must be this
 # many times more likely than chance. That bounds the fakes to one for this many real tracks,
 # however wide the windows are, and most tracks are far above it.
@@ -86,12 +86,26 @@ class TrackCandidates(NamedTuple):
         `[event]`: whether it was skipped because it has too many clusters.
     ghosts
         How many more tracks were dropped because they share x or y strips with one of these.
+    ambiguous
+        How many more were dropped because they may pair the x and y of two particles.
+    hidden_ghosts
+        How many of these tracks are expected to do so, although they show no sign of it.
+    all_pairings
+        If any tracks may have been dropped so, what the search found.
     """
 
     offsets: Array
     clusters: Array
     flooded: Array
     ghosts: int = 0
+    ambiguous: int = 0
+    hidden_ghosts: float = 0.0
+    all_pairings: TrackCandidates | None = None
+
+    @property
+    def as_found(self) -> TrackCandidates:
+        """These tracks with the ghosts and the ambiguous ones, whose clusters are no strays."""
+        return self if self.all_pairings is None else self.all_pairings
 
     @property
     def event(self) -> Array:
@@ -187,6 +201,6 @@ def _stages(windows: SearchWindows, layers_along: list[int]) -> SearchStages:
     return SearchStages(
         width=np.array(widths, np.float64),
         missing=np.array(missing, np.int64),
-        needed=np.minimum(layers_along, _HITS_PER_DIRECTION),
+        needed=np.minimum(layers_along, HITS_PER_DIRECTION),
         least_log_odds=math.log(LEAST_ODDS),
     )

@@ -16,6 +16,14 @@ FAKE_TRACKS = Kind(
     "Raise `tracking.min_planes`, mask noisy pixels, use more planes, or ask for a cluster in a "
     "time reference.",
 )
+HIDDEN_GHOSTS = Kind(
+    "hidden-ghosts",
+    "warning",
+    "Many particles are seen in only one view of a strip telescope. Two of them in one event make "
+    "a wrong track that looks like a real one, and lowers the efficiency of a device under test.",
+    "Trigger on an area that both views cover, lower the beam's intensity, or add a stereo or a "
+    "pixel plane to the telescope.",
+)
 DUT_EXTRAPOLATED = Kind(
     "dut-extrapolated",
     "warning",

@@ -13,7 +13,12 @@ from hepposition.common.ragged import Flat, Hist
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.findings import Finding, record
-from hepposition.reconstruction.clustering.ghosts import NO_GHOST, dropped_ghosts
+from hepposition.reconstruction.clustering.ghosts import (
+    NO_GHOST,
+    UNAMBIGUOUS,
+    dropped_ambiguous,
+    dropped_ghosts,
+)
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.cutflow import as_cutflow, cut_rows, input_rows
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
@@ -159,6 +164,8 @@ def _check_events(sums: TripletSums) -> Iterator[Finding]:
         )
     if NO_GHOST in sums.passed:
         yield from dropped_ghosts(sums.passed["triplets"] - sums.passed[NO_GHOST], "triplets")
+        kept = sums.passed[UNAMBIGUOUS]
+        yield from dropped_ambiguous(sums.passed[NO_GHOST] - kept, kept, "triplets")
     if crowded := sums.passed[IN_EACH_PLANE] - sums.passed[NOT_FLOODED]:
         yield kinds.TOO_MANY_CLUSTERS(
             f"Events with more than {MAX_CLUSTERS} clusters in a plane are left out: {crowded}.",

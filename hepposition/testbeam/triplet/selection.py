@@ -14,7 +14,14 @@ from hepposition.common.ragged import Array, Flat
 from hepposition.detector import Setup
 from hepposition.errors import InputError
 from hepposition.reconstruction.clustering import linking
-from hepposition.reconstruction.clustering.ghosts import NO_GHOST, matches_ghosts, real_tracks
+from hepposition.reconstruction.clustering.ghosts import (
+    NO_GHOST,
+    UNAMBIGUOUS,
+    are_turned,
+    choose_tracks,
+    matches_ghosts,
+    nearest_other_strips,
+)
 from hepposition.reconstruction.grid import Grid
 from hepposition.testbeam.triplet.alignment import Alignment, align, matched_triplets
 from hepposition.testbeam.triplet.frame import TripletFrame
@@ -35,6 +42,7 @@ CHARGE_QUANTILE = "charge quantile"
 TRIPLET_STEPS = (
     "triplets",
     NO_GHOST,
+    UNAMBIGUOUS,
     AWAY_FROM_EDGE,
     AWAY_FROM_MASKS,
     NO_WIDE_PIXEL,
@@ -154,7 +162,10 @@ class TripletSelector:
         """Return which triplets pass each cut, in their order. A cut that is off gives None."""
         cuts: dict[str, Array | None] = {}
         if matches_ghosts(self.setup):
-            cuts[NO_GHOST] = real_tracks(clusters, matches.index.T, matches.event)
+            is_stereo = are_turned(self.frame.matrix, self.frame.matrix[0])
+            choice = choose_tracks(clusters, matches.index.T, matches.event, is_stereo)
+            cuts[NO_GHOST] = choice.is_real
+            cuts[UNAMBIGUOUS] = ~choice.is_ambiguous & ~self._has_rival_strips(clusters, matches)
         # A flag for y is the bit above that for x. So these are the flags along u, of any plane.
         by_role = clusters["flags"].take(matches.index)
         first, middle, last = (by_role[role] >> self.frame.local_axis(role) for role in range(3))
@@ -168,6 +179,15 @@ class TripletSelector:
             charges = clusters["charge"].take(matches.index)
             cuts[CHARGE_QUANTILE] = np.asarray((charges <= self.charge_limit[:, None]).all(axis=0))
         return cuts
+
+    def _has_rival_strips(self, clusters: Flat, matches: Matches) -> Array:
+        """Return for each triplet whether other strips lie within the window of its residual."""
+        nearest = nearest_other_strips(clusters)
+        window = min(self.windows.limit[0], self.automatic_windows.limit[0])
+        has_rival = np.zeros(len(matches.event), bool)
+        for role, weight in enumerate(abs(self.frame.residual_weights)):
+            has_rival |= weight * nearest[self.frame.local_axis(role), matches.index[role]] < window
+        return has_rival
 
 
 def _windows(alignment: Alignment, frame: TripletFrame) -> TripletWindows:
