@@ -1,5 +1,6 @@
 """Peak memory and CPU time of `convert` on each table format, at 2.1 and at 21 million rows.
 
+For EUDAQ2 there is also the CPU time of `read` and `analyse`, against that on our ntuple.
 Name some formats as arguments to run only those.
 """
 
@@ -8,12 +9,21 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
+import warnings
+from functools import partial
 from pathlib import Path
 
-from timing import show
+from timing import race, show
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import eudaq_files
 
 ROWS = 2_100_000
 ROWS_PER_EVENT = 6
+# Raw events are slow to write in Python, so a file repeats so many of them.
+RAW_EVENTS = 10_000
+RAW_COPIES = 30
 
 
 def table(rows, order):
@@ -74,12 +84,57 @@ def write_silab(columns, folder):
         write_hdf5(fields, folder, f"run_dut{plane}")
 
 
+def write_eudaq(columns, folder):
+    import numpy as np
+
+    rows = RAW_EVENTS * ROWS_PER_EVENT
+    pixels = np.column_stack([columns["col"][:rows], columns["row"][:rows]])
+    events = enumerate(pixels.reshape(RAW_EVENTS, 3, -1, 2).tolist())
+    data = b"".join(eudaq_files.adenium(number, planes) for number, planes in events)
+    (folder / "run").write_bytes(data * (len(columns["event"]) // rows))
+
+
+def race_eudaq(folder):
+    """Six simulated Mimosa26 planes and a TLU, as an EUDAQ2 file and as our ntuple."""
+    import hepposition as hp
+
+    setup = hp.Setup.load("telescope")
+    setup = setup.replace({"planes": [p for p in setup.planes if p.role == "telescope"]})
+    events = []
+    for number, hits in enumerate(hp.simulate(setup, RAW_EVENTS, seed=1).hits.tolist()):
+        planes = [[(h["col"], h["row"]) for h in hits if h["plane"] == p] for p in range(6)]
+        telescope = eudaq_files.mimosa(number, planes, pivot=number % 9216)
+        events.append(eudaq_files.packet(number, eudaq_files.tlu(number), telescope))
+    raw = folder / "run.raw"
+    raw.write_bytes(b"".join(events) * RAW_COPIES)
+    converted = hp.jobs.convert(raw, folder / "run.root", setup)
+    ntuple = Path(converted.output)
+    executor = hp.jobs.Executor(workers=1)
+
+    def read(file):
+        # A new date makes the file be indexed again, as it is in a new process.
+        file.touch()
+        hp.read(file, setup, executor=executor)
+
+    def analyse(file):
+        file.touch()
+        hp.jobs.analyse(file, setup, estimator="cog", executor=executor)
+
+    for job, target in ((read, None), (analyse, "<= 2")):
+        times = race(partial(job, raw), partial(job, ntuple), clock=time.process_time)
+        detail = f"{converted.to_dict()['hits'] / times[0].min() / 1e6:.1f} million hits/s"
+        show(
+            f"EUDAQ2: {job.__name__} / the same on our ntuple", times[0] / times[1], target, detail
+        )
+
+
 FORMATS = {
     "ROOT": (write_root, None),
     "Parquet": (write_parquet, None),
     "HDF5": (write_hdf5, None),
     "SiLab": (write_silab, None),
     "CSV": (write_csv, None),
+    "EUDAQ2": (write_eudaq, None),
     "ROOT, late hits": (write_root, "late hits"),
     "Parquet, sorted by plane": (write_parquet, "sorted by plane"),
     "HDF5, shuffled": (write_hdf5, "shuffled"),
@@ -117,3 +172,7 @@ if __name__ == "__main__":
         (_, memory), (seconds, more_memory) = measure(name, ROWS), measure(name, 10 * ROWS)
         detail = f"{more_memory:.0f} MB, {seconds:.0f} s of CPU"
         show(f"{name}: memory at 10 times the rows", more_memory / memory, "<= 1.2", detail)
+    # This comes last, as it raises the peak memory of all later child processes.
+    if "EUDAQ2" in (sys.argv[1:] or FORMATS):
+        with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
+            race_eudaq(Path(scratch))

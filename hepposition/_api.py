@@ -13,6 +13,7 @@ from hepposition.detector import Beam, Plane, Readout, Sensor, Setup
 from hepposition.errors import AnalysisWarning, InputError
 from hepposition.events import Events
 from hepposition.findings import Finding
+from hepposition.io.formats.eudaq.custom import register_decoder
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators.cumulative import correct, in_pixel_slope
 from hepposition.reconstruction.response import Response
@@ -83,6 +84,7 @@ __all__ = [
     "read",
     "read_spectrum",
     "reduced_rms",
+    "register_decoder",
     "residual_model",
     "resolution",
     "response",

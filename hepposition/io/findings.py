@@ -142,3 +142,15 @@ SIGNALS_NEGATIVE = Kind(
     "writes them. All signals of that detector are read with the opposite sign.",
     "Nothing.",
 )
+FILE_CUT_SHORT = Kind(
+    "file-cut-short",
+    "warning",
+    "A raw file ends within an event, as after a crash of the DAQ. Its whole events are read.",
+    "Nothing, if the run did end like that. Otherwise copy the file again.",
+)
+PAYLOAD_UNKNOWN = Kind(
+    "payload-unknown",
+    "warning",
+    "An EUDAQ2 file has events of a device for which there is no decoder. They are skipped.",
+    "If they hold hits that you need, give a Python function to `hepposition.register_decoder`.",
+)

@@ -56,6 +56,9 @@ class SetupGuess:
     unit: float | None = None
     # Sections of the set-up that the format fixes, with `sensor` among them, and their keys.
     known_sections: Mapping[str, Mapping[str, object]] = field(default_factory=dict)
+    # Dotted keys of single planes, by the plane's index: those that are known, and placeholders.
+    plane_keys: dict[int, Mapping[str, object]] = field(default_factory=dict)
+    plane_placeholders: dict[int, Mapping[str, float]] = field(default_factory=dict)
 
 
 def starting_setup(file: str, guess: SetupGuess) -> str:
@@ -74,6 +77,11 @@ def starting_setup(file: str, guess: SetupGuess) -> str:
     for plane, name in enumerate(guess.planes):
         lines += ["", "[[planes]]", *([_pair("name", name)] if name else [])]
         lines.append(f'z = "{GAP * plane / 1000:g} mm"  # PLACEHOLDER')
+        for key, value in guess.plane_keys.get(plane, {}).items():
+            lines.append(key + _pair("v", value).removeprefix("v"))
+        for key, number in guess.plane_placeholders.get(plane, {}).items():
+            lines.append(f"{key} = {number}  # PLACEHOLDER")
+            unchecked[f"planes.{plane}.{key}"] = number
     source = [f"{_pair(key, value)}  # GUESS" for key, value in guess.source.items()]
     if guess.unit is not None and math.isnan(guess.unit):
         source.append('unit = "1 um"  # GUESS')

@@ -27,14 +27,14 @@ class Inspection:
         Absolute path or URL.
     format
         `ntuple`, `rce`, `allpix`, `charge_res`, `roi`, `corryvreckan`, `treewriterdut`, `silab`,
-        `pybar`, `pymosa`, `parquet`, `hdf5`, `csv`, `unknown`, or the kind of another file of
-        ours, such as `calibration`.
+        `pybar`, `pymosa`, `parquet`, `hdf5`, `csv`, `eudaq2`, `unknown`, or the kind of another
+        file of ours, such as `calibration`.
     advice
         What the format is, and what to do next.
     entries
         Entries of the longest tree, or events of a text file.
     trees
-        Every TTree, RNTuple and other table.
+        Every TTree, RNTuple and other table. Of a raw file, each device.
     setup
         TOML text: the set-up that the file carries, or else one to start from, whose guesses
         are marked.

@@ -7,6 +7,7 @@ from hepposition.errors import InputError
 from hepposition.io.formats import allpix, charge_res, general, hdf5, parquet, rce, roi, silab
 from hepposition.io.formats.corryvreckan import file_writer, tree_writer_dut
 from hepposition.io.formats.delimited import table as delimited
+from hepposition.io.formats.eudaq import reader as eudaq
 from hepposition.io.formats.ntuple import reader as ntuple
 from hepposition.io.reader import InputFile, Reader
 
@@ -25,6 +26,7 @@ READERS: list[Reader] = [
     silab.SilabReader(),
     silab.PybarReader(),
     hdf5.Hdf5Reader(),
+    eudaq.EudaqReader(),
     roi.RoiReader(),
     delimited.TextTableReader(),
 ]
@@ -48,8 +50,8 @@ def reader_of(file: InputFile, setup: Setup | None = None) -> Reader:
             return reader
     raise InputError(
         f"{file.name}: this is neither a ROOT file nor ROI text, which has events after a line "
-        "START, nor Parquet, HDF5, or a text table with a header that names its columns. Check the "
-        "name, and give a text table such a line."
+        "START, nor Parquet, HDF5, EUDAQ2, or a text table with a header that names its columns. "
+        "Check the name, and give a text table such a line."
     )
 
 

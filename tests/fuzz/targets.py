@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 
 import awkward as ak
+import eudaq_files
 import numpy as np
 from hypothesis import strategies as st
 from release.interface import keys_of
@@ -254,6 +255,39 @@ def decode(folder, damage):
         raise hp.InputError(str(error)) from None
 
 
+PIXELS = [[(3, 4), (4, 4), (700, 300)], [], [(1023, 511), (1022, 511)]]
+RAW_EVENTS = [
+    [eudaq_files.tlu(n), eudaq_files.mimosa(n, PIXELS, 3000), eudaq_files.alpide(n, 7, PIXELS[0])]
+    for n in range(1, 4)
+]
+RAW_FILES = [
+    b"".join(eudaq_files.packet(n, *own) for n, own in enumerate(RAW_EVENTS, 1)),
+    b"".join(fragment for own in RAW_EVENTS for fragment in own),
+    b"".join(eudaq_files.adenium(n, PIXELS) for n in range(3)),
+]
+
+
+@st.composite
+def damaged_raw(draw):
+    """A raw file with some bytes changed, added or lost, which may also be cut short."""
+    data = bytearray(draw(st.sampled_from(RAW_FILES)))
+    for _ in range(draw(st.integers(1, 4))):
+        at = draw(st.integers(0, len(data)))
+        new = draw(_WORD.map(lambda word: word[::-1]) | st.binary(min_size=1, max_size=4))
+        data[at : at + draw(st.sampled_from([len(new)] * 6 + [0, 9]))] = new
+    return bytes(data[: draw(st.none() | st.integers(1, len(data)))])
+
+
+def read_raw(folder, data):
+    file = written(folder, data, "run.raw")
+    if setup := io.inspect(file).setup:
+        from_toml(setup, "inspect")
+    for part in io.plan(file, MASTER, size=2):
+        hits = ak.flatten(io.read_part(part, MASTER).hits)
+        assert len(hits) <= 3 * len(data)
+        assert set(hits.plane.tolist()) <= {0, 1, 2}
+
+
 VALUES = (
     NUMBERS
     | damaged('["25 um", {z = 1}, [3, 4]]')
@@ -276,6 +310,7 @@ TARGETS = {
         read_change,
     ),
     "streamed": (BYTE_DAMAGE, decode),
+    "eudaq2": (damaged_raw(), read_raw),
 }
 
 

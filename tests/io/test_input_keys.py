@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import eudaq_files
 import h5py
 import numpy as np
 import pandas as pd
@@ -79,6 +80,9 @@ def example(request, master, tmp_path, write_trees):
             for plane, own in silab.groupby("plane"):
                 hdf5(tmp_path / f"dut{plane}", own.drop(columns="plane").assign(**more), "Hits")
             path = tmp_path / "dut*"
+        case "eudaq2":
+            path.write_bytes(eudaq_files.mimosa(1, [[(5, 6)], [(7, 8)], [(9, 10)]]))
+            return name, path, master.replace({"sensor.pitch_x": 18.4, "sensor.pitch_y": 18.4})
         case "roi":
             for folder in "abc":
                 (path := tmp_path / folder / "roi1.txt").parent.mkdir()

@@ -20,7 +20,7 @@ from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, TRUTH_TYPES, Events
 from hepposition.findings import record
 from hepposition.io import findings as kinds
-from hepposition.io.checks import check_unread_detectors
+from hepposition.io.checks import check_pitch, check_unread_detectors
 from hepposition.io.formats.tabular import (
     describe_tables,
     is_described,
@@ -65,14 +65,8 @@ class AllpixReader(Reader):
         for detector, plane in planes.items():
             own = _sensor(root, detector)
             pitch = [own["pitch_x"], own["pitch_y"]]
-            given = setup.sensor_of(plane)
-            if not np.allclose(pitch, given.pitch, rtol=1e-4):
-                text = (
-                    f"{root.name}: {detector} has pixels of {pitch[0]:g} × {pitch[1]:g} µm, but "
-                    f"the set-up says {given.pitch_x:g} × {given.pitch_y:g} µm. Leave out --setup "
-                    "to take the file's own."
-                )
-                record(kinds.PITCH_DIFFERS(text, plane=plane, pitch=pitch))
+            fix = "Leave out --setup to take the file's own."
+            record(*check_pitch(root.name, detector, pitch, setup, plane, fix))
         entries = root.tree("PixelHit").entries
         branches = [_branch(root, kind, d) for kind in ("PixelHit", "MCParticle") for d in planes]
         total = sum(branch.uncompressed_bytes for branch in branches if branch is not None)
