@@ -104,7 +104,8 @@ class Setup(Section):
     @classmethod
     def _intervals_by_index(cls, alignment: object, info: ValidationInfo) -> object:
         if "planes" not in info.data:
-            return alignment
+            # The planes were refused, so their names cannot be checked.
+            return {}
         try:
             return with_plane_indices(names_in(info.data["planes"]), alignment)
         except InputError as error:

@@ -82,7 +82,7 @@ def test_a_comparisons_data_is_that_of_analyse_and_its_simulation_agrees(noisy, 
     assert f"{1e6 * fakes.simulation:.1f} ±" in repr(result)
 
 
-def test_what_the_simulation_lacks_is_not_compared(tmp_path):
+def test_what_the_simulation_lacks_is_not_compared_until_it_is_described(tmp_path):
     # A narrow beam gives each pixel enough tracks for the dead ones to be found.
     clean = hp.Setup.load("telescope").replace({"beam.spot_x": 150, "beam.spot_y": 150})
     faults = {"planes.DUT.readout.noise_hits": 1e-5, "planes.DUT.readout.dead_pixels": 0.05}
@@ -92,6 +92,14 @@ def test_what_the_simulation_lacks_is_not_compared(tmp_path):
     left_out = {found.figures["quantity"] for found in notes}
     assert left_out == {"fake_hit_rate", "efficiency_unmasked"}
     assert left_out.isdisjoint(result.differences)
+    assert result.differences["tail"].data >= 0
+
+    # With 0.5 mrad over 32 cm the spot grows to 219 µm. It covers 4π · 219² / (25 · 100) = 241
+    # pixels, of which a random 5 % are dead.
+    described = hp.jobs.compare(path, clean.replace(faults), estimator="cog", events=3000)
+    row = described.differences["efficiency_unmasked"]
+    assert row.simulation_error == pytest.approx(100 * math.sqrt(0.05 * 0.95 / 241), rel=0.1)
+    assert abs(row.difference) < 3 * row.error
 
 
 def test_a_scan_has_the_figures_of_analyse_and_resumes_without_them(

@@ -5,13 +5,17 @@ The data's are those of `analyse`. A figure that the simulation has no cause for
 
 from __future__ import annotations
 
+import dataclasses
 import math
+
+import numpy as np
 
 from hepposition.detector import Setup
 from hepposition.findings import record
 from hepposition.studies import findings as kinds
 from hepposition.studies.compare.result import Difference, efficiency_difference
 from hepposition.studies.compare.sums import ComparisonSums
+from hepposition.studies.matched.device import alone
 from hepposition.testbeam.dut.result import PlaneResult, efficiency_figure, fake_hit_figure
 from hepposition.testbeam.tracking.ensemble import Estimate
 
@@ -45,7 +49,27 @@ def unmasked_row(
         )
         record(kinds.NOT_COMPARED(text, plane=dut.plane, quantity="efficiency_unmasked"))
         return {}
-    return {"efficiency_unmasked": row}
+    spread = 100 * _pattern_uncertainty(alone(setup, dut.plane))
+    value = row.simulation
+    widened = dataclasses.replace(
+        row,
+        simulation_error=math.hypot(row.simulation_error, spread),
+        simulation_low=max(value - math.hypot(value - row.simulation_low, spread), 0),
+        simulation_high=min(value + math.hypot(row.simulation_high - value, spread), 100),
+    )
+    return {"efficiency_unmasked": widened}
+
+
+def _pattern_uncertainty(lone: Setup) -> float:
+    """Return the rms of the share of tracks on dead pixels, which the simulation draws at random.
+
+    A Gaussian spot of width σ counts as 2 √π σ / pitch evenly hit pixels along each axis.
+    """
+    sensor = lone.sensor_of(0)
+    spot = np.array([lone.beam.spot_x, lone.beam.spot_y])
+    pixels = np.clip(2 * math.sqrt(math.pi) * spot / sensor.pitch, 1, sensor.shape).prod()
+    dead = lone.readout_of(0).dead_pixels
+    return math.sqrt(dead * (1 - dead) / pixels)
 
 
 def fake_hit_row(

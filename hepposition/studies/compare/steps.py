@@ -136,7 +136,7 @@ def _of_plane(finding: Finding, plane: int) -> Finding:
     }
     return dataclasses.replace(
         finding,
-        text=re.sub(r"\bplane 0\b", f"plane {plane}", finding.text),
+        text=re.sub(r"\b(plane |planes\.)0\b", rf"\g<1>{plane}", finding.text),
         plane=None if finding.plane is None else plane,
         figures=figures,
     )

@@ -111,7 +111,8 @@ class Observables:
         own = {name: pitch for name, pitch in zip(_WIDTHS, pitches, strict=True) if name in sample}
         centre = tail = math.nan
         if (residuals := sample.get("residual")) is not None:
-            centre, tail = robust_width(residuals)[0], TAIL * reduced_rms(residuals).value
+            centre = robust_width(residuals)[0]
+            tail = TAIL * _corrected_rms(sample, pitches[0])
         return cls(cluster_axes(sample, direction), "cross_size/1" in sample, own, centre, tail)
 
     def with_spectrum(self, sample: Variables) -> Observables:
@@ -135,7 +136,7 @@ class Observables:
         spectrum = None
         if self.spectrum_axis is not None:
             spectrum = charge_spectrum(self.spectrum_axis, found[TRACK_CHARGE])
-        mixed = {name.removeprefix(MIXED): found[name] for name in found if name.startswith(MIXED)}
+        mixed = _in_mixed_events(found)
         axes = {name: axis for name, axis in self.axes.items() if name in found}
         return ComparisonSums(
             {name: residual_histogram(found[name], pitch) for name, pitch in self.pitches.items()},
@@ -164,6 +165,19 @@ class Observables:
             for key, axis in zip((name, f"{name}_tails"), axes, strict=True):
                 pairs[key] = rebinned(both[0], axis), rebinned(both[1], axis)
         return pairs
+
+
+def _in_mixed_events(found: Variables) -> Variables:
+    return {name.removeprefix(MIXED): found[name] for name in found if name.startswith(MIXED)}
+
+
+def _corrected_rms(sample: Variables, pitch: float) -> float:
+    """Return the reduced rms of a sample's residuals without a DUT's wrong matches, in µm."""
+    mixed = _in_mixed_events(sample)
+    if (counts := Efficiency.in_variables(mixed)) is None or not len(mixed["residual"]):
+        return reduced_rms(sample["residual"]).value
+    real, wrong = (residual_histogram(each["residual"], pitch) for each in (sample, mixed))
+    return reduced_rms_without(real, wrong, counts.wrong_match_weight).value
 
 
 def quantities(
@@ -198,14 +212,21 @@ def _means(
     moments: Moments, mixed: Moments | None, weight: float
 ) -> tuple[float, dict[str, float], dict[str, float]]:
     """Return the count without the wrong matches, each mean, and its variance times that count."""
-    parts = [(moments, 1.0), (mixed, -weight)] if mixed else [(moments, 1.0)]
-    count = max(sum(factor * part.count for part, factor in parts), 1.0)
-    mean = np.sum([factor * part.sums for part, factor in parts], axis=0) / count
-    squares = [
-        factor**2 * part.count * (np.diag(part.covariance).clip(0) + (part.mean - mean) ** 2)
-        for part, factor in parts
-    ]
-    variance = np.sum(squares, axis=0) / count
+    count = float(moments.count)
+    mean = moments.mean
+    if mixed:
+        count = max(count - weight * mixed.count, 1.0)
+        # The subtraction may overshoot in a share that is next to nothing.
+        mean = np.maximum((moments.sums - weight * mixed.sums) / count, np.minimum(mean, 0))
+
+    def squares(part: Moments) -> Array:
+        return np.asarray(part.count * (np.diag(part.covariance).clip(0) + (part.mean - mean) ** 2))
+
+    variance = squares(moments) / count
+    if mixed:
+        # The wrong matches that are expected fluctuate, also where none has occurred.
+        wrong = weight * squares(mixed) / count
+        variance = np.maximum(variance, wrong) + weight * wrong
     means = dict(zip(moments.names, mean.tolist(), strict=True))
     return count, means, dict(zip(moments.names, variance.tolist(), strict=True))
 

@@ -176,8 +176,7 @@ class Scan(Result):
         ]
         title = f"The {self._subject}, before the charge cut"
         charge = f"median cluster charge [{self.charge_unit}]"
-        peak = f"most probable (a fit) [{self.charge_unit}]"
-        return Table(title, (self.label, charge, peak, "efficiency [%]"), rows)
+        return Table(title, (self.label, charge, "fitted MPV", "efficiency [%]"), rows)
 
     def _pixel_table(self) -> Table:
         """Return a row for each value, with what a DUT's dead and noisy pixels do."""
