@@ -41,7 +41,7 @@ def save_conditions(
 
 
 def load_conditions(file: Name) -> RunConditions[Any]:
-    """Return the conditions that `save_conditions` wrote."""
+    """Return the conditions that `save_conditions` wrote. `PreparedRun.of` applies them."""
     objects = io.read_objects(file, kind=KIND, version=FORMAT_VERSION)
     try:
         if objects["package_version"] != __version__:

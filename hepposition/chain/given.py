@@ -1,4 +1,4 @@
-"""The one gate for data in memory: `Events`, awkward arrays, DataFrames and other tables."""
+"""Convert data in memory to `Events` or clusters: awkward arrays, DataFrames and other tables."""
 
 from __future__ import annotations
 
@@ -46,11 +46,11 @@ def as_clusters(given: Any, setup: Setup) -> ak.Array:
     """Return clusters in any container with all the fields of `cluster`. Hits are refused."""
     if isinstance(given, Events) and given.clusters is not None:
         given = given.clusters
-    if are_ours(given) and {"col", "row"} <= set(given.fields):
-        return given
-    if are_ours(given):
-        return _with_first_pixels(given, setup)
-    return completed(as_events(given, setup), setup)
+    if not are_ours(given):
+        return completed(as_events(given, setup), setup)
+    # A user's selection of clusters keeps the name of their estimator only if it is packed.
+    packed = ak.to_packed(given)
+    return packed if {"col", "row"} <= set(packed.fields) else _with_first_pixels(packed, setup)
 
 
 def completed(events: Events, setup: Setup) -> ak.Array:

@@ -116,7 +116,7 @@ def measure_run(
 def prepare_run(
     source: RunInput, request: Request[Found], executor: Executor
 ) -> PreparedRun[Found]:
-    """Return the run with its conditions. Where a pass follows, `measure_run` saves one."""
+    """Return the run with its conditions. If a pass follows, `measure_run` is quicker."""
     return measure_run(source, request, executor, lambda run: run)
 
 
@@ -199,21 +199,23 @@ def _synchronised(
     if search is not None and search.seeks_shifts:
         shifts = search.large_shifts(over_clusters(source), events)
     else:
-        shifts = _stored_shifts(source, request) if has_stored_shifts else None
+        shifts = _stored_shifts(source, request, events) if has_stored_shifts else None
     return _Synchronised(source, Repairs(event_offsets, shifts), events)
 
 
-def _stored_shifts(source: RunInput, request: Request[Found]) -> AlignmentShifts | None:
+def _stored_shifts(
+    source: RunInput, request: Request[Found], events: int
+) -> AlignmentShifts | None:
     """Return the set-up's intervals of validity, if they are wanted and are those of this run."""
     if not source.setup.quality.stretches:
         return None
     clusters = Flat(source.sample_clusters(profiles=request.needs_profiles).clusters)
     measured_on = set(source.setup.alignment.intervals_run)
-    if measured_on and measured_on.isdisjoint(run_checksums(clusters)):
+    if measured_on and measured_on.isdisjoint(run_checksums(clusters, events)):
         text = (
             f"The set-up's alignment.intervals were measured on another run than {source.name}, "
-            "so they are not applied. Planes moved during that run, and its alignment may not "
-            "hold for this one. Align this run."
+            "or on other files or events of it, so they are not applied. Planes moved during that "
+            "run, and its alignment may not hold for this input. Align this input."
         )
         record(INTERVALS_OF_OTHER_RUN(text))
         return None
@@ -232,7 +234,7 @@ def _aligned_in_intervals(
     for rounds_left in reversed(range(_DRIFT_ROUNDS + 1)):
         # Only the findings of the last round are about the result.
         with collect(mute=True, keep_on_error=True) as findings:
-            run = _aligned(source, request, executor, repairs)
+            run = _aligned(source, request, executor, repairs, events)
         drifts = _drifts(run, search, events) if search and rounds_left else None
         if drifts is None:
             break
@@ -243,7 +245,7 @@ def _aligned_in_intervals(
 
 
 def _aligned(
-    source: RunInput, request: Request[Found], executor: Executor, repairs: Repairs
+    source: RunInput, request: Request[Found], executor: Executor, repairs: Repairs, events: int
 ) -> PreparedRun[Found]:
     """Return the run with its method aligned on the sample, and as yet without calibrations."""
     setup = source.setup
@@ -255,7 +257,7 @@ def _aligned(
     checksums: list[int] = []
     if repairs.alignment_shifts is not None:
         assert source.sample_numbers is not None
-        checksums = run_checksums(Flat(clusters))
+        checksums = run_checksums(Flat(clusters), events)
         clusters = repairs.alignment_shifts.applied(clusters, source.sample_numbers)
     method = request.method.align(source.sample, clusters, setup)
     given_masks = tuple(plane.mask for plane in source.given_setup.planes)
@@ -321,7 +323,7 @@ def _calibration_sample(run: PreparedRun[Tracks], request: Request[Tracks]) -> _
     events = selected(sample.events, chosen)
     clusters = ak.to_packed(clusters[chosen])
     with collect(mute=True):
-        method = request.method.align(events, clusters, run.conditions.setup)
+        method = request.method.align_interval(events, clusters, run.conditions.setup)
     reference = method.find(events, Flat(clusters)).reference()
     return _CalibrationSample(clusters, reference, events.truth if request.from_truth else None)
 
@@ -388,8 +390,9 @@ def _with_track_models(
             Flat(sample.in_common_alignment(sample.positions(estimator, errors=True)))
             for estimator in range(len(conditions.calibrations))
         )
-        with run.source.named_in_errors():
+        with collect() as own, run.source.named_in_errors():
             tracks = tracks.refined(positions)
-        conditions = dataclasses.replace(conditions, method=tracks.method)
+        findings = tuple(distinct(earlier, own) for earlier in conditions.findings)
+        conditions = dataclasses.replace(conditions, method=tracks.method, findings=findings)
         sample = dataclasses.replace(sample, conditions=conditions, known_tracks=tracks)
     return dataclasses.replace(run, sample=sample)

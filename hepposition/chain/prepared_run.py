@@ -11,7 +11,8 @@ from typing import Generic, TypeVar
 
 from hepposition.chain.conditions import ProcessedChunk, RunConditions
 from hepposition.chain.executor import Executor
-from hepposition.chain.source import Chunk, RunInput, load
+from hepposition.chain.resynchronisation import resynchronised
+from hepposition.chain.source import Chunk, NumberedEvents, RunInput, load
 from hepposition.testbeam.protocol import Found, Tracks
 from hepposition.testbeam.quality.drifts import StraightLineResiduals
 from hepposition.testbeam.quality.stability import StabilitySearch, StabilitySums
@@ -40,6 +41,20 @@ class PreparedRun(Generic[Found]):
     sample: ProcessedChunk[Found]
     executor: Executor
     monitor: StabilityMonitor | None = None
+
+    @classmethod
+    def of(
+        cls, source: RunInput, conditions: RunConditions[Found], executor: Executor
+    ) -> PreparedRun[Found]:
+        """Return an input as it is read, with the conditions that were once measured on it."""
+        source = dataclasses.replace(source, setup=conditions.setup)
+        repairs = conditions.repairs
+        if repairs.event_offsets is not None:
+            source = resynchronised(source, repairs.event_offsets, executor)
+        elif repairs.alignment_shifts is not None:
+            source = source.counted(executor)[0]
+        sample = conditions.process(NumberedEvents(source.sample, source.sample_numbers))
+        return cls(source, sample, executor)
 
     @property
     def conditions(self) -> RunConditions[Found]:

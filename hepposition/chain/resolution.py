@@ -30,9 +30,7 @@ from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 from hepposition.testbeam.cutflow import as_cutflow
-from hepposition.testbeam.methods.choice import (
-    triplets_with,
-)
+from hepposition.testbeam.methods.choice import triplets_with
 from hepposition.testbeam.methods.triplets import Triplets
 from hepposition.testbeam.triplet.alignment import Alignment
 from hepposition.testbeam.triplet.measured_scattering import measured_scattering
@@ -93,16 +91,16 @@ def resolution(
         record(*check_units(setup))
         triplet(setup)
         setup = with_intervals_of(alignment, setup)
-        is_calibrated = estimator is not None or calibration is not None
+        wants_calibration = estimator is not None or calibration is not None
         if are_ours(clusters):
-            if is_calibrated:
+            if wants_calibration:
                 raise InputError(
                     "Clusters are measured with the positions that they have. Apply a calibration "
                     "to them first, or give the events or hits in their place."
                 )
             result = _of_clusters(as_clusters(clusters, setup), setup, alignment)
         elif (events := as_events(clusters, setup)).clusters is not None and not (
-            is_calibrated or isinstance(clusters, Events)
+            wants_calibration or isinstance(clusters, Events)
         ):
             result = _of_clusters(completed(events, setup), setup, alignment)
         else:
@@ -148,7 +146,8 @@ def _summarise(
         measured=scattering,
     )
     cutflow = as_cutflow(run.conditions.repairs.rows(selector.setup)) + result.cutflow
-    return dataclasses.replace(result, cutflow=cutflow)
+    setup = run.conditions.with_intervals(result.setup)
+    return dataclasses.replace(result, cutflow=cutflow, setup=setup)
 
 
 class MeasuredTriplets(NamedTuple):

@@ -100,7 +100,11 @@ class _ShiftedReader:
         low, high = self.offsets.needed(self.start, self.stop)
         joined = concatenate(loaded, len(loaded))
         around = sliced(joined, low - self.first_event, high - self.first_event)
-        shifted = partial(self.offsets.applied, first=low, start=self.start, stop=self.stop)
+
+        def shifted(records: ak.Array) -> ak.Array:
+            # Only packed records keep their notes, such as the name of their estimator.
+            return ak.to_packed(self.offsets.applied(records, low, self.start, self.stop))
+
         return dataclasses.replace(
             loaded[self.own],
             hits=shifted(around.hits),

@@ -169,7 +169,7 @@ class RunInput:
     def chunk_edges(self, executor: Executor) -> tuple[list[ChunkReader], list[int]]:
         """Return readers of all events, and the first event of each followed by their number."""
         if self.sample_is_whole:
-            return [partial(_held, self.sample)], [0, len(self.sample)]
+            return [partial(_whole_run, self.sample, self.chunks)], [0, len(self.sample)]
         lengths = executor.map(_length, self.chunks, "count")
         return [chunk.read for chunk in self.chunks], [0, *itertools.accumulate(lengths)]
 
@@ -266,6 +266,13 @@ def _simulated(simulator: Simulator, numbers: tuple[int, int], seed: int, *, tru
 
 def _held(events: Events, *, truth: bool) -> Events:
     return events
+
+
+def _whole_run(sample: Events, chunks: Sequence[Chunk], *, truth: bool) -> Events:
+    """Return a sample that is all of the run. It is read again for a truth that it lacks."""
+    if not truth or sample.truth is not None:
+        return sample
+    return concatenate((chunk.read(truth=True) for chunk in chunks), len(chunks))
 
 
 def _length(chunk: Chunk) -> int:

@@ -13,9 +13,11 @@ from hepposition import io
 from hepposition.chain import conditions_file, source
 from hepposition.chain.analysis import analysis_of
 from hepposition.chain.preparation import Request, prepare_run
+from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.resolution import measure_triplets
-from hepposition.findings import collect
+from hepposition.findings import Finding, collect, record
 from hepposition.testbeam.methods.choice import TRACKS, TRIPLETS
+from hepposition.testbeam.methods.triplets import Triplets
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning"),
@@ -105,6 +107,59 @@ def test_intervals_of_validity_are_applied_to_no_other_run(telescope):
     assert "intervals-of-other-run" in codes(result)
     assert result.setup.alignment.intervals == ()
     assert "plane-moved" not in codes(result)
+
+
+def test_intervals_of_validity_are_not_applied_to_a_run_that_lacks_some_events(three_planes):
+    kept = three_planes.result.setup.replace({"alignment.offsets": False})
+    hits = three_planes.events.hits
+    whole = hp.resolution(hits, kept, **COG)
+    assert whole.reduced_rms == pytest.approx(three_planes.result.reduced_rms, rel=0.01)
+    with_gap = hp.resolution(ak.concatenate([hits[:200], hits[700:]]), kept, **COG)
+    assert "intervals-of-other-run" in codes(with_gap).keys() - codes(whole).keys()
+
+
+def test_a_given_alignment_is_calibrated_in_an_interval_that_it_does_not_fit(monkeypatch):
+    """The sample has the first and the fifth of eight chunks, and most of the run is shifted."""
+    monkeypatch.setattr(source, "PART_EVENTS", 1000)
+    monkeypatch.setattr(source, "SAMPLE_EVENTS", 2000)
+    moved = hp.simulate(THREE_PLANES.replace({"planes.1.offset_x": 500}), 5000, seed=2)
+    hits = ak.concatenate([hp.simulate(THREE_PLANES, 3000, seed=1).hits, moved.hits])
+    alignment = hp.align(hp.cluster(hits, THREE_PLANES), THREE_PLANES)
+    given = hp.resolution(hits, THREE_PLANES, alignment=alignment)
+    assert given.reduced_rms == pytest.approx(hp.resolution(hits, THREE_PLANES).reduced_rms, 0.01)
+
+
+def test_clusters_keep_their_estimators_name_when_they_are_shifted_or_selected(three_planes):
+    masked = hp.mask_hot_pixels(three_planes.events, THREE_PLANES)
+    clusters = hp.cluster(three_planes.events, masked)
+    placed = hp.calibrate(clusters, masked, errors=False).apply(clusters)
+    whole = hp.resolution(three_planes.events, THREE_PLANES)
+    by_steps = hp.resolution(placed, masked)
+    assert (by_steps.estimator, by_steps.reduced_rms) == ("corrected", whole.reduced_rms)
+    assert hp.resolution(placed[placed["size"] < 5], masked).estimator == "corrected"
+
+
+def test_a_resynchronised_run_is_written_with_its_truth(tmp_path):
+    events = hp.simulate(THREE_PLANES, 3000, seed=1)
+    with io.NtupleWriter(tmp_path / "run.root", THREE_PLANES) as writer:
+        writer.write(dataclasses.replace(events, hits=slipped(events.hits, 2, {1000: 2})))
+    calibration = hp.calibrate(hp.cluster(events, THREE_PLANES), THREE_PLANES, errors=False)
+    written = hp.jobs.reconstruct(
+        tmp_path / "run.root", tmp_path / "out.root", calibration=calibration
+    )
+    assert "plane-slipped" in codes(written)
+    assert hp.read(written.output).truth.tolist() == hp.read(tmp_path / "run.root").truth.tolist()
+
+
+def test_a_finding_of_the_track_model_reaches_the_result(three_planes, monkeypatch):
+    finding = Finding("alignment-not-converged", "warning", "The fit goes on changing.")
+
+    def refined(triplets, positions):
+        record(finding)
+        return triplets
+
+    monkeypatch.setattr(Triplets, "refined", refined)
+    assert finding in hp.jobs.resolution(three_planes.file, THREE_PLANES, **COG).findings
 
 
 def test_a_geometry_says_that_it_cannot_hold_intervals(telescope, tmp_path):
@@ -211,22 +266,21 @@ def test_tracks_that_a_user_has_filtered_are_refused(field):
     assert hp.analyse(tracked, TELESCOPE, **COG).tracks == ak.count(good)
 
 
-def prepared(run, setup, method):
+def measured_and_loaded(run, setup, method, file):
+    """The run with its conditions as they are measured, and as they are loaded from a file."""
     executor = hp.jobs.Executor()
     given = source.RunInput.of_events(run.events, setup, executor)
-    return prepare_run(given, Request(method, ["corrected"]), executor)
+    measured = prepare_run(given, Request(method, ["corrected"]), executor)
+    conditions_file.save_conditions(measured.conditions, file)
+    return measured, PreparedRun.of(given, conditions_file.load_conditions(file), executor)
 
 
 def test_saved_conditions_give_the_same_results(telescope, three_planes, tmp_path):
-    run = prepared(telescope, TELESCOPE, TRACKS)
-    conditions_file.save_conditions(run.conditions, tmp_path / "telescope.root")
-    loaded = conditions_file.load_conditions(tmp_path / "telescope.root")
-    assert analysis_of(run.with_conditions(loaded)).to_dict() == analysis_of(run).to_dict()
+    measured, loaded = measured_and_loaded(telescope, TELESCOPE, TRACKS, tmp_path / "seven.root")
+    assert analysis_of(loaded).to_dict() == analysis_of(measured).to_dict()
 
-    run = prepared(three_planes, THREE_PLANES, TRIPLETS)
-    conditions_file.save_conditions(run.conditions, tmp_path / "three.root")
-    loaded = conditions_file.load_conditions(tmp_path / "three.root")
-    then, now = (measure_triplets(each).results[0] for each in (run, run.with_conditions(loaded)))
+    runs = measured_and_loaded(three_planes, THREE_PLANES, TRIPLETS, tmp_path / "three.root")
+    then, now = (measure_triplets(run).results[0] for run in runs)
     assert now.to_dict() == then.to_dict()
 
 

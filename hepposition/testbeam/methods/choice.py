@@ -11,7 +11,7 @@ import awkward as ak
 
 from hepposition.common.ragged import Flat
 from hepposition.detector import Setup
-from hepposition.detector.setup import sensitive, triplet, with_role
+from hepposition.detector.setup import adjusted, sensitive, triplet, with_role
 from hepposition.errors import InputError
 from hepposition.events import Events
 from hepposition.findings import record
@@ -41,12 +41,23 @@ class MethodChoice(Generic[Found]):
         Whether a result is measured with the tracks. If not, they only serve the calibration.
     keeps_alignment
         Whether the planes stay where they are given, so that no alignment shift is sought.
+    align_anew
+        What takes the place of `align` if that only adopts a given alignment.
     """
 
     align: Callable[[Events, ak.Array, Setup], Method[Found]]
     planes: Callable[[Setup], Sequence[int]] = sensitive
     measures: bool = True
     keeps_alignment: bool = False
+    align_anew: Callable[[Events, ak.Array, Setup], Method[Found]] | None = None
+
+    def align_interval(self, events: Events, clusters: ak.Array, setup: Setup) -> Method[Found]:
+        """Return the method aligned on the unshifted clusters of one interval of validity.
+
+        A given alignment need not hold for them, so the offsets are always fitted.
+        """
+        free = setup if setup.alignment.offsets else adjusted(setup, {"alignment.offsets": True})
+        return (self.align_anew or self.align)(events, clusters, free)
 
 
 def _align_triplets(
@@ -95,4 +106,5 @@ def triplets_with(alignment: Alignment | None) -> MethodChoice[Triplets]:
     """Return the three-plane method with a given alignment, or with its own if there is none."""
     if alignment is None:
         return TRIPLETS
-    return MethodChoice(partial(_align_triplets, given=alignment), triplet, keeps_alignment=True)
+    adopted = partial(_align_triplets, given=alignment)
+    return MethodChoice(adopted, triplet, keeps_alignment=True, align_anew=_align_triplets)

@@ -45,7 +45,8 @@ def borders(sums: Array, counts: Array, fewest: float, least_share: float = 0) -
     most of one series is made first, so long as it is no chance and explains `least_share` of its
     variance.
     """
-    total, number = (np.pad(each.cumsum(axis=0), ((1, 0), (0, 0))) for each in (sums, counts))
+    total = np.pad(sums.cumsum(axis=0), ((1, 0), (0, 0)))
+    number = np.pad(counts.cumsum(axis=0), ((1, 0), (0, 0)))
 
     def best_cut(start: int, stop: int, chance: float) -> tuple[float, int]:
         limit = scipy.special.chdtri(1, chance / sums.shape[1])
@@ -69,15 +70,19 @@ def borders(sums: Array, counts: Array, fewest: float, least_share: float = 0) -
     return sorted(start for start, _ in cuts)
 
 
-def run_checksums(clusters: Flat) -> list[int]:
-    """Return a number for each plane that identifies the run: a checksum of its first clusters."""
+def run_checksums(clusters: Flat, events: int) -> list[int]:
+    """Return for each plane a checksum of its first clusters and of the run's number of events.
+
+    That number tells the run from a selection of its files or events, which are counted otherwise.
+    """
     checksums = []
     for plane in np.unique(clusters["plane"]).tolist():
         first = np.flatnonzero(clusters["plane"] == plane)[:_CHECKSUM_CLUSTERS]
         positions = np.rint([clusters["x_cog"][first], clusters["y_cog"][first]])
         # A single pad gives the same positions in every run.
         if np.ptp(positions, axis=1).any():
-            checksums.append(zlib.crc32(positions.astype("<i8").tobytes()))
+            numbers = np.append(positions, events)
+            checksums.append(zlib.crc32(numbers.astype("<i8").tobytes()))
     return checksums
 
 
