@@ -110,7 +110,7 @@ def datura(folder):
         own = tracked.clusters[inner.cluster]
         residuals.append(np.column_stack([ak.flatten(inner[d] - own[d]) for d in "xy"]))
     gain, uncertainty = gain_of(*residuals)
-    print(f"DATURA: the inner planes' residuals are narrower by {gain:.2f} ± {uncertainty:.2f} %")
+    print(f"DATURA: the inner planes' residuals are narrower by {gain:.3f} ± {uncertainty:.3f} %")
     print_analyses(events, setup, [1, 2, 3, 4])
 
 
