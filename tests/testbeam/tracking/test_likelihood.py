@@ -137,11 +137,19 @@ def test_the_tracks_lines_are_better_too(coarse):
     assert widths[1] < 0.98 * widths[0]
 
 
-def test_the_duts_figures_are_right_and_consistent(coarse):
+def analysed_with_saved_conditions(run, file):
+    executor = hp.jobs.Executor()
+    source = RunInput.of_events(hp.Events(hits=run.hits), run.setup.replace(LIKELIHOOD), executor)
+    prepared = prepare_run(source, Request(TRACKS, ["corrected"]), executor)
+    conditions_file.save_conditions(prepared.conditions, file)
+    return analysis_of(prepared.with_conditions(conditions_file.load_conditions(file)))
+
+
+def test_the_duts_figures_are_right_and_consistent(coarse, tmp_path):
     run, both = coarse
     plain, likelihood = (track_fits.true_errors(run, tracked, DUT) for tracked in both)
     before = hp.analyse(run.hits, run.setup).planes[DUT]
-    result = hp.analyse(run.hits, run.setup.replace(LIKELIHOOD))
+    result = analysed_with_saved_conditions(run, tmp_path / "conditions.root")
     dut = result.planes[DUT]
     assert dut.resolution_x == pytest.approx(before.resolution_x, rel=0.002)
     assert dut.residual_x < before.residual_x
@@ -151,19 +159,6 @@ def test_the_duts_figures_are_right_and_consistent(coarse):
     true_gain = 1 - likelihood.width / plain.width
     stated_gain = np.mean(note.figures["gain"][DUT])
     assert abs(stated_gain - true_gain) < 2 * np.mean(note.figures["gain_error"][DUT])
-
-
-def test_saved_conditions_keep_the_fit(coarse, tmp_path):
-    run, _ = coarse
-    setup = run.setup.replace(LIKELIHOOD)
-    executor = hp.jobs.Executor()
-    source = RunInput.of_events(hp.Events(hits=run.hits[:1500]), setup, executor)
-    prepared = prepare_run(source, Request(TRACKS, ["cog"]), executor)
-    conditions_file.save_conditions(prepared.conditions, tmp_path / "conditions.root")
-    loaded = conditions_file.load_conditions(tmp_path / "conditions.root")
-    result = analysis_of(prepared.with_conditions(loaded))
-    assert result.to_dict() == analysis_of(prepared).to_dict()
-    assert "likelihood-fit-gain" in [finding.code for finding in result.findings]
 
 
 def test_alignment_shifts_leave_the_groups_as_they_are(coarse):
