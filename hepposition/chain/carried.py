@@ -1,10 +1,9 @@
-"""Hold a given set-up against those that the input files carry."""
+"""Compare the given set-up with the one stored in each file."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 from hepposition import io
 from hepposition.chain import findings as kinds
@@ -19,18 +18,22 @@ _SHOWN = 6
 
 
 def check_carried(files: Names, setup: Setup) -> Iterator[Finding]:
-    """Give a finding for each way in which `setup` contradicts files' own set-ups."""
+    """Return a finding for each way in which `setup` contradicts the set-ups in the files."""
     groups: dict[tuple[Contradiction, ...], list[str]] = {}
     for file in io.expand(files):
-        # A set-up is also given because the file's own cannot be read. Damage is the reader's.
+        # The file's own set-up may be unreadable. The reader reports a damaged file later.
         with suppress(InputError), collect(mute=True):
             if carried := io.stored_setup(file, fitted=False):
                 complete = io.stored_seed([file]) is not None
                 if found := tuple(contradictions(setup, carried, complete=complete)):
                     groups.setdefault(found, []).append(file)
     for found, (first, *others) in groups.items():
-        listed = [f"{c.key} is {_spelt(c.given)}, not {_spelt(c.carried)}" for c in found[:_SHOWN]]
-        listed += [f"{len(found) - _SHOWN} more"] * (len(found) > _SHOWN)
+        listed = [
+            f"{each.key} is {_formatted(each.given)}, not {_formatted(each.carried)}"
+            for each in found[:_SHOWN]
+        ]
+        if len(found) > _SHOWN:
+            listed.append(f"{len(found) - _SHOWN} more")
         name = f"{first} and {len(others)} more" if others else first
         yield kinds.SETUP_CONTRADICTS_FILE(
             f"The set-up '{setup.name}' contradicts the one stored in {name}: {'; '.join(listed)}. "
@@ -42,5 +45,5 @@ def check_carried(files: Names, setup: Setup) -> Iterator[Finding]:
         )
 
 
-def _spelt(value: Any) -> str:
+def _formatted(value: object) -> str:
     return f"{value:g}" if isinstance(value, float) else f"{value!s:.40}"

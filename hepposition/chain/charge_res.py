@@ -7,6 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,7 +32,8 @@ from hepposition.testbeam.widths import residual_histogram
 # So many triplets fix the charge cut and fill a report's plots, in bounded memory.
 _SAMPLE_TRIPLETS = 1_000_000
 # The file counts the chip's rows. They run along x on 25 × 100 µm, and along y on 50 × 50 µm.
-_SIZE, _CROSS_SIZE = "size/1", "cross_size/1"
+_SIZE = "size/1"
+_CROSS_SIZE = "cross_size/1"
 
 
 def setup_or_preset(files: Names, setup: Setup | None) -> Setup:
@@ -44,6 +46,28 @@ def setup_or_preset(files: Names, setup: Setup | None) -> Setup:
     )
     record(kinds.ASSUMED_SETUP(text))
     return Setup.load("3master")
+
+
+class _StoredTriplets(NamedTuple):
+    """Each triplet's residual in µm, its middle cluster's size, and `charge[triplet, plane]`."""
+
+    residual: Array
+    size: Array
+    charge: Array
+
+
+def _sample_of(files: Sequence[str]) -> _StoredTriplets:
+    """Return a bounded number of triplets from all over the files."""
+    kept = np.empty((0, 5))
+    stride = 1
+    for chunk in io.read_charge_res(files):
+        rows = np.column_stack([chunk["residual"], chunk["size"], chunk["charge"]])
+        kept = np.concatenate([kept, rows[::stride]])
+        # Halving what is kept, and what is taken from then on, spreads it over the whole input.
+        while len(kept) > _SAMPLE_TRIPLETS:
+            kept = kept[::2]
+            stride *= 2
+    return _StoredTriplets(kept[:, 0], kept[:, 1], kept[:, 2:])
 
 
 @dataclass(frozen=True)
@@ -64,25 +88,21 @@ class ResidualFiles:
                 f"{files[0]}: charge_res has no positions to correct. Take the estimator cog, "
                 "and no calibration."
             )
-        frame, sensor = TripletFrame.of(setup), setup.sensor_of(TripletFrame.of(setup).planes[1])
+        frame = TripletFrame.of(setup)
+        sensor = setup.sensor_of(frame.planes[1])
         if frame.pitch > min(sensor.pitch):
             raise InputError(
                 f"{files[0]}: charge_res has the residual along the short pitch, but the set-up "
                 f"measures along {frame.pitch:g} µm. Change selection.direction or the pitches."
             )
         record(*io.check_unused_keys(files[0], setup), *check_keys(setup, Step.CHARGE_RES))
-        # Halving what is kept, and what is taken from then on, spreads it over the whole input.
-        kept, stride = np.empty((0, 5)), 1
-        for chunk in io.read_charge_res(files):
-            rows = np.column_stack([chunk["residual"], chunk["size"], chunk["charge"]])
-            kept = np.concatenate([kept, rows[::stride]])
-            while len(kept) > _SAMPLE_TRIPLETS:
-                kept, stride = kept[::2], 2 * stride
-        limit, sound = np.full(3, np.inf), kept[np.isfinite(kept).all(axis=1)]
-        if (quantile := setup.selection.charge_quantile) < 1 and len(sound):
-            limit = np.quantile(sound[:, 2:], quantile, axis=0, method="inverted_cdf")
+        triplets = _sample_of(files)
+        is_finite = np.isfinite(np.column_stack(triplets)).all(axis=1)
+        limit = np.full(3, np.inf)
+        if (quantile := setup.selection.charge_quantile) < 1 and is_finite.any():
+            limit = np.quantile(triplets.charge[is_finite], quantile, axis=0, method="inverted_cdf")
         size = _CROSS_SIZE if sensor.pitch_x == sensor.pitch_y else _SIZE
-        sample = _select(kept[:, 0], {size: kept[:, 1]}, kept[:, 2:], limit)
+        sample = _select(triplets.residual, {size: triplets.size}, triplets.charge, limit)
         return cls(files, setup, limit, sample)
 
     @property
@@ -91,7 +111,7 @@ class ResidualFiles:
         return _SIZE if _SIZE in self.sample else _CROSS_SIZE
 
     def chunks(self) -> Iterator[tuple[Variables, Counter[str]]]:
-        """Give the selected triplets and the cut flow of each chunk."""
+        """Yield the selected triplets and the cut flow of each chunk."""
         for chunk in io.read_charge_res(self.files):
             sizes = {self._size: chunk["size"]}
             found = _select(chunk["residual"], sizes, chunk["charge"], self.charge_limit)
@@ -102,15 +122,18 @@ class ResidualFiles:
 
     def resolution(self) -> Resolution:
         """Return the resolution of the centre of gravity, with which the file was made."""
-        frame, size = TripletFrame.of(self.setup), self._size
+        frame = TripletFrame.of(self.setup)
+        size = self._size
         total = TripletSums(residual_histogram(np.empty(0), frame.pitch), 0, Counter())
         with collect() as findings:
             for found, passed in self.chunks():
                 residuals = residual_histogram(found["residual"], frame.pitch)
                 total += TripletSums(residuals, int(found[size].sum()), passed)
-            triplets, summed = total.passed[TRIPLET_STEPS[-1]], total.summed_size
+            triplets = total.passed[TRIPLET_STEPS[-1]]
+            summed = total.summed_size
             if size == _CROSS_SIZE:
-                total = dataclasses.replace(total, summed_size=round(triplets * self._crossed()))
+                expected = round(triplets * self._geometric_size())
+                total = dataclasses.replace(total, summed_size=expected)
             result = summarise(total, self.setup, estimator="cog", simulated=False)
             if size == _CROSS_SIZE:
                 result = dataclasses.replace(result, mean_cluster_size=math.nan)
@@ -121,7 +144,7 @@ class ResidualFiles:
                 record(kinds.SIZE_ACROSS_ONLY(text, mean_cross_size=summed / triplets))
         return dataclasses.replace(result, findings=tuple(findings))
 
-    def _crossed(self) -> float:
+    def _geometric_size(self) -> float:
         """Return how many pixels the set-up's tracks touch, which the checks take for the size."""
         frame = TripletFrame.of(self.setup)
         slope = incidence(self.setup, frame.planes[1])[frame.axis]

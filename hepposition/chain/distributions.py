@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import hist
@@ -45,14 +46,16 @@ def with_plotted(
     """
     setup = results[0].setup
     frame = TripletFrame.of(setup)
-    index = index[:, :: -(-index.shape[1] // MOST_TRIPLETS)]
+    step = math.ceil(index.shape[1] / MOST_TRIPLETS)
+    index = index[:, ::step]
     shared = of_variables(distributions.variables(on_sensors, index, setup), results[0].direction)
     maps = distributions.hit_maps(hits or placed[0], setup)
     shared |= _within("hit_map", {f"plane_{plane}": each for plane, each in maps.items()})
     for each in maps.values():
         each.label = "hits" if hits else "clusters"
     shared |= _within("correlation", distributions.correlations(placed[0], setup))
-    shared |= _curves(calibrations[0], frame) if calibrations else {}
+    if calibrations:
+        shared |= _curves(calibrations[0], frame)
     cog = f"{DIRECTIONS[frame.axis]}_cog"
     found = []
     for result, clusters in zip(results, placed, strict=True):

@@ -33,12 +33,11 @@ from hepposition.events import Events, concatenate
 from hepposition.findings import collect, record, warns
 from hepposition.io.files import Name
 from hepposition.reconstruction.calibration import Calibration
+from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 from hepposition.testbeam.alignment.result import TelescopeAlignment
 from hepposition.testbeam.dut.result import Analysis
 from hepposition.testbeam.dut.tracks import TracksWithIntercepts
-from hepposition.testbeam.methods.choice import (
-    TRACKS,
-)
+from hepposition.testbeam.methods.choice import TRACKS
 
 
 def _input_of(given: Any, setup: Setup, executor: Executor, *, align: bool = True) -> RunInput:
@@ -196,7 +195,8 @@ def _tracked_events(run: PreparedRun[TracksWithIntercepts]) -> Events:
         chunks = [tracked_chunk(run.sample)]
     else:
         chunks = list(run.map(tracked_chunk, "track", truth=True))
-    reduce(add, (chunk.input_counts for chunk in chunks)).details()
+    counts = reduce(add, (chunk.input_counts for chunk in chunks))
+    warn_of_dropped(counts.dropped, counts.hits)
     record(*reduce(add, (chunk.track_sums for chunk in chunks)).findings())
     events = concatenate(map(_with_clusters, chunks), len(chunks))
     clusters = with_vector_methods(events.clusters)

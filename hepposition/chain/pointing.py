@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -32,6 +31,8 @@ from hepposition.testbeam.widths import reduced_rms
 
 # Enough for a plane's resolution to half a per cent.
 _EVENTS = 30_000
+# A wider pointing, in µm, comes from the fit's prior: no plane measures that direction.
+_UNDETERMINED = PRIOR / 10
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -77,23 +78,25 @@ class Pointing(Result):
         return vars(self) | findings_json(self)
 
     def _tables(self) -> list[Table]:
-        rows = [
-            (
-                row["name"] or f"plane {row['plane']}",
-                row["role"],
-                *(
-                    with_error(row[f"pointing_{d}"], row[f"pointing_{d}_systematic"])
-                    for d in DIRECTIONS
-                ),
-                ", ".join(f"{value:.3g}" for d in DIRECTIONS if (value := row[f"resolution_{d}"])),
-                ", ".join(
-                    dict.fromkeys(filter(None, (row[f"resolution_{d}_method"] for d in DIRECTIONS)))
-                ),
-            )
-            for row in self.planes
-        ]
+        rows = [_table_row(plane) for plane in self.planes]
         header = ("plane", "role", "pointing x", "pointing y", "its resolution", "from")
         return [Table(f"Expected pointing resolution of {self.name}, in µm", header, rows)]
+
+
+def _table_row(plane: dict[str, Any]) -> tuple[str, ...]:
+    pointings = [
+        with_error(plane[f"pointing_{name}"], plane[f"pointing_{name}_systematic"])
+        for name in DIRECTIONS
+    ]
+    resolutions = [plane[f"resolution_{name}"] for name in DIRECTIONS]
+    methods = dict.fromkeys(plane[f"resolution_{name}_method"] for name in DIRECTIONS)
+    return (
+        plane["name"] or f"plane {plane['plane']}",
+        plane["role"],
+        *pointings,
+        ", ".join(f"{value:.3g}" for value in resolutions if value),
+        ", ".join(method for method in methods if method),
+    )
 
 
 def pointing(setup: Setup, *, executor: Executor | None = None) -> Pointing:
@@ -134,10 +137,8 @@ def pointing(setup: Setup, *, executor: Executor | None = None) -> Pointing:
         record(*check_air(setup, layout, materials))
         widths, methods = _resolutions(setup, layout, executor)
     kinks = scattering_angle(setup.beam, materials.total) ** 2 * materials.shares
-    central, more = (
-        np.sqrt(central_track(layout, kinks * factor**2, widths**2, layout.layer >= 0).variance[0])
-        for factor in (1, 1 + HIGHLAND_ACCURACY)
-    )
+    central = _pointing_with(layout, kinks, widths)
+    with_more_scattering = _pointing_with(layout, kinks * (1 + HIGHLAND_ACCURACY) ** 2, widths)
     rows = []
     for index, station in enumerate(np.argsort(layout.plane)):
         row: dict[str, Any] = {
@@ -145,20 +146,22 @@ def pointing(setup: Setup, *, executor: Executor | None = None) -> Pointing:
             **setup.planes[index].model_dump(include={"name", "role"}),
         }
         for axis, name in enumerate(DIRECTIONS):
-            value, method = float(central[station, axis]), methods.get((station, axis))
-            known = value < PRIOR / 10
-            row[f"pointing_{name}"] = value if known else None
-            row[f"pointing_{name}_systematic"] = (
-                float(more[station, axis]) - value if known else None
-            )
-            row |= {
-                f"resolution_{name}": method and float(widths[station, axis]),
-                f"resolution_{name}_method": method,
-            }
+            value = float(central[station, axis])
+            systematic = float(with_more_scattering[station, axis]) - value
+            is_determined = value < _UNDETERMINED
+            method = methods.get((station, axis))
+            row[f"pointing_{name}"] = value if is_determined else None
+            row[f"pointing_{name}_systematic"] = systematic if is_determined else None
+            row[f"resolution_{name}"] = float(widths[station, axis]) if method else None
+            row[f"resolution_{name}_method"] = method
         rows.append(row)
-    return dataclasses.replace(
-        Pointing(name=setup.name, planes=tuple(rows)), findings=tuple(findings)
-    )
+    return Pointing(name=setup.name, planes=tuple(rows), findings=tuple(findings))
+
+
+def _pointing_with(layout: TelescopeLayout, kinks: Array, widths: Array) -> Array:
+    """Return `[station, axis]`: the pointing in µm, for these kink variances and resolutions."""
+    in_fit = layout.layer >= 0
+    return np.asarray(np.sqrt(central_track(layout, kinks, widths**2, in_fit).variance[0]))
 
 
 def _resolutions(
@@ -166,11 +169,14 @@ def _resolutions(
 ) -> tuple[Array, dict[tuple[int, int], str]]:
     """Return `[station, axis]`: the resolutions in µm, and where the telescope's come from."""
     simulate = PlaneSimulations(setup, estimator_named("cog"), executor, events=_EVENTS)
-    widths, methods = layout.pitch / math.sqrt(12), {}
+    widths = layout.pitch / math.sqrt(12)
+    methods = {}
     for station, axis in np.argwhere(layout.measures & (layout.layer >= 0)[:, None]).tolist():
-        plane, name = int(layout.plane[station]), DIRECTIONS[axis]
+        plane = int(layout.plane[station])
+        name = DIRECTIONS[axis]
         if given := getattr(setup.planes[plane], f"resolution_{name}"):
-            widths[station, axis], methods[station, axis] = given, "set-up"
+            widths[station, axis] = given
+            methods[station, axis] = "set-up"
             continue
         try:
             clusters = simulate(plane).clusters

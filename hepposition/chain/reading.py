@@ -18,9 +18,7 @@ from hepposition.errors import InputError
 from hepposition.events import Events, concatenate
 from hepposition.findings import record, warns
 from hepposition.io.files import Names
-from hepposition.reconstruction.clustering.clusters import (
-    warn_of_dropped,
-)
+from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 
 
 def setup_for(files: Names, setup: Setup | None) -> Setup:
@@ -87,12 +85,13 @@ def read(
         events = as_events(files, setup)
         warn_of_dropped(events.dropped, len(Flat(events.hits)))
         return dataclasses.replace(events, setup=setup)
-    given, setup = setup, setup_for(files, setup)
+    is_given = setup is not None
+    setup = setup_for(files, setup)
     reader = partial(io.read_part, setup=setup, results=True)
     parts = io.plan(files, setup)
     events = concatenate((executor or Executor()).map(reader, parts, "read"), len(parts))
     warn_of_dropped(events.dropped, len(Flat(events.hits)))
-    if given is None:
+    if not is_given:
         # Files that were aligned apart have only the set-up in common that they started from.
         first, *others = map(io.stored_setup, io.expand(files))
         setup = first if first and all(other == first for other in others) else setup

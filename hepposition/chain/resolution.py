@@ -158,20 +158,20 @@ class MeasuredTriplets(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _RunSums(Additive):
+class _SumsByEstimator(Additive):
     """The sums of each estimator."""
 
     estimators: tuple[TripletSums, ...]
 
 
-def _sums(chunk: ProcessedChunk[Triplets]) -> _RunSums:
+def _sums(chunk: ProcessedChunk[Triplets]) -> _SumsByEstimator:
     estimators = []
     for estimator in range(len(chunk.conditions.calibrations)):
         triplets = chunk.tracks(estimator)
         sums = TripletSums.of(triplets.clusters, triplets.selected, triplets.selector.frame)
         dropped = Counter(chunk.clustered.dropped)
         estimators.append(dataclasses.replace(sums, hits=chunk.clustered.hits, dropped=dropped))
-    return _RunSums(tuple(estimators))
+    return _SumsByEstimator(tuple(estimators))
 
 
 def measure_triplets(

@@ -35,7 +35,8 @@ EVENTS = 400_000
 # Far from the seeds that people choose, so that a model never sees the events it is used on.
 SEED = 2**63 + 1
 # The simulated plane has at least this many pixels each way, and its edges are 6 σ from the beam.
-_MIN_PIXELS, _SPOTS_ACROSS = 256, 12
+_MIN_PIXELS = 256
+_SPOTS_ACROSS = 12
 # A shift of the charge by more than this share of a pitch is worth a finding.
 _VISIBLE_SHIFT = 0.1
 
@@ -55,7 +56,8 @@ class PlaneSimulations:
     _done: list[tuple[list[str], Simulated]] = field(default_factory=list)
 
     def __call__(self, plane: int) -> Simulated:
-        alone, lacking = single_plane(self.setup, plane), self._lacking(plane)
+        alone = single_plane(self.setup, plane)
+        lacking = self._lacking(plane)
         for without, simulated in self._done:
             if without == lacking and _are_alike(simulated.estimator.setup, alone):
                 return simulated
@@ -65,16 +67,22 @@ class PlaneSimulations:
         if lacking:
             clusters = _without(lacking, clusters, alone)
         filled = self.kind.fill(clusters, alone, use=np.isfinite(clusters["x_true"]))
-        self._done.append((lacking, Simulated(clusters, filled)))
-        return self._done[-1][1]
+        simulated = Simulated(clusters, filled)
+        self._done.append((lacking, simulated))
+        return simulated
 
     def _lacking(self, plane: int) -> list[str]:
+        """Return the cluster fields that the data lack in this plane."""
         if self.data is None:
             return []
-        lacks = {f"size_{name}": self.data.lacks_sizes(a) for a, name in enumerate(DIRECTIONS)}
-        return [
-            name for name, by in (lacks | {"charge": self.data.lacks_charges}).items() if by[plane]
+        fields = [
+            f"size_{name}"
+            for axis, name in enumerate(DIRECTIONS)
+            if self.data.lacks_sizes(axis)[plane]
         ]
+        if self.data.lacks_charges[plane]:
+            fields.append("charge")
+        return fields
 
     def all(self) -> list[Simulated]:
         """Return the simulation of each plane."""
@@ -99,11 +107,12 @@ def _are_alike(first: Setup, second: Setup) -> bool:
 
 
 def single_plane(setup: Setup, plane: int) -> Setup:
-    """Return one plane alone at its own angles, enlarged, and lit evenly within its pixels."""
+    """Return one plane alone at its own angles, enlarged, with evenly illuminated pixels."""
     if not 0 <= plane < len(setup.planes):
         raise InputError(f"{setup.name}: there is no plane {plane}; they count from 0.")
     sensor = setup.sensor_of(plane)
     columns, rows = (max(count, _MIN_PIXELS) for count in sensor.shape)
+    # Adding 0 turns −0.0 into 0.0.
     angle, angle_y = (
         round(math.degrees(math.atan(slope)), 2) + 0 for slope in incidence(setup, plane)
     )
@@ -173,7 +182,8 @@ def response(
 
 
 def _responses(estimator: Estimator, clusters: Flat) -> list[Response]:
-    placed, typical = estimator.placed(clusters), estimator.statistics.typical_charge[0]
+    placed = estimator.placed(clusters)
+    typical = estimator.statistics.typical_charge[0]
     return [response_of(placed, estimator.setup, typical, axis) for axis in range(2)]
 
 
@@ -197,7 +207,8 @@ def with_uncertainties(made: Estimator, simulations: PlaneSimulations) -> Estima
         return dataclasses.replace(made, error_source=f"{own}; otherwise {NO_SOURCE}")
 
     record(*check_simulation(made, [one.estimator for one in planes], "the uncertainties of hits"))
-    tables, pitch = {}, Grid.of(made.setup).pitch
+    tables = {}
+    pitch = Grid.of(made.setup).pitch
     for axis, name in enumerate(DIRECTIONS):
         tables[f"{name}/error"] = np.array([widths_of(both[axis]) for both in responses])
         shift, plane = max((abs(both[axis].offset), p) for p, both in enumerate(responses))

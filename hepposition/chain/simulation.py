@@ -101,12 +101,13 @@ def ranges(setup: Setup, events: int, seed: int) -> list[tuple[int, int]]:
             f"Give at least one event, as a whole number, and a seed from 0 up: not {events} and "
             f"{seed}."
         )
-    events, hits = int(events), 0.0
+    events = int(events)
+    hits_per_event = 0.0
     for plane in range(len(setup.planes)):
         sensor = setup.sensor_of(plane)
         length = math.hypot(*incidence(setup, plane)) * (sensor.thickness or 0)
-        hits += setup.beam.tracks * (2 + length / min(sensor.pitch))
-    step = max(1, min(_CHUNK_EVENTS, int(_CHUNK_HITS / hits)))
+        hits_per_event += setup.beam.tracks * (2 + length / min(sensor.pitch))
+    step = max(1, min(_CHUNK_EVENTS, int(_CHUNK_HITS / hits_per_event)))
     return [(start, min(start + step, events)) for start in range(0, events, step)]
 
 

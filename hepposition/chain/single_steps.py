@@ -30,10 +30,7 @@ from hepposition.findings import Finding, collect, record, warns
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.clustering import bad_pixels
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
-from hepposition.testbeam.methods.choice import (
-    BEST_AVAILABLE,
-    triplets_with,
-)
+from hepposition.testbeam.methods.choice import BEST_AVAILABLE, triplets_with
 from hepposition.testbeam.methods.triplets import Triplets
 from hepposition.testbeam.quality.findings import NOT_REPAIRED
 from hepposition.testbeam.triplet.alignment import Alignment
@@ -86,7 +83,7 @@ def mask_hot_pixels(hits: Any, setup: Setup) -> Setup:
 
     A pixel is hot if it has significantly more than 10 times the hits of its surroundings: the
     median of its 8 nearest pixels along x, or along y if that is larger. It is dead if it is
-    silent where the beam is lit on both sides (docs/methods.md).
+    silent although there are hits on both sides of it (docs/methods.md).
 
     Parameters
     ----------

@@ -1,7 +1,7 @@
 """A job's input, from files or from a simulation: chunks to map over, and a bounded sample.
 
-Whatever must be known before a chunk can be worked on alone (hot pixels, alignment, cuts, a job's
-own calibration) comes from the sample. It is spread over the whole input.
+A chunk is a range of consecutive events. The sample is a few chunks from all over the input, or all
+of a short input. The run conditions are measured on it, and the masks already here.
 """
 
 from __future__ import annotations
@@ -33,10 +33,7 @@ from hepposition.io.parts import PART_EVENTS, PART_HITS, cuts
 from hepposition.io.records import Records
 from hepposition.io.unchecked import check_guesses
 from hepposition.reconstruction.clustering.bad_pixels import check_masks
-from hepposition.reconstruction.clustering.clusters import (
-    Clustered,
-    warn_of_dropped,
-)
+from hepposition.reconstruction.clustering.clusters import Clustered, warn_of_dropped
 from hepposition.reconstruction.clustering.gaps import check_gaps
 
 if TYPE_CHECKING:

@@ -24,9 +24,7 @@ from hepposition.findings import Finding, collect, distinct, record
 from hepposition.io.files import Name, Names
 from hepposition.reconstruction.calibration import Calibration
 from hepposition.reconstruction.estimators import DEFAULT_ESTIMATOR, estimator_named
-from hepposition.testbeam.methods.choice import (
-    TRIPLETS,
-)
+from hepposition.testbeam.methods.choice import TRIPLETS
 from hepposition.testbeam.methods.triplets import Triplets
 from hepposition.testbeam.triplet import findings as kinds
 from hepposition.testbeam.triplet.frame import TripletFrame
@@ -78,9 +76,13 @@ class SideBySide(Result, Mapping[str, Resolution]):
         main = main_result(self)
         origin = "simulated " if main.simulated else ""
         title = f"{origin}{main.setup.name}: estimators on the same {main.triplets} triplets, in µm"
-        whose = "resolution" if main.pointing_resolution is None else "middle plane"
-        whose = "average of unequal planes" if main.plane_differences else whose
-        header = ("estimator", "reduced rms", whose, "intrinsic")
+        if main.plane_differences:
+            resolution_label = "average of unequal planes"
+        elif main.pointing_resolution is not None:
+            resolution_label = "middle plane"
+        else:
+            resolution_label = "resolution"
+        header = ("estimator", "reduced rms", resolution_label, "intrinsic")
         return [*tables_of(main)[:-1], Table(title, header, rows)]
 
 

@@ -183,7 +183,8 @@ class TelescopeTracks:
         return estimates.quoted_if_determined(found, "tracks")
 
     def pointing(self, plane: int, axis: int, stated: float) -> Estimate | None:
-        fit, station = self.telescope.resolutions, self._station(plane)
+        fit = self.telescope.resolutions
+        station = self._station(plane)
         error, systematic = estimates.pointing_uncertainty(fit, self._commonest, station, axis)
         pointing = Estimate(stated, stated * error, stated * systematic)
         likelihood = self.telescope.model.likelihood

@@ -69,7 +69,7 @@ class TripletWindows:
 
 
 @dataclass(frozen=True)
-class Matches:
+class TripletMatches:
     """The triplets that `match` found.
 
     Attributes
@@ -116,7 +116,7 @@ def match(
     *,
     single: bool = False,
     isolation: float = 0,
-) -> Matches:
+) -> TripletMatches:
     """Find the triplets whose three clusters are each other's best choice inside the windows.
 
     Matching uses the centre of gravity, so that every estimator is judged on the same triplets.
@@ -141,7 +141,7 @@ def match(
         (*np.zeros((4, 3, most)), *np.zeros((2, 3, most), np.int64), np.zeros(3, np.int64)),
         (index, event, stage, match_rate),
     )
-    return Matches(index[:, :found], event[:found], stage, match_rate, crowded)
+    return TripletMatches(index[:, :found], event[:found], stage, match_rate, crowded)
 
 
 @helper()

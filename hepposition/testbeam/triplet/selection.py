@@ -27,7 +27,7 @@ from hepposition.testbeam.triplet.alignment import Alignment, align, matched_tri
 from hepposition.testbeam.triplet.frame import TripletFrame
 from hepposition.testbeam.triplet.matching import (
     STEPS,
-    Matches,
+    TripletMatches,
     TripletWindows,
     is_desynchronised,
     match,
@@ -126,13 +126,13 @@ class TripletSelector:
         centre = np.r_[self.windows.centre[:2], np.median(steps, axis=1)]
         return dataclasses.replace(self, windows=dataclasses.replace(self.windows, centre=centre))
 
-    def _match(self, clusters: Flat) -> Matches:
+    def _match(self, clusters: Flat) -> TripletMatches:
         cuts = self.setup.selection
         return match(
             clusters, self.frame, self.windows, single=cuts.single_cluster, isolation=cuts.isolation
         )
 
-    def _cut(self, clusters: Flat, matches: Matches) -> SelectedTriplets:
+    def _cut(self, clusters: Flat, matches: TripletMatches) -> SelectedTriplets:
         events, rates = matches.block_rates()
         lost = is_desynchronised(rates, self.match_rate, _LOST_RATE)
         # The blocks on either side go too, as synchronisation is lost somewhere within them.
@@ -158,7 +158,7 @@ class TripletSelector:
             matches.index.compress(keep, axis=1), matches.event[keep], counts, first_lost
         )
 
-    def _triplet_cuts(self, clusters: Flat, matches: Matches) -> dict[str, Array | None]:
+    def _triplet_cuts(self, clusters: Flat, matches: TripletMatches) -> dict[str, Array | None]:
         """Return which triplets pass each cut, in their order. A cut that is off gives None."""
         cuts: dict[str, Array | None] = {}
         if matches_ghosts(self.setup):
@@ -180,7 +180,7 @@ class TripletSelector:
             cuts[CHARGE_QUANTILE] = np.asarray((charges <= self.charge_limit[:, None]).all(axis=0))
         return cuts
 
-    def _has_rival_strips(self, clusters: Flat, matches: Matches) -> Array:
+    def _has_rival_strips(self, clusters: Flat, matches: TripletMatches) -> Array:
         """Return for each triplet whether other strips lie within the window of its residual."""
         nearest = nearest_other_strips(clusters)
         window = min(self.windows.limit[0], self.automatic_windows.limit[0])
