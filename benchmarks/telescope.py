@@ -11,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
 import uproot
 from timing import show
@@ -19,6 +20,9 @@ from timing import show
 FEWER, MORE = 2, 20
 ROUNDS = 3
 BUSY_EVENTS, CALM_TRACKS = 20_000, 3
+# Each of these runs has one to two million hits, so that two copies fill the sample.
+CLEAN_EVENTS = 80_000
+CROWDED_EVENTS = 2000
 
 
 def command(*words):
@@ -81,6 +85,33 @@ def busy_events(folder):
     show("analyse, further events with 30 tracks / with 3", further[1] / further[0], "<= 15")
 
 
+def crowded_events(folder):
+    """The time per hit with many noise hits or many tracks, against that of a clean run."""
+    pixels = 1152 * 576
+    kinds = {
+        "clean": (CLEAN_EVENTS, "beam.tracks=1"),
+        "100 noise hits a plane": (CROWDED_EVENTS, f"readout.noise_hits={100 / pixels}"),
+        "50 tracks": (CROWDED_EVENTS, "beam.tracks=50"),
+    }
+    whole, further = {}, {}
+    for number, (kind, (events, key)) in enumerate(kinds.items()):
+        run = folder / f"crowded{number}.root"
+        command("simulate", "telescope", "--set", key, "--events", events, "-o", run)
+        with uproot.open(run) as file:
+            hits = ak.count(file["events"]["hit_plane"].array())
+        copies = [shutil.copy(run, run.with_suffix(f".{copy}.root")) for copy in range(8)]
+        command("analyse", run)
+        fewer, more = (
+            command("analyse", *some, "--workers", 1)[0] for some in (copies[:2], copies)
+        )
+        whole[kind] = fewer / (2 * hits)
+        further[kind] = (more - fewer) / (6 * hits)
+    for kind in list(kinds)[1:]:
+        for name, times in (("job", whole), ("further events", further)):
+            detail = f"{1e6 * times[kind]:.2f} µs"
+            show(f"{name} per hit, {kind} / clean", times[kind] / times["clean"], "<= 3", detail)
+
+
 def main():
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
@@ -90,6 +121,7 @@ def main():
         else:
             print("Set HEPPOSITION_REFERENCE_DATA to time `analyse` on the toy run.")
         busy_events(Path(folder))
+        crowded_events(Path(folder))
 
 
 if __name__ == "__main__":

@@ -21,19 +21,21 @@ from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 # Events are crowded if they have this many times more pairs than particles could make.
 _CROWDED = 6.0
 # The search starts with this many pairs. It takes `_GROWTH` times more until the peak is clear.
-_FIRST_PAIRS = 400_000
-_GROWTH = 10
-_MAX_PAIRS = 40_000_000
+_FIRST_PAIRS = 200_000
+_GROWTH = 4
+_MAX_PAIRS = 50_000_000
 # A peak of so many σ gives its width to about a tenth.
-_CLEAR_PEAK = 30.0
+_CLEAR_PEAK = 20.0
 # Among the millions of windows that are tried, chance gives no peak of so many σ.
 _LEAST_PEAK = 7.0
 # The number of bins across a plane, if one axis is compared and if two are.
 _BINS = {1: 2048, 2: 128}
 # The pairs are listed up to so many times the size of the peak's window from its centre.
-_REACH = 2.0
+_REACH = 1.5
 # Each iteration of the fit halves its remaining error.
 _ITERATIONS = 12
+# A pair with a larger χ² has no weight any more, and is dropped to save time.
+_FAR_CHI2 = 30.0
 
 
 class EventPoints(NamedTuple):
@@ -84,21 +86,32 @@ def best_peak(
     """
     pairs = _counts(measured.offsets, predictions[0].offsets).prod(axis=0)
     usable = np.flatnonzero(pairs)
-    most_pairs = _FIRST_PAIRS
-    while True:
-        step = int(pairs.sum() // most_pairs) + 1
-        peaks = [_peak(measured, each, usable[::step], pitch) for each in predictions]
-        best = 0
-        for other, peak in enumerate(peaks):
-            if peak.significance > peaks[best].significance + SIGNIFICANT / 2:
-                best = other
-        if peaks[best].significance > _CLEAR_PEAK or step == 1 or most_pairs >= _MAX_PAIRS:
-            return (best, peaks[best]) if peaks[best].significance > _LEAST_PEAK else None
-        if peaks[best].significance > 2 * _LEAST_PEAK:
-            # The choice is clear, and only its peak needs more pairs.
-            step = int(pairs.sum() // (_GROWTH * most_pairs)) + 1
-            return best, _peak(measured, predictions[best], usable[::step], pitch)
-        most_pairs *= _GROWTH
+
+    def peak_of(prediction: int, most_pairs: int) -> CrowdedPeak:
+        events = usable[:: int(pairs.sum() // most_pairs) + 1]
+        return _peak(measured, predictions[prediction], events, pitch)
+
+    def grown(
+        prediction: int, most_pairs: int, peak: CrowdedPeak, enough: float
+    ) -> tuple[int, CrowdedPeak]:
+        while peak.significance < enough and most_pairs < min(pairs.sum(), _MAX_PAIRS):
+            most_pairs *= _GROWTH
+            peak = peak_of(prediction, most_pairs)
+        return most_pairs, peak
+
+    # A plane that is mirrored in one axis still correlates in the other. So the other predictions
+    # are always tried, but only on as many pairs as the first one needs.
+    most_pairs, peak = grown(0, _FIRST_PAIRS, peak_of(0, _FIRST_PAIRS), 1.5 * _LEAST_PEAK)
+    best = 0
+    for other in range(1, len(predictions)):
+        rival = peak_of(other, most_pairs)
+        if rival.significance > peak.significance + SIGNIFICANT / 2:
+            best = other
+            peak = rival
+    if peak.significance < _LEAST_PEAK:
+        return None
+    _, peak = grown(best, most_pairs, peak, _CLEAR_PEAK)
+    return best, peak
 
 
 def _peak(
@@ -247,7 +260,8 @@ def fit_peak(
     widths = np.maximum(peak.size / 3, least)
     for _ in range(_ITERATIONS):
         pulls = (residuals - np.einsum("tpa,p->ta", design, steps)) / widths
-        weights = weight * np.exp(-0.5 * np.einsum("ta,ta->t", pulls, pulls))
+        chi2 = np.einsum("ta,ta->t", pulls, pulls)
+        weights = weight * np.exp(-0.5 * chi2)
         if weights.sum() <= 0:
             break
         scaled = design / widths
@@ -261,4 +275,8 @@ def fit_peak(
         variance_ratio = 2 * (weights @ pulls**2) / weights.sum()
         widths = np.minimum(widths * np.sqrt(variance_ratio.clip(0.5, 2)), _REACH * peak.size / 2)
         widths = np.maximum(widths, least)
+        is_near = chi2 < _FAR_CHI2
+        residuals = residuals[is_near]
+        weight = weight[is_near]
+        design = design[is_near]
     return PeakFit(steps, widths)
