@@ -44,6 +44,7 @@ from hepposition.testbeam.tracking.resolutions import (
     fit_resolutions,
     initial_error_model,
 )
+from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 
 # So many clusters of the telescope give search windows that are right to a few per cent.
 _ENOUGH_CLUSTERS = 60_000
@@ -54,7 +55,9 @@ _CONVERGED_WINDOW_CHANGE = 0.1
 # The density of strays is known when a new measurement changes the number of tracks by less than
 # this fraction. Each round removes most of the fakes, so few rounds are needed.
 _STEADY_TRACK_COUNT = 0.05
-_MAX_BACKGROUND_ROUNDS = 6
+_MAX_BACKGROUND_ROUNDS = 8
+# If more of the events are flooded, the rest are not typical, and each search would take long.
+_MOST_FLOODED_SHARE = 0.5
 # A stereo plane pairs x and y strips only once the windows are narrow. So if most tracks are
 # ambiguous, so many first iterations use them too.
 _ROUGH_ITERATIONS = 2
@@ -125,11 +128,12 @@ def _converged(
     """Find tracks and move the planes in turns. `widths` are the prealignment's residuals."""
     setup = telescope.nominal
     part = _part_of(sample, setup)
+    telescope = _with_steady_background(telescope, part)
     for iteration in range(MAX_ITERATIONS):
-        telescope, tracks = _tracks_above_background(telescope, part)
+        tracks = _tracks_unless_flooded(telescope, part)
         if len(tracks.clusters) < _ENOUGH_TRACKS and part is not sample:
             part = sample
-            telescope, tracks = _tracks_above_background(telescope, part)
+            tracks = _tracks_unless_flooded(telescope, part)
         is_rough = iteration < _ROUGH_ITERATIONS and tracks.ambiguous > len(tracks.clusters)
         if is_rough:
             tracks = tracks.as_found
@@ -154,23 +158,35 @@ def with_cog(clusters: Flat) -> Flat:
     return Flat(pack(clusters.offsets, columns | {"x": clusters["x_cog"], "y": clusters["y_cog"]}))
 
 
-def _tracks_above_background(
-    telescope: AlignedTelescope, clusters: Flat
-) -> tuple[AlignedTelescope, TrackCandidates]:
+def _with_steady_background(telescope: AlignedTelescope, clusters: Flat) -> AlignedTelescope:
     """Find tracks and measure the strays in turns, until the number of tracks is steady.
 
     Chance combinations make the beam seem more intense than it is, but never enough to be accepted
     again in the same number. So they die out here, before anything is fitted to them.
     """
-    tracks = telescope.find(clusters)
+    count = 0
     for _ in range(_MAX_BACKGROUND_ROUNDS):
-        before = len(tracks.as_found.clusters)
-        model = telescope.model.with_background(clusters, tracks.as_found)
-        telescope = dataclasses.replace(telescope, model=model)
-        tracks = telescope.find(clusters)
-        if abs(len(tracks.as_found.clusters) - before) <= _STEADY_TRACK_COUNT * before:
+        tracks = _tracks_unless_flooded(telescope, clusters).as_found
+        if abs(len(tracks.clusters) - count) <= _STEADY_TRACK_COUNT * count:
             break
-    return telescope, tracks
+        count = len(tracks.clusters)
+        model = telescope.model.with_background(clusters, tracks)
+        telescope = dataclasses.replace(telescope, model=model)
+    return telescope
+
+
+def _tracks_unless_flooded(telescope: AlignedTelescope, clusters: Flat) -> TrackCandidates:
+    """Return the tracks among these clusters. Refuse a run in which most events are flooded."""
+    tracks = telescope.find(clusters)
+    flooded = int(tracks.flooded.sum())
+    events = int(np.count_nonzero(np.diff(clusters.offsets)))
+    if flooded > _MOST_FLOODED_SHARE * events:
+        raise InputError(
+            f"No tracks: {flooded} of the {events} events that were tried are flooded. They have "
+            f"more than {MAX_CLUSTERS} clusters in a plane, or too many ways to combine them. Mask "
+            "noisy pixels, raise the threshold or tracking.min_planes, or make shorter events."
+        )
+    return tracks
 
 
 def _initial_model(start: Prealignment, clusters: Flat, part: Flat) -> TrackModel:
@@ -237,7 +253,7 @@ def _iterate(
     telescope: AlignedTelescope, clusters: Flat, tracks: TrackCandidates
 ) -> tuple[AlignedTelescope, bool]:
     """Return the telescope after one iteration on these tracks, and whether it has converged."""
-    before = telescope.model
+    before = telescope.model.with_background(clusters, tracks.as_found)
     fitted_tracks = telescope.fit_and_match(clusters, tracks)
     telescope = dataclasses.replace(telescope, model=before.with_beam(fitted_tracks.fit))
     telescope, chi2_decrease = global_step(telescope, fitted_tracks)

@@ -126,6 +126,26 @@ def _open_window(
 
 
 @_inlined
+def _next_in_window(event: EventClusters, path: SearchStack, i: int, width: float) -> int:
+    """Return the next free cluster with a χ² within `width`², and move the cursor past it.
+
+    If there is none, return the end of the station's clusters, or the cursor if it is beyond that.
+    """
+    weight = path.weight
+    end: int = event.start[i + 1]
+    k: int = path.cursor[i]
+    while k < end and event.key[k] <= path.expected[i, 2]:
+        du = event.x[k] - path.expected[i, 0]
+        dv = event.y[k] - path.expected[i, 1]
+        chi2 = weight[i, 0] * du * du + 2 * weight[i, 1] * du * dv + weight[i, 2] * dv * dv
+        if chi2 <= width * width and not event.taken[k]:
+            path.cursor[i] = k + 1
+            return k
+        k += 1
+    return max(k, end)
+
+
+@_inlined
 def _add_cluster(event: EventClusters, path: SearchStack, i: int, k: int) -> float:
     """Add cluster `k` to the state, and return its χ²."""
     weight = path.weight
@@ -141,7 +161,7 @@ def _add_cluster(event: EventClusters, path: SearchStack, i: int, k: int) -> flo
     return chi2
 
 
-@_step
+@_inlined
 def follow_seed(
     stations: SearchPlanes,
     background: StrayBackground,
@@ -160,7 +180,7 @@ def follow_seed(
     Return the higher of the two. A branch ends as soon as it cannot beat the best so far.
     """
     width = stages.width[stage]
-    allowed = stages.missing[stage]
+    wide = stages.complete_width[stage]
     needed = stages.needed
     count = len(stations.origin)
     layer = stations.layer
@@ -171,6 +191,7 @@ def follow_seed(
     for i in range(first):
         path.chosen[i] = -1
     path.missing[first] = layer[first]
+    path.may_miss[first] = stages.missing[stage] - layer[first]
     i = first
     arrived = False
     widening = _SEED
@@ -198,28 +219,27 @@ def follow_seed(
         while j >= 0 and layer[j] == layer[i]:
             has_layer = has_layer or path.chosen[j] >= 0
             j = j - 1
+        limit = width if path.missing[i] else wide
         if not arrived:
             if path.cached_widening[i] != widening:
                 _propagate(stations, path, i, widening, beam)
-            _open_window(stations, event, path, i, width)
+            _open_window(stations, event, path, i, limit)
             path.cursor[i] = end if has_layer else path.cursor[i]
             arrived = True
         # Try the next cluster in the window.
-        k = seed if i == first else path.cursor[i]
-        if i == first or (k < end and event.key[k] <= path.expected[i, 2]):
-            path.cursor[i] += 1
-            if event.taken[k]:
-                continue
+        k = seed if i == first else _next_in_window(event, path, i, limit)
+        if k < end:
             chi2 = _add_cluster(event, path, i, k)
-            if i > first and not chi2 <= width * width:
-                continue
+            # Only a track through all layers may use the wider windows.
+            may_miss = path.may_miss[i] if i == first or chi2 <= width * width else 0
             misfit = _TAIL_CHI2 / 2 * math.log(1 + min(chi2, _LEVEL_CHI2) / _TAIL_CHI2)
             log_density = event.log_tracks[k] if i == first else path.peak[i] - misfit
             log_odds = path.log_odds[i] + log_density + event.log_gain[k]
-            to_gain = path.most_to_gain[stations.next_layer[i], allowed - path.missing[i]]
+            to_gain = path.most_to_gain[stations.next_layer[i], may_miss]
             if log_odds + to_gain > to_beat:
                 path.chosen[i] = k
                 path.missing[i + 1] = path.missing[i]
+                path.may_miss[i + 1] = may_miss
                 path.log_odds[i + 1] = log_odds
                 i = i + 1
                 arrived = False
@@ -227,19 +247,16 @@ def follow_seed(
             continue
         # When the clusters are used up, follow the one branch that skips this station.
         is_miss = layer[i + 1] != layer[i] and not has_layer
-        missing = path.missing[i] + is_miss
+        may_miss = path.may_miss[i] - is_miss
         log_odds = path.log_odds[i] + (background.log_miss[i] if is_miss else 0.0)
         rest = stations.next_layer[i] if has_layer else i + 1
-        if (
-            k > end
-            or missing > allowed
-            or log_odds + path.most_to_gain[rest, allowed - missing] <= to_beat
-        ):
+        if k > end or may_miss < 0 or log_odds + path.most_to_gain[rest, may_miss] <= to_beat:
             i -= 1
             continue
         path.cursor[i] = end + 1
         path.chosen[i] = -1
-        path.missing[i + 1] = missing
+        path.missing[i + 1] = path.missing[i] + is_miss
+        path.may_miss[i + 1] = may_miss
         for a in range(4):
             state[i + 1, a] = state[i, a]
         path.log_odds[i + 1] = log_odds
@@ -265,14 +282,14 @@ def bound_the_odds(
     path: SearchStack,
     missing: int,
 ) -> None:
-    """Fill `path.most_to_gain` for tracks that miss exactly 0, 1, … `missing` layers.
+    """Fill `path.most_to_gain` for tracks that miss up to 0, 1, … `missing` layers.
 
     At best a track meets each station's rarest free cluster, exactly where it is expected.
     """
     count = len(stations.origin)
     bound = path.most_to_gain
     for left in range(missing + 1):
-        bound[count, left] = -np.inf if left else 0.0
+        bound[count, left] = 0.0
     for i in range(count - 1, -1, -1):
         best = -np.inf
         for k in range(event.start[i], event.start[i + 1]):

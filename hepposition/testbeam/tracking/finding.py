@@ -195,12 +195,11 @@ def _stages(windows: SearchWindows, layers_along: list[int]) -> SearchStages:
     """Return the stages of the search, given the number of layers that measure each direction."""
     fewest_layers = min(count for count in layers_along if count)
     retry_factor = windows.retry_factor if fewest_layers >= _LAYERS_FOR_RETRY else 1.0
-    missing = [0, *range(windows.most_missing + 1)]
-    widths = [min(_FIRST_WIDTH, windows.width), retry_factor * windows.width]
-    widths += [windows.width] * windows.most_missing
+    first_width = min(_FIRST_WIDTH, windows.width)
     return SearchStages(
-        width=np.array(widths, np.float64),
-        missing=np.array(missing, np.int64),
+        width=np.array([first_width, windows.width], np.float64),
+        complete_width=np.array([first_width, retry_factor * windows.width], np.float64),
+        missing=np.array([0, windows.most_missing], np.int64),
         needed=np.minimum(layers_along, HITS_PER_DIRECTION),
         least_log_odds=math.log(LEAST_ODDS),
     )

@@ -266,7 +266,12 @@ def background_of(
     """Return the densities of tracks and strays. Without `tracks`, they are a first guess."""
     size = layout.pitch * [setup.sensor_of(plane).shape for plane in layout.plane.tolist()]
     searched = search_clusters(clusters, layout, typical_charge)
-    return measure_background(searched, layout, size, None if tracks is None else tracks.clusters)
+    if tracks is None:
+        return measure_background(searched, layout, size, None)
+    # Nothing is known of the clusters in a flooded event.
+    searched.station[np.repeat(tracks.flooded, np.diff(clusters.offsets))] = -1
+    members = np.where(layout.in_telescope, tracks.clusters, -1)
+    return measure_background(searched, layout, size, members)
 
 
 class _CoreResiduals(NamedTuple):

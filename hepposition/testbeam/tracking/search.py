@@ -128,17 +128,16 @@ def _offer_candidates(
     background: StrayBackground,
     beam: Array,
     stages: SearchStages,
-    start: int,
-    stop: int,
+    stage: int,
     event: EventClusters,
     path: SearchStack,
     out: SearchOutput,
 ) -> int:
-    """Write each open seed's best candidate of the stages from `start` to `stop` into `out`.
+    """Write each open seed's best candidate of this stage into `out`.
 
     Return their number. A seed without a candidate is closed.
     """
-    most_missing = stages.missing[stop - 1]
+    most_missing = stages.missing[stage]
     bound_the_odds(stations, background, event, path, most_missing)
     offered = 0
     log_odds = 0.0
@@ -153,23 +152,11 @@ def _offer_candidates(
                 continue
             of_seed = log_odds + event.log_gain[seed] + event.log_tracks[seed]
             best = stages.least_log_odds
-            for stage in range(start, stop):
-                left = stages.missing[stage] - missed
-                if left >= 0 and of_seed + path.most_to_gain[after, left] > best:
-                    own = out.candidates[offered]
-                    best = follow_seed(
-                        stations,
-                        background,
-                        event,
-                        path,
-                        first,
-                        seed,
-                        beam,
-                        stages,
-                        stage,
-                        best,
-                        own,
-                    )
+            if of_seed + path.most_to_gain[after, most_missing - missed] > best:
+                own = out.candidates[offered]
+                best = follow_seed(
+                    stations, background, event, path, first, seed, beam, stages, stage, best, own
+                )
             event.is_open[seed] = best > stages.least_log_odds
             out.log_odds[offered] = best
             offered += event.is_open[seed]
@@ -235,13 +222,13 @@ def _search_events(
         left = event.start[count]
         path.steps_left[0] = _MAX_STEPS_PER_CLUSTER * (left + 1)
         before = found
-        for start, stop in ((0, 1), (1, len(stages.width))):
+        for stage in range(len(stages.width)):
             for k in range(event.start[count]):
                 event.is_open[k] = True
             # A seed that lost a cluster to a better track tries again among the rest.
             while left >= fewest_clusters:
                 offered = _offer_candidates(
-                    stations, background, beam, stages, start, stop, event, path, out
+                    stations, background, beam, stages, stage, event, path, out
                 )
                 accepted, used = _accept_best(event, out, offered, found)
                 found = found + accepted

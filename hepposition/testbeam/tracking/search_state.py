@@ -43,13 +43,23 @@ class SearchPlanes(NamedTuple):
 
 
 class SearchStages(NamedTuple):
-    """`[stage]`: the windows' half-width in standard deviations, and how many layers are missed.
+    """What a track must fulfil in each stage of the search.
 
-    The first stage runs alone, and then the others compete. In each stage a track must have
-    `needed[direction]` hits, and exceed the `least_log_odds`.
+    Attributes
+    ----------
+    width, complete_width
+        `[stage]`: the windows' half-width in standard deviations, and that for a track that has a
+        cluster in each layer.
+    missing
+        `[stage]`: the most layers without a cluster.
+    needed
+        `[direction]`: the fewest hits.
+    least_log_odds
+        What the logarithm of its odds against chance must exceed.
     """
 
     width: Array
+    complete_width: Array
     missing: Array
     needed: Array
     least_log_odds: float
@@ -120,6 +130,8 @@ class SearchStack(NamedTuple):
         The predicted local x and y, and the window's upper end.
     log_odds, missing
         The branch's odds and its number of layers without a cluster, before this station.
+    may_miss
+        How many more layers it may miss.
     cursor, chosen
         The next cluster to try, and the branch's cluster or -1.
     highest_peak
@@ -139,6 +151,7 @@ class SearchStack(NamedTuple):
     expected: Array
     log_odds: Array
     missing: Array
+    may_miss: Array
     cursor: Array
     chosen: Array
     highest_peak: Array
@@ -159,6 +172,7 @@ class SearchStack(NamedTuple):
             expected=np.full((depth, 3), np.nan),
             log_odds=np.full(depth, np.nan),
             missing=np.empty(depth, np.int64),
+            may_miss=np.empty(depth, np.int64),
             cursor=np.empty(depth, np.int64),
             chosen=np.empty(depth, np.int64),
             highest_peak=np.full(depth, np.nan),
