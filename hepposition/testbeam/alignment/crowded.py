@@ -32,10 +32,14 @@ _LEAST_PEAK = 7.0
 _BINS = {1: 2048, 2: 128}
 # The pairs are listed up to so many times the size of the peak's window from its centre.
 _REACH = 1.5
+# About so many pairs are listed at most, which bounds the time of the fit.
+_MAX_LISTED = 300_000
 # Each iteration of the fit halves its remaining error.
 _ITERATIONS = 12
 # A pair with a larger χ² has no weight any more, and is dropped to save time.
 _FAR_CHI2 = 30.0
+# Within this χ² lie 98 % of a peak's pairs.
+_PEAK_CHI2 = 8.0
 
 
 class EventPoints(NamedTuple):
@@ -191,25 +195,25 @@ def pairs_near(peak: CrowdedPeak, measured: EventPoints, predicted: EventPoints)
     )
     measured = EventPoints(measured.offsets, np.ascontiguousarray(measured.positions))
     reach = _REACH * peak.size
-    same, chance = (
-        _close_pairs(shifted, events, measured, each, reach) for each in (events, mixed)
-    )
+    count = _list_pairs(shifted, events, measured, events, reach, 1, np.empty((0, 2), np.int64))
+    step = count // _MAX_LISTED + 1
+
+    def close_pairs(partners: Array) -> Array:
+        room = _list_pairs(
+            shifted, events, measured, partners, reach, step, np.empty((0, 2), np.int64)
+        )
+        listed = np.empty((room, 2), np.int64)
+        _list_pairs(shifted, events, measured, partners, reach, step, listed)
+        return listed
+
+    same = close_pairs(events)
+    chance = close_pairs(mixed)
     ray_counts = np.diff(predicted.offsets)[events]
     counts = np.diff(measured.offsets)
     scale = (ray_counts @ counts[events]) / (ray_counts @ counts[mixed])
     weight = np.repeat([1, -scale], [len(same), len(chance)])
     pairs = np.concatenate([same, chance])
     return SignedPairs(pairs[:, 0], pairs[:, 1], weight)
-
-
-def _close_pairs(
-    first: EventPoints, events: Array, second: EventPoints, partners: Array, reach: float
-) -> Array:
-    """Return `[pair, 2]`: the points of `events` and of their `partners` that are within reach."""
-    count = _list_pairs(first, events, second, partners, reach, np.empty((0, 2), np.int64))
-    pairs = np.empty((count, 2), np.int64)
-    _list_pairs(first, events, second, partners, reach, pairs)
-    return pairs
 
 
 @kernel(allocates=False)
@@ -219,13 +223,17 @@ def _list_pairs(
     second: EventPoints,
     partners: Array,
     reach: float,
+    step: int,
     out: Array,
 ) -> int:
-    """Return the number of close pairs, and write as many as fit into `out`."""
+    """Pair every `step`-th point of the `events` with those of their `partners` within `reach`.
+
+    Return the number of pairs, and write as many as fit into `out`.
+    """
     count = 0
     last = first.positions.shape[1] - 1
     for at in range(len(events)):
-        for i in range(first.offsets[events[at]], first.offsets[events[at] + 1]):
+        for i in range(first.offsets[events[at]], first.offsets[events[at] + 1], step):
             x = first.positions[i, 0]
             y = first.positions[i, last]
             for j in range(second.offsets[partners[at]], second.offsets[partners[at] + 1]):
@@ -238,10 +246,11 @@ def _list_pairs(
 
 
 class PeakFit(NamedTuple):
-    """The `steps` of the parameters that centre a peak, and its rms `widths[axis]` in µm."""
+    """The `steps` that centre a peak, its rms `widths[axis]` in µm, and the pairs `in_peak`."""
 
     steps: Array
     widths: Array
+    in_peak: Array
 
 
 def fit_peak(
@@ -256,6 +265,7 @@ def fit_peak(
     is_offset = np.isinf(limits)
     steps = np.zeros(len(limits))
     steps[is_offset] = np.linalg.lstsq(design[:, is_offset].mean(axis=0).T, peak.centre)[0]
+    near = np.arange(len(weight))
     least = pitch / np.sqrt(12)
     widths = np.maximum(peak.size / 3, least)
     for _ in range(_ITERATIONS):
@@ -279,4 +289,6 @@ def fit_peak(
         residuals = residuals[is_near]
         weight = weight[is_near]
         design = design[is_near]
-    return PeakFit(steps, widths)
+        near = near[is_near]
+    pulls = (residuals - np.einsum("tpa,p->ta", design, steps)) / widths
+    return PeakFit(steps, widths, near[(weight > 0) & ((pulls**2).sum(axis=1) < _PEAK_CHI2)])

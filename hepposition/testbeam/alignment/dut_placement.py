@@ -107,7 +107,8 @@ def _placed(clusters: Flat, rays: Rays, sample: DutSample, nominal: Setup) -> Pl
     found = found or locate(clusters, setup, plane, rays, fine)
     width = min(nominal.sensor_of(plane).pitch) / math.sqrt(12)
     if found:
-        setup, width = found
+        setup = found.setup
+        width = found.residual_width
     if nominal.alignment.scale:
         setup = with_tested_tilt(sample, setup, nominal, fine)
     if not coarse:

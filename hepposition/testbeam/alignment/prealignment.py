@@ -40,6 +40,8 @@ from hepposition.testbeam.alignment.parameters import (
 # These limits bound the time, and are plenty for a coarse alignment.
 _MAX_PAIRS = 100_000
 _MAX_ITERATIONS = 8
+# A plane that is correlated with none of its nearest neighbours is not tried on those further away.
+_MAX_PREDICTORS = 8
 # The iterations end when the residuals stay wider than this fraction of their previous width.
 _CONVERGED_WIDTH_RATIO = 0.9
 # Strips measure the same direction if the sine of the angle between them is below this.
@@ -66,10 +68,14 @@ class Rays(NamedTuple):
 
 
 class PlacedPlane(NamedTuple):
-    """The set-up with one plane moved into place, and the rms of that plane's residuals in µm."""
+    """The set-up with one plane moved into place, and the rms of that plane's residuals in µm.
+
+    In crowded events, `on_rays` has the indices among the plane's clusters of those near a ray.
+    """
 
     setup: Setup
     residual_width: float
+    on_rays: Array | None = None
 
 
 class Prealignment(NamedTuple):
@@ -126,6 +132,7 @@ def prealign(clusters: Flat, setup: Setup) -> Prealignment:
     placed = [reference]
     references = [reference]
     widths: dict[int, float] = {}
+    on_rays: dict[int, Array | None] = {}
     slopes = []
     failures = 0
     while queue:
@@ -134,8 +141,12 @@ def prealign(clusters: Flat, setup: Setup) -> Prealignment:
         for predictor in predictors:
             distance = _distance(setup, predictor[0], plane)
             rays = _rays_through(clusters, setup, predictor, distance)
-            if found := locate(clusters, setup, plane, rays):
+            # Clusters with a partner in an earlier plane are far less often noise.
+            purer = on_rays.get(predictor[0]) if len(predictor) == 1 else None
+            found = None if purer is None else locate(clusters, setup, plane, _only(rays, purer))
+            if found := found or locate(clusters, setup, plane, rays):
                 setup = found.setup
+                on_rays[plane] = found.on_rays
                 widths[plane] = found.residual_width
                 if distance:
                     slopes.append(found.residual_width / distance)
@@ -246,7 +257,8 @@ def _locate_in_crowd(
         pitch=pitch,
     )
     steps = {p: step for p, step in zip(parameters, fit.steps, strict=True) if is_enabled(setup, p)}
-    return PlacedPlane(moved(setup, steps), float(fit.widths.min()))
+    on_rays = np.unique(pairs.measured[fit.in_peak])
+    return PlacedPlane(moved(setup, steps), float(fit.widths.min()), on_rays)
 
 
 def _least_squares(
@@ -299,7 +311,7 @@ def _predictors(setup: Setup, plane: int, placed: list[int]) -> Sequence[tuple[i
     nearest = sorted(placed, key=lambda other: _distance(setup, other, plane))
     singles = [(other,) for other in nearest if 0 < dimensions(other) == dimensions(other, plane)]
     if singles:
-        return singles
+        return singles[:_MAX_PREDICTORS]
     return [pair for pair in itertools.combinations(nearest, 2) if dimensions(*pair) == 2][:3]
 
 
@@ -307,6 +319,11 @@ def _local_positions(clusters: Flat, plane: int) -> tuple[Array, Array]:
     """Return a plane's local centres of gravity in µm, and the offsets that group them by event."""
     index, offsets = clusters_in(clusters, plane)
     return np.column_stack([clusters["x_cog"][index], clusters["y_cog"][index]]), offsets
+
+
+def _only(rays: Rays, chosen: Array) -> Rays:
+    """Return these of some parallel rays. Their indices must rise."""
+    return rays._replace(offsets=np.searchsorted(chosen, rays.offsets), points=rays.points[chosen])
 
 
 def _rays_through(clusters: Flat, setup: Setup, planes: tuple[int, ...], distance: float) -> Rays:

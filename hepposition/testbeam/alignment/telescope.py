@@ -26,6 +26,7 @@ from hepposition.errors import InputError
 from hepposition.findings import collect, record
 from hepposition.reconstruction.grid import INDICES
 from hepposition.testbeam.alignment import findings as kinds
+from hepposition.testbeam.alignment.correlation import clusters_in
 from hepposition.testbeam.alignment.duts import align_duts
 from hepposition.testbeam.alignment.fixed_planes import fixed_planes, on_fixed_planes
 from hepposition.testbeam.alignment.parameters import freed
@@ -46,6 +47,10 @@ from hepposition.testbeam.tracking.resolutions import (
 )
 from hepposition.testbeam.tracking.search import MAX_CLUSTERS
 
+# The time of the fit of the resolutions grows with the fourth power of the number of telescope
+# planes, and the memory of the alignment with the square of the number of all planes.
+_MAX_TELESCOPE_PLANES = 24
+_MAX_PLANES = 64
 # So many clusters of the telescope give search windows that are right to a few per cent.
 _ENOUGH_CLUSTERS = 60_000
 # If that part of the sample has fewer tracks than this, the whole sample is used.
@@ -81,8 +86,21 @@ def require_telescope(setup: Setup) -> None:
         )
 
 
+def _require_few_planes(setup: Setup) -> None:
+    """Refuse a set-up with so many planes that its fits would not end."""
+    telescope_planes = len(with_role(setup, "telescope"))
+    if telescope_planes > _MAX_TELESCOPE_PLANES or len(setup.planes) > _MAX_PLANES:
+        raise InputError(
+            f"{setup.name}: tracks are fitted through at most {_MAX_TELESCOPE_PLANES} telescope "
+            f"planes and {_MAX_PLANES} planes in all, and this set-up has {telescope_planes} and "
+            f'{len(setup.planes)}. Give some planes role = "dut" or "passive", or analyse a part '
+            "of the set-up."
+        )
+
+
 def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
     """Align a telescope and its devices under test, and measure the tracks' search windows."""
+    _require_few_planes(setup)
     require_telescope(setup)
     sample = with_cog(Flat(clusters))
     require_distinct(setup, sample, sensitive(setup))
@@ -95,6 +113,7 @@ def align_telescope(clusters: ak.Array, setup: Setup) -> AlignedTelescope:
 
 def _align_planes(sample: Flat, setup: Setup) -> AlignedTelescope:
     """Align the telescope's own planes."""
+    _refuse_floods(_overfull_events(sample, setup), sample)
     start = prealign(sample, setup)
     model = _initial_model(start, sample, _part_of(sample, setup))
     telescope = AlignedTelescope(model, setup, start.references)
@@ -178,7 +197,20 @@ def _with_steady_background(telescope: AlignedTelescope, clusters: Flat) -> Alig
 def _tracks_unless_flooded(telescope: AlignedTelescope, clusters: Flat) -> TrackCandidates:
     """Return the tracks among these clusters. Refuse a run in which most events are flooded."""
     tracks = telescope.find(clusters)
-    flooded = int(tracks.flooded.sum())
+    _refuse_floods(int(tracks.flooded.sum()), clusters)
+    return tracks
+
+
+def _overfull_events(clusters: Flat, setup: Setup) -> int:
+    """Return the number of events with too many clusters in a telescope plane."""
+    if np.diff(clusters.offsets).max(initial=0) <= MAX_CLUSTERS:
+        return 0
+    counts = [np.diff(clusters_in(clusters, plane)[1]) for plane in with_role(setup, "telescope")]
+    return int(np.count_nonzero(np.max(counts, axis=0) > MAX_CLUSTERS))
+
+
+def _refuse_floods(flooded: int, clusters: Flat) -> None:
+    """Refuse a run if this number of flooded events is most of those that have clusters."""
     events = int(np.count_nonzero(np.diff(clusters.offsets)))
     if flooded > _MOST_FLOODED_SHARE * events:
         raise InputError(
@@ -186,7 +218,6 @@ def _tracks_unless_flooded(telescope: AlignedTelescope, clusters: Flat) -> Track
             f"more than {MAX_CLUSTERS} clusters in a plane, or too many ways to combine them. Mask "
             "noisy pixels, raise the threshold or tracking.min_planes, or make shorter events."
         )
-    return tracks
 
 
 def _initial_model(start: Prealignment, clusters: Flat, part: Flat) -> TrackModel:

@@ -4,7 +4,8 @@ The way from clusters to the resolution of a device under test (DUT):
 
 1. `layout` sorts the planes along the beam. A *station* is a plane's place in that order. A *node*
    is a thin scatterer. A *layer* is one or more telescope planes at the same z.
-2. `finding` combines the clusters into `TrackCandidates`. Its kernels are in `search`.
+2. `finding` combines the clusters into `TrackCandidates`. Its kernels are in `search` and
+   `branches`. `background` gives a candidate's odds against chance, and `fakes` counts the fakes.
 3. `fitting` fits the candidates. Its kernels are in `batches`. If the set-up asks for it,
    `likelihood` corrects that fit with each hit's response function.
 4. `association` gives each track its cluster in the DUT. `model` runs steps 3 and 4 with the
