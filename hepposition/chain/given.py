@@ -17,6 +17,7 @@ from hepposition.errors import InputError
 from hepposition.events import HIT_TYPES, Events, as_input, require_unfiltered_tracks
 from hepposition.io.records import CLUSTER_TYPES, Records
 from hepposition.reconstruction.clustering.clusters import cluster_events, warn_of_dropped
+from hepposition.testbeam.methods.reference import at_centre_of_gravity
 
 
 def as_events(given: Any, setup: Setup) -> Events:
@@ -25,6 +26,10 @@ def as_events(given: Any, setup: Setup) -> Events:
     if isinstance(given, Events):
         require_unfiltered_tracks(given)
         events = as_input(given)
+        if given.tracks is not None and are_ours(events.clusters):
+            # `track` has corrected these ready-made positions. They must not be corrected twice.
+            as_given = at_centre_of_gravity(Flat(events.clusters)).replace()
+            events = dataclasses.replace(events, clusters=as_given)
         if events.clusters is None or CLUSTER_TYPES.keys() <= set(events.clusters.fields):
             return events
         filled = as_events(events.clusters, setup)

@@ -266,6 +266,15 @@ def test_tracks_that_a_user_has_filtered_are_refused(field):
     assert hp.analyse(tracked, TELESCOPE, **COG).tracks == ak.count(good)
 
 
+def test_ready_made_clusters_give_the_same_number_after_they_were_tracked():
+    clusters = hp.cluster(hp.simulate(TELESCOPE, 1500, seed=1), TELESCOPE)
+    ready_made = clusters[["plane", "x", "y", "size_x", "size_y", "charge"]]
+    tracked = hp.track(ready_made, TELESCOPE)
+    assert ak.any(tracked.clusters.x != tracked.clusters.x_cog)
+    before = hp.analyse(ready_made, TELESCOPE, **COG).planes[DUT]
+    assert hp.analyse(tracked, TELESCOPE, **COG).planes[DUT] == before
+
+
 def measured_and_loaded(run, setup, method, file):
     """The run with its conditions as they are measured, and as they are loaded from a file."""
     executor = hp.jobs.Executor()
