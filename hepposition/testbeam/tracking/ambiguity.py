@@ -166,7 +166,7 @@ def check_hidden_ghosts(tracks: TrackCandidates) -> Iterator[Finding]:
         text = (
             f"About {100 * share:.2g} % of the tracks join a particle that only the x strips saw "
             "with one that only the y strips saw. Nothing tells them from real tracks, so a device "
-            "under test seems less efficient by about that share. Trigger on an area that both "
+            "under test seems less efficient by up to that share. Trigger on an area that both "
             "views cover, or add a stereo or a pixel plane to the telescope."
         )
         yield HIDDEN_GHOSTS(text, share=share)
