@@ -70,10 +70,10 @@ def sample_selections(
         has_hits = sample.hits is not None
         require_known_columns(setup, has_fit=bool(sample.track_columns), has_hits=has_hits)
     acceptances = []
-    for plane, given_mask in enumerate(run.conditions.given_masks):
+    for plane in range(len(setup.planes)):
         cuts = cuts_of(setup, plane) if with_cuts else PlaneCuts()
         edges = tracks.edge_uncertainty(plane)
-        acceptances.append(Acceptance.of(setup, sample, plane, cuts, given_mask, edges))
+        acceptances.append(Acceptance.of(setup, sample, plane, cuts, edges))
     return select_tracks(sample, acceptances)
 
 

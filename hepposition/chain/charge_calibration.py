@@ -135,8 +135,13 @@ def mask_uncalibrated(events: Events, setup: Setup) -> Setup:
 
 def mask_pixels(events: Events, setup: Setup) -> Setup:
     """Return the set-up with the uncalibrated, the hot and the dead pixels among its masks."""
-    setup = mask_uncalibrated(events, setup)
-    return mask_bad_pixels(calibrate_hits(events, setup).hits, setup)
+    masked = mask_uncalibrated(events, setup)
+    masked = mask_bad_pixels(calibrate_hits(events, masked).hits, masked)
+    planes = []
+    for before, after in zip(setup.planes, masked.planes, strict=True):
+        automatic = before.automatic_mask + after.mask[len(before.mask) :]
+        planes.append(after.model_copy(update={"automatic_mask": automatic}))
+    return masked.model_copy(update={"planes": tuple(planes)})
 
 
 def report_if_skipped(events: Events, setup: Setup) -> None:

@@ -33,8 +33,6 @@ class RunConditions(Generic[Found]):
     ----------
     setup
         The nominal set-up, with the hot and dead pixels among its masks.
-    given_masks
-        For each plane, the part of its mask that the user has given.
     repairs
         The desynchronised planes, and the alignment's intervals of validity.
     method
@@ -48,7 +46,6 @@ class RunConditions(Generic[Found]):
     """
 
     setup: Setup
-    given_masks: tuple[tuple[tuple[int, int], ...], ...]
     repairs: Repairs
     method: Method[Found]
     calibrations: tuple[Calibration, ...] = ()

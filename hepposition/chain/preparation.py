@@ -260,8 +260,7 @@ def _aligned(
         checksums = run_checksums(Flat(clusters), events)
         clusters = repairs.alignment_shifts.applied(clusters, source.sample_numbers)
     method = request.method.align(source.sample, clusters, setup)
-    given_masks = tuple(plane.mask for plane in source.given_setup.planes)
-    conditions = RunConditions(setup, given_masks, repairs, method, checksums=tuple(checksums))
+    conditions = RunConditions(setup, repairs, method, checksums=tuple(checksums))
     sample = ProcessedChunk(conditions, source.sample, source.sample_numbers, clustered)
     return PreparedRun(source, sample, executor)
 

@@ -21,12 +21,15 @@ from hepposition.io.files import Names
 from hepposition.reconstruction.clustering.clusters import warn_of_dropped
 
 
-def setup_for(files: Names, setup: Setup | None) -> Setup:
-    """Return the given set-up, or else the one that all the files carry."""
+def setup_for(files: Names, setup: Setup | None, *, fitted: bool = False) -> Setup:
+    """Return the given set-up, or else the one that all the files carry.
+
+    A file that a job has aligned carries the nominal set-up, and also the `fitted` one.
+    """
     if setup is not None:
         record(*check_units(setup), *check_carried(files, setup))
         return setup
-    carried = {name: io.stored_setup(name, fitted=False) for name in io.expand(files)}
+    carried = {name: io.stored_setup(name, fitted=fitted) for name in io.expand(files)}
     first, found = next(iter(carried.items()))
     for name, other in carried.items():
         if other is None:

@@ -84,8 +84,6 @@ class RunInput:
     ----------
     setup
         With the hot and dead pixels of the sample among its masks.
-    given_setup
-        The same with only the masks that the user has given.
     sample_numbers
         The place of each of the sample's events in the run. A run that is longer than its sample
         has None until it is `counted`.
@@ -95,7 +93,6 @@ class RunInput:
 
     name: str
     setup: Setup
-    given_setup: Setup
     chunks: Sequence[Chunk]
     sample: Events
     sample_numbers: Array | None
@@ -154,7 +151,7 @@ class RunInput:
         chunks = [Chunk(read) for read in readers]
         (sample, numbers), is_whole = _sample(chunks, executor, truth)
         masked = mask_pixels(sample, setup)
-        return cls(name, masked, setup, chunks, sample, numbers, is_whole, simulated)
+        return cls(name, masked, chunks, sample, numbers, is_whole, simulated)
 
     def with_chunks(self, chunks: Sequence[Chunk], executor: Executor) -> Self:
         """Return the input as these chunks give it, with a new sample and the same masks."""
@@ -219,7 +216,7 @@ class ClusterInput(RunInput):
         events = Events(Records.empty(len(clusters), HIT_TYPES).array(), truth, clusters=clusters)
         chunks = [Chunk(partial(_held, events), 0)]
         numbers = np.arange(len(events))
-        return cls("the clusters", setup, setup, chunks, events, numbers, True, truth is not None)
+        return cls("the clusters", setup, chunks, events, numbers, True, truth is not None)
 
     def sample_clusters(self, *, profiles: bool) -> Clustered:
         return Clustered(self.sample.clusters, np.empty(0, np.int64), 0, {})

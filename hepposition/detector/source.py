@@ -21,7 +21,7 @@ def _as_text(value: Any) -> Any:
 PerPlane = Annotated[str | tuple[str, ...] | None, BeforeValidator(_as_text)]
 
 
-class StripView(Section):
+class YStripsSection(Section):
     """`[input.y_strips]`: the strips that measure y. A key that is unset is that of `[input]`."""
 
     tree: PerPlane = Field(
@@ -84,7 +84,7 @@ class Roi(Section):
         return value if isinstance(value, list | tuple) else [value]
 
 
-class InputSection(StripView):
+class InputSection(YStripsSection):
     """`[input]`: how to read files that are not in a format that is recognised by itself."""
 
     col: PerPlane = Field(default=None, description="Expression for the column, from 0. Unset, 0.")
@@ -112,7 +112,7 @@ class InputSection(StripView):
     tables: dict[str, tuple[float, ...]] = Field(
         default={}, description="Look-up tables by name, which expressions index from 0."
     )
-    y_strips: StripView | None = Field(
+    y_strips: YStripsSection | None = Field(
         default=None, description="A second view of each plane; `col` then counts the x strips."
     )
     ghosts: Literal["drop", "keep", "match"] = Field(

@@ -133,6 +133,11 @@ class Plane(Section):
         default=(),
         description="Pixels to ignore, as `[col, row]` with -1 for all, or a mask file.",
     )
+    automatic_mask: Annotated[tuple[tuple[int, int], ...], DESCRIBES] = Field(
+        default=(),
+        description="The entries of `mask` that were found automatically, as `align` writes them. "
+        "`efficiency_unmasked` ignores these.",
+    )
     sensor: Annotated[dict[str, Any], DESCRIBES] = Field(
         default={}, description="Keys of `[sensor]` that differ here."
     )

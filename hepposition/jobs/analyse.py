@@ -59,7 +59,8 @@ def analyse(
     calibration
         A calibration or its file. Without one, a sample of the input calibrates the estimator.
     align
-        If False, the planes stay where the set-up has them.
+        If False, the planes stay where the set-up has them. Of a file that `track` wrote, that is
+        its fitted set-up.
     report
         A folder for `index.html`, `plots.pdf`, `histograms.root`, and each plot alone.
     fit_core
@@ -102,7 +103,7 @@ def analyse(
         if table_file is not None and writer is not None:
             path = stack.enter_context(io.atomic(table_file, overwrite=overwrite, inputs=inputs))
             open_table = partial(writer, path, _TREE)
-        setup = setup_for(names, setup)
+        setup = setup_for(names, setup, fitted=not align)
         source = RunInput.of_files(names, setup if align else without_alignment(setup), executor)
         earlier = tuple(findings)
 

@@ -59,7 +59,8 @@ def track(
     calibration
         A calibration or its file. Without one, a sample of the input calibrates the estimator.
     align
-        If False, the planes stay where the set-up has them.
+        If False, the planes stay where the set-up has them. Of a file that `track` wrote, that is
+        its fitted set-up.
     overwrite
         Replace an `output` that exists.
     executor
@@ -85,7 +86,7 @@ def track(
     names = io.expand(files)
     inputs = Inputs(names, setup, calibration)
     with collect() as findings, io.atomic(output, overwrite=overwrite, inputs=inputs) as path:
-        setup = setup_for(names, setup)
+        setup = setup_for(names, setup, fitted=not align)
         source = RunInput.of_files(names, setup if align else without_alignment(setup), executor)
         write = partial(_write_tracks, path, io.stored_seed(names))
         written = measure_run(source, request, executor, write)

@@ -266,13 +266,30 @@ def test_tracks_that_a_user_has_filtered_are_refused(field):
     assert hp.analyse(tracked, TELESCOPE, **COG).tracks == ak.count(good)
 
 
-def test_ready_made_clusters_give_the_same_number_after_they_were_tracked():
+def test_ready_made_clusters_give_the_same_number_after_they_were_tracked(tmp_path):
     clusters = hp.cluster(hp.simulate(TELESCOPE, 1500, seed=1), TELESCOPE)
     ready_made = clusters[["plane", "x", "y", "size_x", "size_y", "charge"]]
     tracked = hp.track(ready_made, TELESCOPE)
     assert ak.any(tracked.clusters.x != tracked.clusters.x_cog)
     before = hp.analyse(ready_made, TELESCOPE, **COG).planes[DUT]
     assert hp.analyse(tracked, TELESCOPE, **COG).planes[DUT] == before
+    with io.NtupleWriter(tmp_path / "clusters.root", TELESCOPE) as writer:
+        writer.write(hp.read(ready_made, TELESCOPE))
+    stored = hp.jobs.track(tmp_path / "clusters.root", tmp_path / "tracks.root").output
+    again = hp.jobs.analyse(stored, **COG).planes[DUT]
+    assert again.residual_x == pytest.approx(before.residual_x, rel=1e-4)
+
+
+def test_stored_masks_and_alignment_give_the_same_figures(tmp_path):
+    hits = halves(TELESCOPE.replace({"planes.2.offset_y": 400}), DUT, 0)
+    hits = hits[(hits.plane != DUT) | (abs(hits.col - 160) > 1)]
+    file = as_csv(hits, tmp_path / "run.csv")
+    before = hp.analyse(hits, TELESCOPE, **COG).planes[DUT]
+    assert before.efficiency_unmasked < before.efficiency - 0.01
+    stored = hp.jobs.track(file, tmp_path / "tracks.root", TELESCOPE, **COG).output
+    again = hp.jobs.analyse(stored, align=False, **COG).planes[DUT]
+    assert again.efficiency_unmasked == pytest.approx(before.efficiency_unmasked, abs=1e-3)
+    assert again.residual_x == pytest.approx(before.residual_x, rel=2e-3)
 
 
 def measured_and_loaded(run, setup, method, file):

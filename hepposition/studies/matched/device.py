@@ -202,7 +202,7 @@ class MatchedDut:
         cuts = _cuts_for_simulation(self.view.acceptance.cuts)
         if charge_limit is None:
             at_sensor = tracks.on_sensor(sample, Flat(sample.clustered.clusters))
-            charge_limit = np.array([Acceptance.of(own, at_sensor, 0, cuts, ()).charge_limit])
+            charge_limit = np.array([Acceptance.of(own, at_sensor, 0, cuts).charge_limit])
         acceptance = dataclasses.replace(
             self.view.acceptance, setup=own, plane=0, cuts=cuts, charge_limit=float(charge_limit[0])
         )

@@ -75,8 +75,6 @@ class Acceptance:
 
     Attributes
     ----------
-    given_mask
-        The pixels that the user has masked. The set-up has the automatic masks too.
     pointing
         The tracks' typical uncertainty in µm. It is infinite where they predict nothing.
     mean_size
@@ -90,7 +88,6 @@ class Acceptance:
     setup: Setup
     plane: int
     cuts: PlaneCuts
-    given_mask: tuple[tuple[int, int], ...]
     pointing: Array
     mean_size: Array
     margin: Array
@@ -105,7 +102,6 @@ class Acceptance:
         sample: SensorTracks,
         plane: int,
         cuts: PlaneCuts,
-        given_mask: tuple[tuple[int, int], ...],
         edge_uncertainty: float = 0.0,
     ) -> Acceptance:
         """Return the selection for a plane of the aligned set-up."""
@@ -128,7 +124,6 @@ class Acceptance:
             setup=setup,
             plane=plane,
             cuts=cuts,
-            given_mask=given_mask,
             pointing=np.where(pointing < PRIOR / 10, pointing, np.inf),
             mean_size=mean_size,
             margin=np.minimum(setup.sensor_of(plane).pitch, _LARGEST_MARGIN),
@@ -217,7 +212,8 @@ class Acceptance:
         """Return which pixel indices are near a masked pixel: any, or only one of the user's."""
         plane = self.setup.planes[self.plane]
         if not automatic:
-            plane = plane.model_copy(update={"mask": self.given_mask})
+            given = tuple(sorted(set(plane.mask) - set(plane.automatic_mask)))
+            plane = plane.model_copy(update={"mask": given})
         alone = self.setup.model_copy(update={"planes": (plane,)})
         if (masks := mask_map(alone)) is None:
             return np.zeros(len(index), bool)

@@ -67,7 +67,7 @@ class ViewPredictions(NamedTuple):
 Refitter = Callable[[Mapping[View, Array], Mapping[View, Array]], Mapping[View, ViewPredictions]]
 
 
-class Fit(Protocol):
+class TrackRefit(Protocol):
     """Fits the same tracks again, after their clusters have moved."""
 
     def refitter(self, placed: Flat, matched: Mapping[View, Array]) -> Refitter:
@@ -98,7 +98,7 @@ class TrackReference:
     setup: Setup
     track: Array
     predictions: Predictions
-    fit: Fit | None = None
+    fit: TrackRefit | None = None
     fitted_planes: Sequence[int] = ()
     parallel: Sequence[View] = ()
     unit: str = "tracks"

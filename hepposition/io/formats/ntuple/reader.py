@@ -33,10 +33,11 @@ from hepposition.io.tables.mappings import TRACK_KEYS, with_user_keys
 # Another program may have put its tracks beside the four branches of hits.
 USER_KEYS = (*TRACK_KEYS, "unit")
 _HITS = {"tree": TREE} | {key: f"hit_{key}" for key in HIT_TYPES}
-_READY_MADE = InputSection.model_validate(
-    {"tree": TREE}
-    | {key: f"cluster_{key}" for key in ("plane", "x", "y", "charge", "size_x", "size_y")}
-)
+_READY_MADE = {"tree": TREE} | {
+    key: f"cluster_{key}" for key in ("plane", "x", "y", "charge", "size_x", "size_y")
+}
+# A job that has applied an estimator keeps the positions that it was given in these branches.
+_GIVEN_POSITIONS = {"x": "cluster_x_cog", "y": "cluster_y_cog"}
 
 
 class NtupleReader(TabularReader):
@@ -64,7 +65,9 @@ class NtupleReader(TabularReader):
     def input_section(self, file: InputFile, setup: Setup) -> InputSection:
         """Return the keys that read the hits, or the ready-made clusters."""
         if file.root.header(layout.READY_MADE):
-            return _READY_MADE
+            is_corrected = not file.root.tree(TREE).lacks(_GIVEN_POSITIONS.values())
+            given = _GIVEN_POSITIONS if is_corrected else {}
+            return InputSection.model_validate(_READY_MADE | given)
         return with_user_keys(_HITS, setup, () if is_ours(file.root) else USER_KEYS)
 
     def used_keys(self, file: InputFile, setup: Setup) -> set[str]:
