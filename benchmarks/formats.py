@@ -23,7 +23,7 @@ ROWS = 2_100_000
 ROWS_PER_EVENT = 6
 # Raw events are slow to write in Python, so a file repeats so many of them.
 RAW_EVENTS = 10_000
-RAW_COPIES = 30
+RAW_COPIES = 10
 
 
 def table(rows, order):

@@ -99,3 +99,9 @@ def test_pybar(master, reference, read):
     assert np.array_equal(hits["row"] + 1, stored["row"])
     assert np.array_equal(hits["charge"] - 1, stored["tot"])
     assert ak.num(events.hits).tolist() == np.bincount(stored["event_number"]).tolist()
+
+
+def test_pybars_code_for_a_small_hit_has_the_lowest_weight(master, read, tmp_path):
+    fields = [(name, "u2") for name in ("event_number", "relative_BCID", "column", "row", "tot")]
+    path = written(tmp_path / "a.h5", [(0, 0, 1, 1, code) for code in (0, 13, 14)], fields)
+    assert read(path, master.replace({"planes": [{}]})).hits.charge.tolist() == [[1, 14, 1]]
