@@ -108,7 +108,7 @@ def test_a_replaced_report_takes_its_own_plots_with_it(made, tmp_path):
     for name in ("index.html", "plots.pdf", "histograms.root"):
         (tmp_path / name).unlink()
     before = contents(tmp_path)
-    with pytest.raises(hp.InputError, match=r"residuals\.png: this file exists"):
+    with pytest.raises(hp.InputError, match=r"\.(pdf|png): this file exists"):
         hp.jobs.resolution(made[1], report=tmp_path)
     assert contents(tmp_path) == before
 
@@ -142,7 +142,7 @@ def test_a_report_is_refused_before_the_work_and_a_failure_harms_none(made, monk
             report=folder,
             overwrite=True,
         )
-    monkeypatch.delattr(chain_run.Run, "of")
+    monkeypatch.delattr(chain_run.TripletRun, "of")
     with pytest.raises(hp.InputError, match="--overwrite"):
         hp.jobs.resolution(run, report=folder)
     with pytest.raises(hp.InputError, match="a file stands where its folder should be"):
