@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.chain.conditions import ProcessedChunk, on_sensors
-from hepposition.chain.cuts import cuts_of, require_known_columns
+from hepposition.chain.cuts import cuts_of, require_known_columns, require_measured_columns
 from hepposition.chain.prepared_run import PreparedRun
 from hepposition.chain.source import InputCounts
 from hepposition.common.additive import Additive
@@ -74,6 +74,7 @@ def sample_selections(
         cuts = cuts_of(setup, plane) if with_cuts else PlaneCuts()
         edges = tracks.edge_uncertainty(plane)
         acceptances.append(Acceptance.of(setup, sample, plane, cuts, edges))
+        require_measured_columns(acceptances[-1])
     return select_tracks(sample, acceptances)
 
 
@@ -192,13 +193,14 @@ def _summarise(
     histograms = dict(sums.tracks.histograms)
     results = []
     residuals = {}
-    # A width that is missing needs no finding in a plane that is not aligned, or has one already.
+    # A width that is missing needs no finding in a plane that is not aligned, has no track in
+    # time, or has a finding already.
     explained = {each.plane for each in findings if each.code == POINTING_INCLUDED.code}
     for plane, parts in enumerate(zip(plans, sums.planes, sample, strict=True)):
         summary = PlaneSummary(*parts, tracks)
         results.append(summary.result())
         histograms |= plane_histograms(summary)
-        if not (len(summary.sample.table.tracks) and tracks.is_aligned(plane)):
+        if not (summary.has_tracks_in_time and tracks.is_aligned(plane)):
             explained.add(plane)
         if setup.planes[plane].role != "passive":
             residuals[plane] = summary.sample_residuals()

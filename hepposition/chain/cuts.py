@@ -10,11 +10,17 @@ import numpy as np
 
 from hepposition.common.ragged import Array
 from hepposition.detector import Setup
+from hepposition.detector.setup import plane_label
 from hepposition.errors import InputError, suggest
 from hepposition.io.nested import Nested, ShapeError
 from hepposition.io.tables.expression import Expression
-from hepposition.testbeam.dut.acceptance import PlaneCuts
-from hepposition.testbeam.dut.track_table import COLUMNS, FIT_COLUMNS
+from hepposition.testbeam.dut.acceptance import Acceptance, PlaneCuts
+from hepposition.testbeam.dut.track_table import (
+    CLUSTER_COLUMNS,
+    COLUMNS,
+    FIT_COLUMNS,
+    unmeasured_columns,
+)
 
 
 @lru_cache(maxsize=256)
@@ -49,7 +55,7 @@ class ExpressionCut:
 
 
 def _checked(setup: Setup, key: str, texts: Sequence[str]) -> tuple[ExpressionCut, ...]:
-    """Return the cuts of one key. A name that is no column is refused."""
+    """Return the cuts of one key. Those with a wrong column, or in the wrong list, are refused."""
     cuts = tuple(ExpressionCut(text, key) for text in dict.fromkeys(texts))
     for cut in cuts:
         try:
@@ -62,6 +68,11 @@ def _checked(setup: Setup, key: str, texts: Sequence[str]) -> tuple[ExpressionCu
                     f"{setup.name}: {key} = {cut.text!r}: a cut cannot use a column '{name}'. "
                     f"{suggest(name, COLUMNS)}"
                 )
+        if key.endswith(".clusters") and set(columns).isdisjoint(CLUSTER_COLUMNS):
+            raise InputError(
+                f"{setup.name}: {key} = {cut.text!r} does not look at the cluster, so good tracks "
+                f"would count as misses. Put it into {key.removesuffix('clusters')}tracks."
+            )
     return cuts
 
 
@@ -99,4 +110,17 @@ def require_known_columns(setup: Setup, *, has_fit: bool, has_hits: bool) -> Non
             raise InputError(
                 f"{setup.name}: {cut.key} = {cut.text!r}: the column '{name}' is not known, as "
                 f"{unknown[name]}. Leave out this cut."
+            )
+
+
+def require_measured_columns(acceptance: Acceptance) -> None:
+    """Refuse a cut on a column that is NaN in this plane, such as the residual along strips."""
+    setup = acceptance.setup
+    unmeasured = unmeasured_columns(acceptance)
+    for cut in (*acceptance.cuts.tracks, *acceptance.cuts.clusters):
+        for name in unmeasured.intersection(cut.columns):
+            raise InputError(
+                f"{setup.name}: the cut {cut.text!r} needs the column '{name}', which is not known "
+                f"in {plane_label(setup, acceptance.plane)}: it or the telescope does not measure "
+                "that direction. Leave out this cut, or give it to other DUTs in planes.N.cuts."
             )

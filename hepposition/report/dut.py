@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hepposition.chain.findings import CHARGE_CALIBRATION_SKIPPED
 from hepposition.common.ragged import Hist
 from hepposition.plotting.conditions import conditions
 from hepposition.plotting.efficiency import draw_across_edge, draw_against_threshold
@@ -28,7 +29,7 @@ from hepposition.report.clusters import (
 )
 from hepposition.report.page import Headline, PageSection
 from hepposition.report.plot import Plot
-from hepposition.studies.charge_unit import HITS_UNIT, charge_unit
+from hepposition.studies.charge_unit import ELECTRONS, HITS_UNIT, charge_unit
 from hepposition.testbeam.dut.maps import CHARGE_CAP
 from hepposition.testbeam.dut.result import (
     Analysis,
@@ -99,6 +100,9 @@ def plane_headlines(result: Analysis, plane: PlaneResult) -> Iterator[Headline]:
 
 def _unit(result: Analysis, plane: PlaneResult) -> str:
     """Return the unit of a plane's charges."""
+    is_skipped = any(each.code == CHARGE_CALIBRATION_SKIPPED.code for each in result.findings)
+    if result.setup.planes[plane.plane].charge_calibration and not is_skipped:
+        return ELECTRONS
     return charge_unit(result.setup, plane.plane) if result.simulated else HITS_UNIT
 
 

@@ -5,6 +5,7 @@ import dataclasses
 import awkward as ak
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from toy_beam import DUT, PIXELS, around, make_run
 
 import hepposition as hp
@@ -188,6 +189,13 @@ def test_injected_gains_are_undone(run, raw, gain, tmp_path):
         assert found[key] == pytest.approx(true[key], rel=1e-3)
     one_gain = calibrated(run, np.full(SHAPE, gain.mean()), tmp_path)
     assert dut_of(raw, one_gain)["residual_x"] > 1.03 * true["residual_x"]
+
+
+def test_the_plots_show_calibrated_charges_in_electrons(run, raw, gain, tmp_path):
+    result = hp.analyse(raw, calibrated(run, gain, tmp_path), estimator="cog")
+    axes = Figure().add_subplot()
+    hp.plots(result)[f"plane-{DUT}-seed-charge"].plot(axes)
+    assert axes.get_xlabel().endswith("[e]")
 
 
 def test_pixels_without_constants_do_not_count_as_misses(run, raw, gain, tmp_path):

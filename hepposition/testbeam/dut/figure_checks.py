@@ -19,9 +19,12 @@ from hepposition.testbeam.tracking.findings import LOW_EFFICIENCY, UNDETERMINED
 _LOW_EFFICIENCY = 0.5
 # With fewer trials in mixed events, a chance of stray clusters of 5 % could go unseen.
 _FEWEST_TRIALS = 50
+# A smaller share of clusters beside the fitted peak is no cause of a poor fit, and is not named.
+_TELLING_SHARE = 0.05
 # What leaves no track at a step of the cut flow, and what to do about it.
 _ADVICE = {
-    IN_TIME: "Check that the time reference is aligned, and that it covers the DUT.",
+    IN_TIME: "Check that the time reference is aligned, that it covers the DUT, and that its "
+    "clusters pass its own cuts.",
     INSIDE: "The sensor may be too small for the pointing resolution. Check cuts.edge_distance, "
     "cuts.mask_distance and the roi.",
     ISOLATED: "Each event has several tracks on one pixel, so no hit belongs to one of them. Take "
@@ -77,11 +80,13 @@ def check_dut(summary: PlaneSummary) -> Iterator[Finding]:
     if summary.tracks.has_efficiency(plane):
         yield from _check_efficiency(summary, label)
     if (fit := summary.landau_fit) is not None and not fit.describes_data:
+        evidence = f"χ²/ndf is {fit.chi2:.0f}/{fit.ndf}"
+        if fit.unexplained > _TELLING_SHARE:
+            evidence += f", and {fit.unexplained:.0%} of the clusters lie beside the fitted peak"
         text = (
-            f"A Landau ⊗ Gauss function does not describe the cluster charge in {label}: χ²/ndf is "
-            f"{fit.chi2:.0f}/{fit.ndf}, and {max(fit.unexplained, 0):.0%} of the clusters lie "
-            "beside the fitted peak. So charge_mpv may be far off. Look at the charge plot for a "
-            "second peak, a threshold that cuts into the peak, or saturation."
+            f"A Landau ⊗ Gauss function does not describe the cluster charge in {label}: "
+            f"{evidence}. So charge_mpv may be off. Look at the charge plot for a second peak, a "
+            "threshold that cuts into the peak, or saturation."
         )
         yield kinds.POOR_CHARGE_FIT(text, plane=plane, chi2=fit.chi2, ndf=fit.ndf)
 
@@ -109,6 +114,14 @@ def _check_efficiency(summary: PlaneSummary, label: str) -> Iterator[Finding]:
             "efficiency is given. Mask noisy pixels, or cut on the charge with cuts.clusters."
         )
         yield kinds.EFFICIENCY_UNDETERMINED(text, plane=plane, chance=counts.chance)
+    elif summary.has_efficiency and counts.rejected and not counts.matched:
+        conditions = " and ".join(f"'{cut.text}'" for cut in summary.acceptance.cuts.clusters)
+        text = (
+            f"None of the {counts.rejected} clusters on tracks in {label} passes {conditions}, so "
+            "its efficiency is 0. Check the unit of the cut. If it is meant for another DUT, put "
+            "it into that one's planes.N.cuts.clusters."
+        )
+        yield kinds.NO_CLUSTER_PASSES(text, plane=plane, clusters=counts.rejected)
     elif summary.has_efficiency and counts.trials < _FEWEST_TRIALS <= counts.tracks:
         text = (
             f"Almost every event has a track on the same pixel of {label}, so other events cannot "

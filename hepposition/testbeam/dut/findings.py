@@ -36,6 +36,12 @@ TRACK_CUT_ON_CLUSTER = Kind(
     "null.",
     "Put the condition into `cuts.clusters`.",
 )
+NO_CLUSTER_PASSES = Kind(
+    "no-cluster-passes",
+    "warning",
+    "None of a DUT's clusters on tracks passes `cuts.clusters`, so its efficiency is 0.",
+    "Check the cut's unit. A cut in `[cuts]` is for all DUTs, and one in `planes.N.cuts` for one.",
+)
 EFFICIENCY_UNDETERMINED = Kind(
     "efficiency-undetermined",
     "warning",

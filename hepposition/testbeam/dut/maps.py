@@ -9,6 +9,7 @@ import hist
 import numpy as np
 
 from hepposition.common.ragged import Array, Hist
+from hepposition.detector.pixel_edges import wide_lines
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.dut.acceptance import Acceptance
 from hepposition.testbeam.dut.selection import PlaneSelection
@@ -31,10 +32,10 @@ def mean_maps(selection: PlaneSelection) -> dict[str, Hist]:
     in_pixel = _in_pixel_axes(acceptance)
     tracks = selection.table.rows(np.flatnonzero(selection.selected))
     matched = selection.matched[selection.selected]
-    maps = {
-        "efficiency": _means(_pixel_axes(acceptance), _pixels(tracks), matched),
-        "in_pixel_efficiency": _means(in_pixel, _in_pixel(tracks), matched),
-    }
+    maps = {"efficiency": _means(_pixel_axes(acceptance), _pixels(tracks), matched)}
+    regular = np.flatnonzero(~_in_wide_pixel(tracks))
+    positions = _in_pixel(tracks.rows(regular))
+    maps["in_pixel_efficiency"] = _means(in_pixel, positions, matched[regular])
 
     rows = selection.residual_rows
     largest_charge = CHARGE_CAP * acceptance.typical_charge or np.inf
@@ -68,6 +69,14 @@ def _pixel_axes(acceptance: Acceptance) -> list[hist.axis.Regular]:
 
 def _pixels(rows: TrackTable) -> list[Array]:
     return [rows["col"], rows["row"]]
+
+
+def _in_wide_pixel(rows: TrackTable) -> Array:
+    """Return which tracks cross a wide pixel. It does not fit into the map of a usual one."""
+    is_wide = np.zeros(len(rows.tracks), bool)
+    for axis, pixel in enumerate(_pixels(rows)):
+        is_wide |= np.isin(pixel, wide_lines(rows.acceptance.sensor, axis)[0])
+    return is_wide
 
 
 def _in_pixel_axes(acceptance: Acceptance) -> list[hist.axis.Regular]:

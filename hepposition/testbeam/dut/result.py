@@ -58,7 +58,7 @@ class PlaneResult:
         95 % confidence, and is also given if no such hit was seen.
     charge_mpv, charge_mpv_error, charge_mpv_systematic
         The most probable value of the Landau component in a Landau ⊗ Gauss fit to a DUT's clusters
-        on tracks. It is in the unit of the hits' charges.
+        on tracks. It is in the unit of the hits' charges, or in electrons if they are calibrated.
     residual_x, residual_x_error, residual_y, residual_y_error
         The reduced rms of the unbiased residual.
     residual_x_plain, residual_x_plain_error, residual_y_plain, residual_y_plain_error

@@ -138,7 +138,8 @@ class PlaneSelection:
         return {f"cluster with {cut.text}": cut.passes(self.table) for cut in cuts}
 
     @cached_property
-    def _in_time(self) -> Array:
+    def in_time(self) -> Array:
+        """Whether all time references confirm the track."""
         if self.confirmation is None:
             return np.ones(len(self.table.tracks), bool)
         return self.confirmation.is_confirmed
@@ -185,18 +186,18 @@ class PlaneSelection:
     @cached_property
     def selected(self) -> Array:
         """Whether the track counts for the efficiency."""
-        return _all([self._is_candidate, self._in_time, self._inside])
+        return _all([self._is_candidate, self.in_time, self._inside])
 
     @cached_property
     def selected_unmasked(self) -> Array:
         """The same if the automatic masks are ignored."""
         off_masks = self._is_off_masks(automatic=False)
-        return _all([self._is_candidate, self._in_time, *self.inside_along, off_masks])
+        return _all([self._is_candidate, self.in_time, *self.inside_along, off_masks])
 
     def selected_at_edge(self, axis: int) -> Array:
         """Return `selected` without the cut on the sensor's edges along one axis."""
         across = self.inside_along[1 - axis]
-        return _all([self._is_candidate, self._in_time, across, self._off_masks])
+        return _all([self._is_candidate, self.in_time, across, self._off_masks])
 
     @cached_property
     def confirmed_by_chance(self) -> Array:
@@ -237,7 +238,7 @@ class PlaneSelection:
         is_complete[rows] = self._is_complete(self.table.rows(rows))
         return {
             **self._track_cuts,
-            IN_TIME: self._in_time,
+            IN_TIME: self.in_time,
             INSIDE: _all([*self._within(residual_half_size), self._in_region, self._off_masks]),
             ISOLATED: matches.is_isolated,
             WITH_CLUSTER: self.table["matched"],

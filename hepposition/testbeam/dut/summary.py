@@ -67,6 +67,11 @@ class PlaneSummary:
         return [cut.text for cut in cuts if not set(cut.columns).isdisjoint(CLUSTER_COLUMNS)]
 
     @property
+    def has_tracks_in_time(self) -> bool:
+        """Whether the sample has any track that the time references confirm."""
+        return bool(self.sample.in_time.any())
+
+    @property
     def _sees_misses(self) -> bool:
         """Whether the tracks without a cluster are all there."""
         return self.tracks.has_efficiency(self.acceptance.plane) and not self.cuts_on_clusters

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from hepposition.common.ragged import Array
+from hepposition.detector.pixel_edges import to_local
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.dut.acceptance import Acceptance
 from hepposition.testbeam.dut.sensor_tracks import SensorTracks
@@ -31,6 +32,17 @@ CLUSTER_COLUMNS = (
     "seed_charge",
 )
 COLUMNS = TRACK_COLUMNS + INTERCEPT_COLUMNS + CLUSTER_COLUMNS
+
+
+def unmeasured_columns(acceptance: Acceptance) -> set[str]:
+    """Return the columns that are NaN, as the plane or the tracks do not measure a direction."""
+    unmeasured = set()
+    for axis, name in enumerate(DIRECTIONS):
+        if axis not in acceptance.axes:
+            unmeasured.add(f"residual_{name}")
+        if not np.isfinite(acceptance.pointing[axis]):
+            unmeasured |= {name, f"{name}_err", f"in_pixel_{name}"}
+    return unmeasured
 
 
 class TrackTable(Mapping[str, Array]):
@@ -63,7 +75,9 @@ class TrackTable(Mapping[str, Array]):
         if name not in COLUMNS:
             raise KeyError(name)
         if name not in self._columns:
-            if name in TRACK_COLUMNS:
+            if name in unmeasured_columns(self.acceptance):
+                self._columns[name] = self._unknown()
+            elif name in TRACK_COLUMNS:
                 self._columns[name] = self._of_track(name)
             elif name in INTERCEPT_COLUMNS:
                 self._columns[name] = self._of_intercept(name)
@@ -121,14 +135,13 @@ class TrackTable(Mapping[str, Array]):
         axis = int(name in ("y", "y_err", "row", "in_pixel_y"))
         if name in ("col", "row"):
             return np.rint(self.index[:, axis]).astype(np.int32)
-        if not np.isfinite(self.acceptance.pointing[axis]):
-            return self._unknown()
         if name in DIRECTIONS:
             return np.ascontiguousarray(self.predicted[:, axis])
         if name.endswith("_err"):
             return np.asarray(np.sqrt(self._intercepts.variance[:, axis].take(self.tracks)))
-        index = self.index[:, axis]
-        return np.asarray((index - np.rint(index)) * self.acceptance.sensor.pitch[axis])
+        sensor = self.acceptance.sensor
+        centre = (np.rint(self.index[:, axis]) - (sensor.shape[axis] - 1) / 2) * sensor.pitch[axis]
+        return np.asarray(self.predicted[:, axis] - to_local(centre, sensor, axis))
 
     def _of_cluster(self, name: str) -> Array:
         clusters = self.chunk.clusters
@@ -142,7 +155,7 @@ class TrackTable(Mapping[str, Array]):
         if name == "seed_charge":
             return self._taken(self.chunk.seed_charges(self.acceptance.plane), np.nan)
         direction = name.removeprefix("residual_")
-        if direction not in DIRECTIONS or DIRECTIONS.index(direction) not in self.acceptance.axes:
+        if direction not in DIRECTIONS:
             return self._unknown()
         return np.asarray(self[direction] - self._taken(clusters[direction], np.nan))
 

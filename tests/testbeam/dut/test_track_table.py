@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import awkward as ak
 import numpy as np
 import pandas as pd
 import pytest
@@ -131,6 +132,40 @@ def test_a_cut_that_leaves_no_track_is_named(run):
 def test_a_bad_cut_is_refused(run, cut, cause):
     with pytest.raises(hp.InputError, match=cause):
         analysed(run, {"cuts.tracks": cut})
+
+
+def test_a_cut_on_clusters_must_look_at_the_cluster(run):
+    with pytest.raises(hp.InputError, match=r"Put it into planes\.3\.cuts\.tracks"):
+        analysed(run, {"planes.3.cuts.clusters": "chi2 / ndf < 3"})
+
+
+def test_a_cut_on_the_residual_along_strips_is_refused(run):
+    hits = ak.with_field(run.hits, run.hits.row * (run.hits.plane != SECOND), "row")[:300]
+    strips = {f"planes.{SECOND}.sensor.rows": 1, f"planes.{SECOND}.sensor.pitch_y": 9600}
+    setup = run.setup.replace(strips | {"cuts.clusters": "abs(residual_y) < 100"})
+    with pytest.raises(hp.InputError, match=r"'residual_y', which is not known in plane 7"):
+        quietly(hp.analyse, hits, setup, estimator="cog")
+
+
+def test_a_cut_that_leaves_no_cluster_is_named(run):
+    result = analysed(run, {f"planes.{SECOND}.cuts.clusters": "charge > 1e9"})
+    assert codes(result)["no-cluster-passes"].plane == SECOND
+    assert result.planes[SECOND].efficiency == 0
+
+
+def test_the_position_in_a_wide_pixel_is_in_um(run):
+    """Columns 200 and 201 are read out as one, which reaches from x = 0 to 100 µm."""
+    is_behind = (run.hits.plane == SECOND) & (run.hits.col > 200)
+    hits = ak.with_field(run.hits, run.hits.col - is_behind, "col")
+    key = f"planes.{SECOND}.sensor"
+    setup = run.setup.replace({f"{key}.columns": 399, f"{key}.wide_columns": [[200, 100]]})
+    result = quietly(hp.analyse, hits, setup, estimator="cog")
+    table = result.track_table().query(f"plane == {SECOND} and selected")
+    wide = table[table.col == 200]
+    assert len(wide) > 10
+    assert np.allclose(wide.in_pixel_x, wide.x - 50)
+    mapped = result.histograms[f"plane_{SECOND}/in_pixel_efficiency_tracks"]
+    assert mapped.values().sum() == len(table) - len(wide)
 
 
 @pytest.fixture(scope="module")
