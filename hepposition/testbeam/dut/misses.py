@@ -77,12 +77,7 @@ def _check_time(selection: PlaneSelection, rows: TrackTable, label: str) -> Iter
     matched = rows["matched"]
     deviation = matched - matched.mean()
     variance = deviation.var()
-    share = 1 / rows["ntrack"]
-    spread = float(np.sum((share - share.mean()) ** 2))
-    slope = deviation @ share / spread if spread > 1e-6 else 0.0
-    # By so much the efficiency of lone tracks is above that of all.
-    loss = slope * (1 - share.mean())
-    loss_error = (1 - share.mean()) * math.sqrt(variance / spread) if spread > 1e-6 else 0.0
+    loss, loss_error = _loss_against_lone_tracks(selection, variance)
     sigmas = _LARGE_LOSS_SIGMAS if loss > _LARGE_LOSS else _OUT_OF_TIME_SIGMAS
     falls = loss > max(_MATTERS, sigmas * loss_error)
 
@@ -90,6 +85,9 @@ def _check_time(selection: PlaneSelection, rows: TrackTable, label: str) -> Iter
     pairs = np.sum(in_event * (in_event - 1)) / 2
     products = (np.sum(np.bincount(rows.event, deviation) ** 2) - deviation @ deviation) / 2
     exclude_each_other = products < -_OUT_OF_TIME_SIGMAS * variance * math.sqrt(pairs) < 0
+    # Tracks that a reference confirms by chance do that too, but the efficiency allows for them.
+    if selection.confirmed_by_chance.sum() > _MATTERS * len(matched):
+        exclude_each_other = False
     if not (falls or exclude_each_other):
         possible = min(loss + _LARGE_LOSS_SIGMAS * loss_error, 1 - matched.mean())
         # In a short run, the efficiency's own uncertainty covers that.
@@ -122,6 +120,26 @@ def _check_time(selection: PlaneSelection, rows: TrackTable, label: str) -> Iter
     )
     lone_efficiency = float(lone.mean()) if len(lone) else None
     yield TRACKS_OUT_OF_TIME(text, plane=selection.acceptance.plane, lone=lone_efficiency)
+
+
+def _loss_against_lone_tracks(selection: PlaneSelection, variance: float) -> tuple[float, float]:
+    """Return by how much the efficiency of lone tracks is above that of all, and its uncertainty.
+
+    It comes from a line in 1 / the number of tracks. The tracks that a time reference confirms by
+    chance are subtracted, as they are from the efficiency. `variance` is that of one track's match.
+    """
+    weight = selection.selected - selection.confirmed_by_chance
+    if weight.sum() <= 0:
+        return 0.0, 0.0
+    share = 1 / selection.table["ntrack"]
+    mean_share = float(np.average(share, weights=weight))
+    distance = share - mean_share
+    spread = float(weight @ distance**2)
+    if spread <= 1e-6:
+        return 0.0, 0.0
+    slope = float(weight * distance @ selection.table["matched"]) / spread
+    slope_error = math.sqrt(variance * (weight**2 @ distance**2)) / spread
+    return slope * (1 - mean_share), slope_error * (1 - mean_share)
 
 
 def _excess(missed: Array, marked: Array) -> float:

@@ -90,23 +90,25 @@ class MatchedPlane:
         return TrackTable(self.chunk, self.acceptance, mixed.track, mixed.cluster)
 
     def confirmation(self) -> Confirmation:
-        """Return which tracks this plane confirms as a time reference."""
+        """Return which tracks this plane confirms as a time reference.
+
+        A telescope plane is matched anew, like a DUT. Mixed events cannot show how often the track
+        finding has put a stray cluster on a track.
+        """
         cuts = self.acceptance.cuts.as_time_reference
-        has_cluster = self.table["matched"] & passes_all(cuts, self.table)
-        by_chance = np.zeros(len(has_cluster))
-        if self.acceptance.is_dut:
-            # Tracks without a cluster show how many tracks are out of time, and mixed events how
-            # many of those find a stray cluster.
-            unconfirmed = np.flatnonzero(self.matches.is_isolated & ~has_cluster)
-            mixed = self.matcher.in_mixed_events(unconfirmed)
-            found = mixed.track[passes_all(cuts, self.mixed_table(mixed))]
-            is_inside = _all(list(abs(self.table.predicted.T) < self.acceptance.half_size[:, None]))
-            trials = mixed.trials[is_inside].sum()
-            misses = trials - np.count_nonzero(is_inside[found])
-            if misses:
-                weight = np.count_nonzero(is_inside[unconfirmed]) / misses
-                by_chance = weight * np.bincount(found, minlength=len(has_cluster))
-        return Confirmation(has_cluster & self.matches.is_isolated, by_chance)
+        matches = self.matches if self.acceptance.is_dut else self.matcher.in_own_events()
+        table = TrackTable(self.chunk, self.acceptance, self.table.tracks, matches.cluster)
+        has_cluster = table["matched"] & passes_all(cuts, table)
+        # Tracks without a cluster show how many tracks are out of time, and mixed events how many
+        # of those find a stray cluster.
+        unconfirmed = np.flatnonzero(matches.is_isolated & ~has_cluster)
+        mixed = self.matcher.in_mixed_events(unconfirmed)
+        found = mixed.track[passes_all(cuts, self.mixed_table(mixed))]
+        is_inside = _all(list(abs(table.predicted.T) < self.acceptance.half_size[:, None]))
+        misses = mixed.trials[is_inside].sum() - np.count_nonzero(is_inside[found])
+        weight = np.count_nonzero(is_inside[unconfirmed]) / misses if misses else 0.0
+        by_chance = weight * np.bincount(found, minlength=len(has_cluster))
+        return Confirmation(has_cluster & matches.is_isolated, by_chance)
 
 
 @dataclass(frozen=True)

@@ -148,10 +148,21 @@ def test_a_noisy_time_reference_confirms_tracks_by_chance():
     noisy = TIME_REFERENCE.but(pitch=(500.0, 500.0), shape=(30, 30), noise_hits=20)
     planes = [*around(PIXELS.but(efficiency=0.97)), noisy]
     run = make_run(planes, 2000, tracks=4, poisson=True, in_time="first")
-    plane = analysed(run, {"planes.7.time_reference": True}).planes[DUT]
+    result = analysed(run, {"planes.7.time_reference": True})
+    plane = result.planes[DUT]
+    assert "tracks-out-of-time" not in codes(result)
     assert plane.chance_tracks > 0.08
     assert abs(pull(plane, "efficiency", 0.97)) < 3
     assert plane.efficiency_error < 0.02
+
+
+def test_a_noisy_telescope_plane_as_time_reference_does_so_too():
+    noisy = TIME_REFERENCE.but(role="telescope", noise_hits=40)
+    planes = [*around(PIXELS.but(efficiency=0.97)), noisy]
+    run = make_run(planes, 800, tracks=4, poisson=True, in_time="first")
+    plane = analysed(run, {"planes.7.time_reference": True}).planes[DUT]
+    assert plane.chance_tracks > 0.02
+    assert abs(pull(plane, "efficiency", 0.97)) < 3
 
 
 def test_dead_pixels_count_in_the_unmasked_efficiency_however_long_the_run_is():
