@@ -145,9 +145,12 @@ def reserved(
 
 
 def _refuse_earlier_plots(folder: Path) -> None:
-    """Refuse a folder that has plots. Which of them would be replaced is known only at the end."""
-    for file in sorted(folder.glob("*")):
-        if re.fullmatch(_PLOT_FILE, file.name):
+    """Refuse a folder with plots of a report, each of which is both a PDF and a PNG file.
+
+    Which of them would be replaced is known only at the end. A user's other files may stay.
+    """
+    for file in sorted(folder.glob("*.pdf")):
+        if re.fullmatch(_PLOT_FILE, file.name) and file.with_suffix(".png").exists():
             raise InputError(
                 f"{file}: this file exists, and the report's plots go into its folder. Give "
                 "another folder, or add --overwrite (overwrite=True)."

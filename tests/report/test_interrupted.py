@@ -52,6 +52,9 @@ def test_a_report_is_whole_or_absent(moved, stop, error, left, tmp_path, monkeyp
 
 def test_plots_that_a_killed_run_has_left_are_refused_before_the_work(tmp_path):
     (tmp_path / "plots").mkdir()
-    (tmp_path / "plots/a.pdf").touch()
+    (tmp_path / "plots/mine.png").touch()
+    write_report(tmp_path)
+    for name in page.FILES:
+        (tmp_path / name).unlink()
     with pytest.raises(InputError, match="--overwrite"), page.reserved(tmp_path, overwrite=False):
         pytest.fail("the work has begun")
