@@ -112,6 +112,7 @@ def check_count(estimator: Estimator, clusters: Flat | None = None) -> list[Find
     """Return a finding for each plane with too few clusters to be corrected.
 
     A plane without any `clusters` to place, or else without any calibrated on, needs no correction.
+    Nor does a single pad.
     """
     counts = estimator.statistics.clusters
     placed = counts if clusters is None else np.bincount(clusters["plane"], minlength=len(counts))
@@ -125,6 +126,7 @@ def check_count(estimator: Estimator, clusters: Flat | None = None) -> list[Find
         )
         for plane, count in enumerate(counts.tolist())
         if estimator.corrects and placed[plane] and count < MIN_CLUSTERS
+        if max(estimator.setup.sensor_of(plane).shape) > 1
     ]
 
 

@@ -358,18 +358,7 @@ def telescope_tables(result: Analysis) -> list[Table]:
             ("scattering angle", figure(result, "scattering_angle", "mrad", math.radians(1000)))
         )
         summary.append(("measured / Highland prediction", figure(result, "scattering_scale")))
-    rows = [
-        (
-            name_of(plane) * (name == "x" or plane.residual_x is None),
-            name,
-            *(figure(plane, f"{width}_{name}") for width in _WIDTHS),
-            getattr(plane, f"resolution_{name}_method") or "",
-            efficiency_figure(plane) * (name == "x" or plane.residual_x is None),
-        )
-        for plane in result.planes
-        for name in DIRECTIONS
-        if any(getattr(plane, f"{width}_{name}") is not None for width in _WIDTHS)
-    ]
+    rows = [row for plane in result.planes for row in _plane_rows(plane)]
     return [
         Table(f"Tracks: {origin}", (), summary),
         Table(
@@ -381,21 +370,33 @@ def telescope_tables(result: Analysis) -> list[Table]:
     ]
 
 
+def _plane_rows(plane: PlaneResult) -> list[tuple[str, ...]]:
+    """Return a row for each direction that has a width. The first has the name and efficiency."""
+    rows: list[tuple[str, ...]] = []
+    for name in DIRECTIONS:
+        if any(getattr(plane, f"{width}_{name}") is not None for width in _WIDTHS):
+            widths = (figure(plane, f"{width}_{name}") for width in _WIDTHS)
+            method = getattr(plane, f"resolution_{name}_method") or ""
+            if rows:
+                rows.append(("", name, *widths, method, ""))
+            else:
+                rows.append((name_of(plane), name, *widths, method, efficiency_figure(plane)))
+    return rows
+
+
 def _origin(result: Analysis) -> str:
-    return f"{'simulated ' * bool(result.simulated)}{result.setup.name}"
+    return f"simulated {result.setup.name}" if result.simulated else result.setup.name
 
 
 def dut_tables(result: Analysis, plane: PlaneResult) -> list[Table]:
     """Return a device under test's tables: by size, by estimator, and last its main figures."""
-    rivals, origin = (
-        [each.planes[plane.plane] for each in result.estimators.values()],
-        _origin(result),
-    )
+    rivals = [each.planes[plane.plane] for each in result.estimators.values()]
+    origin = _origin(result)
     measured = [name for name in DIRECTIONS if getattr(plane, f"residual_{name}") is not None]
     by_size = [
         (
             name,
-            f"{row['size']}{'+' * row['or_more']}",
+            f"{row['size']}+" if row["or_more"] else str(row["size"]),
             f"{100 * row['share']:.1f}",
             figure(row, "residual"),
             figure(row, "resolution"),
@@ -421,7 +422,9 @@ def dut_tables(result: Analysis, plane: PlaneResult) -> list[Table]:
     if plane.fake_hit_rate_limit is not None:
         main.append(("fake hits per pixel and event", fake_hit_figure(plane)))
     if plane.charge_mpv is not None:
-        main.append(("most probable charge (a fit)", figure(plane, "charge_mpv")))
+        is_calibrated = result.setup.planes[plane.plane].charge_calibration and not result.simulated
+        unit = "e" if is_calibrated else "in the hits' unit"
+        main.append(("most probable charge (a fit)", figure(plane, "charge_mpv", unit)))
     header = ("estimator", *(width.replace("_", " ") for width in widths))
     return [
         Table(
