@@ -136,7 +136,7 @@ class SmearedTruth:
         errors = np.sqrt(variance) * self.is_smeared * random.standard_normal(true.shape)
         predicted = true + self.shift + errors
         pitch, width = np.array(self.setup.sensor_of(0).pitch), self.setup.tracking.window
-        cluster, _ = associate(
+        cluster = associate(
             clusters, 0, truth.offsets, predicted, variance, pitch, self.typical_charge, width
         )
         return Intercepts(

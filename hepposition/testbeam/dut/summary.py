@@ -26,7 +26,7 @@ from hepposition.testbeam.dut.tracks import TracksWithIntercepts
 from hepposition.testbeam.landau import LandauGaussFit, fit_landau_gauss
 from hepposition.testbeam.tracking.ensemble import Estimate
 from hepposition.testbeam.tracking.estimates import QuotedResolution
-from hepposition.testbeam.tracking.fit_checks import report_upper_limit
+from hepposition.testbeam.tracking.fit_checks import report_upper_limits
 from hepposition.testbeam.tracking.moments import WrongMatches
 from hepposition.testbeam.tracking.resolutions import MIN_TRACKS
 from hepposition.testbeam.widths import RMS_CUT, ReducedRms, reduced_rms_without
@@ -125,8 +125,16 @@ class PlaneSummary:
         index = self.acceptance.plane
         plane = self.acceptance.setup.planes[index]
         figures = self._efficiency() if self.has_efficiency else {}
-        for axis in range(2):
-            figures |= self._pointing(axis) | self._resolution(axis)
+        upper_limits = {}
+        for axis, name in enumerate(DIRECTIONS):
+            figures |= self._pointing(axis)
+            if self._has_residuals(axis):
+                quoted = self._deconvolved(axis)
+                figures |= self._resolution(axis, quoted)
+                if quoted.upper_limit is not None:
+                    # The residual's width is a limit too.
+                    upper_limits[axis] = min(quoted.upper_limit, figures[f"residual_{name}"])
+        record(*report_upper_limits(self.acceptance.setup, index, upper_limits))
         if self.acceptance.is_dut:
             figures |= self._charge() | self._fake_hits()
         tracks = self.sums.on_tracks.in_residuals
@@ -168,18 +176,14 @@ class PlaneSummary:
         pointing = self.tracks.pointing(self.acceptance.plane, axis, stated)
         return with_uncertainties(f"pointing_{DIRECTIONS[axis]}", pointing)
 
-    def _resolution(self, axis: int) -> Figures:
+    def _has_residuals(self, axis: int) -> bool:
+        count = self._corrected_count(f"residual_{DIRECTIONS[axis]}")
+        is_aligned = self.tracks.is_aligned(self.acceptance.plane)
+        return count >= MIN_TRACKS and self.wrong_share <= _MOST_WRONG and is_aligned
+
+    def _resolution(self, axis: int, quoted: QuotedResolution) -> Figures:
         name = DIRECTIONS[axis]
         count = self._corrected_count(f"residual_{name}")
-        is_aligned = self.tracks.is_aligned(self.acceptance.plane)
-        if count < MIN_TRACKS or self.wrong_share > _MOST_WRONG or not is_aligned:
-            return {}
-        quoted = self._deconvolved(axis)
-        residual = self._rms(f"residual_{name}", RMS_CUT).value
-        setup = self.acceptance.setup
-        record(
-            *report_upper_limit(setup, self.acceptance.plane, axis, quoted.upper_limit, residual)
-        )
         wrong_sizes = self._wrong_match_weight * self.sums.in_mixed_events.summed_size[axis]
         sizes = self.sums.on_tracks.summed_size[axis] - wrong_sizes
         pull = self._reduced_pull(name)

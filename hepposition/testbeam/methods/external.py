@@ -186,7 +186,7 @@ class ExternalTracks:
         is_stated = np.isfinite(given.uncertainty) & own.is_stated
         variance = np.where(is_stated, given.uncertainty, typical) ** 2
         pitch = np.array(setup.sensor_of(plane).pitch)
-        cluster, _ = associate(
+        cluster = associate(
             self.clusters,
             plane,
             given.offsets,

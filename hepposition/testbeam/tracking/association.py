@@ -41,8 +41,8 @@ def associate(
     pitch: Array,
     typical_charge: float,
     width: float,
-) -> tuple[Array, Array]:
-    """Return each track's cluster in `plane` or -1, and whether any cluster is in its window.
+) -> Array:
+    """Return each track's cluster in `plane`, or -1.
 
     `predicted` and `variance` are `[track, axis]`, and `offsets` groups the tracks by event. The
     nearest pairs are matched first, and no cluster serves two tracks. The window reaches from the
@@ -69,9 +69,8 @@ def associate(
     room = np.diff(clusters.offsets).max(initial=0) + 1
     claims = _Claims(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
     chosen = np.full(len(predicted), -1)
-    near = np.zeros(len(predicted), bool)
-    _match_nearest(tracks, candidates, claims, chosen, near)
-    return chosen, near
+    _match_nearest(tracks, candidates, claims, chosen)
+    return chosen
 
 
 class _TrackWindows(NamedTuple):
@@ -108,7 +107,7 @@ class _Claims(NamedTuple):
 
 @kernel(allocates=False)
 def _match_nearest(
-    tracks: _TrackWindows, clusters: _PlaneClusters, claims: _Claims, chosen: Array, near: Array
+    tracks: _TrackWindows, clusters: _PlaneClusters, claims: _Claims, chosen: Array
 ) -> None:
     """Give each track its best cluster. A track that fits that cluster worse must choose again."""
     for event in range(len(tracks.offsets) - 1):
@@ -130,7 +129,6 @@ def _match_nearest(
                     limit_x = tracks.reach[0, t] + (clusters.size_x[k] - 0.5) * clusters.pitch_x
                     limit_y = tracks.reach[1, t] + (clusters.size_y[k] - 0.5) * clusters.pitch_y
                     if (abs(dx) <= limit_x) & (abs(dy) <= limit_y):
-                        near[t] = True
                         cost = dx * dx / tracks.variance[0, t] + dy * dy / tracks.variance[1, t]
                         if clusters.charge[k] < clusters.faint_charge:
                             cost += FAINT_COST

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -69,23 +69,25 @@ def explain_missing_angle(fit: ResolutionFit) -> Iterator[Finding]:
         )
 
 
-def report_upper_limit(
-    setup: Setup, plane: int, axis: int, limit: float | None, residual: float
-) -> Iterator[Finding]:
-    """Report the upper `limit` in µm of a resolution, unless the pitch alone gives a lower one.
+def report_upper_limits(setup: Setup, plane: int, limits: Mapping[int, float]) -> Iterator[Finding]:
+    """Report the upper `limits` of a plane's resolutions, in µm by axis, in one finding.
 
-    The `residual`'s width, in µm, is a limit too.
+    A limit is left out if the pitch alone gives a lower one.
     """
-    if limit is None:
-        return
-    limit = min(limit, residual)
-    if limit < setup.sensor_of(plane).pitch[axis] / math.sqrt(12):
+    pitch = setup.sensor_of(plane).pitch
+    useful = {
+        DIRECTIONS[axis]: limit
+        for axis, limit in limits.items()
+        if limit < pitch[axis] / math.sqrt(12)
+    }
+    if useful:
+        bounds = " and ".join(f"{limit:.2g} µm in {name}" for name, limit in useful.items())
         text = (
-            f"The resolution_{DIRECTIONS[axis]} of {plane_label(setup, plane)} is too small "
-            f"against the tracks' own error to be measured. It is below {limit:.2g} µm, with a "
-            "confidence of about 95 %."
+            f"The resolution of {plane_label(setup, plane)} is too small against the tracks' own "
+            f"error to be measured. It is below {bounds}, with a confidence of about 95 %."
         )
-        yield kinds.RESOLUTION_UPPER_LIMIT(text, plane=plane, axis=axis, limit=limit)
+        figures = {f"limit_{name}": limit for name, limit in useful.items()}
+        yield kinds.RESOLUTION_UPPER_LIMIT(text, plane=plane, **figures)
 
 
 def check_air(

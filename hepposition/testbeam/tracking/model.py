@@ -36,16 +36,11 @@ _STRAY_CHANCE = 0.02
 
 
 class FittedTracks(NamedTuple):
-    """Fitted tracks. `candidates.clusters` and `hits` now include the devices under test.
-
-    `near[track, station]` says whether a device under test has any cluster in the track's window,
-    even if that cluster belongs to another track.
-    """
+    """Fitted tracks. `candidates.clusters` and `hits` now include the devices under test."""
 
     candidates: TrackCandidates
     hits: TrackHits
     fit: FitArrays
-    near: Array
 
 
 @dataclass(frozen=True)
@@ -167,21 +162,20 @@ class TrackModel:
         if self.likelihood is not None:
             groups = groups_of_hits(clusters, self.setup, index)
             fit = self.likelihood.corrected(layout, self.kinks, hits, groups, fit)
-        near = index >= 0
         is_dut = [self.setup.planes[plane].role == "dut" for plane in layout.plane]
         for dut in np.flatnonzero(is_dut).tolist():
-            index[:, dut], near[:, dut] = self.match(
+            index[:, dut] = self.match(
                 clusters, dut, tracks.offsets, fit.predicted[:, dut], fit.variance[:, dut]
             )
             dut_hits = self.hits(clusters, index[:, dut, None], variances)
             hits.position[:, dut] = dut_hits.position[:, 0]
             hits.variance[:, dut] = dut_hits.variance[:, 0]
-        return FittedTracks(tracks._replace(clusters=index), hits, fit, near)
+        return FittedTracks(tracks._replace(clusters=index), hits, fit)
 
     def match(
         self, clusters: Flat, station: int, offsets: Array, predicted: Array, variance: Array
-    ) -> tuple[Array, Array]:
-        """Return what `associate` returns for this station."""
+    ) -> Array:
+        """Return each track's cluster in this station, or -1."""
         return associate(
             clusters,
             int(self.layout.plane[station]),

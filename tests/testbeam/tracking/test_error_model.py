@@ -138,6 +138,6 @@ def test_a_dut_that_is_far_better_than_the_pointing_gets_an_upper_limit():
     assert (dut.resolution_x, dut.resolution_y) == (None, None)
     assert [row["resolution"] for row in dut.sizes_x] == [None]
     found = [each for each in result.findings if each.code == "resolution-upper-limit"]
-    limits = [each.figures["limit"] for each in found if each.plane == DUT]
-    assert len(limits) == 2
+    (finding,) = [each for each in found if each.plane == DUT]
+    limits = [finding.figures["limit_x"], finding.figures["limit_y"]]
     assert 0.2 < min(limits) <= max(limits) < dut.residual_x
