@@ -148,6 +148,7 @@ class SmearedTruth:
             hit_variance=variance,
             good_track=self.like.good_track[drawn],
             has_outlier=self.like.has_outlier[drawn],
+            has_companion=self.like.has_companion[drawn],
         )
 
     def on_sensor(self, chunk: ProcessedChunk[Tracks], clusters: Flat) -> SensorTracks:

@@ -36,6 +36,7 @@ from hepposition.testbeam.alignment.step import MAX_ITERATIONS, global_step, has
 from hepposition.testbeam.alignment.tilts import with_tilts, worst_scale_mismatch
 from hepposition.testbeam.distinct import require_distinct
 from hepposition.testbeam.tracking.association import typical_charge
+from hepposition.testbeam.tracking.companions import has_companion
 from hepposition.testbeam.tracking.finding import TrackCandidates
 from hepposition.testbeam.tracking.hit_classes import CLASSES
 from hepposition.testbeam.tracking.layout import TelescopeLayout, directions_of, layout_of
@@ -275,7 +276,7 @@ def reweighted(
 ) -> AlignedTelescope:
     """Fit the resolutions so many times, and then the hit weights. The planes stay."""
     fitted_tracks = telescope.fit_and_match(clusters, tracks, found_in)
-    telescope = _with_resolutions(telescope, fitted_tracks, fits)
+    telescope = _with_resolutions(telescope, clusters, fitted_tracks, fits)
     model = telescope.model.with_classes(clusters, fitted_tracks)
     return dataclasses.replace(telescope, model=model)
 
@@ -290,7 +291,7 @@ def _iterate(
     telescope, chi2_decrease = global_step(telescope, fitted_tracks)
 
     fitted_tracks = telescope.fit_and_match(clusters, tracks, before.layout)
-    telescope = _with_resolutions(telescope, fitted_tracks, fits=2)
+    telescope = _with_resolutions(telescope, clusters, fitted_tracks, fits=2)
     model = telescope.model.with_occupancy(clusters, fitted_tracks)
     telescope = dataclasses.replace(telescope, model=model)
 
@@ -316,15 +317,20 @@ def _window_size(model: TrackModel, length: float) -> float:
 
 
 def _with_resolutions(
-    telescope: AlignedTelescope, fitted_tracks: FittedTracks, fits: int
+    telescope: AlignedTelescope, clusters: Flat, fitted_tracks: FittedTracks, fits: int
 ) -> AlignedTelescope:
     """Return the telescope with its resolutions, scattering and beam fitted to these tracks.
 
-    Each of the `fits` sets the weights for the next. Only the last one uses all tracks.
+    Each of the `fits` sets the weights for the next. Only the last one uses all tracks. Those with
+    a companion have merged clusters, and are left out if enough others remain.
     """
     model = telescope.model.with_beam(fitted_tracks.fit)
     position = fitted_tracks.hits.position
     deviation = fitted_tracks.fit.deviation
+    is_alone = ~has_companion(clusters, model.layout, fitted_tracks.candidates)
+    if _ENOUGH_TRACKS <= is_alone.sum() < len(is_alone):
+        position = position[is_alone]
+        deviation = deviation[is_alone]
     for number in range(1, fits + 1):
         step = 1 if number == fits else len(position) // _TRACKS_FOR_WEIGHTS + 1
         fit = fit_resolutions(model.setup, model.error_model, position[::step], deviation[::step])

@@ -31,6 +31,8 @@ class Intercepts(NamedTuple):
         `[track]`: whether it is a track without this plane's help, and not a doubtful one.
     has_outlier
         `[track]`: whether its fit has an outlier, which has widened its variance.
+    has_companion
+        `[track]`: whether a second particle without a track was seen beside it.
     """
 
     plane: int
@@ -41,6 +43,7 @@ class Intercepts(NamedTuple):
     hit_variance: Array
     good_track: Array
     has_outlier: Array
+    has_companion: Array
 
     @property
     def event(self) -> Array:
@@ -53,7 +56,9 @@ class Intercepts(NamedTuple):
         return np.asarray(self.predicted[:, axis].take(tracks) - positions)
 
 
-def intercepts_of(model: TrackModel, fitted_tracks: FittedTracks) -> list[Intercepts]:
+def intercepts_of(
+    model: TrackModel, fitted_tracks: FittedTracks, has_companion: Array
+) -> list[Intercepts]:
     """Return the tracks at each plane, in the order of `[[planes]]`."""
     layout = model.layout
     candidates = fitted_tracks.candidates
@@ -77,6 +82,7 @@ def intercepts_of(model: TrackModel, fitted_tracks: FittedTracks) -> list[Interc
                 hit_variance=fitted_tracks.hits.variance[:, station],
                 good_track=good_track,
                 has_outlier=has_outlier,
+                has_companion=has_companion,
             )
         )
     return planes

@@ -74,7 +74,9 @@ class MatchedPlane:
     @cached_property
     def matches(self) -> Matches:
         if self.acceptance.is_dut:
-            return self.matcher.in_own_events()
+            matches = self.matcher.in_own_events()
+            is_isolated = matches.is_isolated & ~self.intercepts.has_companion
+            return matches._replace(is_isolated=is_isolated)
         # A telescope plane's clusters are those that the track finding has put on the tracks.
         cluster = self.intercepts.cluster
         return Matches(cluster, np.ones(len(cluster), bool), np.zeros(len(cluster), bool))

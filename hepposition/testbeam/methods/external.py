@@ -206,6 +206,7 @@ class ExternalTracks:
             hit_variance=np.broadcast_to(hit_variance, variance.shape),
             good_track=np.ones(len(cluster), bool),
             has_outlier=np.zeros(len(cluster), bool),
+            has_companion=np.zeros(len(cluster), bool),
         )
 
     def measured_widths(self) -> dict[int, PlaneWidths]:

@@ -29,6 +29,7 @@ from hepposition.testbeam.methods.reference import (
 from hepposition.testbeam.protocol import TrackClusters
 from hepposition.testbeam.tracking import estimates, fit_checks, likelihood_gain
 from hepposition.testbeam.tracking.ambiguity import check_hidden_ghosts, selects_tracks
+from hepposition.testbeam.tracking.companions import has_companion
 from hepposition.testbeam.tracking.dut_resolution import (
     PlainResiduals,
     plain_residuals,
@@ -98,7 +99,9 @@ class TelescopeTracks:
 
     @cached_property
     def intercepts(self) -> list[Intercepts]:
-        return intercepts_of(self.telescope.model, self.fitted_tracks)
+        model = self.telescope.model
+        companions = has_companion(self.clusters, model.layout, self.candidates)
+        return intercepts_of(model, self.fitted_tracks, companions)
 
     def track_clusters(self) -> TrackClusters:
         clusters = np.array([each.cluster for each in self.intercepts])

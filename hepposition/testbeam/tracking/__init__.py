@@ -9,7 +9,7 @@ The way from clusters to the resolution of a device under test (DUT):
 3. `fitting` fits the candidates. Its kernels are in `batches`. If the set-up asks for it,
    `likelihood` corrects that fit with each hit's response function.
 4. `association` gives each track its cluster in the DUT. `model` runs steps 3 and 4 with the
-   measured weights, and returns `FittedTracks`.
+   measured weights, and returns `FittedTracks`. `companions` marks those beside a lost particle.
 5. `resolutions` fits an `ErrorModel` to the tracks' residuals. This gives the scattering, and each
    telescope plane's resolution. `estimates` decides which of them are quoted.
 6. `dut_resolution` takes the pointing error from that model. `deconvolution` removes it from the

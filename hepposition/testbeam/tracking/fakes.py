@@ -87,7 +87,7 @@ def check_fakes(
     if share is not None and share.value > max(smallest, _SIGNIFICANT * share.error):
         text = (
             f"{100 * share.value:.2f} ± {100 * share.error:.2f} % of the tracks are fake, as mixed "
-            "events show. A device under test has no cluster on them, so its efficiency is too low "
-            "by about that share. Raise tracking.min_planes, mask noisy pixels, or use more planes."
+            "events show. They can lower the efficiency of a device under test by up to that "
+            "share. Raise tracking.min_planes, mask noisy pixels, or use more planes."
         )
         yield FAKE_TRACKS(text, share=share.value, uncertainty=share.error)

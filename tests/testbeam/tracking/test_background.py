@@ -8,6 +8,7 @@ import pytest
 import telescopes
 import toy_beam
 from handmade import by_code, finds
+from scipy.spatial import KDTree
 from toy_beam import DUT, MIMOSA
 
 import hepposition as hp
@@ -37,10 +38,25 @@ def test_noise_hits_leave_the_result_of_the_clean_run(noise_hits):
 
 
 def test_fifty_tracks_in_an_event_leave_the_result_of_the_clean_run():
-    # The DUT's pixels are small, so that the clusters of two tracks seldom merge.
-    dut = toy_beam.PIXELS.but(pitch=(25.0, 25.0), shape=(800, 400))
-    run = toy_beam.make_run(toy_beam.around(dut), 60, tracks=50, spot=(3000, 1500))
+    run = toy_beam.make_run(toy_beam.around(), 60, tracks=50)
     assert_clean_result(hp.analyse(run.hits, run.setup, estimator="cog"), run)
+
+
+@pytest.mark.filterwarnings("ignore::hepposition.errors.AnalysisWarning")
+def test_a_particle_without_a_track_does_not_lend_its_hit_to_a_neighbour():
+    dut = toy_beam.PIXELS.but(efficiency=0.5)
+    run = toy_beam.make_run(toy_beam.around(dut), 800, tracks=8, spot=(200, 200))
+    table = hp.analyse(run.hits, run.setup, estimator="cog").track_table()
+    rows = table[table.in_residuals]
+    truth = run.truth[DUT]
+    # The third coordinate keeps the events apart.
+    particles = KDTree(np.column_stack([truth.position, 1e6 * run.event]))
+    _, particle = particles.query(np.column_stack([rows.x, rows.y, 1e6 * rows.event]))
+    was_missed = np.isnan(truth.error[particle, 0])
+    # About 1 % of the rows have a lost particle in their window that fires the DUT. Only a pair
+    # that is merged in nearly all planes cannot be seen.
+    assert len(rows) > 1000
+    assert was_missed.mean() < 0.005
 
 
 def has_majority(particles):
