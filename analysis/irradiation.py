@@ -38,7 +38,8 @@ LOGBOOK_EFFICIENCY = {150: 96.10, 200: 99.13, 300: 99.73, 400: 99.94, 600: 99.97
 def irradiated(study: Study, fluence: float, field: str) -> hp.Setup:
     """One 3-Master plane at 800 V and −20 °C, with the authors' charge cut."""
     sensor = {"fluence": fluence, "bias": 800, "temperature": "-20 °C"}
-    sensor["trapping"] = "mandic" if fluence >= HIGH_FLUENCE else "cms"
+    if fluence:
+        sensor["trapping"] = "mandic" if fluence >= HIGH_FLUENCE else "cms"
     if field == "linear" or not fluence:
         sensor["doping"] = max(DOPING_RATE * fluence, NEW_DOPING)
     else:

@@ -57,7 +57,7 @@ def toy_run(folder, toy):
         rounds.append([command("analyse", *copies[:length], *options) for length in lengths])
     (one, fewer, ten, more), memory = np.transpose(rounds)
     further = (more - fewer) / (MORE - FEWER)
-    show("analyse, further events / read", further / reads, "<= 5", f"{np.median(further):.2f} s")
+    show("analyse, further events / read", further / reads, "<= 4", f"{np.median(further):.2f} s")
     show("analyse, whole job with start-up / read", one / reads, "<= 65", f"{np.median(one):.1f} s")
     show("analyse, time of 10 copies / 1", ten / one, "<= 11")
     show("analyse, memory of 10 copies / 1", memory[2] / memory[0], "<= 1.2")

@@ -21,7 +21,7 @@ TRIPLET_CUTS = {
 }
 TRIPLET = {"selection.planes": [0, 2, 4], "selection.direction": "y"}
 FIGURE_CUTS = {"selection.drop_edge": False, "selection.charge_quantile": 0.5}
-FINDING = {"tracking.min_planes": 6, "alignment.reference": 1}
+FINDING = {"tracking.min_planes": 6, "alignment.reference": 1, "tracking.fit": "likelihood"}
 WINDOW = {"tracking.window": 3}
 REPAIRS = {"quality.resynchronise": False, "quality.max_slip": 5, "quality.stretches": False}
 ALIGNMENT = {f"alignment.{key}": False for key in ("offsets", "rotation", "scale")}
