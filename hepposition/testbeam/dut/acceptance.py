@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -133,7 +134,7 @@ class Acceptance:
         )
         return _with_needed_margin(acceptance, sample) if is_dut else acceptance
 
-    @property
+    @cached_property
     def sensor(self) -> Sensor:
         return self.setup.sensor_of(self.plane)
 
@@ -141,24 +142,24 @@ class Acceptance:
     def is_dut(self) -> bool:
         return self.setup.planes[self.plane].role == "dut"
 
-    @property
+    @cached_property
     def axes(self) -> list[int]:
         """The local axes that both the plane and the tracks measure."""
         shape = self.sensor.shape
         return [axis for axis in range(2) if shape[axis] > 1 and np.isfinite(self.pointing[axis])]
 
-    @property
+    @cached_property
     def distances(self) -> Cuts:
         """The user's distances. They are for a DUT alone."""
         own = self.setup.planes[self.plane].cuts
         return self.setup.cuts.with_own(own) if self.is_dut else Cuts()
 
-    @property
+    @cached_property
     def half_size(self) -> Array:
         """Half of the sensor's size, in µm."""
         return np.asarray(np.divide(sensor_size(self.sensor), 2))
 
-    @property
+    @cached_property
     def fiducial_half_size(self) -> Array:
         """Half of the size of the area in which tracks count, in µm."""
         if (distance := self.distances.edge_distance) is not None:
@@ -171,7 +172,7 @@ class Acceptance:
             inner = np.maximum(certain - cloud, np.minimum(self.half_size / 4, certain))
         return np.where(np.isfinite(self.pointing), inner, np.inf)
 
-    @property
+    @cached_property
     def mask_clearance(self) -> Array:
         """Within so many pitches of a masked pixel, a track's charge may fall into it."""
         if (distance := self.distances.mask_distance) is not None:
@@ -226,13 +227,13 @@ class Acceptance:
     def _has_few_pixels(self, axis: int) -> bool:
         return self.is_dut and axis in self.axes and self.sensor.shape[axis] < _FEW_PIXELS
 
-    @property
+    @cached_property
     def residual_half_size(self) -> Array:
         """Half of the size of the area in which tracks count for the residuals, in µm.
 
         Among few pixels it is made of whole pixels, so that each in-pixel position counts equally.
         """
-        half = self.fiducial_half_size
+        half = self.fiducial_half_size.copy()
         for axis in filter(self._has_few_pixels, range(2)):
             if self.distances.edge_distance is None:
                 half[axis] = self.half_size[axis]

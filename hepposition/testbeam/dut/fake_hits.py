@@ -30,8 +30,8 @@ _VETO_PLANES = 2
 # δ-electrons and for planes that move.
 _VETO_SIGMAS = 5.0
 _VETO_MARGIN = 300.0
-# So many pixels are drawn in each chunk. They give the quiet area to about 1 %.
-_PROBES = 10_000
+# So many pixels are drawn in each chunk. They give a large quiet area to 1 %.
+_PROBES = 4000
 # With fewer of them in the quiet area, its size is too uncertain.
 _FEWEST_QUIET = 30
 # The confidence level of the upper limit.
@@ -114,7 +114,7 @@ class ParticleVeto:
         events = chunk.events
         if not events:
             return FakeHitSums()
-        fired = chunk.fired_pixels(self.acceptance.plane)
+        fired = selection.matched_plane.matcher.fired
         is_on_track = np.zeros(len(chunk.clusters) + 1, bool)
         is_on_track[selection.table.cluster] = True
         stray = np.flatnonzero(~is_on_track[fired.cluster])

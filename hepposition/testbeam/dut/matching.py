@@ -146,7 +146,7 @@ class Matcher:
         self._tracks = _Tracks(
             window, charge_spread, np.ascontiguousarray(position), np.ascontiguousarray(variance)
         )
-        self._fired = fired
+        self.fired = fired
         owner = np.full(len(clusters), _NO_TRACK)
         _cluster_owners(charge_spread, fired, owner)
         self._clusters = _Clusters(
@@ -160,7 +160,7 @@ class Matcher:
         """Return what these tracks find in these events."""
         count = len(tracks)
         found = Matches(np.empty(count, np.int64), np.empty(count, bool), np.empty(count, bool))
-        _match(tracks, events, self._tracks, self._fired, self._clusters, found)
+        _match(tracks, events, self._tracks, self.fired, self._clusters, found)
         return found
 
     def in_own_events(self) -> Matches:

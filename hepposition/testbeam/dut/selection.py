@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -236,10 +236,11 @@ class PlaneSelection:
     def steps(self) -> Mapping[str, Array]:
         """The cut flow towards the residuals: each step, and which tracks pass it alone."""
         matches = self.matched_plane.matches
+        clusters = self.matched_plane.chunk.clusters
         residual_half_size = self.acceptance.residual_half_size
         is_complete = np.zeros(len(matches.cluster), bool)
         rows = np.flatnonzero(matches.cluster >= 0)
-        is_complete[rows] = self._is_complete(self.table.rows(rows))
+        is_complete[rows] = self.acceptance.is_complete(clusters, matches.cluster.take(rows))
         return {
             **self._track_cuts,
             IN_TIME: self.in_time,
@@ -260,7 +261,8 @@ class PlaneSelection:
             counts[step] = int(np.count_nonzero(left))
         return counts
 
-    def _is_complete(self, table: TrackTable) -> Array:
+    def _in_residual_area(self, table: TrackTable) -> Array:
+        """Return which matches in mixed events would count for the residuals."""
         clusters = self.matched_plane.chunk.clusters
         is_inside = (abs(table.predicted) < self.acceptance.residual_half_size).all(axis=1)
         return np.asarray(is_inside & self.acceptance.is_complete(clusters, table.cluster))
@@ -293,7 +295,7 @@ class PlaneSelection:
             with_cluster=len(mixed.track),
             matched=int(passes.sum()),
             charge_rows=own,
-            residual_rows=own.rows(np.flatnonzero(self._is_complete(own))),
+            residual_rows=own.rows(np.flatnonzero(self._in_residual_area(own))),
         )
 
     def columns(self) -> dict[str, Array]:
@@ -313,7 +315,7 @@ class ChanceMatches(NamedTuple):
 
 
 def _all(conditions: Sequence[Array]) -> Array:
-    return np.asarray(np.logical_and.reduce(conditions))
+    return reduce(np.logical_and, conditions)
 
 
 def select_tracks(chunk: SensorTracks, acceptances: Sequence[Acceptance]) -> list[PlaneSelection]:

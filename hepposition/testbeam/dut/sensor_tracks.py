@@ -40,6 +40,7 @@ class SensorTracks:
     clusters: Flat
     planes: Sequence[Intercepts]
     track_columns: Mapping[str, Array] = field(default_factory=dict)
+    _seed_charges: dict[int, Array] = field(default_factory=dict, init=False)
 
     @property
     def events(self) -> int:
@@ -63,7 +64,9 @@ class SensorTracks:
 
     def seed_charges(self, plane: int) -> Array:
         """Return each cluster's largest hit charge. It is NaN in other planes, or without hits."""
-        seed = np.full(len(self.clusters), np.nan)
+        if plane in self._seed_charges:
+            return self._seed_charges[plane]
+        seed = self._seed_charges[plane] = np.full(len(self.clusters), np.nan)
         if self.hits is not None:
             own = np.flatnonzero(self.hits["plane"] == plane)
             own = own[self.label[own] >= 0]

@@ -113,6 +113,10 @@ class TrackTable(Mapping[str, Array]):
             own[is_other] = known.mean() if len(known) else 0
         return np.asarray(np.sqrt(self._intercepts.variance[:, axis].take(self.tracks) + own))
 
+    @cached_property
+    def _are_all_matched(self) -> bool:
+        return bool(self.cluster.min(initial=0) >= 0)
+
     def _unknown(self) -> Array:
         return np.full(len(self.tracks), np.nan)
 
@@ -136,7 +140,7 @@ class TrackTable(Mapping[str, Array]):
         if name in ("col", "row"):
             return np.rint(self.index[:, axis]).astype(np.int32)
         if name in DIRECTIONS:
-            return np.ascontiguousarray(self.predicted[:, axis])
+            return np.asarray(self._intercepts.predicted[:, axis].take(self.tracks))
         if name.endswith("_err"):
             return np.asarray(np.sqrt(self._intercepts.variance[:, axis].take(self.tracks)))
         sensor = self.acceptance.sensor
@@ -150,7 +154,7 @@ class TrackTable(Mapping[str, Array]):
         if name.startswith("size"):
             return self._taken(clusters[name], 0).astype(np.int32)
         if name == "charge" or (name == "seed_charge" and self._is_binary):
-            charge = self._taken(clusters["charge"], np.nan)
+            charge = self._taken(clusters.typed("charge", np.float64), np.nan)
             return charge if name == "charge" else np.sign(charge)
         if name == "seed_charge":
             return self._taken(self.chunk.seed_charges(self.acceptance.plane), np.nan)
@@ -167,4 +171,5 @@ class TrackTable(Mapping[str, Array]):
         """Return the value of each row's cluster."""
         if not len(values):
             return np.full(len(self.cluster), missing)
-        return np.where(self.cluster >= 0, values.take(self.cluster, mode="clip"), missing)
+        taken = values.take(self.cluster, mode="clip")
+        return taken if self._are_all_matched else np.where(self.cluster >= 0, taken, missing)
