@@ -81,7 +81,7 @@ class Flat:
 
     def event(self) -> Array:
         """Return the event that each record belongs to."""
-        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+        return event_indices(self.offsets)
 
     def note(self, name: str) -> Any:
         """Return what `replace` noted on the records, or None."""
@@ -203,6 +203,11 @@ def _in_small_pages(length: int, dtype: np.dtype[Any]) -> Array:
     if (size := length * dtype.itemsize) < _HUGE_FROM or dtype.hasobject:
         return np.empty(length, dtype)
     return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY), dtype)
+
+
+def event_indices(offsets: Array) -> Array:
+    """Return the event of each record, from the offsets at which the events begin."""
+    return np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
 
 
 def offsets_of(counts: Array) -> Array:

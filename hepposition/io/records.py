@@ -10,7 +10,7 @@ from typing import Any
 import awkward as ak
 import numpy as np
 
-from hepposition.common.ragged import Array, Flat, offsets_of, pack
+from hepposition.common.ragged import Array, Flat, event_indices, offsets_of, pack
 from hepposition.io.nested import Nested, positions
 
 NO_PLANE = "hits of no plane in the set-up"
@@ -69,7 +69,7 @@ class Records:
 
     def event(self) -> Array:
         """Return the event of each record."""
-        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+        return event_indices(self.offsets)
 
     def select(self, keep: Array, dropped: Counter[str] | None = None, why: str = "") -> Records:
         """Return the records where `keep` holds. The others are counted in `dropped[why]`."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepposition.common.ragged import Array, Flat
+from hepposition.common.ragged import Array, Flat, event_indices
 from hepposition.reconstruction.grid import DIRECTIONS
 from hepposition.testbeam.tracking.model import FittedTracks, TrackModel
 
@@ -48,7 +48,7 @@ class Intercepts(NamedTuple):
     @property
     def event(self) -> Array:
         """`[track]`: each track's event within its chunk."""
-        return np.repeat(np.arange(len(self.offsets) - 1), np.diff(self.offsets))
+        return event_indices(self.offsets)
 
     def residuals(self, clusters: Flat, tracks: Array, axis: int) -> Array:
         """Return the prediction minus the cluster's position for these tracks, in µm."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.jit import helper, kernel
-from hepposition.common.ragged import Array, Flat
+from hepposition.common.ragged import Array, Flat, event_indices
 from hepposition.testbeam.tracking.search import FAINT_COST
 
 # Each track is mixed with the events that come so many tracked events later. Nearer events could
@@ -142,7 +142,7 @@ class Matcher:
         clusters: Flat,
         faint_charge: float,
     ) -> None:
-        self._event = np.repeat(np.arange(len(window.offsets) - 1), np.diff(window.offsets))
+        self._event = event_indices(window.offsets)
         self._tracks = _Tracks(
             window, charge_spread, np.ascontiguousarray(position), np.ascontiguousarray(variance)
         )

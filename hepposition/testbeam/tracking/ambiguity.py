@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.jit import helper, kernel
-from hepposition.common.ragged import Array, Flat, offsets_of
+from hepposition.common.ragged import Array, Flat, event_indices, offsets_of
 from hepposition.findings import Finding
 from hepposition.reconstruction.clustering.ghosts import are_turned, choose_tracks, matches_ghosts
 from hepposition.testbeam.tracking.background import SearchClusters
@@ -174,7 +174,7 @@ def check_hidden_ghosts(tracks: TrackCandidates) -> Iterator[Finding]:
 
 def _with_tracks(spare: Projections, tracks: TrackCandidates, view: StripView) -> Projections:
     """Return all projections in a view. In each event, those of the tracks come first."""
-    spare_event = np.repeat(np.arange(len(spare.is_crowded)), np.diff(spare.offsets))
+    spare_event = event_indices(spare.offsets)
     order = np.argsort(np.concatenate([tracks.event, spare_event]), kind="stable")
     clusters = np.concatenate([tracks.clusters[:, view.stations], spare.clusters])
     return spare._replace(offsets=spare.offsets + tracks.offsets, clusters=clusters[order])

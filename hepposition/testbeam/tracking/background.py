@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hepposition.common.jit import kernel
-from hepposition.common.ragged import Array
+from hepposition.common.ragged import Array, event_indices
 from hepposition.testbeam.tracking.layout import TelescopeLayout
 
 # A plane's map has this many cells along each axis. They are fine in the beam and coarse far from
@@ -120,7 +120,7 @@ def measure_background(
     signal = np.bincount(slot, on_track[used], np.prod(shape)).reshape(shape)
     strays = np.bincount(slot, 1 - on_track[used], np.prod(shape)).reshape(shape)
 
-    event = np.repeat(np.arange(len(clusters.offsets) - 1), np.diff(clusters.offsets))
+    event = event_indices(clusters.offsets)
     has_cluster = np.bincount(event[used], minlength=1) > 0
     events = max(int(has_cluster.sum()), 1)
     tracks_in_event = np.bincount(event[used], on_track[used], 1)[has_cluster] / layout.layer_count

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hepposition.common.ragged import Array, offsets_of
+from hepposition.common.ragged import Array, event_indices, offsets_of
 from hepposition.findings import Finding
 from hepposition.testbeam.tracking.ambiguity import ambiguous_in_views
 from hepposition.testbeam.tracking.background import SearchClusters
@@ -45,7 +45,7 @@ def fake_share(
     track_event = track_event[is_chosen[track_event]]
 
     # Each stray is its own origin, and the clusters of a track share one.
-    event = np.repeat(np.arange(events), np.diff(clusters.offsets))
+    event = event_indices(clusters.offsets)
     is_used = is_chosen[event] & (clusters.station >= 0)
     origin = len(members) + np.arange(len(event))
     track, station = np.nonzero(members >= 0)

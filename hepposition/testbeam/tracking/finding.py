@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hepposition.common.ragged import Array, Flat, offsets_of
+from hepposition.common.ragged import Array, Flat, event_indices, offsets_of
 from hepposition.reconstruction.clustering.linking import (
     NEAR_MASK,
     NEAR_MASK_X,
@@ -110,7 +110,7 @@ class TrackCandidates(NamedTuple):
     @property
     def event(self) -> Array:
         """Each track's event."""
-        return np.repeat(np.arange(len(self.flooded)), np.diff(self.offsets))
+        return event_indices(self.offsets)
 
 
 def search_clusters(
